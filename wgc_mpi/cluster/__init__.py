@@ -1,0 +1,1 @@
+"""The parameter server, the workers and the transports between them."""

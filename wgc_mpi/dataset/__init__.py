@@ -1,0 +1,1 @@
+"""Input readers, HDF5 shards and the manifest that describes them."""

@@ -1,0 +1,49 @@
+"""How a user's columns became features: stored with a dataset, and again with a model."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Column:
+    """One named input column: a number, or a category that is one-hot encoded."""
+
+    name: str
+    categories: list[str] | None = None
+    fill: float | None = None  # what stands in for a missing number
+
+
+@dataclass(frozen=True)
+class Schema:
+    width: int  # features, after one-hot encoding
+    dtype: str
+    sparse: bool
+    # Class labels as typed, sorted; None where the target has too many values to be classes.
+    labels: list[str] | None = None
+    # The stored target of each label, ascending: the number itself, or 0, 1, ... for words.
+    label_values: list[float] | None = None
+    labels_are_words: bool = False
+    columns: list[Column] | None = None  # None where features have no names
+    target: str | None = None
+    index_base: int | None = None  # of LIBSVM input
+
+    def feature_names(self) -> list[str] | None:
+        if self.columns is None:
+            return None
+        names = []
+        for column in self.columns:
+            if column.categories is None:
+                names.append(column.name)
+            else:
+                names += [f"{column.name}={category}" for category in column.categories]
+        return names
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> Schema:
+        columns = fields["columns"] and [Column(**column) for column in fields["columns"]]
+        return cls(**{**fields, "columns": columns})

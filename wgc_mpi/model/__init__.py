@@ -1,0 +1,1 @@
+"""Losses, the kernel and the optimizers: pure array code."""

@@ -1,0 +1,129 @@
+"""Rows of features, dense or sparse, in their stored type."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+STORAGE_TYPES = ("uint8", "float32", "float64")
+
+
+@dataclass(frozen=True)
+class SparseRows:
+    """A CSR matrix that needs no SciPy, which workers would be slow to import."""
+
+    indptr: Array  # int64, starts at 0
+    indices: Array  # int32, distinct within a row
+    data: Array  # one of STORAGE_TYPES
+    width: int
+
+    @classmethod
+    def from_scipy(cls, matrix: Any) -> SparseRows:
+        """Wrap a SciPy CSR matrix that has no duplicate entries."""
+        indptr = matrix.indptr.astype(np.int64, copy=False)
+        indices = matrix.indices.astype(np.int32, copy=False)
+        return cls(indptr, indices, matrix.data, int(matrix.shape[1]))
+
+    def to_scipy(self) -> Any:
+        from scipy.sparse import csr_array
+
+        # SciPy widens both index arrays to the wider one, which would copy `indices`.
+        indptr = self.indptr.astype(np.int32) if len(self.data) < 2**31 else self.indptr
+        return csr_array((self.data, self.indices, indptr), shape=self.shape)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self), self.width
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.data.dtype
+
+    @property
+    def nbytes(self) -> int:
+        return self.indptr.nbytes + self.indices.nbytes + self.data.nbytes
+
+    def __len__(self) -> int:
+        return len(self.indptr) - 1
+
+    def __getitem__(self, rows: slice | Array) -> SparseRows:
+        """Select rows by a slice of step 1, by their numbers or by a mask."""
+        if isinstance(rows, slice):
+            start, stop, _ = rows.indices(len(self))
+            indptr = self.indptr[start : stop + 1]
+            entries: slice | Array = slice(indptr[0], indptr[-1])
+            indptr = indptr - indptr[0]
+        else:
+            starts = self.indptr[:-1][rows]
+            lengths = self.indptr[1:][rows] - starts
+            indptr = offsets(lengths)
+            entries = np.repeat(starts - indptr[:-1], lengths)
+            entries += np.arange(indptr[-1])
+        return SparseRows(indptr, self.indices[entries], self.data[entries], self.width)
+
+
+Rows: TypeAlias = Array | SparseRows
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Rows with their float64 targets and weights."""
+
+    rows: Rows
+    targets: Array
+    weights: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, rows: slice | Array) -> Batch:
+        weights = None if self.weights is None else self.weights[rows]
+        return Batch(self.rows[rows], self.targets[rows], weights)
+
+
+def offsets(lengths: Sequence[int] | Array) -> Array:
+    """Where each of consecutive runs starts, followed by where the last one ends."""
+    return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
+
+
+def even_bounds(count: int, parts: int) -> Array:
+    """Offsets that cut `count` items into `parts` runs, equal to within one, longest first."""
+    size, longer = divmod(count, parts)
+    steps = np.arange(parts + 1, dtype=np.int64)
+    return steps * size + np.minimum(steps, longer)
+
+
+def as_matrix(rows: Rows) -> Any:
+    """The rows in float64, as an array or a SciPy matrix: something that supports `@`."""
+    matrix = rows.to_scipy() if isinstance(rows, SparseRows) else rows
+    return matrix.astype(np.float64, copy=False)
+
+
+def join_rows(parts: Sequence[Rows]) -> Rows:
+    """Stack rows of one kind and width."""
+    if len(parts) == 1:
+        return parts[0]
+    sparse = [part for part in parts if isinstance(part, SparseRows)]
+    if not sparse:
+        return np.concatenate([part for part in parts if isinstance(part, np.ndarray)])
+    return SparseRows(
+        offsets(np.concatenate([np.diff(part.indptr) for part in sparse])),
+        np.concatenate([part.indices for part in sparse]),
+        np.concatenate([part.data for part in sparse]),
+        sparse[0].width,
+    )
+
+
+def join_batches(parts: Sequence[Batch]) -> Batch:
+    weights = [part.weights for part in parts if part.weights is not None]
+    return Batch(
+        join_rows([part.rows for part in parts]),
+        np.concatenate([part.targets for part in parts]),
+        np.concatenate(weights) if weights else None,
+    )

@@ -1,0 +1,1 @@
+"""One training run: its settings, plan, checkpoints and results."""

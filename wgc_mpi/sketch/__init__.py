@@ -1,0 +1,1 @@
+"""Leverage scores, block sampling and the preconditioner: pure array code."""
