@@ -28,6 +28,8 @@ class Schema:
     columns: list[Column] | None = None  # None where features have no names
     target: str | None = None
     index_base: int | None = None  # of LIBSVM input
+    header: list[str] | None = None  # every column of the table, to match a file without names
+    fills: list[float] | None = None  # `Column.fill` for features that have no names
 
     def feature_names(self) -> list[str] | None:
         if self.columns is None:

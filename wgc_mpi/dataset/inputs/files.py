@@ -1,0 +1,89 @@
+"""Opening files, compressed or not, and explaining why one cannot be read."""
+
+from __future__ import annotations
+
+import bz2
+import gzip
+import lzma
+import re
+import shutil
+import uuid
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from wgc_mpi.errors import InputError
+
+_DAMAGE = (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+
+
+def _open_zstd(file: IO[bytes]) -> Any:
+    import pyarrow
+
+    return pyarrow.CompressedInputStream(file, "zstd")
+
+
+_DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+    rb"\x28\xb5\x2f\xfd": _open_zstd,
+}
+
+
+@contextmanager
+def reading(path: object, *also: type[Exception]) -> Iterator[None]:
+    """Turn the many ways in which libraries report a bad file into one `InputError`."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (*_DAMAGE, *also) as error:
+        if isinstance(error, OSError) and error.strerror and error.errno:
+            raise InputError(f"cannot read {path}: {error.strerror}") from error
+        raise InputError(f"{path} is truncated or corrupt ({error})") from error
+
+
+@contextmanager
+def open_stream(path: Path) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
+    """The content of a file, and the file itself, whose position tells the progress."""
+    with reading(path), path.open("rb") as file:
+        start = file.peek(10)
+        for magic, decompress in _DECOMPRESSORS.items():
+            if re.match(magic, start):
+                with decompress(file) as content:
+                    yield content, file
+                return
+        yield file, file
+
+
+def first_bytes(path: Path, count: int) -> bytes:
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; name the files in it, as in {path / '*'}")
+    if path.exists() and not path.is_file():
+        raise InputError(f"{path} is a pipe or a device; save its content to a file first")
+    with open_stream(path) as (content, _):
+        start = content.read(count)
+    if not start:
+        raise InputError(f"{path} is empty")
+    return start
+
+
+def scratch_file(scratch: Path) -> Path:
+    return scratch / f"input-{uuid.uuid4().hex}"
+
+
+def copy_to_scratch(content: IO[bytes], scratch: Path) -> Path:
+    copy = scratch_file(scratch)
+    with copy.open("wb") as file:
+        shutil.copyfileobj(content, file, 1 << 20)
+    return copy
+
+
+def unpacked(path: Path, scratch: Path) -> Path:
+    """A file with the same content that can be read at any position."""
+    with open_stream(path) as (content, file):
+        return path if content is file else copy_to_scratch(content, scratch)
