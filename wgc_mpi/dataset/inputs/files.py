@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import bz2
+import errno
 import gzip
 import lzma
 import re
@@ -37,11 +38,14 @@ _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
 @contextmanager
 def reading(path: object, *also: type[Exception]) -> Iterator[None]:
     """Turn the many ways in which libraries report a bad file into one `InputError`."""
+    expected: tuple[type[Exception], ...] = (*_DAMAGE, *also)
     try:
         yield
     except InputError:
         raise
-    except (*_DAMAGE, *also) as error:
+    except expected as error:
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise InputError(f"no room on disk to unpack {path}: {error.strerror}") from error
         if isinstance(error, OSError) and error.strerror and error.errno:
             raise InputError(f"cannot read {path}: {error.strerror}") from error
         raise InputError(f"{path} is truncated or corrupt ({error})") from error

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from itertools import zip_longest
 from pathlib import Path
 
 from wgc_mpi.dataset.inputs.files import first_bytes
@@ -51,10 +52,9 @@ def requests_for(paths: Sequence[Path], options: ReadOptions, scratch: Path) -> 
         )
     if options.labels and options.target is not None:
         raise InputError("--target and --labels both say where the targets are; give only one")
-    labels = [Path(path) for path in options.labels] or [None for _ in paths]
     return [
-        Request(Path(path), options, scratch, labels_path)
-        for path, labels_path in zip(paths, labels, strict=True)
+        Request(Path(path), options, scratch, labels_path and Path(labels_path))
+        for path, labels_path in zip_longest(paths, options.labels)
     ]
 
 

@@ -84,9 +84,9 @@ def scan(
     paths: Sequence[Path], options: ReadOptions, team: Team, scratch: Path, console: Console
 ) -> Source:
     """Every rank of the team calls this. `scratch` must outlive the result."""
-    requests = requests_for(paths, options, scratch)
+    requests = team.from_leader(lambda: requests_for(paths, options, scratch))
     readers = _open_all(requests, team, console)
-    layout = _common_layout(requests, readers)
+    layout = team.from_leader(lambda: _common_layout(requests, readers))
     large = team.from_leader(lambda: sum(r.path.stat().st_size for r in requests)) > 1 << 24
 
     def scan_share() -> tuple[list[_Scanned], Vocabulary]:
@@ -97,7 +97,8 @@ def scan(
                 progress.show(int(100 * (position[0] + part.progress) / len(readers)))
         return scanner.parts, scanner.vocabulary
 
-    return _combine(team.gather(scan_share), layout, options, console)
+    shares = team.gather(scan_share)
+    return team.from_leader(lambda: _combine(shares, layout, options, console))
 
 
 def scan_arrays(X: Any, y: Any, weights: Any = None) -> Source:
