@@ -59,7 +59,8 @@ def open_npz(path: Path, name: Path, scratch: Path) -> Archive:
 def open_mat(path: Path, name: Path, scratch: Path) -> Archive:
     from scipy import io, sparse
 
-    damage = (io.matlab.MatReadError, TypeError, IndexError)
+    # SciPy does not check what it reads, so damage shows up as all sorts of errors.
+    damage = (io.matlab.MatReadError, TypeError, LookupError, ArithmeticError, UnboundLocalError)
 
     def variable(key: str) -> Matrix:
         with reading(name, *damage):
@@ -137,7 +138,10 @@ def _hdf5_file(path: Path, name: Path) -> Iterator[Any]:
     import h5py
 
     # HDF5 would lock even a file that is only read, which fails on NFS.
-    with reading(name, KeyError, RuntimeError), h5py.File(path, "r", locking=False) as file:
+    with (
+        reading(name, KeyError, RuntimeError, TypeError),
+        h5py.File(path, "r", locking=False) as file,
+    ):
         yield file
 
 

@@ -24,8 +24,8 @@ class Notation:
     """How a file writes its numbers."""
 
     decimal: str = "."
-    # Only once the user has named the decimal mark is the other one taken to group thousands.
-    certain: bool = False
+    # The other mark groups thousands only if the user or a number such as 1,234.5 says so.
+    grouped: bool = False
     advice: str = ""
 
 
@@ -82,7 +82,7 @@ def to_numbers(cells: Cells, origin: Origin, name: str | None, notation: Notatio
 def _respelled(cells: Cells, notation: Notation) -> Cells:
     """Numbers as spreadsheets and Fortran write them, in the form that Arrow parses."""
     decimal, other = (r"\.", ",") if notation.decimal == "." else (",", r"\.")
-    gap = f"(?:{_SPACING}|{other})" if notation.certain else _SPACING
+    gap = f"(?:{_SPACING}|{other})" if notation.grouped else _SPACING
     cells = pc.replace_substring(cells, "\N{MINUS SIGN}", "-")
     grouped = pc.match_substring_regex(cells, rf"^[+-]?[1-9]\d?\d?({gap}\d\d\d)+({decimal}\d*)?$")
     if pc.any(grouped).as_py():

@@ -160,7 +160,8 @@ class _Table:
         if target is not None:
             name = expected.target or self._names[target]
             positions[name] = target
-        return Roles(replace(expected, target=name), positions)
+        # The first input's type may be too narrow for this one.
+        return Roles(replace(expected, target=name, dtype="float64"), positions)
 
     def _by_position(
         self, expected: Layout, needed: list[str]

@@ -59,7 +59,7 @@ class DelimitedReader:
         data = _single_spaced(chunk.data) if self.delimiter == " " else chunk.data
         if b'"' in data:
             # Arrow takes a quote after a space for text, and spaces within quotes must stay.
-            is_padded = f'{self.delimiter} "'.encode() in data or b'\n "' in b"\n" + data
+            is_padded = self.delimiter != " " and b' "' in data
             if is_padded or data.count(b'"') % 2 or len(data) != len(chunk.data):
                 return None
         lines = chunk.first_line + np.arange(data.count(b"\n"))

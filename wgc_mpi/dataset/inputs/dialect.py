@@ -86,9 +86,10 @@ def declared_delimiter(line: str) -> str | None:
 def find_notation(request: Request, delimiter: str, cells: Iterable[tuple[int, str]]) -> Notation:
     """`cells` are the line and text of each sampled cell of the columns read as numbers."""
     if request.options.decimal is not None:
-        return Notation(request.options.decimal, certain=True, advice=_NUMBER_ADVICE)
+        return Notation(request.options.decimal, grouped=True, advice=_NUMBER_ADVICE)
     clear: Counter[str] = Counter()
     unclear: dict[str, tuple[int, str]] = {}
+    shows_grouping = False
     for line, cell in cells:
         if match := re.fullmatch(r"[+-]?(\d*)([.,])(\d+)([eE][+-]?\d+)?", cell):
             whole, mark, fraction, exponent = match.groups()
@@ -96,8 +97,12 @@ def find_notation(request: Request, delimiter: str, cells: Iterable[tuple[int, s
                 unclear.setdefault(mark, (line, cell))
             else:
                 clear[mark] += 1
+        elif match := re.fullmatch(r"[+-]?\d{1,3}(?:([.,])\d{3})+(?!\1)([.,])\d+", cell):
+            clear[match[2]] += 1
+            shows_grouping = True
     if clear:
-        return Notation("," if clear[","] > clear["."] else ".", advice=_NUMBER_ADVICE)
+        decimal = "," if clear[","] > clear["."] else "."
+        return Notation(decimal, shows_grouping and len(clear) == 1, _NUMBER_ADVICE)
     # Semicolons are the sign of a locale in which a point may group thousands.
     if doubt := unclear.get(",") or (unclear.get(".") if delimiter == ";" else None):
         raise InputError(

@@ -143,7 +143,9 @@ class _HeadingFinder:
         else:
             # Names do not turn up again below, as categories do.
             rest = [row.cells for row in self._body if row is not record]
-            recurring = [any(cells[i] == name for cells in rest) for i, name in enumerate(names)]
+            recurring = [
+                any(name in cells[i : i + 1] for cells in rest) for i, name in enumerate(names)
+            ]
             is_data = any(self._numeric) or 2 * sum(recurring) > len(names)
         if is_data:
             return False

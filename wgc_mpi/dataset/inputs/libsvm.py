@@ -48,8 +48,7 @@ class LibsvmReader:
     lowest_index: int = 0
 
     def parts(self) -> Iterator[Part]:
-        # Parsing takes several copies of the text, so the chunks are smaller than a table's.
-        for chunk in self.file.chunks(limits.TEXT_CHUNK_BYTES // 2):
+        for chunk in self.file.chunks():
             yield Part(partial(self._parse, chunk), chunk.progress)
 
     def _parse(self, chunk: Chunk) -> Block:

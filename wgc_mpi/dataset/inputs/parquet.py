@@ -38,7 +38,8 @@ class ParquetReader:
 
     def parts(self) -> Iterator[Part]:
         """Row groups are read whole if they are small, and streamed if not."""
-        most_rows = max(1, limits.PIECE_BYTES // (8 * len(self.stored_names)))
+        # Converting takes several copies of the rows, so a part is a quarter of a piece.
+        most_rows = max(1, limits.PIECE_BYTES // 4 // (8 * len(self.stored_names)))
         names, start = list(self.stored_names.values()), 0
         with _parquet_file(self.path, self.name) as file:
             total = file.metadata.num_rows

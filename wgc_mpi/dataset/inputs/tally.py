@@ -19,6 +19,7 @@ from wgc_mpi.rows import Array, SparseRows
 
 # A one-hot table is stored sparse from this width, if at most this share can be non-zero.
 _SPARSE_WIDTH, _SPARSE_SHARE = 200, 0.125
+_SUMMARY_WORDS = ("total", "totals", "subtotal", "grand total", "sum")
 
 
 @dataclass
@@ -177,6 +178,8 @@ def _columns(
         if name in layout.text:
             words = vocabulary.words[name]
             vocabulary.check_categories(name, words, rows)
+            for word in sorted(word for word in words if word.casefold() in _SUMMARY_WORDS):
+                console.warn(f"column {name!r} has {word!r}: a row of sums is read as data")
             # A column that takes gaps has a fill, though a missing category sets no feature.
             columns.append(Column(name, sorted(words), None if fills is None else 0.0))
             encoded.append(f"{name} ({len(words)} values)")

@@ -25,6 +25,7 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
+_REPLACEMENT = "\N{REPLACEMENT CHARACTER}"
 _END_OF_FILE_MARK = b"\x1a"
 _FEWEST_SAMPLE_LINES = 10
 _MOST_LINES_IN_A_CELL = 1000
@@ -126,7 +127,7 @@ class TextFile:
             line += error.object[: error.start].decode(self.encoding, "ignore").count("\n")
         return InputError(
             f"{self.path}, line {line}: the text is not valid {self.encoding}; "
-            "name its encoding with --encoding, as in --encoding cp1252"
+            "repair it, or name its encoding, as in --encoding cp1252"
         )
 
 
@@ -163,9 +164,10 @@ def _encoding(request: Request) -> str:
             return encoding
     if len(_CONTROL.findall(start[:4096])) > len(start[:4096]) / 50:
         raise InputError(f"{request.path} is neither text nor in a binary format that can be read")
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(start)
-    except UnicodeDecodeError:
-        request.notice("not UTF-8, so read as cp1252; if words look wrong, give --encoding")
-        return "cp1252"
-    return "utf-8"
+    # A few bad bytes among good accents are damage to UTF-8, and are reported with their line.
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(start)
+    bad = text.count(_REPLACEMENT) - start.count(_REPLACEMENT.encode())
+    if 2 * bad <= len(text) - len(text.encode("ascii", "ignore")):
+        return "utf-8"
+    request.notice("not UTF-8, so read as cp1252; if words look wrong, give --encoding")
+    return "cp1252"
