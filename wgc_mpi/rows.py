@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -86,6 +86,9 @@ class Batch:
         weights = None if self.weights is None else self.weights[rows]
         return Batch(self.rows[rows], self.targets[rows], weights)
 
+    def weights_or_ones(self) -> Array:
+        return np.ones(len(self)) if self.weights is None else self.weights
+
 
 def offsets(lengths: Sequence[int] | Array) -> Array:
     """Where each of consecutive runs starts, followed by where the last one ends."""
@@ -103,6 +106,20 @@ def as_matrix(rows: Rows) -> Any:
     """The rows in float64, as an array or a SciPy matrix: something that supports `@`."""
     matrix = rows.to_scipy() if isinstance(rows, SparseRows) else rows
     return matrix.astype(np.float64, copy=False)
+
+
+def to_dense(matrix: Any) -> Array:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def stored_values(rows: Rows) -> Array:
+    return rows.data if isinstance(rows, SparseRows) else rows
+
+
+def tiles(rows: Rows, entries: int, at_most: int = 1 << 20) -> Iterator[slice]:
+    """Cut rows into runs of about so many stored entries, and of at most so many rows."""
+    step = min(entries * len(rows) // max(stored_values(rows).size, 1), at_most) + 1
+    return (slice(start, start + step) for start in range(0, len(rows), step))
 
 
 def join_rows(parts: Sequence[Rows]) -> Rows:

@@ -1,0 +1,103 @@
+"""Loss and gradient of a batch of rows: the native kernel, and its twin in NumPy.
+
+`theta` is flat: for each output (one, or one a class) the coefficients, then the intercept.
+A result is laid out in the same way, with the loss as one more entry.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+
+from wgc_mpi.errors import InputError
+from wgc_mpi.model.losses import BUILT_IN, Loss
+from wgc_mpi.rows import (
+    STORAGE_TYPES,
+    Array,
+    Batch,
+    Rows,
+    SparseRows,
+    as_matrix,
+    stored_values,
+    tiles,
+)
+
+try:
+    from wgc_mpi.model import _native
+
+    INSTRUCTION_SETS = _native.instruction_sets()
+except ImportError:
+    INSTRUCTION_SETS = ()
+
+# Called as (theta, out, scale), it adds scale * (gradient, loss) of the summed loss to out.
+Kernel: TypeAlias = Callable[[Array, Array, float], None]
+
+_CACHE_BYTES = 1 << 19
+
+
+def best_kernel(loss: Loss) -> str:
+    """The fastest instruction set of this processor, or `numpy` if the kernel cannot serve."""
+    return INSTRUCTION_SETS[0] if INSTRUCTION_SETS and BUILT_IN.get(loss.name) is loss else "numpy"
+
+
+def bind_kernel(batch: Batch, loss: Loss, kernel: str | None = None) -> Kernel:
+    """Tie a kernel to its rows, so that they are checked once and not in every round."""
+    kernel = kernel or best_kernel(loss)
+    rows = batch.rows
+    _check_layout(batch)
+    if kernel == "numpy":
+        return partial(_accumulate_in_numpy, batch, loss)
+    which = INSTRUCTION_SETS.index(kernel), list(BUILT_IN).index(loss.name), rows.shape[1]
+    indptr, indices = (rows.indptr, rows.indices) if isinstance(rows, SparseRows) else (None, None)
+    values = np.ascontiguousarray(stored_values(rows))
+    return partial(
+        _native.accumulate, *which, values, indptr, indices, batch.targets, batch.weights
+    )
+
+
+def predictions(rows: Rows, theta: Array) -> Array:
+    """z for each row: a vector for one output, else a column for each."""
+    table = theta.reshape(-1, rows.shape[1] + 1)
+    z = np.empty((len(rows), len(table)))
+    for tile in _tiles(rows, theta):
+        z[tile] = as_matrix(rows[tile]) @ table[:, :-1].T + table[:, -1]
+    return z[:, 0] if len(table) == 1 else z
+
+
+def _accumulate_in_numpy(batch: Batch, loss: Loss, theta: Array, out: Array, scale: float) -> None:
+    table = theta.reshape(-1, batch.rows.shape[1] + 1)
+    gradient = out[:-1].reshape(table.shape)
+    for tile in _tiles(batch.rows, theta):
+        part = batch[tile]
+        matrix = as_matrix(part.rows)
+        weights = scale * part.weights_or_ones()
+        z = matrix @ table[:, :-1].T + table[:, -1]
+        z[weights == 0] = 0  # a row without weight counts for nothing, even if its loss overflows
+        with np.errstate(over="ignore", invalid="ignore"):
+            values, slopes = loss.value_and_slope(z[:, 0] if len(table) == 1 else z, part.targets)
+            slopes = np.reshape(slopes, z.shape).T * weights
+            gradient[:, :-1] += slopes @ matrix
+            gradient[:, -1] += slopes.sum(axis=1)
+            out[-1] += weights @ values
+
+
+def _tiles(rows: Rows, theta: Array) -> Iterator[slice]:
+    """Runs of rows that fit the cache in float64, yet outweigh the work done on theta for each."""
+    return tiles(rows, max(_CACHE_BYTES // 8, 4 * theta.size))
+
+
+def _check_layout(batch: Batch) -> None:
+    """The native kernel follows types and indices blindly."""
+    rows = batch.rows
+    columns = [column for column in (batch.targets, batch.weights) if column is not None]
+    sound = rows.dtype in STORAGE_TYPES and all(column.dtype == np.float64 for column in columns)
+    if sound and isinstance(rows, SparseRows):
+        sound = (
+            (rows.indptr.dtype, rows.indices.dtype) == (np.int64, np.int32)
+            and rows.indptr[0] == 0
+            and bool((np.diff(rows.indptr) >= 0).all())
+            and rows.indices.view(np.uint32).max(initial=0) < rows.width
+        )
+    if not sound:
+        raise InputError("the rows are damaged: a type or a sparse index is out of place")
