@@ -1,0 +1,60 @@
+"""How `prepare` lays rows out. It imports nothing heavy, so that flags parse quickly."""
+
+import argparse
+import math
+from dataclasses import dataclass
+
+from wgc_mpi.errors import InputError
+
+LEVERAGE_METHODS = ("auto", "exact", "sketch")
+
+
+@dataclass(frozen=True)
+class Layout:
+    test_rows: int = 0
+    divide_by: float = 1.0
+    shuffle: bool = True
+    leverage: str = "auto"
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if self.test_rows < 0:
+            raise InputError(f"--test-rows must be at least 0, not {self.test_rows}")
+        if not 0 < self.divide_by < math.inf:
+            raise InputError(f"--divide-by must be a positive number, not {self.divide_by}")
+        if self.leverage not in LEVERAGE_METHODS:
+            raise InputError(f"--leverage must be one of {', '.join(LEVERAGE_METHODS)}")
+        if self.seed < 0:
+            raise InputError(f"--seed must be at least 0, not {self.seed}")
+
+    def flags_given(self) -> list[str]:
+        """The flags that differ from their defaults, but for the seed, which `train` also uses."""
+        changed = {
+            "--test-rows": self.test_rows != Layout.test_rows,
+            "--divide-by": self.divide_by != Layout.divide_by,
+            "--no-shuffle": not self.shuffle,
+            "--leverage": self.leverage != Layout.leverage,
+        }
+        return [flag for flag, differs in changed.items() if differs]
+
+    @classmethod
+    def from_arguments(cls, args: argparse.Namespace) -> "Layout":
+        return cls(args.test_rows, args.divide_by, args.shuffle, args.leverage, args.seed)
+
+
+def add_layout_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("laying out the dataset").add_argument
+    add("--test-rows", type=int, default=0, metavar="N", help="hold out N random rows")
+    add("--divide-by", type=float, default=1.0, metavar="X", help="divide every feature by X")
+    add(
+        "--no-shuffle",
+        dest="shuffle",
+        action="store_false",
+        help="keep the input order, as for --partition-weights; the last rows are the test rows",
+    )
+    add(
+        "--leverage",
+        choices=LEVERAGE_METHODS,
+        default="auto",
+        help="auto sketches the scores where the data is wide or very tall",
+    )

@@ -1,0 +1,147 @@
+"""Files that appear whole or not at all, and that say which format and version they have."""
+
+import io
+import json
+import os
+import secrets
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import h5py
+import numpy as np
+
+from wgc_mpi.errors import InputError, WgcError
+from wgc_mpi.rows import Array
+
+FORMAT_VERSIONS = {
+    "dataset": 1,
+    "shard": 1,
+    "columns": 1,
+    "model": 1,
+    "checkpoint": 1,
+    "plan": 1,
+    "summary": 1,
+}
+CHUNK_BYTES = 1 << 17  # the unit of checksums, and so of reading
+
+
+def temporary_beside(path: Path) -> Path:
+    """A random name: one made from a process id can collide across nodes."""
+    return path.with_name(f".{path.name}.{secrets.token_hex(6)}.partial")
+
+
+@contextmanager
+def explain_write_errors(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise WgcError(f"cannot write {path}: {error.strerror or error}") from error
+
+
+@contextmanager
+def atomic_writer(path: Path) -> Iterator[IO[bytes]]:
+    """Write under another name, and rename once all of it is on the disk."""
+    temporary = temporary_beside(path)
+    with explain_write_errors(path):
+        try:
+            with temporary.open("xb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            temporary.replace(path)
+        finally:
+            temporary.unlink(missing_ok=True)
+
+
+def check_output(path: Path, inputs: Iterable[Path]) -> None:
+    """Refuse a user's --out that cannot be a file, or whose writing would destroy an input."""
+    if path.exists() and not path.is_file():
+        raise InputError(f"--out {path} is not a regular file")
+    if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
+        raise InputError(f"--out {path} would overwrite an input")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot create {path.parent}: {error.strerror}") from error
+
+
+def write_json(path: Path, kind: str, content: Mapping[str, Any]) -> None:
+    with atomic_writer(path) as file:
+        file.write(json.dumps({**_stamp(kind), **content}, indent=2).encode() + b"\n")
+
+
+def read_json(path: Path, kind: str) -> dict[str, Any]:
+    with explain_read_errors(path):
+        content = json.loads(path.read_bytes())
+        _check_stamp(path, kind, content)
+    return {key: value for key, value in content.items() if key not in _stamp(kind)}
+
+
+def write_hdf5(
+    path: Path, kind: str, arrays: Mapping[str, Any], details: Mapping[str, Any] | None = None
+) -> None:
+    """Store arrays with checksums, and `details` as JSON.
+
+    The file is built in memory, as HDF5 does not recover from a full disk.
+    """
+    image = io.BytesIO()
+    with h5py.File(image, "w") as file:
+        file.attrs.update({**_stamp(kind), "details": json.dumps(details or {})})
+        for name, values in arrays.items():
+            array = np.asarray(values)
+            if array.ndim and array.size:
+                chunk = (min(len(array), chunk_rows(array[:1].nbytes)), *array.shape[1:])
+                file.create_dataset(name, data=array, chunks=chunk, fletcher32=True)
+            else:
+                file[name] = array
+    with atomic_writer(path) as out:
+        out.write(image.getbuffer())
+
+
+def chunk_rows(row_bytes: float) -> int:
+    return max(1, int(CHUNK_BYTES / max(row_bytes, 1)))
+
+
+@contextmanager
+def open_hdf5(path: Path, kind: str) -> Iterator[tuple[Any, dict[str, Any]]]:
+    """The open file and its details. A failed read inside the block names the file."""
+    # HDF5 locks even for reading, which fails on NFS; our files never change in place.
+    with explain_read_errors(path), h5py.File(path, "r", locking=False) as file:
+        _check_stamp(path, kind, file.attrs)
+        yield file, json.loads(file.attrs["details"])
+
+
+def read_hdf5(path: Path, kind: str) -> tuple[dict[str, Array], dict[str, Any]]:
+    with open_hdf5(path, kind) as (file, details):
+        return {name: np.asarray(file[name][()]) for name in file}, details
+
+
+def _stamp(kind: str) -> dict[str, Any]:
+    return {"format": f"wgc_mpi {kind}", "format_version": FORMAT_VERSIONS[kind]}
+
+
+def _check_stamp(path: Path, kind: str, found: Any) -> None:
+    if not isinstance(found, Mapping) or found.get("format") != _stamp(kind)["format"]:
+        raise InputError(f"{path} is not a {kind} file of wgc_mpi")
+    if found["format_version"] > FORMAT_VERSIONS[kind]:
+        raise InputError(
+            f"{path} has format version {found['format_version']}, and this wgc_mpi reads up to "
+            f"{FORMAT_VERSIONS[kind]}: upgrade it"
+        )
+
+
+@contextmanager
+def explain_read_errors(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except WgcError:
+        raise
+    except FileNotFoundError:
+        raise InputError(f"{path} is missing") from None
+    except (PermissionError, IsADirectoryError, NotADirectoryError) as error:
+        raise InputError(f"cannot read {path}: {os.strerror(error.errno or 0)}") from None
+    except (OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
+        cause = "a checksum does not match" if "filter returned failure" in str(error) else error
+        raise InputError(f"{path} is damaged: {cause}") from error

@@ -1,0 +1,221 @@
+"""A warm start and an approximate Hessian for L-BFGS, both from a weighted sample of rows.
+
+Hessians are those of centred features. Softmax uses one for all classes.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import cho_solve, lapack
+
+from wgc_mpi.model.kernel import bind_kernel, predictions
+from wgc_mpi.model.lbfgs import Lbfgs
+from wgc_mpi.model.losses import Loss
+from wgc_mpi.model.objective import Objective, Point, divided
+from wgc_mpi.rows import Array, Batch, as_matrix, to_dense
+from wgc_mpi.sketch.moments import Moments
+
+WIDEST_FACTORED = 3000
+
+_SAMPLE_BYTES = 128 << 20
+_HESSIAN_FLOPS = 1e11
+_SINGULAR = 1e-12
+import os
+
+SHR = float(os.environ.get("SHR", 0.01))
+FLO = float(os.environ.get("FLO", 0.1))
+THIN = float(os.environ.get("THIN", 0.1))
+
+
+def sample_size(rows: int, width: int, row_bytes: float) -> int:
+    """Forty rows for each feature, but no more than a quarter of the data, or half if it is short."""
+    if width > WIDEST_FACTORED:
+        wanted = 2000.0  # only the mean curvature is taken from it
+    else:
+        wanted = min(max(40 * width, 4000), _HESSIAN_FLOPS / width**2)
+    share = rows / 4 if rows >= 12 * width else rows / 2
+    return max(1, int(min(wanted, share, _SAMPLE_BYTES / row_bytes)))
+
+
+@dataclass(frozen=True)
+class SampleProblem:
+    """The problem in small: with its weights, the sample's summed loss estimates the data term."""
+
+    batch: Batch
+    loss: Loss
+    outputs: int
+    full: Objective
+    moments: Moments
+
+    @cached_property
+    def objective(self) -> Objective:
+        kernel = bind_kernel(self.batch, self.loss)
+
+        def data_term(theta: Array) -> Array:
+            out = np.zeros(theta.size + 1)
+            kernel(theta, out, 1.0)
+            return out
+
+        return replace(self.full, data_term=data_term)
+
+    def zeros(self) -> Array:
+        return np.zeros((self.outputs, self.batch.rows.shape[1] + 1))
+
+    def predictions(self, theta: Array) -> Array:
+        return predictions(self.batch.rows, divided(theta, self.full.divide_by))
+
+    def row_length(self) -> float:
+        return float(np.sqrt(1 + (self.moments.variance + self.moments.mean**2).sum()))
+
+    def is_separated_by(self, point: Point) -> bool:
+        """Whether a classifier gets every sampled row right, and has almost no loss on the rest."""
+        z = self.predictions(point.theta)
+        is_right = (z > 0 if z.ndim == 1 else z.argmax(axis=1)) == self.batch.targets
+        return bool(is_right.all()) and point.value < 0.02 * self.objective(self.zeros()).value
+
+
+class DiagonalPreconditioner:
+    """For models too wide to factor: each feature's variance, times the mean curvature."""
+
+    def __init__(self, sample: SampleProblem) -> None:
+        self._sample = sample
+        self._weights = sample.batch.weights_or_ones()
+        mean, variance, intercept = (
+            sample.moments.mean,
+            sample.moments.variance,
+            sample.full.intercept,
+        )
+        self.center = mean if intercept else np.zeros_like(mean)
+        self._spread = np.append(variance + (mean - self.center) ** 2, float(intercept))
+        # A constant feature can do nothing that the intercept cannot, so it stays at zero.
+        self._movable = self._spread > 0
+        self._penalty = np.append(np.full(len(mean), sample.full.l2), 0)
+        self.objective_scale = abs(sample.objective(sample.zeros()).value)
+
+    def warm_start(self) -> Array:
+        """None: a sample with fewer rows than features says little about them."""
+        return self._sample.zeros()
+
+    def fit(self, theta: Array) -> None:
+        diagonal = self._row_curvatures(theta).sum() * self._spread + self._penalty
+        self._inverse = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=self._movable)
+
+    def solve(self, gradient: Array, free: Array | None) -> Array:
+        return gradient * self._inverse
+
+    def _row_curvatures(self, theta: Array) -> Array:
+        z = self._sample.predictions(theta)
+        with np.errstate(over="ignore"):
+            curvatures = self._weights * self._sample.loss.curvature(z, self._sample.batch.targets)
+        return curvatures if 1e-200 < curvatures.sum() < np.inf else self._weights
+
+
+class FactoredPreconditioner(DiagonalPreconditioner):
+    """The Cholesky factor of the sample's Hessian."""
+
+    def __init__(self, sample: SampleProblem) -> None:
+        super().__init__(sample)
+        self._units = np.sqrt(self._spread[self._movable])
+        # Features for each row of the sample: the more, the less it can be trusted.
+        self._thinness = len(self._units) / len(sample.batch)
+        self._covariance = self._gram(self._weights)
+        thin = THIN * max(0, self._thinness - 1 / 3) * self._weights.sum()
+        self._covariance[np.diag_indices(len(self._units))] += thin
+        self._shrinkage = 0.0
+        self._fitted_to: Array | None = None
+
+    def warm_start(self) -> Array:
+        """Solve the sample, with a penalty on the spread of its predictions.
+
+        A sample overfits where the full data does not, and is often separable. Unlike a larger l2,
+        this penalty does not depend on the features' units or on how they are correlated.
+        """
+        start = self._sample.zeros()
+        level = self._row_curvatures(start).sum() / self._weights.sum()
+        self._shrinkage = SHR * self._thinness * level
+        optimizer = Lbfgs(self._shrunk_objective, self)
+        optimizer.start(start)
+        while optimizer.iteration < 26 and not optimizer.meets(1e-5):
+            optimizer.step()
+        self._shrinkage, self._fitted_to = 0.0, None
+        return optimizer.point.theta
+
+    def fit(self, theta: Array) -> None:
+        curvatures = self._row_curvatures(theta)
+        if self._fitted_to is not None and np.array_equal(curvatures, self._fitted_to):
+            return
+        level = curvatures.sum() / self._weights.sum()
+        # Few rows of the sample may carry its curvature, so a little of the mean is mixed in.
+        floor = level * min(FLO * self._thinness, 1)
+        if np.allclose(curvatures, level * self._weights, rtol=1e-9, atol=0):
+            hessian = (level + self._shrinkage) * self._covariance
+        else:
+            hessian = self._gram(curvatures) + (floor + self._shrinkage) * self._covariance
+        hessian[np.diag_indices_from(hessian)] += self._penalty[self._movable] / self._units**2
+        self._scale = np.sqrt(np.maximum(hessian.diagonal(), 1e-3 * curvatures.sum()))
+        self._hessian = _made_definite(hessian / self._scale / self._scale[:, None])
+        self._scale *= self._units
+        self._fitted_to = curvatures
+        self._factors: dict[int, tuple[Array, Array]] = {}
+
+    def solve(self, gradient: Array, free: Array | None) -> Array:
+        result = np.zeros_like(gradient)
+        for output, row in enumerate(gradient):
+            moving = self._movable if free is None else self._movable & free[output]
+            if moving.any():
+                inner = moving[self._movable]
+                factor = self._factor(0 if free is None else output, inner)
+                scale = self._scale[inner]
+                solved = cho_solve((factor, False), row[moving] / scale, check_finite=False)
+                result[output, moving] = solved / scale
+        return result
+
+    def _factor(self, slot: int, variables: Array) -> Array:
+        if slot not in self._factors or not np.array_equal(self._factors[slot][0], variables):
+            factor = lapack.dpotrf(self._hessian[np.ix_(variables, variables)])[0]
+            self._factors[slot] = variables, factor
+        return self._factors[slot][1]
+
+    def _gram(self, weights: Array) -> Array:
+        """Of the movable features, centred and scaled to unit variance."""
+        rows, divisor = self._sample.batch.rows, self._sample.full.divide_by
+        gram, step = np.zeros((rows.shape[1] + 1,) * 2), 1024
+        for start in range(0, len(rows), step):
+            features = to_dense(as_matrix(rows[start : start + step]))
+            tile = np.full((len(features), len(gram)), divisor)
+            np.subtract(features, self.center * divisor, out=tile[:, :-1])
+            tile *= np.sqrt(weights[start : start + step, None]) / divisor
+            gram += tile.T @ tile
+        return gram[np.ix_(self._movable, self._movable)] / self._units / self._units[:, None]
+
+    def _shrunk_objective(self, theta: Array) -> Point:
+        point = self._sample.objective(theta)
+        scaled = (
+            np.column_stack([theta[:, :-1], np.zeros(len(theta))])[:, self._movable] * self._units
+        )
+        pull = self._shrinkage * scaled @ self._covariance
+        point.gradient[:, self._movable] += pull * self._units
+        if self._sample.full.intercept:
+            point.gradient[:, -1] -= pull[:, -1]
+        return replace(point, value=point.value + float(np.vdot(pull, scaled)) / 2)
+
+
+def make_preconditioner(sample: SampleProblem) -> DiagonalPreconditioner:
+    diagonal = DiagonalPreconditioner(sample)
+    if sample.batch.rows.shape[1] > WIDEST_FACTORED or not diagonal._movable.any():
+        return diagonal
+    return FactoredPreconditioner(sample)
+
+
+def _made_definite(hessian: Array) -> Array:
+    """Give a fair curvature to directions without any, such as those of duplicated features.
+
+    A tiny one would blow rounding errors up into long steps.
+    """
+    factor, failed = lapack.dpotrf(hessian)
+    if not failed and lapack.dpocon(factor, np.abs(hessian).sum(axis=0).max())[0] > _SINGULAR:
+        return hessian
+    values, vectors = np.linalg.eigh(hessian)
+    flat = vectors[:, values <= _SINGULAR * max(values[-1], 1)]
+    return hessian + flat @ flat.T
