@@ -1,5 +1,8 @@
 """The failures that end a command with one message and no traceback."""
 
+import platform
+import traceback
+
 
 class WgcError(Exception):
     """A failure that is fully explained by its message."""
@@ -17,3 +20,13 @@ class StoppedEarly(WgcError):
     """Training stopped before its end, and can be resumed."""
 
     exit_status = 3
+
+
+class ServerLost(WgcError):
+    """Raised on a worker when rank 0 has died."""
+
+
+def crash_report(rank: int) -> WgcError:
+    """The exception being handled, in a form that can travel to rank 0."""
+    trace = traceback.format_exc(limit=-10).rstrip()
+    return WgcError(f"rank {rank} on {platform.node()} failed:\n{trace}")

@@ -1,0 +1,56 @@
+# Each target works alone on a machine with Python, make and a C compiler.
+PYTHON ?= python3
+OPENMPI := .venv
+MPICH := .venv-mpich
+KERNEL := $(wildcard wgc_mpi/model/csrc/*)
+
+# Let Open MPI start more ranks than there are cores, and run as root in a container.
+LAPTOP := PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe \
+	OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
+IN_OPENMPI := PATH="$(CURDIR)/$(OPENMPI)/bin:$$PATH" $(LAPTOP)
+IN_MPICH := PATH="$(CURDIR)/$(MPICH)/bin:$$PATH"
+QUICK_BENCHMARKS := kernel rho paper schemes overhead scaling peers sampling memory sparse soak
+
+.PHONY: demo test test-mpich test-slurm lint benchmarks-quick clean
+
+demo: $(OPENMPI)/.openmpi
+	$(IN_OPENMPI) mpirun -n 51 python -m wgc_mpi.train
+
+test: $(OPENMPI)/.test
+	$(IN_OPENMPI) python -m pytest $(ARGS)
+
+test-mpich: $(MPICH)/.mpich
+	$(IN_MPICH) python -m pytest -m mpi $(ARGS)
+
+test-slurm: $(OPENMPI)/.test $(MPICH)/.mpich
+	$(IN_OPENMPI) python -m pytest -m slurm $(ARGS)
+
+lint: $(OPENMPI)/.lint
+	$(IN_OPENMPI) ruff check .
+	$(IN_OPENMPI) ruff format --check .
+	$(IN_OPENMPI) mypy
+
+benchmarks-quick: $(QUICK_BENCHMARKS:%=quick-%)
+
+quick-%: $(OPENMPI)/.benchmarks
+	$(IN_OPENMPI) python -m benchmarks.$* --quick
+
+benchmark-%: $(OPENMPI)/.benchmarks
+	$(IN_OPENMPI) python -m benchmarks.$* $(ARGS)
+
+clean:
+	rm -rf $(OPENMPI) $(MPICH) build dist *.egg-info wgc_mpi/model/*.so
+
+$(OPENMPI)/.openmpi: pyproject.toml setup.py $(KERNEL)
+	$(PYTHON) -m venv $(OPENMPI)
+	$(OPENMPI)/bin/pip install --quiet --editable '.[openmpi]'
+	touch $@
+
+$(addprefix $(OPENMPI)/.,test lint benchmarks): $(OPENMPI)/.%: $(OPENMPI)/.openmpi
+	$(OPENMPI)/bin/pip install --quiet --editable '.[$*]'
+	touch $@
+
+$(MPICH)/.mpich: pyproject.toml setup.py $(KERNEL)
+	$(PYTHON) -m venv $(MPICH)
+	$(MPICH)/bin/pip install --quiet --editable '.[mpich,test]'
+	touch $@

@@ -1,0 +1,57 @@
+"""Injected sleeps, for experiments on machines where nobody is slow."""
+
+import math
+import random
+from dataclasses import dataclass
+
+from wgc_mpi.errors import InputError
+
+
+@dataclass(frozen=True)
+class DelayModel:
+    """`exponential:SHIFT,MEAN` is SHIFT plus an exponential; `pareto:SCALE,SHAPE` starts at SCALE."""
+
+    family: str
+    least: float
+    parameter: float
+
+    @classmethod
+    def parse(cls, text: str) -> "DelayModel":
+        family, _, numbers = text.partition(":")
+        try:
+            least, parameter = map(float, numbers.split(","))
+        except ValueError:
+            least = parameter = math.nan
+        if family in ("exponential", "pareto") and least >= 0 and 0 < parameter < math.inf > least:
+            return cls(family, least, parameter)
+        raise InputError(
+            f"--delay must be exponential:SHIFT,MEAN or pareto:SCALE,SHAPE, in seconds and with a "
+            f"positive second number, not {text!r}"
+        )
+
+    def draw(self, rng: random.Random) -> float:
+        if self.family == "pareto":
+            return self.least * rng.paretovariate(self.parameter)
+        return self.least + rng.expovariate(1 / self.parameter)
+
+
+@dataclass(frozen=True)
+class Delays:
+    slow_ranks: frozenset[int] = frozenset()
+    slow_seconds: float = 0.0
+    model: DelayModel | None = None
+    seed: int = 0
+
+    @classmethod
+    def choose(
+        cls, workers: int, slow: int, seconds: float, model: str | None, seed: int
+    ) -> "Delays":
+        ranks = random.Random(seed).sample(range(1, workers + 1), slow)
+        return cls(frozenset(ranks), seconds, DelayModel.parse(model) if model else None, seed)
+
+    def seconds(self, rank: int, round_id: int) -> float:
+        """It depends on the seed, rank and round alone, so that schemes meet the same delays."""
+        fixed = self.slow_seconds if rank in self.slow_ranks else 0.0
+        if self.model is None:
+            return fixed
+        return fixed + self.model.draw(random.Random(f"{self.seed} {rank} {round_id}"))

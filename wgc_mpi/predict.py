@@ -1,0 +1,50 @@
+"""Apply a trained model to data files, and write a CSV row for each of their rows."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from wgc_mpi.cluster.launcher import find_launch
+from wgc_mpi.command import Parser, exit_status_of, is_leader
+from wgc_mpi.console import Console
+from wgc_mpi.dataset.inputs.options import ReadOptions, add_read_arguments
+
+
+def _parser() -> Parser:
+    parser = Parser("predict", __doc__)
+    parser.add_argument("run", metavar="RUN", type=Path, help="a run's folder, or its model.h5")
+    parser.add_argument("inputs", metavar="INPUT", nargs="+", type=Path, help="data files")
+    parser.add_argument("--out", metavar="FILE", required=True, type=Path, help="the CSV to write")
+    parser.add_progress_argument()
+    add_read_arguments(parser, for_prediction=True)
+    return parser
+
+
+def _predict(args: argparse.Namespace) -> None:
+    from wgc_mpi.dataset.inputs.prediction import read_for_prediction
+    from wgc_mpi.files import check_output
+    from wgc_mpi.run.fitted import load_model, schema_of
+    from wgc_mpi.run.folder import RunFolder
+    from wgc_mpi.run.predictions import write_predictions
+
+    console, options = Console(args.progress), ReadOptions.from_arguments(args)
+    model = load_model(args.run)
+    check_output(args.out, [*args.inputs, *options.labels, args.run, *RunFolder(args.run).files])
+    batches = read_for_prediction(args.inputs, options, schema_of(model), console)
+    rows, metrics = write_predictions(model, batches, args.out, console)
+    console.say(f"wrote {rows} predictions to {args.out}")
+    if metrics.rows:
+        console.say(f"on {metrics.rows} labelled rows: {metrics.describe()}")
+    if metrics.unknown_labels:
+        console.warn(f"{metrics.unknown_labels} rows have a label that the model never saw")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    if not is_leader(find_launch()):
+        return 0
+    return exit_status_of(lambda: _predict(_parser().parse_args(argv)))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

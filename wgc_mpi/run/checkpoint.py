@@ -1,0 +1,72 @@
+"""A checkpoint: the plan, the optimizer's state, and what must be the same to go on from them."""
+
+import hashlib
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from wgc_mpi.dataset.manifest import Manifest
+from wgc_mpi.errors import InputError
+from wgc_mpi.files import read_hdf5, write_hdf5
+from wgc_mpi.rows import Array
+from wgc_mpi.run.plan import Plan
+from wgc_mpi.run.settings import flag
+from wgc_mpi.run.setup import Setup
+
+_PLAN, _OPTIMIZER = "plan_", "optimizer_"
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Totals that carry over from one start of a run to the next."""
+
+    rounds: int = 0
+    rows_processed: int = 0
+    seconds: float = 0.0
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    identity: dict[str, Any]
+    plan: Plan
+    optimizer_state: dict[str, Any]  # empty before the first round
+    tally: Tally
+
+    def save(self, path: Path) -> None:
+        arrays = {_PLAN + name: array for name, array in vars(self.plan).items()}
+        arrays |= {_OPTIMIZER + name: value for name, value in self.optimizer_state.items()}
+        write_hdf5(path, "checkpoint", arrays, {"identity": self.identity, **asdict(self.tally)})
+
+    @classmethod
+    def load(cls, path: Path) -> "Checkpoint":
+        arrays, details = read_hdf5(path, "checkpoint")
+
+        def group(prefix: str) -> dict[str, Array]:
+            return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
+
+        identity = details.pop("identity")
+        return cls(identity, Plan.from_arrays(group(_PLAN)), group(_OPTIMIZER), Tally(**details))
+
+    def check_fits(self, identity: dict[str, Any], folder: Path) -> None:
+        differences = [
+            f"{name if name in ('dataset', 'intercept') else flag(name)} was {self.identity[name]} "
+            f"and is now {value}"
+            for name, value in identity.items()
+            if self.identity.get(name, value) != value
+        ]
+        if differences:
+            raise InputError(f"cannot resume {folder}: {'; '.join(differences)}")
+
+
+def identity_of(setup: Setup, manifest: Manifest) -> dict[str, Any]:
+    """What decides the objective and the meaning of the optimizer's state. The cluster does not."""
+    settings, weights = setup.describe(), setup.block_weights
+    names = ["loss", "l2", "l1", "intercept", "rho", "scaling", "optimizer"]
+    if setup.given.rho > 1:
+        names += ["partitions", "sampling", "blocks", "unweighted", "seed"]
+    digest = "none" if weights is None else hashlib.sha256(weights.tobytes()).hexdigest()[:8]
+    shape = f"{manifest.rows} x {manifest.schema.width}"
+    return {name: settings[name] for name in names} | {
+        "dataset": f"{manifest.fingerprint} ({shape})",
+        "partition_weights": digest,
+    }

@@ -1,0 +1,140 @@
+"""A trained model: stored in `model.h5`, and applied to new rows."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from wgc_mpi.dataset.schema import Schema
+from wgc_mpi.errors import InputError
+from wgc_mpi.files import read_hdf5, read_json, write_hdf5
+from wgc_mpi.model.kernel import predictions
+from wgc_mpi.model.losses import log_softmax, sigmoid
+from wgc_mpi.model.objective import divided
+from wgc_mpi.rows import Array, Rows, SparseRows, stored_values
+from wgc_mpi.run.folder import RunFolder
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """What `fit` and `load_model` return. Its constructor is not public.
+
+    Attributes
+    ----------
+    coef : array of shape (features,), or (classes, features) for softmax
+        It refers to the features after `divide_by`, which the methods apply themselves.
+    intercept : float, or array of shape (classes,)
+    loss : str
+    summary : dict
+        The content of the run's `summary.json`.
+    """
+
+    coef: Array
+    intercept: Any
+    loss: str
+    divide_by: float
+    _schema: Schema = field(repr=False)
+    summary: dict[str, Any] = field(default_factory=dict, repr=False)
+
+    @property
+    def classes(self) -> Array | None:
+        """The labels, sorted: numbers if they were numbers. None for a regression."""
+        schema = self._schema
+        if self.loss not in ("logistic", "softmax"):
+            return None
+        if schema.labels_are_words:
+            return np.array(schema.labels)
+        values = np.array(schema.label_values)
+        return values.astype(np.int64) if (values % 1 == 0).all() else values
+
+    @property
+    def feature_names(self) -> list[str] | None:
+        return self._schema.feature_names()
+
+    def decision_function(self, X: Any) -> Array:
+        """X / divide_by @ coef + intercept, for an array or a SciPy sparse matrix."""
+        return linear_predictions(self, _checked_rows(X, self._schema.width))
+
+    def predict(self, X: Any) -> Array:
+        """The likeliest label, the expected count for Poisson, or else the linear prediction."""
+        outcomes = outcomes_of(self.loss, self.decision_function(X))
+        return outcomes if self.classes is None else self.classes[outcomes]
+
+    def predict_proba(self, X: Any) -> Array:
+        """A column of probabilities for each of `classes`."""
+        if self.classes is None:
+            raise InputError(f"a model with the {self.loss} loss has no class probabilities")
+        return probabilities_of(self.decision_function(X))
+
+
+def make_model(theta: Array, loss: str, divide_by: float, schema: Schema) -> Model:
+    if len(theta) == 1:
+        return Model(theta[0, :-1], float(theta[0, -1]), loss, divide_by, schema)
+    # A constant added to all intercepts changes nothing, so they are made to sum to zero.
+    return Model(theta[:, :-1], theta[:, -1] - theta[:, -1].mean(), loss, divide_by, schema)
+
+
+def save_model(model: Model, path: Path) -> None:
+    details = {"loss": model.loss, "divide_by": model.divide_by, "schema": model._schema.to_json()}
+    write_hdf5(path, "model", {"coef": model.coef, "intercept": model.intercept}, details)
+
+
+def load_model(run: str | os.PathLike[str]) -> Model:
+    """Load the model of a run, given its folder or its `model.h5`."""
+    path, folder = Path(run), RunFolder(Path(run))
+    if path.is_dir():
+        if not folder.model.exists():
+            state = "has not finished" if folder.rounds.exists() else "is not a run"
+            raise InputError(f"{path} {state}: it has no {folder.model.name}")
+        path = folder.model
+    arrays, details = read_hdf5(path, "model")
+    return Model(
+        arrays["coef"],
+        arrays["intercept"] if arrays["intercept"].ndim else float(arrays["intercept"]),
+        details["loss"],
+        details["divide_by"],
+        Schema.from_json(details["schema"]),
+        read_json(folder.summary, "summary") if folder.summary.exists() else {},
+    )
+
+
+def schema_of(model: Model) -> Schema:
+    return model._schema
+
+
+def linear_predictions(model: Model, rows: Rows) -> Array:
+    theta = np.column_stack([np.atleast_2d(model.coef), np.atleast_1d(model.intercept)])
+    return predictions(rows, divided(theta, model.divide_by))
+
+
+def outcomes_of(loss: str, z: Array) -> Array:
+    """Class numbers, or predicted targets."""
+    if loss == "logistic":
+        return (z > 0).astype(np.intp)
+    if loss == "softmax":
+        return z.argmax(axis=1)
+    with np.errstate(over="ignore"):
+        return np.exp(z) if loss == "poisson" else z
+
+
+def probabilities_of(z: Array) -> Array:
+    return np.column_stack([sigmoid(-z), sigmoid(z)]) if z.ndim == 1 else np.exp(log_softmax(z))
+
+
+def _checked_rows(X: Any, width: int) -> Rows:
+    try:
+        matrix = X.tocsr() if hasattr(X, "tocsr") else np.asarray(X)
+        if matrix.dtype.kind not in "buifc":
+            matrix = matrix.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"X must hold numbers: {error}") from error
+    if matrix.ndim != 2 or matrix.shape[1] != width:
+        raise InputError(f"X has the shape {matrix.shape}, and the model needs (rows, {width})")
+    rows = matrix if isinstance(matrix, np.ndarray) else SparseRows.from_scipy(matrix)
+    if matrix.dtype.kind == "c" or not np.isfinite(stored_values(rows)).all():
+        raise InputError("X holds NaN, infinity or complex numbers")
+    return rows
