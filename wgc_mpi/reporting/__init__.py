@@ -1,0 +1,1 @@
+"""From the files of runs to one HTML page, with advice on stragglers."""

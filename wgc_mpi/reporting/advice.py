@@ -1,0 +1,100 @@
+"""The s and the scheme that a run's delays favour."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from wgc_mpi.coding import CODES
+from wgc_mpi.coding.code import Code
+from wgc_mpi.reporting.replay import mean_round_seconds
+from wgc_mpi.reporting.runs import Run
+from wgc_mpi.reporting.timing import WARM_UP_ROUNDS, Timing, measure_timing
+
+SCHEMES = ("uncoded", "staggered", "reed-solomon")
+# Estimates this close to the best are as good as it. The time covers the server's own queue,
+# which makes the last replies of a round look slow.
+TIE_SHARE, TIE_SECONDS = 0.05, 2e-4
+_LEAST_ROUNDS = WARM_UP_ROUNDS + 8
+_REPLAYED_ROUNDS = 500
+_MOST_COPIES = 5_000_000  # of partitions, in a code that is worth building to try it
+
+
+class NoAdvice(Exception):
+    """Its message tells the reader why."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    scheme: str
+    stragglers: int
+    seconds: float  # of the mean round
+
+
+@dataclass(frozen=True)
+class Advice:
+    best: Estimate
+    estimates: list[Estimate]
+    timing: Timing
+    code: Code  # the run's own, or what an unfinished run is taken to have
+    measured_seconds: float
+
+    def of_scheme(self, scheme: str) -> list[Estimate]:
+        return [estimate for estimate in self.estimates if estimate.scheme == scheme]
+
+
+def advise(run: Run) -> Advice:
+    if run.workers == 1:
+        raise NoAdvice("With one worker, nobody can stand in for a straggler.")
+    if len(run.history) < _LEAST_ROUNDS:
+        raise NoAdvice(f"An estimate needs at least {_LEAST_ROUNDS} rounds.")
+    code = run.outcome.code if run.outcome else _infer_code(run)
+    if code.workers < run.workers:
+        raise NoAdvice("The run was resumed with fewer workers, so its rounds are not alike.")
+    timing = measure_timing(run, code)
+    # All candidates meet the same delays, so that chance does not rank them.
+    delays = timing.draw(_REPLAYED_ROUNDS, np.random.default_rng(0))
+    estimates = [
+        Estimate(name, s, mean_round_seconds(_build(name, code, s), timing, delays))
+        for s in _candidates(code, timing)
+        for name in (SCHEMES[1:] if s else SCHEMES[:1])
+    ]
+    if min(estimate.seconds for estimate in estimates) == np.inf:
+        raise NoAdvice("Too many workers were lost or never answered.")
+    measured = float(run.history.round_seconds[WARM_UP_ROUNDS:].mean())
+    return Advice(_leanest_of_best(estimates), estimates, timing, code, measured)
+
+
+def _leanest_of_best(estimates: list[Estimate]) -> Estimate:
+    """Each step of s costs memory, so the least s that is about as fast as any wins."""
+    fastest = min(estimate.seconds for estimate in estimates)
+    limit = fastest + max(TIE_SHARE * fastest, TIE_SECONDS)
+    close = [estimate for estimate in estimates if estimate.seconds <= limit]
+    return min(close, key=lambda estimate: (estimate.stragglers, estimate.seconds))
+
+
+def slow_workers(timing: Timing, code: Code) -> int:
+    """How many are silent, or usually behind the others by more than a share's computing."""
+    usual = np.array([np.median(sample) for sample in timing.delays])
+    share_seconds = timing.partition_seconds * code.partitions / code.workers
+    prompt = np.quantile(usual, 0.1, method="lower")
+    return int(np.count_nonzero(usual > 2 * prompt + share_seconds))
+
+
+def _build(scheme: str, like: Code, stragglers: int) -> Code:
+    return CODES[scheme](like.workers, like.partitions, stragglers)
+
+
+def _candidates(code: Code, timing: Timing) -> list[int]:
+    """Every small s, then ever wider steps, and the values that this run suggests."""
+    most = min(code.workers - 1, max(_MOST_COPIES // code.partitions, 1))
+    steps = np.geomspace(1, most, 10).round().astype(int).tolist()
+    tried = {*range(6), *steps, code.stragglers, slow_workers(timing, code)}
+    return sorted(s for s in tried if s <= most)
+
+
+def _infer_code(run: Run) -> Code:
+    """A classical code shows in the log by using the same number of replies in every round."""
+    counts = np.bincount(run.history.used.rounds, minlength=len(run.history))[WARM_UP_ROUNDS:]
+    if counts.min() != counts.max() or not counts[0]:
+        raise NoAdvice("The log does not show this run's scheme. Report again once it finishes.")
+    return CODES["reed-solomon"](run.workers, len(run.plan.blocks), run.workers - int(counts[0]))

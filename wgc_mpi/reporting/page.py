@@ -1,0 +1,130 @@
+"""The page: its sections, and what each says about each run."""
+
+from collections.abc import Callable, Sequence
+from importlib.resources import files
+
+import numpy as np
+
+from wgc_mpi import __version__
+from wgc_mpi.reporting import charts
+from wgc_mpi.reporting.lateness import measure_lateness
+from wgc_mpi.reporting.markup import Html, swatch, tag
+from wgc_mpi.reporting.overview import overview
+from wgc_mpi.reporting.runs import Run
+from wgc_mpi.reporting.verdict import ASSUMPTIONS, verdict
+
+_NO_ROUNDS = "No round has ended yet."
+
+
+def render_page(runs: Sequence[Run]) -> str:
+    title = runs[0].name if len(runs) == 1 else f"{len(runs)} runs side by side"
+    style = files("wgc_mpi.reporting").joinpath("page.css").read_text(encoding="utf-8")
+    head = tag(
+        "head",
+        Html('<meta charset="utf-8">'),
+        Html('<meta name="viewport" content="width=device-width, initial-scale=1">'),
+        tag("title", f"{title} - training report"),
+        tag("style", Html(style)),
+    )
+    body = tag(
+        "body",
+        tag("header", tag("p", "Training report"), tag("h1", title)),
+        tag("main", *_sections(runs)),
+        tag("footer", f"Written by wgc_mpi {__version__}"),
+    )
+    return f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}\n"
+
+
+def _sections(runs: Sequence[Run]) -> list[Html]:
+    names = [tag("span", swatch(*charts.run_style(i)), run.name) for i, run in enumerate(runs)]
+
+    def each_run(content: Callable[[Run], list[Html]]) -> Html:
+        headings = [tag("h3", name) for name in names] if len(runs) > 1 else [""]
+        cards = (_card(content(run), heading) for run, heading in zip(runs, headings, strict=True))
+        return tag("div", *cards, class_="cards")
+
+    assumptions = tag("ul", *(tag("li", sentence) for sentence in ASSUMPTIONS))
+    return [
+        tag("section", _card(overview(runs, names)), class_="wide" if len(runs) > 1 else ""),
+        _section(
+            "What the delays favour",
+            "An estimate: the logged delays, played again under three schemes and a range of "
+            "s. Confirm it with a short run.",
+            each_run(verdict),
+            tag("details", tag("summary", "What the estimate assumes"), assumptions),
+        ),
+        _section(
+            "Convergence",
+            "At the end of each iteration. A sampled run shows the objective of its own sample.",
+            _card(_convergence(runs)),
+        ),
+        _section(
+            "Round times",
+            "Compute is that of the busiest worker whose reply was used; wait is the network, "
+            "delays and the server. The figures are medians. The first round includes loading "
+            "and may run off the chart.",
+            each_run(_round_times),
+        ),
+        _section(
+            "Who was late",
+            "A worker is left out when a round ends without it. It is slow when the round waited "
+            "over twice the usual time, plus 1 ms, for its reply or its back-up work. Large runs "
+            "blend neighbouring cells.",
+            each_run(_lateness),
+        ),
+        _section(
+            "Leverage and weights",
+            "The rows are cut into blocks. A drawn block is weighted by how often it came up, "
+            "divided by how likely it was.",
+            each_run(_blocks),
+        ),
+    ]
+
+
+def _section(heading: str, lead: str, *content: Html) -> Html:
+    return tag("section", tag("h2", heading), tag("p", lead, class_="lead"), *content)
+
+
+def _card(content: list[Html], heading: str = "") -> Html:
+    return tag("article", heading, tag("div", *content, class_="panes"))
+
+
+def _note(text: str) -> Html:
+    return tag("p", text, class_="note")
+
+
+def _convergence(runs: Sequence[Run]) -> list[Html]:
+    if not any(len(run.history) for run in runs):
+        return [_note(_NO_ROUNDS)]
+    return [charts.objective(runs), charts.gradient_norm(runs)]
+
+
+def _round_times(run: Run) -> list[Html]:
+    if not len(run.history):
+        return [_note(_NO_ROUNDS)]
+    return [charts.round_parts(run.history), charts.round_tail(run.history)]
+
+
+def _lateness(run: Run) -> list[Html]:
+    if not len(run.history):
+        return [_note(_NO_ROUNDS)]
+    if run.workers == 1:
+        return [_note("With one worker, nobody is behind another.")]
+    lateness = measure_lateness(run)
+    return [charts.late_map(lateness, len(run.history)), charts.late_shares(lateness)]
+
+
+def _blocks(run: Run) -> list[Html]:
+    plan = run.plan
+    if run.is_sampled:
+        text = (
+            f"{plan.counts.sum():,.0f} draws gave {len(plan.blocks)} of {len(plan.leverage)} "
+            f"blocks: {plan.rows:,} of {plan.bounds[-1]:,} rows, with "
+            f"{plan.leverage[plan.blocks].sum():.0%} of the leverage."
+        )
+    else:
+        text = "At rho = 1 nothing is sampled: every row is used"
+        if np.ptp(plan.factors) == 0:
+            return [charts.leverage(plan), _note(f"{text}, and all blocks have the same weight.")]
+        text += ", with the weights from --partition-weights."
+    return [charts.leverage(plan), tag("div", charts.weights(plan), _note(text))]

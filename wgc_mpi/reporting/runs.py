@@ -1,0 +1,120 @@
+"""What a run's folder holds, whether or not the run has finished."""
+
+import os
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from wgc_mpi.coding import CODES
+from wgc_mpi.coding.code import Code
+from wgc_mpi.errors import InputError
+from wgc_mpi.files import explain_read_errors, read_hdf5, read_json
+from wgc_mpi.reporting.history import History, read_history
+from wgc_mpi.rows import Array
+from wgc_mpi.run.folder import RunFolder
+from wgc_mpi.run.plan import Plan
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The part of `summary.json` that the page shows."""
+
+    code: Code
+    scheme: str
+    lost_ranks: list[int]
+    settings: dict[str, str]  # by their titles on the page, as are the results
+    results: dict[str, str]
+
+
+@dataclass(frozen=True)
+class Run:
+    name: str
+    history: History
+    plan: Plan
+    outcome: Outcome | None  # None until the run has finished
+
+    @property
+    def workers(self) -> int:
+        """Without a summary, as many as the log shows."""
+        return max(self.history.highest_rank, self.outcome.code.workers if self.outcome else 1)
+
+    @property
+    def is_sampled(self) -> bool:
+        return len(self.plan.blocks) < len(self.plan.leverage)
+
+    @property
+    def lost(self) -> Array:
+        return np.isin(np.arange(self.workers) + 1, self.outcome.lost_ranks if self.outcome else [])
+
+    @property
+    def asked(self) -> Array:
+        """Who has a task in every round. The others only stand by for back-ups."""
+        if self.outcome and self.outcome.code.itemized:
+            return np.isin(np.arange(self.workers), self.outcome.code.holders[:, 0])
+        return np.ones(self.workers, bool)
+
+
+def load_runs(paths: Sequence[Path]) -> list[Run]:
+    """Runs go by their folders' names, or by the paths as given where names are shared."""
+    names = [Path(os.path.abspath(path)).name for path in paths]
+    uses = Counter(names)
+    return [
+        load_run(path, name if uses[name] == 1 else str(path))
+        for path, name in zip(paths, names, strict=True)
+    ]
+
+
+def load_run(path: Path, name: str) -> Run:
+    folder = RunFolder(path)
+    if not path.exists():
+        raise InputError(f"{path} is missing")
+    if not any(file.exists() for file in folder.files):
+        raise InputError(f"{path} is not the folder of a run: it has no {folder.rounds.name}")
+    # The summary is written last and read first, so the log is never older than it.
+    with explain_read_errors(folder.summary):
+        outcome = (
+            _outcome(read_json(folder.summary, "summary")) if folder.summary.exists() else None
+        )
+    with explain_read_errors(folder.plan):
+        plan = Plan.from_arrays(read_hdf5(folder.plan, "plan")[0])
+    history = read_history(folder.rounds)
+    if outcome and not len(history):
+        raise InputError(f"{folder.rounds} is damaged: the run has finished, and it has no rounds")
+    return Run(name, history, plan, outcome)
+
+
+def _outcome(summary: dict[str, Any]) -> Outcome:
+    given, data, error = summary["settings"], summary["dataset"], summary["test_error"]
+    code = CODES[given["code"]](summary["workers"], given["partitions"], given["stragglers"])
+    lost = [int(rank) for rank in summary["lost_workers"]]
+    remarks = [] if code.exact else ["inexact"]
+    if given["decode"] == "earliest":
+        remarks.append("earliest")
+    settings = {
+        "Data": f"{data['rows']:,} × {data['features']:,}",  # noqa: RUF001
+        "Model": f"{given['loss']}, l2 {given['l2']:g}, l1 {given['l1']:g}",
+        "Optimizer": str(given["optimizer"]),
+        "Scheme": ", ".join([given["code"], *remarks]),
+        "Stragglers, s": str(code.stragglers),
+    }
+    sleeps = [str(given["delay"])] if given["delay"] else []
+    if given["slow_workers"]:
+        sleeps.append(f"{given['slow_workers']} slow by {given['slow_seconds']:g} s")
+    if sleeps:
+        settings["Injected delays"] = "; ".join(sleeps)
+    results = {
+        "Status": "converged" if summary["converged"] else "reached --max-iter",
+        # The last round in the log may be a trial step that was turned down.
+        "Objective": f"{summary['objective']:.8g}",
+        "Gradient norm": f"{summary['gradient_norm']:.2e}",
+        "Rows processed": f"{summary['rows_processed']:,}",
+        "Lost workers": str(len(lost)),
+    }
+    if error is not None:
+        classifies = given["loss"] in ("logistic", "softmax")
+        results["Test error"] = f"{error:.2%}" if classifies else f"RMSE {error:.4g}"
+    return Outcome(code, given["code"], lost, settings, results)
