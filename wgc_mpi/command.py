@@ -26,7 +26,7 @@ class Parser(argparse.ArgumentParser):
             "--progress",
             choices=PROGRESS_STYLES,
             default="auto",
-            help="auto shows a bar on a terminal and plain lines in a log; none prints only warnings",
+            help="auto: a bar on a terminal, plain lines in a log; none: only warnings",
         )
 
     def parse_on_rank(

@@ -9,7 +9,7 @@ from wgc_mpi.errors import InputError
 
 @dataclass(frozen=True)
 class DelayModel:
-    """`exponential:SHIFT,MEAN` is SHIFT plus an exponential; `pareto:SCALE,SHAPE` starts at SCALE."""
+    """`exponential:SHIFT,MEAN` starts at SHIFT, and `pareto:SCALE,SHAPE` at SCALE."""
 
     family: str
     least: float

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-# Variables for the rank and the size. An mpirun inside a SLURM step inherits SLURM's, so it is last.
+# Variables for the rank and the size. SLURM's are last, as an mpirun inside a step inherits them.
 _VARIABLES = (
     ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
     ("PMI_RANK", "PMI_SIZE"),

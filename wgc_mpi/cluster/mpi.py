@@ -38,8 +38,8 @@ def join_world(launch: launcher.Launch) -> MPI.Intracomm:
         library = MPI.get_vendor()[0]
         plugin = "pmix" if library == "Open MPI" else "pmi2"
         raise InputError(
-            f"the launcher started {launch.size or 'several'} processes, but each is alone in an MPI "
-            f"world of size {world.size}: it does not match the library that mpi4py loaded, "
+            f"the launcher started {launch.size or 'several'} processes, but each is alone in an "
+            f"MPI world of size {world.size}: it does not match the library that mpi4py loaded, "
             f"{library}. Use the mpirun of that library, or `srun --mpi={plugin}`"
         )
     return world

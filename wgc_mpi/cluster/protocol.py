@@ -69,7 +69,7 @@ class Transport(Protocol):
         """Receive this worker's next reply into `inbox`."""
 
     def poll(self, timeout: float) -> list[tuple[int, bool]]:
-        """Wait at most so long for expected replies: (rank, True) each, or (rank, False) if dead."""
+        """Wait so long at most. Each reply gives (rank, True), and each death (rank, False)."""
 
 
 def make_order(kind: int, round_id: int = 0, subject: int = 0, theta: Array | None = None) -> Array:

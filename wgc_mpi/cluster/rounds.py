@@ -57,7 +57,7 @@ class Round(ABC):
 
     @abstractmethod
     def escalate(self, now: float) -> bool:
-        """React to the deadline. True: idle workers may have work. False: this round is hopeless."""
+        """React to the deadline. True: idle workers may have work. False: the round is lost."""
 
 
 class SummedRound(Round):

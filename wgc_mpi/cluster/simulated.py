@@ -15,7 +15,7 @@ from wgc_mpi.rows import Array
 
 @dataclass(frozen=True)
 class Costs:
-    """What takes virtual time. Every worker has a core, and the server handles one message at once."""
+    """What takes virtual time. Each worker has a core; the server takes messages in turn."""
 
     row_seconds: float = 1e-6
     latency_seconds: float = 1e-5

@@ -88,7 +88,7 @@ class Worker:
         self._reply = np.empty(REPLY_HEADER + size * (1 if self._scratch is None else 2))
 
     def _sum(self, theta: Array) -> Iterator[Step]:
-        """sum_j B[i, j] * weight_j * g_j; if it is complex, its real part and then the imaginary."""
+        """sum_j B[i, j] * weight_j * g_j; if complex, its real part and then the imaginary."""
         started, total = time.perf_counter(), self._reply[REPLY_HEADER:]
         total.fill(0)
         if self._scratch is None:

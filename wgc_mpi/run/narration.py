@@ -73,9 +73,10 @@ def describe_outcome(summary: dict[str, Any]) -> list[str]:
         "rounding": "converged as far as rounding allows, short of --tol,",
         "max-iter": "reached --max-iter",
     }[summary["stop_reason"]]
+    median = summary["median_round_seconds"]
     lines = [
         f"{ending} after {summary['iterations']} iterations, {summary['rounds']} rounds and "
-        f"{summary['train_seconds']:.2f} s (median round {summary['median_round_seconds'] * 1e3:.2f} ms)",
+        f"{summary['train_seconds']:.2f} s (median round {median * 1e3:.2f} ms)",
         f"objective {summary['objective']:.12g}, gradient norm {summary['gradient_norm']:.2e}",
     ]
     if (error := summary["test_error"]) is not None:

@@ -20,7 +20,7 @@ def draw_row_sample(dataset: Dataset, setup: Setup, plan: Plan) -> Batch:
     """Rows of the plan, weighted so that their summed loss estimates its data term.
 
     A row's chance follows half its leverage and half its weight. Neighbours in a shard have about
-    the same leverage and nothing else in common, so they are drawn in runs, which are quick to read.
+    the same leverage and nothing else in common, so they are drawn in runs, which read quickly.
     """
     manifest = dataset.manifest
     row_bytes = manifest.file_bytes / manifest.rows

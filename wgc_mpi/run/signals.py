@@ -29,6 +29,6 @@ class StopRequest:
 
 
 def ignore_stop_signals() -> None:
-    """For workers: launchers signal every rank, and an exit would end the job before its checkpoint."""
+    """For workers: launchers signal every rank, and an exit would forestall the checkpoint."""
     for number in STOP_SIGNALS:
         signal.signal(number, signal.SIG_IGN)

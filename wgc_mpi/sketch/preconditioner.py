@@ -21,15 +21,15 @@ WIDEST_FACTORED = 3000
 _SAMPLE_BYTES = 128 << 20
 _HESSIAN_FLOPS = 1e11
 _SINGULAR = 1e-12
-import os
-
-SHR = float(os.environ.get("SHR", 0.01))
-FLO = float(os.environ.get("FLO", 0.1))
-THIN = float(os.environ.get("THIN", 0.1))
+# Each of these is multiplied by the features for each row of the sample: the more there are, the
+# less it can be trusted. A factor of five either way changes the number of rounds by about a tenth.
+_SHRINKAGE = 0.01  # of the warm start's predictions
+_CURVATURE_FLOOR = 0.1  # as a share of the mean curvature
+_RIDGE = 0.01  # on the covariance, below three rows for each feature
 
 
 def sample_size(rows: int, width: int, row_bytes: float) -> int:
-    """Forty rows for each feature, but no more than a quarter of the data, or half if it is short."""
+    """Forty rows for each feature, but at most a quarter of the data, or half if it is short."""
     if width > WIDEST_FACTORED:
         wanted = 2000.0  # only the mean curvature is taken from it
     else:
@@ -81,11 +81,8 @@ class DiagonalPreconditioner:
     def __init__(self, sample: SampleProblem) -> None:
         self._sample = sample
         self._weights = sample.batch.weights_or_ones()
-        mean, variance, intercept = (
-            sample.moments.mean,
-            sample.moments.variance,
-            sample.full.intercept,
-        )
+        mean, variance = sample.moments.mean, sample.moments.variance
+        intercept = sample.full.intercept
         self.center = mean if intercept else np.zeros_like(mean)
         self._spread = np.append(variance + (mean - self.center) ** 2, float(intercept))
         # A constant feature can do nothing that the intercept cannot, so it stays at zero.
@@ -120,7 +117,7 @@ class FactoredPreconditioner(DiagonalPreconditioner):
         # Features for each row of the sample: the more, the less it can be trusted.
         self._thinness = len(self._units) / len(sample.batch)
         self._covariance = self._gram(self._weights)
-        thin = THIN * max(0, self._thinness - 1 / 3) * self._weights.sum()
+        thin = _RIDGE * max(0, self._thinness - 1 / 3) * self._weights.sum()
         self._covariance[np.diag_indices(len(self._units))] += thin
         self._shrinkage = 0.0
         self._fitted_to: Array | None = None
@@ -133,7 +130,7 @@ class FactoredPreconditioner(DiagonalPreconditioner):
         """
         start = self._sample.zeros()
         level = self._row_curvatures(start).sum() / self._weights.sum()
-        self._shrinkage = SHR * self._thinness * level
+        self._shrinkage = _SHRINKAGE * self._thinness * level
         optimizer = Lbfgs(self._shrunk_objective, self)
         optimizer.start(start)
         while optimizer.iteration < 26 and not optimizer.meets(1e-5):
@@ -147,7 +144,7 @@ class FactoredPreconditioner(DiagonalPreconditioner):
             return
         level = curvatures.sum() / self._weights.sum()
         # Few rows of the sample may carry its curvature, so a little of the mean is mixed in.
-        floor = level * min(FLO * self._thinness, 1)
+        floor = level * min(_CURVATURE_FLOOR * self._thinness, 1)
         if np.allclose(curvatures, level * self._weights, rtol=1e-9, atol=0):
             hessian = (level + self._shrinkage) * self._covariance
         else:
@@ -190,21 +187,18 @@ class FactoredPreconditioner(DiagonalPreconditioner):
         return gram[np.ix_(self._movable, self._movable)] / self._units / self._units[:, None]
 
     def _shrunk_objective(self, theta: Array) -> Point:
-        point = self._sample.objective(theta)
-        scaled = (
-            np.column_stack([theta[:, :-1], np.zeros(len(theta))])[:, self._movable] * self._units
-        )
+        point, units = self._sample.objective(theta), self._units.copy()
+        if self._movable[-1]:
+            units[-1] = 0  # the intercept is not shrunk
+        scaled = theta[:, self._movable] * units
         pull = self._shrinkage * scaled @ self._covariance
-        point.gradient[:, self._movable] += pull * self._units
-        if self._sample.full.intercept:
-            point.gradient[:, -1] -= pull[:, -1]
+        point.gradient[:, self._movable] += pull * units
         return replace(point, value=point.value + float(np.vdot(pull, scaled)) / 2)
 
 
 def make_preconditioner(sample: SampleProblem) -> DiagonalPreconditioner:
-    diagonal = DiagonalPreconditioner(sample)
-    if sample.batch.rows.shape[1] > WIDEST_FACTORED or not diagonal._movable.any():
-        return diagonal
+    if len(sample.moments.mean) > WIDEST_FACTORED or not sample.moments.variance.any():
+        return DiagonalPreconditioner(sample)
     return FactoredPreconditioner(sample)
 
 

@@ -1,0 +1,144 @@
+"""Real signals, sent to real ranks in mid-run."""
+
+import contextlib
+import signal
+import time
+
+import psutil
+import pytest
+
+from benchmarks.jobs import ULFM, Job, count_rounds, read_rounds, read_summary, run_job
+from support import (
+    TRAIN,
+    make_problem,
+    relative_error,
+    skip_without_ulfm,
+    stored_theta,
+    train_alone,
+)
+from wgc_mpi import prepare_arrays
+
+pytestmark = pytest.mark.mpi
+
+STEPS = ("--optimizer", "nesterov", "--step", 1e-6, "--tol", 0, "--max-iter", 60, "--partitions", 6)
+PACE = ("--delay", "exponential:0.01,0.002")
+
+
+@pytest.fixture(scope="module", params=[8, 200_000], ids=["eager", "rendezvous"])
+def problem(request, tmp_path_factory):
+    """A dataset, and its model from an undisturbed run."""
+    folder = tmp_path_factory.mktemp("problem")
+    prepare_arrays(*make_problem(rows=12, width=request.param), folder / "set")
+    train_alone(folder / "set", *STEPS, "--out", folder / "run")
+    return folder / "set", stored_theta(folder / "run")
+
+
+def start(ranks, dataset, run, *flags, ulfm=False):
+    if ulfm:
+        skip_without_ulfm()
+    arguments = (*TRAIN, dataset, *STEPS, *PACE, "--out", run, *flags)
+    return Job(ranks, *arguments, launcher_flags=ULFM if ulfm else ())
+
+
+def still_running(processes):
+    deadline = time.monotonic() + 10
+    while True:
+        left = []
+        for process in processes:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                left += [process] * (process.status() != psutil.STATUS_ZOMBIE)
+        if not left or time.monotonic() > deadline:
+            return left
+        time.sleep(0.05)
+
+
+@pytest.mark.parametrize(
+    ("killed", "frozen", "flags", "ulfm"),
+    [
+        ([], [2, 5], "--stragglers 2", False),
+        ([], [1, 2, 3, 4], "--stragglers 1 --worker-timeout 1", False),
+        ([1, 4], [], "--stragglers 2", True),
+        ([1, 2, 4, 5], [], "--stragglers 1", True),
+        ([3], [4], "--stragglers 2 --code staggered", True),
+    ],
+    ids=["s frozen", "all but one frozen", "s killed", "all but one killed", "killed and frozen"],
+)
+def test_training_outlives_its_workers(problem, tmp_path, killed, frozen, flags, ulfm):
+    dataset, expected = problem
+    with start(6, dataset, tmp_path, *flags.split(), ulfm=ulfm) as job:
+        job.wait_for_rounds(tmp_path, 10)
+        ranks = job.ranks()
+        for rank in killed + frozen:
+            ranks[rank].send_signal(signal.SIGKILL if rank in killed else signal.SIGSTOP)
+        assert job.wait(60) == 0, job.read_output()
+        assert not still_running(ranks.values())
+    assert read_summary(tmp_path)["lost_workers"] == sorted(killed + frozen)
+    assert relative_error(stored_theta(tmp_path), expected) < 1e-8
+    assert ("rebuilt the code" in job.output) == (len(killed + frozen) == 4)
+
+
+def test_a_thawed_worker_is_used_again(regression, tmp_path):
+    flags = ("--stragglers", 0, "--worker-timeout", 1, "--max-iter", 150)
+    with start(4, regression, tmp_path, *flags) as job:
+        job.wait_for_rounds(tmp_path, 10)
+        job.ranks()[2].suspend()
+        job.wait_for_rounds(tmp_path, count_rounds(tmp_path) + 10)
+        job.ranks()[2].resume()
+        assert job.wait(60) == 0
+    replied = [sorted(row["replied"].split()) for row in read_rounds(tmp_path)]
+    assert ["1", "3"] in replied and replied[-1] == ["1", "2", "3"]
+    assert read_summary(tmp_path)["lost_workers"] == []
+
+
+def test_a_worker_that_never_finishes_loading_is_a_straggler(regression, tmp_path):
+    script = """
+import sys, time
+from wgc_mpi import train
+from wgc_mpi.cluster import launcher, worker
+if launcher.find_launch().rank == 2:
+    worker.Dataset.select = lambda *_: time.sleep(1000)
+sys.exit(train.main())
+"""
+    run_job(4, "-c", script, regression, "--stragglers", 1, "--out", tmp_path, timeout=40, check=True)
+    assert read_summary(tmp_path)["converged"] and read_summary(tmp_path)["lost_workers"] == [2]
+
+
+@pytest.mark.parametrize("ulfm", [False, True])
+def test_no_worker_outlives_rank_0_and_resume_goes_on(problem, tmp_path, ulfm):
+    dataset, expected = problem
+    with start(5, dataset, tmp_path, "--checkpoint-seconds", 0, ulfm=ulfm) as job:
+        job.wait_for_rounds(tmp_path, 10)
+        ranks = job.ranks()
+        if ulfm:
+            ranks[2].kill()
+            ranks[3].suspend()
+        ranks[0].kill()
+        assert job.wait(30) != 0
+        assert not still_running(ranks.values())
+    with start(3, dataset, tmp_path, "--resume") as job:
+        assert job.wait(60) == 0
+    assert "resuming after" in job.output
+    assert relative_error(stored_theta(tmp_path), expected) < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("target", "number"), [("launcher", signal.SIGUSR1), ("all ranks", signal.SIGTERM)]
+)
+def test_a_signal_stops_the_job_even_while_a_round_is_stuck(regression, tmp_path, target, number):
+    with start(3, regression, tmp_path, "--stragglers", 0, "--max-iter", 10**6) as job:
+        job.wait_for_rounds(tmp_path, 10)
+        job.ranks()[1].suspend()
+        for process in [job.process] if target == "launcher" else job.ranks().values():
+            process.send_signal(number)
+        assert job.wait(30) == 3, job.read_output()
+    assert (tmp_path / "checkpoint.h5").exists() and f"stopped by {number.name}" in job.output
+
+
+def test_with_every_worker_dead_the_status_is_3(regression, tmp_path):
+    with start(3, regression, tmp_path, "--max-iter", 10**6, ulfm=True) as job:
+        job.wait_for_rounds(tmp_path, 10)
+        ranks = job.ranks()
+        ranks[1].kill()
+        ranks[2].kill()
+        assert job.wait(30) == 3
+    assert "every worker has died" in job.output and (tmp_path / "checkpoint.h5").exists()

@@ -1,0 +1,68 @@
+from itertools import combinations
+
+import numpy as np
+import pytest
+
+from wgc_mpi.coding import CODES, Binary, Ignore, Staggered, Uncoded
+from wgc_mpi.coding.staggered import Ledger
+from wgc_mpi.run.settings import CHOICES
+
+
+def test_every_code_has_a_flag():
+    assert tuple(CODES) == CHOICES["code"]
+
+
+@pytest.mark.parametrize("name", CODES)
+def test_the_shares_are_the_rows_of_the_matrix(name):
+    code = CODES[name](7, 10, 2)
+    for share, row in zip(code.shares, code.encoding_matrix(), strict=True):
+        assert sorted(share.partitions) == np.flatnonzero(row).tolist()
+        assert (share.coefficients == row[share.partitions]).all()
+    assert sorted(j for s in code.shares for j in s.partitions[: s.owned]) == list(range(10))
+
+
+@pytest.mark.parametrize("n", range(1, 10))
+def test_binary_decodes_every_survivor_set_with_zeros_and_ones(n):
+    for k in (1, n, 23):
+        for s in range(n):
+            code = Binary(n, k, s)
+            matrix = code.encoding_matrix()
+            assert set(matrix.ravel()) <= {0, 1} and (matrix.sum(axis=0) == s + 1).all()
+            for survivors in map(np.array, combinations(range(n), n - s)):
+                multipliers = code.decode(survivors).multipliers
+                assert set(multipliers) <= {0, 1}
+                assert (multipliers @ matrix[survivors] == 1).all()
+
+
+def test_binary_decodes_early_from_any_replica_of_each_run():
+    code = Binary(9, 9, 2)
+    assert code.decode(np.array([0, 4, 8])).multipliers.tolist() == [1, 1, 1]
+    assert code.decode(np.array([0, 1, 2, 3, 4, 5])) is None
+
+
+def test_uncoded_needs_everyone_and_ignore_rescales():
+    assert Uncoded(4, 8, 2).decode(np.arange(3)) is None
+    assert Uncoded(4, 8, 2).decode(np.arange(4)).multipliers.tolist() == [1] * 4
+    decoding = Ignore(4, 8, 2).decode(np.array([3, 0]))
+    assert decoding.multipliers.tolist() == [2, 2] and decoding.residual == 1
+
+
+def test_the_ledger_sums_in_one_order_whatever_the_order_of_arrival():
+    rng = np.random.default_rng(0)
+    results = rng.normal(size=(12, 5)) * 10.0 ** rng.integers(-8, 8, (12, 1))
+    for _ in range(10):
+        ledger = Ledger(Staggered(4, 12, 1), 5)
+        entered = [ledger.enter(j, results[j]) for j in rng.permutation(24) % 12]
+        assert sum(entered) == 12 and ledger.complete
+        assert ledger.total.tolist() == sum(results).tolist()
+
+
+def test_the_ledger_hands_out_second_copies_only_when_allowed():
+    ledger = Ledger(Staggered(3, 3, 1), 1)
+    assert ledger.claim_own(1) and ledger.claim_own(2)
+    assert ledger.claim_backup(1) == 0
+    assert not ledger.claim_own(0)
+    assert ledger.claim_backup(2) is None
+    ledger.enter(2, np.ones(1))
+    ledger.allow_another_copy()
+    assert ledger.claim_backup(2) == 1

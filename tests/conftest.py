@@ -1,0 +1,39 @@
+import importlib
+import signal
+from types import SimpleNamespace
+
+import pytest
+
+from support import make_problem
+from wgc_mpi import prepare_arrays
+from wgc_mpi.run.signals import STOP_SIGNALS
+
+
+@pytest.fixture(scope="session")
+def regression(tmp_path_factory):
+    return prepare_arrays(*make_problem(), tmp_path_factory.mktemp("regression"))
+
+
+@pytest.fixture(scope="session")
+def classification(tmp_path_factory):
+    return prepare_arrays(*make_problem("logistic"), tmp_path_factory.mktemp("classification"))
+
+
+@pytest.fixture
+def small_shards(monkeypatch):
+    monkeypatch.setattr("wgc_mpi.dataset.build.SHARD_BYTES", 8000)
+    monkeypatch.setattr("wgc_mpi.files.CHUNK_BYTES", 400)
+
+
+@pytest.fixture
+def wgc(capsys):
+    """Run a command in this process."""
+
+    def run(command, *arguments):
+        status = importlib.import_module(f"wgc_mpi.{command}").main([str(a) for a in arguments])
+        return SimpleNamespace(status=status, output="".join(capsys.readouterr()))
+
+    handlers = {number: signal.getsignal(number) for number in STOP_SIGNALS}
+    yield run
+    for number, handler in handlers.items():
+        signal.signal(number, handler)

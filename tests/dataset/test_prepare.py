@@ -1,0 +1,122 @@
+import gzip
+import signal
+import struct
+
+import numpy as np
+import pytest
+
+from benchmarks.jobs import Job, run_job
+from support import ROOT, assert_one_message, make_problem, read_all
+from wgc_mpi.dataset.store import Dataset
+
+PREPARE = ("-m", "wgc_mpi.prepare")
+# The same command with tiny shards, so that a small file is work for several ranks.
+PREPARE_SMALL = (
+    "-c",
+    "import sys, wgc_mpi.dataset.build as b, wgc_mpi.prepare as p;"
+    "b.SHARD_BYTES = 8000; sys.exit(p.main())",
+)
+
+
+@pytest.fixture
+def arrays(tmp_path):
+    X, y = make_problem()
+    np.savez(tmp_path / "data.npz", X=X, y=y)
+    return tmp_path / "data.npz"
+
+
+def write_tables(folder, count=4):
+    X, y = make_problem()
+    paths = [folder / f"part{number}.csv" for number in range(count)]
+    for path, part in zip(paths, np.array_split(np.column_stack([X, y]), count), strict=True):
+        np.savetxt(path, part, delimiter=",", header="a,b,c,d,e,f,g,h,y", comments="")
+    return paths
+
+
+def test_a_dataset_is_replaced_only_when_asked(arrays, tmp_path, wgc):
+    out = tmp_path / "set"
+    assert wgc("prepare", arrays, "--out", out).status == 0
+    assert_one_message(wgc("prepare", arrays, "--out", out, "--test-rows", 5), 2, "--overwrite")
+    assert wgc("prepare", arrays, "--out", out, "--test-rows", 5, "--overwrite").status == 0
+    assert Dataset(out).manifest.test_rows == 5
+    (out / "notes.txt").write_text("mine")
+    assert_one_message(wgc("prepare", arrays, "--out", out, "--overwrite"), 2, "notes.txt")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["data.npz", "set"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        (["--test-rows", 600], "none of the 600 rows"),
+        (["--divide-by", 0], "--divide-by"),
+        (["--seed", -1], "--seed"),
+    ],
+)
+def test_impossible_layouts_leave_nothing_behind(arrays, tmp_path, wgc, flags, words):
+    assert_one_message(wgc("prepare", arrays, "--out", tmp_path / "set", *flags), 2, words)
+    assert list(tmp_path.iterdir()) == [arrays]
+
+
+@pytest.mark.parametrize(("value", "words"), [(np.nan, "row 8"), (1e200, "feature 3")])
+def test_values_that_cannot_be_trained_on(tmp_path, wgc, value, words):
+    X, y = make_problem()
+    X[7, 2] = value
+    np.savez(tmp_path / "bad.npz", X=X, y=y)
+    assert_one_message(wgc("prepare", tmp_path / "bad.npz", "--out", tmp_path / "set"), 2, words)
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
+def test_an_interrupted_prepare_leaves_no_dataset(tmp_path, number):
+    X, y = make_problem(rows=100_000)
+    np.savez(tmp_path / "data.npz", X=X, y=y)
+    with Job(None, *PREPARE_SMALL, tmp_path / "data.npz", "--out", tmp_path / "set") as job:
+        job.wait_until(lambda: any(tmp_path.glob(".set*/train-00003.h5")))
+        job.process.send_signal(number)
+        assert job.wait() != 0
+    assert not (tmp_path / "set").exists() and not any(tmp_path.rglob("manifest.json"))
+    assert number == signal.SIGKILL or len(list(tmp_path.iterdir())) == 1
+
+
+@pytest.mark.mpi
+def test_ranks_share_the_work_and_write_the_same_dataset(tmp_path):
+    tables = write_tables(tmp_path)
+    for ranks, name in [(None, "alone"), (3, "shared")]:
+        flags = ("--out", tmp_path / name, "--test-rows", 50)
+        job = run_job(ranks, *PREPARE_SMALL, *tables, *flags, check=True)
+        assert job.output.count("550 for training") == 1
+    alone, shared = Dataset(tmp_path / "alone"), Dataset(tmp_path / "shared")
+    assert alone.manifest.fingerprint == shared.manifest.fingerprint
+    for one, other in zip(alone.row_table("shuffled"), shared.row_table("shuffled"), strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-10)
+
+
+@pytest.mark.mpi
+def test_a_bad_cell_on_one_rank_ends_all_with_one_message(tmp_path):
+    tables = write_tables(tmp_path)
+    with tables[2].open("a") as file:
+        file.write("1,2,3,oops,5,6,7,8,9\n")
+    job = run_job(3, *PREPARE, *tables, "--out", tmp_path / "set", timeout=40)
+    assert_one_message(job, 2, "oops")
+    assert sorted(tmp_path.iterdir()) == tables
+
+
+def test_the_mnist_script_keeps_fours_and_nines(tmp_path):
+    labels = np.arange(200, dtype=np.uint8) % 10
+    images = np.random.default_rng(0).integers(256, size=(200, 28, 28), dtype=np.uint8)
+    images[:, 0, 0] = labels
+    header = struct.pack(">4I", 2051, *images.shape)
+    (tmp_path / "images.gz").write_bytes(gzip.compress(header + images.tobytes()))
+    (tmp_path / "labels").write_bytes(struct.pack(">2I", 2049, 200) + labels.tobytes())
+    script = ROOT / "data" / "mnist49.py"
+    run_job(None, script, "images.gz", "labels", "--test-rows", 10, cwd=tmp_path, check=True)
+    batch = read_all(tmp_path / "mnist49")
+    assert batch.rows.shape == (30, 784) and batch.rows.dtype == np.uint8
+    assert set(batch.targets) == {4, 9} and (batch.rows[:, 0] == batch.targets).all()
+
+
+def test_the_regression_script_follows_the_paper(tmp_path):
+    run_job(None, ROOT / "data" / "paper_regression.py", cwd=tmp_path, check=True)
+    X, y = (np.load(tmp_path / "paper_regression.npz")[name] for name in "Xy")
+    assert X.shape == (1000, 20) and (X % 1 == 0).all() and abs(X).max() == 300
+    assert np.count_nonzero(abs(X).max(axis=1) <= 15) == 50
+    assert np.linalg.lstsq(X, y, rcond=None)[1][0] / 980 == pytest.approx(1, rel=0.15)

@@ -1,0 +1,45 @@
+import numpy as np
+import pytest
+
+from wgc_mpi.sketch.sampling import sample_blocks
+
+
+def draw_one_by_one(probabilities, distinct, rng):
+    counts = np.zeros(len(probabilities))
+    while np.count_nonzero(counts) < distinct:
+        counts[np.searchsorted(probabilities.cumsum(), rng.random())] += 1
+    return counts
+
+
+def test_counts_have_the_law_of_drawing_until_k_distinct_blocks():
+    mass, rng, trials = np.array([0.5, 0.25, 0.1, 0.1, 0.04, 0.01]), np.random.default_rng(0), 6000
+    expected = np.array([draw_one_by_one(mass, 3, rng) for _ in range(trials)])
+    found = np.zeros_like(expected)
+    for row in found:
+        sample = sample_blocks(7 * mass, 3, rng)
+        row[sample.blocks] = sample.counts
+    assert (np.count_nonzero(found, axis=1) == 3).all()
+    for statistic in (np.sign, np.abs, np.square):
+        a, b = statistic(found), statistic(expected)
+        standard_error = np.sqrt((a.var(axis=0) + b.var(axis=0)) / trials)
+        assert (abs(a.mean(axis=0) - b.mean(axis=0)) < 4 * standard_error).all()
+
+
+@pytest.mark.parametrize("rest", [1e-12, 1e-200])
+def test_one_block_with_nearly_all_the_mass(rest):
+    sample = sample_blocks(np.array([1, rest, rest, rest]), 3, np.random.default_rng(0))
+    assert len(sample.blocks) == 3 and sample.counts[0] > 1e-3 / rest
+    assert sample.normalized_factors()[0] == pytest.approx(1)
+
+
+def test_fewer_blocks_with_mass_than_asked_for():
+    sample = sample_blocks(np.array([0, 2.0, 0, 1.0]), 3, np.random.default_rng(0))
+    assert sample.blocks.tolist() == [1, 3]
+
+
+def test_unweighted_keeps_the_blocks():
+    mass = np.arange(1.0, 41) ** 3
+    weighted = sample_blocks(mass, 20, np.random.default_rng(5))
+    unweighted = sample_blocks(mass, 20, np.random.default_rng(5), weighted=False)
+    assert (weighted.blocks == unweighted.blocks).all()
+    assert weighted.counts.max() > 1 and (unweighted.counts == 1).all()

@@ -1,0 +1,79 @@
+"""Data and shortcuts for the tests."""
+
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+from benchmarks.jobs import is_open_mpi, run_job
+from wgc_mpi import Settings
+from wgc_mpi.cluster.crew import Crew
+from wgc_mpi.console import Console
+from wgc_mpi.dataset.store import Block, Dataset
+from wgc_mpi.run.folder import RunFolder
+from wgc_mpi.run.training import Context, train
+
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared" / "data"
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="../shared/data is absent")
+MNIST = (
+    SHARED / "mnist49-images-idx3-ubyte.gz",
+    *("--labels", SHARED / "mnist49-labels-idx1-ubyte.gz", "--divide-by", 255),
+)
+TRAIN = ("-m", "wgc_mpi.train")
+# It never settles, so a lost or repeated step shows in the model.
+SLOW_DESCENT = ("--optimizer", "nesterov", "--step", 1e-5, "--tol", 0)
+
+
+def skip_without_ulfm():
+    if not is_open_mpi():
+        pytest.skip("only Open MPI outlives a dead rank")
+
+
+def make_problem(loss="squared", rows=600, width=8, seed=0):
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((rows, width))
+    z = X @ rng.standard_normal(width) / np.sqrt(width) + 0.3
+    if loss == "softmax":
+        return X, (X[:, :3] + rng.gumbel(size=(rows, 3))).argmax(axis=1).astype(float)
+    if loss == "logistic":
+        return X, (2 * z + rng.logistic(size=rows) > 0).astype(float)
+    return X, rng.poisson(np.exp(z)) * 1.0 if loss == "poisson" else z + rng.standard_normal(rows)
+
+
+def read_all(folder, order="shuffled"):
+    """The training rows. Within a shard they come as stored, by falling leverage."""
+    dataset = Dataset(folder)
+    return dataset.read(dataset.select(Block(order, 0, dataset.manifest.rows)), classes=False)
+
+
+def stored_theta(run):
+    with h5py.File(run / "model.h5") as file:
+        return np.append(file["coef"][()], file["intercept"][()])
+
+
+def theta_of(model):
+    return np.append(model.coef, model.intercept)
+
+
+def relative_error(found, expected):
+    return np.linalg.norm(np.subtract(found, expected)) / np.linalg.norm(expected)
+
+
+def train_on(transport, dataset, out, resume=False, **settings):
+    folder = RunFolder(out)
+    with folder.claim(resume=resume, overwrite=False):
+        context = Context(Crew(transport), folder, Console())
+        return train(Dataset(dataset), Settings(**settings), context, resume=resume)
+
+
+def train_alone(*arguments):
+    return run_job(None, *TRAIN, *arguments, check=True)
+
+
+def assert_one_message(job, status, words):
+    assert job.status == status, job.output
+    assert job.output.count("error: ") == 1, job.output
+    assert words in job.output
+    assert "Traceback" not in job.output
