@@ -20,11 +20,15 @@ def test_an_installed_copy_trains_with_or_without_a_compiler(tmp_path, compiler,
         shutil.copy(ROOT / name, source)
     install = ["install", "--quiet", "--no-deps", "--no-build-isolation", "--target", site, source]
     environment = os.environ | {"CC": compiler}
-    subprocess.run([sys.executable, "-m", "pip", *install], env=environment, timeout=240, check=True)
+    subprocess.run(
+        [sys.executable, "-m", "pip", *install], env=environment, timeout=240, check=True
+    )
 
     # -S keeps the editable install of the checkout from supplying what this copy lacks.
     path = os.pathsep.join([str(site), *(entry for entry in sys.path if "-packages" in entry)])
-    job = run_job(3, "-S", *TRAIN, "--out", "run", env={"PYTHONPATH": path}, cwd=tmp_path, check=True)
+    job = run_job(
+        3, "-S", *TRAIN, "--out", "run", env={"PYTHONPATH": path}, cwd=tmp_path, check=True
+    )
     summary = read_summary(tmp_path / "run")
     assert summary["converged"] and summary["kernel"] == kernel
     assert ("native kernel is not built" in job.output) == (kernel == "numpy")

@@ -99,7 +99,9 @@ if launcher.find_launch().rank == 2:
     worker.Dataset.select = lambda *_: time.sleep(1000)
 sys.exit(train.main())
 """
-    run_job(4, "-c", script, regression, "--stragglers", 1, "--out", tmp_path, timeout=40, check=True)
+    run_job(
+        4, "-c", script, regression, "--stragglers", 1, "--out", tmp_path, timeout=40, check=True
+    )
     assert read_summary(tmp_path)["converged"] and read_summary(tmp_path)["lost_workers"] == [2]
 
 

@@ -48,7 +48,9 @@ def who_replied(run):
 def test_no_round_waits_for_s_sleepers(regression, calm, tmp_path, code, decode, n, k, s):
     scheme = {"code": code, "decode": decode, "partitions": k, "stragglers": s}
     sleep = {"slow_workers": s, "slow_seconds": 5.0}
-    model = train_on(SimulatedTransport(n, SLOW_ROWS), regression, tmp_path, **scheme, **sleep, **STEPS)
+    model = train_on(
+        SimulatedTransport(n, SLOW_ROWS), regression, tmp_path, **scheme, **sleep, **STEPS
+    )
     assert relative_error(theta_of(model), calm) < 1e-11
     assert column(tmp_path, "round_seconds").max() < 1 and model.summary["lost_workers"] == []
 
@@ -64,7 +66,9 @@ def test_no_round_waits_for_s_sleepers(regression, calm, tmp_path, code, decode,
 def test_any_mix_of_deaths_freezes_and_delays(regression, calm, tmp_path_factory, data, n, code):
     script = {}
     for rank in data.draw(st.lists(st.integers(1, n), unique=True, max_size=n - 1)):
-        fault = data.draw(st.sampled_from([("kill", rank), ("freeze", rank), ("freeze", rank, 7.0)]))
+        fault = data.draw(
+            st.sampled_from([("kill", rank), ("freeze", rank), ("freeze", rank, 7.0)])
+        )
         script.setdefault(data.draw(st.integers(0, 20)), []).append(fault)
     model = train_on(
         Scripted(n, script),

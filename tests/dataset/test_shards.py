@@ -15,7 +15,9 @@ from wgc_mpi.dataset.store import Block, Dataset
 from wgc_mpi.rows import as_matrix, even_bounds, join_batches, to_dense
 
 ROWS = 1003
-X = np.random.default_rng(0).integers(0, 200, (ROWS, 7)) * (np.arange(7 * ROWS) % 3 > 0).reshape(-1, 7)
+X = np.random.default_rng(0).integers(0, 200, (ROWS, 7)) * (np.arange(7 * ROWS) % 3 > 0).reshape(
+    -1, 7
+)
 NUMBERS = np.arange(ROWS)
 
 
@@ -29,7 +31,9 @@ def dataset(tmp_path, small_shards):
 def test_the_shuffle_is_a_permutation_that_can_be_computed_in_parts(count, seed):
     places = shuffled_places(np.arange(count), count, seed)
     assert sorted(places) == list(range(count))
-    assert (shuffled_places(np.arange(count // 2, count), count, seed) == places[count // 2 :]).all()
+    assert (
+        shuffled_places(np.arange(count // 2, count), count, seed) == places[count // 2 :]
+    ).all()
 
 
 def test_the_shuffle_mixes_evenly():
@@ -54,7 +58,9 @@ def test_every_row_comes_back_once_in_its_own_type(tmp_path, small_shards, dtype
     moments, kept = Dataset(folder).moments(), X[training.targets.astype(int)]
     mean = np.average(kept, axis=0, weights=training.weights)
     np.testing.assert_allclose(moments.mean, mean)
-    np.testing.assert_allclose(moments.variance, np.average((kept - mean) ** 2, 0, training.weights))
+    np.testing.assert_allclose(
+        moments.variance, np.average((kept - mean) ** 2, 0, training.weights)
+    )
 
 
 @pytest.mark.parametrize("order", ["stored", "shuffled", "sorted"])
@@ -69,7 +75,9 @@ def test_blocks_are_even_and_cover_the_rows(dataset, order):
 
 
 def test_sorted_blocks_fall_in_leverage(dataset):
-    places, leverage, _ = map(np.concatenate, zip(*Dataset(dataset).row_table("sorted"), strict=True))
+    places, leverage, _ = map(
+        np.concatenate, zip(*Dataset(dataset).row_table("sorted"), strict=True)
+    )
     assert (np.diff(leverage[np.argsort(places)].reshape(17, -1).sum(axis=1)) < 0).all()
 
 

@@ -23,7 +23,9 @@ def projection_diagonal(basis, weights=1.0):
 def test_exact_scores_of_weighted_rank_deficient_rows(tmp_path, small_shards, sparse):
     rng = np.random.default_rng(0)
     basis, weights = rng.standard_t(2, (500, 5)), rng.integers(4, size=500).astype(float)
-    X = np.column_stack([basis, basis[:, :2] @ [2, -1], basis[:, 0], np.zeros(500), np.full(500, 3)])
+    X = np.column_stack(
+        [basis, basis[:, :2] @ [2, -1], basis[:, 0], np.zeros(500), np.full(500, 3)]
+    )
     scores, manifest = stored_scores(
         tmp_path, scipy.sparse.csr_array(X) if sparse else X, weights=weights
     )
@@ -46,7 +48,11 @@ def test_with_more_columns_than_rows_every_score_is_one(tmp_path):
 @pytest.mark.parametrize("sparse", [False, True])
 def test_sketched_scores_are_within_a_small_factor(tmp_path, sparse):
     rng = np.random.default_rng(3)
-    X = rng.standard_t(2, (6000, 1)) * rng.normal(size=(6000, 100)) * (rng.random((6000, 100)) < 0.5)
+    X = (
+        rng.standard_t(2, (6000, 1))
+        * rng.normal(size=(6000, 100))
+        * (rng.random((6000, 100)) < 0.5)
+    )
     weights = rng.random(6000) + 0.1
     scores, manifest = stored_scores(
         tmp_path, scipy.sparse.csr_array(X) if sparse else X, weights=weights, leverage="sketch"

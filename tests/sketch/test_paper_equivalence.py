@@ -27,7 +27,12 @@ def test_repeated_rows_weighted_rows_and_the_code_give_one_gradient(tmp_path, ro
         delay="exponential:0,1",
     )
     plan, _ = read_hdf5(tmp_path / "run" / "plan.h5", "plan")
-    blocks, counts, block_count, r = plan["blocks"], plan["counts"].astype(int), 20 * rho, rows / rho
+    blocks, counts, block_count, r = (
+        plan["blocks"],
+        plan["counts"].astype(int),
+        20 * rho,
+        rows / rho,
+    )
     assert counts.max() > 1
 
     basis = np.linalg.svd(np.column_stack([X, np.ones(rows)]), full_matrices=False)[0]

@@ -49,7 +49,12 @@ def test_fits_match_scikit_learn(solve, optimizer, loss, variant):
         scipy.sparse.csr_array(X) if variant == "sparse" else X,
         y,
         weights,
-        **{"loss": loss, "l2": 0.01, "optimizer": optimizer, "intercept": variant != "no intercept"},
+        **{
+            "loss": loss,
+            "l2": 0.01,
+            "optimizer": optimizer,
+            "intercept": variant != "no intercept",
+        },
     )
     weights = np.ones(len(y)) if weights is None else weights
     peer = reference(loss, X, y, weights, 0.01, variant != "no intercept")

@@ -24,7 +24,9 @@ def train(wgc, tmp_path):
     ("name", "objective"), [("heart_scale", 0.338544519966), ("mushrooms.txt", 0.050221411240)]
 )
 def test_libsvm_files(train, name, objective):
-    assert train(SHARED / name, "--l2", 1e-3).summary["objective"] == pytest.approx(objective, 1e-10)
+    assert train(SHARED / name, "--l2", 1e-3).summary["objective"] == pytest.approx(
+        objective, 1e-10
+    )
 
 
 def test_wine(train):

@@ -35,7 +35,9 @@ def test_the_test_error_is_that_of_the_held_out_rows(wgc, tmp_path):
     wgc("train", dataset, "--out", tmp_path / "run")
     theta, [test] = stored_theta(tmp_path / "run"), Dataset(dataset).test_batches(classes=False)
     residuals = test.rows @ theta[:-1] + theta[-1] - test.targets
-    assert read_summary(tmp_path / "run")["test_error"] == pytest.approx(np.mean(residuals**2) ** 0.5)
+    assert read_summary(tmp_path / "run")["test_error"] == pytest.approx(
+        np.mean(residuals**2) ** 0.5
+    )
 
 
 def test_a_fixed_step_is_plain_gradient_descent(wgc, regression, tmp_path):
@@ -136,7 +138,9 @@ def test_a_raw_table_is_trained_on_and_predicted(wgc, tmp_path):
     assert "accuracy 100.00%" in wgc("predict", run, tmp_path / "new.csv", "--out", out).output
     rows = list(csv.DictReader(out.read_text(encoding="utf-8").splitlines()))
     assert [row["prediction"] for row in rows] == [label.replace("=", "'=") for label in labels]
-    assert all(float(r[f"probability_{label}"]) > 0.5 for r, label in zip(rows, labels, strict=True))
+    assert all(
+        float(r[f"probability_{label}"]) > 0.5 for r, label in zip(rows, labels, strict=True)
+    )
     assert "colour=red" in wgc("info", run / "dataset").output
     assert "converged after" in wgc("info", run).output
     job = wgc("predict", run, tmp_path / "new.csv", "--out", tmp_path / "new.csv")
