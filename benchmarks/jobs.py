@@ -44,8 +44,8 @@ class Job:
     Leaving its `with` block kills whatever is left of it.
     """
 
-    def __init__(self, ranks, *arguments, launcher_flags=(), env=None, cwd=None):
-        launcher = [mpirun(), *launcher_flags, "-n", ranks] if ranks else []
+    def __init__(self, ranks, *arguments, launcher_flags=(), prefix=(), env=None, cwd=None):
+        launcher = [*prefix, mpirun(), *launcher_flags, "-n", ranks] if ranks else []
         self.command = [str(word) for word in (*launcher, sys.executable, *arguments)]
         self._log = tempfile.TemporaryFile("a+")  # noqa: SIM115
         self._seen = set()

@@ -45,10 +45,10 @@ def console_for(args: argparse.Namespace, launch: Launch | None) -> Console:
     return Console(args.progress) if is_leader(launch) else Console(warnings=False)
 
 
-def exit_status_of(action: Callable[[], object], launch: Launch | None = None) -> int:
+def exit_status_of(action: Callable[[], int | None], launch: Launch | None = None) -> int:
     """Run a command. Errors that every rank meets are reported by rank 0 alone."""
     try:
-        action()
+        return action() or 0
     except WgcError as error:
         if not is_leader(launch):
             return 0  # a failing exit could make the launcher kill rank 0 before it has spoken
@@ -64,4 +64,3 @@ def exit_status_of(action: Callable[[], object], launch: Launch | None = None) -
     except Exception:
         traceback.print_exc()
         return 1
-    return 0

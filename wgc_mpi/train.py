@@ -8,6 +8,7 @@ import secrets
 import sys
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
@@ -43,6 +44,12 @@ def _parser() -> Parser:
     existing = parser.add_mutually_exclusive_group()
     existing.add_argument("--resume", action="store_true", help="go on from the checkpoint, if any")
     existing.add_argument("--overwrite", action="store_true", help="replace a run at --out")
+    parser.add_argument(
+        "--status-file",
+        metavar="FILE",
+        type=Path,
+        help="for job scripts: rank 0 writes its exit status here, as srun may report another",
+    )
     parser.add_progress_argument()
     add_settings_arguments(parser)
     add_layout_arguments(parser)
@@ -50,7 +57,15 @@ def _parser() -> Parser:
     return parser
 
 
-def _lead(args: argparse.Namespace, crew: Crew, stop: StopRequest) -> None:
+def _lead(args: argparse.Namespace, crew: Crew, stop: StopRequest) -> int:
+    status = exit_status_of(lambda: _train(args, crew, stop))
+    if args.status_file:
+        with suppress(OSError):  # on a full disk, the launcher's status has to do
+            args.status_file.write_text(f"{status}\n")
+    return status
+
+
+def _train(args: argparse.Namespace, crew: Crew, stop: StopRequest) -> None:
     from wgc_mpi.dataset.store import Dataset
     from wgc_mpi.run.folder import RunFolder
     from wgc_mpi.run.training import Context, train
@@ -102,7 +117,7 @@ def _run_server(args: argparse.Namespace, world: Intracomm, stop: StopRequest) -
     from wgc_mpi.cluster.mpi import MpiTransport, leave_world
 
     crew = Crew(MpiTransport(world))
-    status = exit_status_of(lambda: _lead(args, crew, stop))
+    status = _lead(args, crew, stop)
     if exit_status_of(crew.dismiss):
         leave_world(status or 1, range(1, world.size))
     leave_world(status, crew.unresponsive)
@@ -130,7 +145,7 @@ def _run_worker(world: Intracomm) -> NoReturn:
     leave_world(0)
 
 
-def _run(argv: Sequence[str] | None, launch: Launch | None) -> None:
+def _run(argv: Sequence[str] | None, launch: Launch | None) -> int:
     args, stop = _parser().parse_on_rank(argv, launch), StopRequest()
     Settings.from_arguments(args)  # a bad value need not wait for MPI to start
     if is_leader(launch):
@@ -149,7 +164,7 @@ def _run(argv: Sequence[str] | None, launch: Launch | None) -> None:
     from wgc_mpi.cluster.crew import Crew
     from wgc_mpi.cluster.local import LocalTransport
 
-    _lead(args, Crew(LocalTransport()), stop)
+    return _lead(args, Crew(LocalTransport()), stop)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

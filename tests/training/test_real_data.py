@@ -59,7 +59,7 @@ def test_mnist_is_solved_in_few_rounds(train, tmp_path):
 
 @pytest.mark.mpi
 def test_the_papers_setting_on_51_ranks(tmp_path):
-    flags = "--test-rows 1791 --partitions 20 --stragglers 29 --rho 4 --l2 1e-3".split()
+    flags = ("--test-rows", 1791, "--partitions", 20, "--stragglers", 29, "--rho", 4, "--l2", 1e-3)
     run_job(51, *TRAIN, *MNIST, *flags, "--out", tmp_path, timeout=240, check=True)
     summary = read_summary(tmp_path)
     assert summary["test_error"] < 0.05 and summary["kernel"] == "native"

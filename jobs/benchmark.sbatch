@@ -1,0 +1,13 @@
+#!/bin/bash
+# Runs a benchmark, which starts its own mpirun inside the allocation.
+# sbatch jobs/benchmark.sbatch NAME [--quick] [other flags of python -m benchmarks.NAME]
+#SBATCH --job-name=wgc-benchmark
+#SBATCH --ntasks=51
+#SBATCH --time=02:00:00
+set -eo pipefail
+source "${WGC_JOBS:-jobs}/launch.sh"
+
+name=${1:?name a benchmark, such as rho}
+export PYTHONPATH="$WGC_JOBS/..${PYTHONPATH:+:$PYTHONPATH}"
+# The data goes in the submit folder, as every node must read it.
+python -m "benchmarks.$name" --out "results-$SLURM_JOB_ID" --scratch . "${@:2}"

@@ -1,0 +1,19 @@
+#!/bin/bash
+# Writes a checkpoint two minutes before the time limit, and goes on in a new allocation.
+# sbatch jobs/train_requeue.sbatch DATASET --out RUN [flags of wgc train]
+#SBATCH --job-name=wgc-train
+#SBATCH --ntasks=51
+#SBATCH --time=01:00:00
+#SBATCH --signal=B:USR1@120
+#SBATCH --requeue
+#SBATCH --open-mode=append
+set -eo pipefail
+source "${WGC_JOBS:-jobs}/launch.sh"
+
+STOPPED_EARLY=3
+status=0
+train "$WGC_LAUNCHER" --resume "$@" || status=$?
+if ((status == STOPPED_EARLY && ${SLURM_RESTART_COUNT:-0} < WGC_MAX_REQUEUES)); then
+    scontrol requeue "$SLURM_JOB_ID"
+fi
+exit "$status"

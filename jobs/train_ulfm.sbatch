@@ -1,0 +1,12 @@
+#!/bin/bash
+# Outlasts dead workers as well. It needs Open MPI 5.
+# sbatch jobs/train_ulfm.sbatch DATASET --out RUN [flags of wgc train]
+#SBATCH --job-name=wgc-train
+#SBATCH --ntasks=51
+#SBATCH --time=01:00:00
+#SBATCH --signal=B:USR1@120
+#SBATCH --no-kill
+set -eo pipefail
+source "${WGC_JOBS:-jobs}/launch.sh"
+
+train ulfm "$@"

@@ -1,0 +1,128 @@
+"""The scripts in jobs/, submitted unedited to a real SLURM."""
+
+import json
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from throwaway import throwaway_slurm, wait_for
+
+from benchmarks.jobs import count_rounds, read_summary
+from support import ROOT, SLOW_DESCENT, make_problem, relative_error, stored_theta, train_alone
+
+pytestmark = pytest.mark.slurm
+
+LIBRARIES = {
+    "openmpi": (Path(sys.executable).parent, "pmix"),
+    "mpich": (ROOT / ".venv-mpich" / "bin", "pmi2"),
+}
+PACED = (*SLOW_DESCENT, "--delay", "exponential:0.02,0.001")
+
+
+@pytest.fixture(scope="module")
+def slurm():
+    # The path of a socket must be short, which those of pytest are not.
+    with tempfile.TemporaryDirectory() as folder, throwaway_slurm(Path(folder)) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def submit(slurm, tmp_path):
+    def submit(script, *arguments, tasks=4, library="openmpi", options=(), **site):
+        programs, plugin = LIBRARIES[library]
+        env = {"PATH": f"{programs}:{os.environ['PATH']}", "WGC_SRUN_MPI": plugin} | site
+        sbatch = ("sbatch", "--parsable", "-n", tasks, "--output=log", *options)
+        as_documented = ("bash", "-c", 'source "$0" && "$@"', ROOT / "jobs" / "site.sh", *sbatch)
+        return slurm.run(*as_documented, ROOT / "jobs" / script, *arguments, env=env, cwd=tmp_path)
+
+    yield submit
+    if (tmp_path / "log").exists():
+        print((tmp_path / "log").read_text())
+
+
+def assert_undisturbed(run, dataset, iterations):
+    train_alone(dataset, *SLOW_DESCENT, "--max-iter", iterations, "--out", run / "alone")
+    assert relative_error(stored_theta(run), stored_theta(run / "alone")) < 1e-8
+
+
+def test_prepare_then_train_on_51_tasks_with_awkward_names(slurm, submit, tmp_path):
+    (X, y), name = make_problem(), "my $(touch ran) 'data'; *"
+    np.savez(tmp_path / "raw.npz", X=X, y=y)
+    assert slurm.wait(submit("prepare.sbatch", "raw.npz", "--out", name, tasks=2)) == [0]
+    job = submit("train.sbatch", name, "--out", f"{name} run", "--tol", 1e-10, tasks=51)
+    assert slurm.wait(job) == [0]
+    expected = np.linalg.lstsq(np.column_stack([X, np.ones(len(y))]), y, rcond=None)[0]
+    assert relative_error(stored_theta(tmp_path / f"{name} run"), expected) < 1e-8
+    assert read_summary(tmp_path / f"{name} run")["workers"] == 50
+    assert {path.name for path in tmp_path.iterdir()} == {"raw.npz", "log", name, f"{name} run"}
+
+
+@pytest.mark.parametrize(
+    ("script", "library", "harm"),
+    [
+        ("train.sbatch", "openmpi", "suspend"),
+        ("train.sbatch", "mpich", "suspend"),
+        ("train_ulfm.sbatch", "openmpi", "kill"),
+    ],
+)
+def test_a_job_that_loses_a_worker_completes(
+    slurm, submit, regression, tmp_path, script, library, harm
+):
+    job = submit(script, regression, *PACED, "--max-iter", 100, "--out", "run", library=library)
+    wait_for(lambda: count_rounds(tmp_path / "run") > 3, "the first rounds")
+    getattr(slurm.ranks(job)[2], harm)()
+    assert slurm.wait(job) == [0]
+    assert read_summary(tmp_path / "run")["lost_workers"] == [2]
+    assert_undisturbed(tmp_path / "run", regression, 100)
+
+
+def test_the_time_limit_brings_a_checkpoint_and_a_requeue(slurm, submit, regression, tmp_path):
+    # SLURM looks at time limits every 30 s, so the run must last longer than that.
+    job = submit("train_requeue.sbatch", regression, *PACED, "--max-iter", 1600, "--out", "run")
+    wait_for(lambda: count_rounds(tmp_path / "run") > 3, "the first rounds")
+    slurm.run("scontrol", "update", f"JobId={job}", "TimeLimit=2")
+    wait_for(lambda: slurm.show(job, "JobState") == ["PENDING"], "the requeue")
+    slurm.run("scontrol", "update", f"JobId={job}", "TimeLimit=60")
+    assert slurm.wait(job) == [0] and slurm.show(job, "Restarts") == ["1"]
+    log = (tmp_path / "log").read_text()
+    assert log.index("stopped by SIGUSR1") < log.index("resuming after iteration")
+    assert_undisturbed(tmp_path / "run", regression, 1600)
+
+
+def test_requeues_are_bounded(slurm, submit, regression, tmp_path):
+    site = {"WGC_MAX_REQUEUES": "0", "WGC_LAUNCHER": "ulfm"}
+    job = submit("train_requeue.sbatch", regression, *PACED, "--out", "run", **site)
+    wait_for(lambda: count_rounds(tmp_path / "run") > 3, "the first rounds")
+    slurm.run("scancel", "--batch", "--signal=USR1", job)
+    assert slurm.wait(job) == [3] and slurm.show(job, "Restarts") == ["0"]
+    assert (tmp_path / "run" / "checkpoint.h5").exists()
+
+
+def test_a_mistake_is_not_requeued(slurm, submit, tmp_path):
+    job = submit("train_requeue.sbatch", "no-such-dataset", "--out", "run")
+    assert slurm.wait(job) == [2] and slurm.show(job, "Restarts") == ["0"]
+
+
+def test_the_array_trains_each_rho(slurm, submit, regression, tmp_path):
+    job = submit("rho_array.sbatch", regression, "runs", "--l2", 0.1, tasks=2)
+    assert slurm.wait(job) == [0] * 5
+    for rho in (1, 2, 4, 10, 20):
+        settings = read_summary(tmp_path / "runs" / f"rho-{rho}")["settings"]
+        assert (settings["rho"], settings["l2"]) == (rho, 0.1)
+
+
+def test_the_wrong_pmi_is_named_with_its_cure(slurm, submit, regression, tmp_path):
+    job = submit("train.sbatch", regression, "--out", "run", library="mpich", WGC_SRUN_MPI="none")
+    assert slurm.wait(job) != [0]
+    assert (tmp_path / "log").read_text().count("srun --mpi=pmi2") == 1
+    assert not (tmp_path / "run").exists()
+
+
+def test_a_benchmark_runs_in_an_allocation(slurm, submit, tmp_path):
+    job = submit("benchmark.sbatch", "overhead", "--quick", tasks=8)
+    assert slurm.wait(job) == [0]
+    results = json.loads((tmp_path / f"results-{job}" / "overhead.json").read_text())
+    assert results["tables"]["rounds"]
