@@ -4,12 +4,16 @@ source "$(dirname "${BASH_SOURCE[0]}")/site.sh"
 
 # Without --kill-on-bad-exit, workers on other nodes would outlive rank 0.
 SRUN=(srun "--mpi=$WGC_SRUN_MPI" --kill-on-bad-exit=1)
-# srun ends a step at its first death, so ULFM needs mpirun.
-ULFM=(mpirun --with-ft ulfm --bind-to none -n "${SLURM_NTASKS:?submit this script with sbatch}")
+# srun ends a step at its first death, so ULFM needs mpirun. With TCP keep-alive on, mpirun would
+# end the job minutes after a whole node has gone silent.
+ULFM=(mpirun --with-ft ulfm --prtemca oob_tcp_keepalive_time 0 --bind-to none)
+ULFM+=(-n "${SLURM_NTASKS:?submit this script with sbatch}")
+STOPPED_EARLY=3
+LINGER_SECONDS=90
 
 # train srun|ulfm ARGUMENT...: pass SIGUSR1 on to the ranks, and return the status of rank 0.
 train() {
-    local launcher status=0 status_file=.wgc-status-$SLURM_JOB_ID
+    local launcher status=0 lingered=0 status_file=.wgc-status-$SLURM_JOB_ID
     case $1 in
         srun) launcher=("${SRUN[@]}") ;;
         ulfm) launcher=("${ULFM[@]}") ;;
@@ -18,16 +22,24 @@ train() {
     shift
     rm -f "$status_file"
     "${launcher[@]}" python -m wgc_mpi.train --status-file "$status_file" "$@" &
-    local job=$! signalled=true
-    trap 'signalled=true; kill -USR1 "$job"' USR1
-    while $signalled; do # a signal cuts `wait` short
-        signalled=false
-        wait "$job" && status=0 || status=$?
+    local job=$!
+    trap 'kill -USR1 "$job" || true' USR1
+    while kill -0 "$job" 2>/dev/null; do
+        sleep 1
+        # After rank 0 has left, a launcher still waits for a node that it cannot reach.
+        if [[ -e $status_file ]] && ((++lingered > LINGER_SECONDS)); then
+            kill -KILL "$job" || true
+        fi
     done
-    trap - USR1
-    # srun reports the worst status of any rank, such as that of a frozen one it had to kill.
+    trap '' USR1
+    wait "$job" || status=$?
+    # The launcher's own status misleads: srun gives that of a frozen rank that it had to kill,
+    # and mpirun gives 0 when it ends a job for a lost node.
     if [[ -s $status_file ]]; then
         status=$(<"$status_file")
+    elif [[ ! -e $status_file ]] && ((status == 0 || status > 128)); then
+        echo "error: the launcher ended the job; --resume goes on from its checkpoint" >&2
+        status=$STOPPED_EARLY
     fi
     rm -f "$status_file"
     return "$status"

@@ -1,5 +1,6 @@
 #!/bin/bash
-# Writes a checkpoint two minutes before the time limit, and goes on in a new allocation.
+# Writes a checkpoint two minutes before the time limit, and goes on in a new allocation. It also
+# goes on after a death that the launcher does not outlast.
 # sbatch jobs/train_requeue.sbatch DATASET --out RUN [flags of wgc train]
 #SBATCH --job-name=wgc-train
 #SBATCH --ntasks=51
@@ -10,7 +11,6 @@
 set -eo pipefail
 source "${WGC_JOBS:-jobs}/launch.sh"
 
-STOPPED_EARLY=3
 status=0
 train "$WGC_LAUNCHER" --resume "$@" || status=$?
 if ((status == STOPPED_EARLY && ${SLURM_RESTART_COUNT:-0} < WGC_MAX_REQUEUES)); then

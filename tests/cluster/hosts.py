@@ -47,9 +47,9 @@ def _namespace(name):
 def make_hosts(count, folder):
     """The hosts' names, and a function that pulls a host's cable at the switch.
 
-    The folder gets the programs `enter HOST COMMAND...` and `ssh HOST COMMAND-LINE`.
+    The folder gets the programs `enter HOST COMMAND...` and `remote`, which acts as ssh.
     """
-    for name, script in (("enter", _ENTER), ("ssh", _SSH)):
+    for name, script in (("enter", _ENTER), ("remote", _SSH)):
         (folder / name).write_text(script)
         (folder / name).chmod(0o755)
     prefix = f"wgc{secrets.token_hex(4)}"

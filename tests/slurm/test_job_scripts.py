@@ -92,6 +92,16 @@ def test_the_time_limit_brings_a_checkpoint_and_a_requeue(slurm, submit, regress
     assert_undisturbed(tmp_path / "run", regression, 1600)
 
 
+def test_a_death_under_srun_is_covered_by_a_requeue(slurm, submit, regression, tmp_path):
+    flags = (*PACED, "--max-iter", 100, "--checkpoint-seconds", 0)
+    job = submit("train_requeue.sbatch", regression, *flags, "--out", "run", library="mpich")
+    wait_for(lambda: count_rounds(tmp_path / "run") > 3, "the first rounds")
+    slurm.ranks(job)[0].kill()
+    assert slurm.wait(job) == [0] and slurm.show(job, "Restarts") == ["1"]
+    assert "resuming after iteration" in (tmp_path / "log").read_text()
+    assert_undisturbed(tmp_path / "run", regression, 100)
+
+
 def test_requeues_are_bounded(slurm, submit, regression, tmp_path):
     site = {"WGC_MAX_REQUEUES": "0", "WGC_LAUNCHER": "ulfm"}
     job = submit("train_requeue.sbatch", regression, *PACED, "--out", "run", **site)

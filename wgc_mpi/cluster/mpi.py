@@ -1,5 +1,6 @@
 """Everything that touches mpi4py. Importing this file starts MPI, so commands import it late."""
 
+import math
 import os
 import pickle
 import signal
@@ -53,12 +54,25 @@ def leave_world(status: int, unresponsive: Sequence[int] = ()) -> NoReturn:
     if launcher.survives_deaths():
         # After a death, MPI_Finalize and MPI_Abort both hang.
         launcher.kill_ranks(unresponsive)
-    elif unresponsive:
+    elif not unresponsive and _meet(MPI.COMM_WORLD, _FINALIZE_SECONDS / 2):
+        # Only once all are ready: mpirun can crash if a rank aborts while others finalize.
+        MPI.Finalize()
+    else:
+        if not status:
+            print("a worker does not answer, so the finished job ends by MPI_Abort", flush=True)
         time.sleep(0.2)  # for the launcher to pass on the last output
         MPI.COMM_WORLD.Abort(status)
-    else:
-        MPI.Finalize()
     os._exit(status)
+
+
+def _meet(comm: MPI.Intracomm, patience: float = math.inf) -> bool:
+    """A barrier that burns no core. Only rank 0 ever loses patience."""
+    arrival, started = comm.Ibarrier(), time.monotonic()
+    while not arrival.Test():
+        pause(waited := time.monotonic() - started)
+        if waited > patience and comm.rank == 0:
+            return False
+    return True
 
 
 class MpiTeam(Team):
@@ -73,9 +87,7 @@ class MpiTeam(Team):
             outcome = None, error
         except Exception:
             outcome = None, crash_report(self.rank)
-        arrival, started = self._comm.Ibarrier(), time.monotonic()
-        while not arrival.Test():
-            pause(time.monotonic() - started)
+        _meet(self._comm)
         outcomes = self._comm.allgather(outcome)
         for _, failure in outcomes:
             if failure is not None:
