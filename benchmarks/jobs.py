@@ -12,6 +12,8 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+import h5py
+import numpy as np
 import psutil
 
 # For a small machine; MPICH ignores them all.
@@ -21,6 +23,8 @@ ENVIRONMENT = {
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
 }
 ULFM = ("--with-ft", "ulfm")
+TRAIN = ("-m", "wgc_mpi.train")
+PREPARE = ("-m", "wgc_mpi.prepare")
 
 
 @functools.cache
@@ -103,6 +107,23 @@ class Job:
         self.seconds = time.perf_counter() - self._started
         return self.status
 
+    def wait_and_weigh(self, timeout=120) -> dict[int, int]:
+        """Wait, and return the most private memory that each rank was seen with, in bytes."""
+        peaks, deadline = {}, time.monotonic() + timeout
+        while self.process.poll() is None and time.monotonic() < deadline:
+            ranks = self.ranks()
+            for _ in range(10):
+                for rank, process in ranks.items():
+                    peaks[rank] = max(peaks.get(rank, 0), private_bytes(process))
+                time.sleep(0.01)
+        self.wait(1)
+        return peaks
+
+    def check(self):
+        if self.status:
+            command = " ".join(self.command)
+            raise RuntimeError(f"{command} ended with {self.status}:\n{self.read_output()}")
+
     def kill(self):
         processes = [*self.descendants(), self.process]
         for process in processes:
@@ -114,9 +135,17 @@ class Job:
 def run_job(ranks, *arguments, timeout=120, check=False, **options) -> Job:
     with Job(ranks, *arguments, **options) as job:
         job.wait(timeout)
-    if check and job.status:
-        raise RuntimeError(f"{' '.join(job.command)} ended with {job.status}:\n{job.output}")
+        if check:
+            job.check()
     return job
+
+
+def private_bytes(process: psutil.Process) -> int:
+    """Resident memory that is neither a file's nor shared; 0 once the process has ended."""
+    with suppress(psutil.Error):
+        memory = process.memory_info()
+        return memory.rss - memory.shared
+    return 0
 
 
 def count_rounds(run: Path) -> int:
@@ -128,6 +157,11 @@ def count_rounds(run: Path) -> int:
 
 def read_summary(run: Path) -> dict:
     return json.loads((run / "summary.json").read_text())
+
+
+def read_theta(run: Path) -> np.ndarray:
+    with h5py.File(run / "model.h5") as file:
+        return np.append(file["coef"][()], file["intercept"][()])
 
 
 def read_rounds(run: Path) -> list[dict]:

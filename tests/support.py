@@ -2,17 +2,11 @@
 
 from pathlib import Path
 
-import h5py
 import numpy as np
 import pytest
 
-from benchmarks.jobs import is_open_mpi, run_job
-from wgc_mpi import Settings
-from wgc_mpi.cluster.crew import Crew
-from wgc_mpi.console import Console
+from benchmarks.jobs import TRAIN, is_open_mpi, run_job
 from wgc_mpi.dataset.store import Block, Dataset
-from wgc_mpi.run.folder import RunFolder
-from wgc_mpi.run.training import Context, train
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared" / "data"
@@ -21,7 +15,6 @@ MNIST = (
     SHARED / "mnist49-images-idx3-ubyte.gz",
     *("--labels", SHARED / "mnist49-labels-idx1-ubyte.gz", "--divide-by", 255),
 )
-TRAIN = ("-m", "wgc_mpi.train")
 # It never settles, so a lost or repeated step shows in the model.
 SLOW_DESCENT = ("--optimizer", "nesterov", "--step", 1e-5, "--tol", 0)
 
@@ -48,24 +41,12 @@ def read_all(folder, order="shuffled"):
     return dataset.read(dataset.select(Block(order, 0, dataset.manifest.rows)), classes=False)
 
 
-def stored_theta(run):
-    with h5py.File(run / "model.h5") as file:
-        return np.append(file["coef"][()], file["intercept"][()])
-
-
 def theta_of(model):
     return np.append(model.coef, model.intercept)
 
 
 def relative_error(found, expected):
     return np.linalg.norm(np.subtract(found, expected)) / np.linalg.norm(expected)
-
-
-def train_on(transport, dataset, out, resume=False, **settings):
-    folder = RunFolder(out)
-    with folder.claim(resume=resume, overwrite=False):
-        context = Context(Crew(transport), folder, Console())
-        return train(Dataset(dataset), Settings(**settings), context, resume=resume)
 
 
 def train_alone(*arguments):

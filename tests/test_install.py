@@ -7,8 +7,8 @@ import sys
 
 import pytest
 
-from benchmarks.jobs import read_summary, run_job
-from support import ROOT, TRAIN
+from benchmarks.jobs import TRAIN, read_summary, run_job
+from support import ROOT
 
 
 @pytest.mark.parametrize(("compiler", "kernel"), [("cc", "native"), ("no-such-compiler", "numpy")])

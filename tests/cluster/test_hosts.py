@@ -5,15 +5,8 @@ from contextlib import contextmanager
 import pytest
 from hosts import can_make_hosts, make_hosts
 
-from benchmarks.jobs import ULFM, Job, read_summary
-from support import (
-    SLOW_DESCENT,
-    TRAIN,
-    relative_error,
-    skip_without_ulfm,
-    stored_theta,
-    train_alone,
-)
+from benchmarks.jobs import TRAIN, ULFM, Job, read_summary, read_theta
+from support import SLOW_DESCENT, relative_error, skip_without_ulfm, train_alone
 
 pytestmark = pytest.mark.mpi
 
@@ -40,7 +33,7 @@ def job_with_a_cut_link(dataset, folder, pace, *flags):
 
 def assert_undisturbed(dataset, folder):
     train_alone(dataset, *STEPS, "--out", folder / "alone")
-    assert relative_error(stored_theta(folder / "run"), stored_theta(folder / "alone")) < 1e-8
+    assert relative_error(read_theta(folder / "run"), read_theta(folder / "alone")) < 1e-8
 
 
 @pytest.mark.parametrize("ulfm", [(), ULFM], ids=["plain", "ulfm"])

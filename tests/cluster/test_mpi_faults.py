@@ -7,15 +7,17 @@ import time
 import psutil
 import pytest
 
-from benchmarks.jobs import ULFM, Job, count_rounds, read_rounds, read_summary, run_job
-from support import (
+from benchmarks.jobs import (
     TRAIN,
-    make_problem,
-    relative_error,
-    skip_without_ulfm,
-    stored_theta,
-    train_alone,
+    ULFM,
+    Job,
+    count_rounds,
+    read_rounds,
+    read_summary,
+    read_theta,
+    run_job,
 )
+from support import make_problem, relative_error, skip_without_ulfm, train_alone
 from wgc_mpi import prepare_arrays
 
 pytestmark = pytest.mark.mpi
@@ -30,7 +32,7 @@ def problem(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("problem")
     prepare_arrays(*make_problem(rows=12, width=request.param), folder / "set")
     train_alone(folder / "set", *STEPS, "--out", folder / "run")
-    return folder / "set", stored_theta(folder / "run")
+    return folder / "set", read_theta(folder / "run")
 
 
 def start(ranks, dataset, run, *flags, ulfm=False):
@@ -73,7 +75,7 @@ def test_training_outlives_its_workers(problem, tmp_path, killed, frozen, flags,
         assert job.wait(60) == 0, job.read_output()
         assert not still_running(ranks.values())
     assert read_summary(tmp_path)["lost_workers"] == sorted(killed + frozen)
-    assert relative_error(stored_theta(tmp_path), expected) < 1e-8
+    assert relative_error(read_theta(tmp_path), expected) < 1e-8
     assert ("rebuilt the code" in job.output) == (len(killed + frozen) == 4)
 
 
@@ -120,7 +122,7 @@ def test_no_worker_outlives_rank_0_and_resume_goes_on(problem, tmp_path, ulfm):
     with start(3, dataset, tmp_path, "--resume") as job:
         assert job.wait(60) == 0
     assert "resuming after" in job.output
-    assert relative_error(stored_theta(tmp_path), expected) < 1e-8
+    assert relative_error(read_theta(tmp_path), expected) < 1e-8
 
 
 @pytest.mark.parametrize(

@@ -7,16 +7,16 @@ import sys
 import numpy as np
 import pytest
 
-from benchmarks.jobs import ENVIRONMENT, mpirun, read_rounds, read_summary, run_job
-from support import (
-    ROOT,
-    SLOW_DESCENT,
+from benchmarks.jobs import (
+    ENVIRONMENT,
     TRAIN,
-    assert_one_message,
-    relative_error,
-    stored_theta,
-    theta_of,
+    mpirun,
+    read_rounds,
+    read_summary,
+    read_theta,
+    run_job,
 )
+from support import ROOT, SLOW_DESCENT, assert_one_message, relative_error, theta_of
 from wgc_mpi import Settings, fit
 from wgc_mpi.cluster.delays import Delays
 from wgc_mpi.dataset.example import paper_regression
@@ -29,7 +29,7 @@ def test_the_example_on_51_ranks_with_29_asleep(tmp_path):
     run_job(51, *TRAIN, "--out", tmp_path, "--tol", 1e-9, *sleep, timeout=240, check=True)
     X, y = paper_regression()
     expected = np.linalg.lstsq(np.column_stack([X, np.ones(1000)]), y, rcond=None)[0]
-    assert relative_error(stored_theta(tmp_path), expected) < 1e-8
+    assert relative_error(read_theta(tmp_path), expected) < 1e-8
     settings = read_summary(tmp_path)["settings"]
     assert (settings["partitions"], settings["stragglers"]) == (20, 29)
     awake = set(range(1, 51)) - Delays.choose(50, 29, 1, None, 0).slow_ranks
@@ -42,7 +42,7 @@ def test_each_exact_scheme_under_random_delays(classification, tmp_path, code):
     delay = ("--delay", "exponential:0,0.01", "--rho", 2)
     job = run_job(6, *TRAIN, classification, *flags, *delay, "--out", tmp_path, check=True)
     alone = fit(classification, Settings(rho=2, partitions=10))
-    assert relative_error(stored_theta(tmp_path), theta_of(alone)) < 1e-8
+    assert relative_error(read_theta(tmp_path), theta_of(alone)) < 1e-8
     assert read_summary(tmp_path)["lost_workers"] == []
     assert "\r" not in job.output and job.output.count("converged after") == 1
 

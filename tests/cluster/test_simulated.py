@@ -6,7 +6,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from benchmarks.jobs import read_rounds
-from support import relative_error, theta_of, train_on
+from benchmarks.runs import train_on
+from support import relative_error, theta_of
 from wgc_mpi import Settings, StoppedEarly, fit
 from wgc_mpi.cluster.simulated import Costs, SimulatedTransport
 from wgc_mpi.coding import ReedSolomon

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from support import relative_error, theta_of, train_on
+from benchmarks.runs import train_on
+from support import relative_error, theta_of
 from wgc_mpi import prepare_arrays
 from wgc_mpi.cluster.simulated import SimulatedTransport
 from wgc_mpi.dataset.example import paper_regression

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 from throwaway import throwaway_slurm, wait_for
 
-from benchmarks.jobs import count_rounds, read_summary
-from support import ROOT, SLOW_DESCENT, make_problem, relative_error, stored_theta, train_alone
+from benchmarks.jobs import count_rounds, read_summary, read_theta
+from support import ROOT, SLOW_DESCENT, make_problem, relative_error, train_alone
 
 pytestmark = pytest.mark.slurm
 
@@ -45,7 +45,7 @@ def submit(slurm, tmp_path):
 
 def assert_undisturbed(run, dataset, iterations):
     train_alone(dataset, *SLOW_DESCENT, "--max-iter", iterations, "--out", run / "alone")
-    assert relative_error(stored_theta(run), stored_theta(run / "alone")) < 1e-8
+    assert relative_error(read_theta(run), read_theta(run / "alone")) < 1e-8
 
 
 def test_prepare_then_train_on_51_tasks_with_awkward_names(slurm, submit, tmp_path):
@@ -55,7 +55,7 @@ def test_prepare_then_train_on_51_tasks_with_awkward_names(slurm, submit, tmp_pa
     job = submit("train.sbatch", name, "--out", f"{name} run", "--tol", 1e-10, tasks=51)
     assert slurm.wait(job) == [0]
     expected = np.linalg.lstsq(np.column_stack([X, np.ones(len(y))]), y, rcond=None)[0]
-    assert relative_error(stored_theta(tmp_path / f"{name} run"), expected) < 1e-8
+    assert relative_error(read_theta(tmp_path / f"{name} run"), expected) < 1e-8
     assert read_summary(tmp_path / f"{name} run")["workers"] == 50
     assert {path.name for path in tmp_path.iterdir()} == {"raw.npz", "log", name, f"{name} run"}
 

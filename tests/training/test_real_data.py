@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from benchmarks.jobs import read_rounds, read_summary, run_job
-from support import MNIST, SHARED, TRAIN, needs_shared
+from benchmarks.jobs import TRAIN, read_rounds, read_summary, run_job
+from support import MNIST, SHARED, needs_shared
 from wgc_mpi import load_model
 
 pytestmark = needs_shared

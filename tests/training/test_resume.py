@@ -7,17 +7,9 @@ import sys
 import numpy as np
 import pytest
 
-from benchmarks.jobs import Job, read_rounds, read_summary
-from support import (
-    SLOW_DESCENT,
-    TRAIN,
-    assert_one_message,
-    make_problem,
-    relative_error,
-    stored_theta,
-    theta_of,
-    train_on,
-)
+from benchmarks.jobs import TRAIN, Job, read_rounds, read_summary, read_theta
+from benchmarks.runs import train_on
+from support import SLOW_DESCENT, assert_one_message, make_problem, relative_error, theta_of
 from wgc_mpi import prepare_arrays
 from wgc_mpi.cluster.simulated import SimulatedTransport
 from wgc_mpi.run.checkpoint import Checkpoint
@@ -82,7 +74,7 @@ def test_kills_at_random_moments_and_inside_checkpoints_change_nothing(wgc, regr
         torn += any(run.glob(".checkpoint*partial"))
     assert torn >= 3
     assert "resuming after iteration" in wgc("train", *flags, "--out", run).output
-    assert stored_theta(run).tolist() == stored_theta(tmp_path / "calm").tolist()
+    assert read_theta(run).tolist() == read_theta(tmp_path / "calm").tolist()
     assert read_summary(run)["rounds"] == len(read_rounds(run)) and not any(run.glob(".*partial"))
 
 

@@ -8,8 +8,8 @@ import h5py
 import numpy as np
 import pytest
 
-from benchmarks.jobs import read_rounds, read_summary, run_job
-from support import TRAIN, assert_one_message, make_problem, read_all, stored_theta
+from benchmarks.jobs import TRAIN, read_rounds, read_summary, read_theta, run_job
+from support import assert_one_message, make_problem, read_all
 from wgc_mpi import prepare_arrays
 from wgc_mpi.dataset.example import paper_regression
 from wgc_mpi.dataset.store import Dataset
@@ -21,7 +21,7 @@ def test_without_a_dataset_it_solves_the_papers_example(wgc, tmp_path, monkeypat
     [run] = (tmp_path / "runs").iterdir()
     X, y = paper_regression()
     expected = np.linalg.lstsq(np.column_stack([X, np.ones(1000)]), y, rcond=None)[0]
-    np.testing.assert_allclose(stored_theta(run), expected, atol=1e-5)
+    np.testing.assert_allclose(read_theta(run), expected, atol=1e-5)
     assert "squared loss, chosen from the target" in job.output and "\r" not in job.output
     summary, rounds = read_summary(run), read_rounds(run)
     assert summary["converged"] and summary["gradient_norm"] <= 1e-6
@@ -33,7 +33,7 @@ def test_without_a_dataset_it_solves_the_papers_example(wgc, tmp_path, monkeypat
 def test_the_test_error_is_that_of_the_held_out_rows(wgc, tmp_path):
     dataset = prepare_arrays(*make_problem(), tmp_path / "set", test_rows=100)
     wgc("train", dataset, "--out", tmp_path / "run")
-    theta, [test] = stored_theta(tmp_path / "run"), Dataset(dataset).test_batches(classes=False)
+    theta, [test] = read_theta(tmp_path / "run"), Dataset(dataset).test_batches(classes=False)
     residuals = test.rows @ theta[:-1] + theta[-1] - test.targets
     assert read_summary(tmp_path / "run")["test_error"] == pytest.approx(
         np.mean(residuals**2) ** 0.5
@@ -46,7 +46,7 @@ def test_a_fixed_step_is_plain_gradient_descent(wgc, regression, tmp_path):
     A = np.column_stack([batch.rows, np.ones(600)])
     for _ in range(7):
         theta -= 0.1 * A.T @ (A @ theta - batch.targets) / 600
-    np.testing.assert_allclose(stored_theta(tmp_path), theta, rtol=1e-12)
+    np.testing.assert_allclose(read_theta(tmp_path), theta, rtol=1e-12)
 
 
 def test_a_tolerance_of_zero_runs_to_the_last_iteration(wgc, classification, tmp_path):
@@ -152,7 +152,7 @@ def test_predict_divides_and_keeps_the_input_order(wgc, tmp_path):
     np.save(tmp_path / "X.npy", X)
     wgc("train", prepare_arrays(X, y, tmp_path / "set", divide_by=4), "--out", tmp_path / "run")
     job = wgc("predict", tmp_path / "run", tmp_path / "X.npy", "--out", tmp_path / "out.csv")
-    theta = stored_theta(tmp_path / "run")
+    theta = read_theta(tmp_path / "run")
     found = np.loadtxt(tmp_path / "out.csv", skiprows=1)
     np.testing.assert_allclose(found, X / 4 @ theta[:-1] + theta[-1], atol=1e-13)
     assert "RMSE" not in job.output

@@ -19,7 +19,7 @@ ORANGE, SKY = "#e69f00", "#56b4e9"
 INK, GREY, MIST = "#22303c", "#b4bec8", "#e9eef3"
 
 _MUTED = "#566573"
-_STYLE: dict[str, Any] = {
+STYLE: dict[str, Any] = {
     "svg.fonttype": "none",
     "svg.hashsalt": "wgc",  # so that the same runs give the same page
     "font.size": 10,
@@ -52,7 +52,7 @@ def chart(
     def decorate(draw: Callable[Concatenate[Axes, _P], Html]) -> Callable[_P, Html]:
         @functools.wraps(draw)
         def render(*args: _P.args, **kwargs: _P.kwargs) -> Html:
-            with matplotlib.style.context(["default", _STYLE]):
+            with matplotlib.style.context(["default", STYLE]):
                 figure = Figure(figsize=(4.3, 2.7), layout="constrained")
                 key = draw(figure.subplots(), *args, **kwargs)
                 picture = tag("div", _inline_svg(figure), role="img", title=title)

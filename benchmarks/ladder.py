@@ -1,0 +1,59 @@
+"""Time solvers to the same accuracy: each gets the loosest of its tolerances that reaches it."""
+
+import time
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from sklearn.linear_model import LogisticRegression
+
+from benchmarks.jobs import TRAIN, read_summary, read_theta, run_job
+from benchmarks.problems import logistic_objective
+
+GAP = 1e-6
+_TOLERANCES = [10.0**-power for power in range(2, 13)]
+_GIVE_UP_SECONDS = 60
+_REPEAT_BELOW_SECONDS = 10
+
+
+@dataclass
+class Contest:
+    X: Any
+    y: np.ndarray
+    l2: float
+    least: float = np.nan  # the objective's minimum
+
+    def objective(self, theta):
+        return logistic_objective(self.X, self.y, self.l2, theta[:-1], theta[-1])
+
+    def scikit_learn(self, solver, tol, **options):
+        penalty = 1 / (self.l2 * len(self.y))
+        return LogisticRegression(C=penalty, solver=solver, tol=tol, max_iter=10**5, **options)
+
+    def time_peer(self, estimator):
+        """Seconds, the model and the iterations. The data is already in memory."""
+        started = time.perf_counter()
+        with warnings.catch_warnings(action="ignore"):
+            estimator.fit(self.X, self.y)
+        seconds = time.perf_counter() - started
+        return seconds, np.append(estimator.coef_, estimator.intercept_), np.max(estimator.n_iter_)
+
+    def time_train(self, ranks, dataset: Path, tol, *flags):
+        """Seconds, the model and the rounds. Launch and reading count."""
+        run = dataset.with_name("run")
+        flags += ("--l2", self.l2, "--tol", tol, "--out", run, "--overwrite")
+        job = run_job(ranks, *TRAIN, dataset, *flags, timeout=3600, check=True)
+        return job.seconds, read_theta(run), read_summary(run)["rounds"]
+
+    def climb(self, name, solve, tolerances=_TOLERANCES, repeats=3):
+        """A row for `solve(tol)`. If its gap is above GAP, the seconds are a lower bound."""
+        for tol in tolerances:
+            seconds, theta, steps = solve(tol)
+            gap = self.objective(theta) / self.least - 1
+            if gap <= GAP or seconds > _GIVE_UP_SECONDS:
+                break
+        if seconds < _REPEAT_BELOW_SECONDS:
+            seconds = np.median([seconds, *(solve(tol)[0] for _ in range(repeats - 1))])
+        return {"solver": name, "seconds": seconds, "tol": tol, "steps": int(steps), "gap": gap}

@@ -1,0 +1,76 @@
+"""A sparse logistic fit to a relative gap of 1e-6, beside scikit-learn's liblinear and lbfgs.
+
+A million rows and features with 50 million non-zeros, l2 = 1e-6. Features are equally common in
+one set, and fall off as words do in the other. There is no intercept, as liblinear would penalise
+it. The peers start with the data in memory; `train` has 2 workers and is timed from its launch.
+"""
+
+from functools import partial
+
+import numpy as np
+import scipy.sparse
+
+from benchmarks.harness import run_benchmark
+from benchmarks.jobs import PREPARE, TRAIN, Job, read_theta, run_job
+from benchmarks.ladder import Contest
+
+L2, ROW_ENTRIES = 1e-6, 50
+FLAGS = ("--no-intercept", "--stragglers", 0)
+
+
+def sparse_problem(size, like_words):
+    """A row takes one feature from each of 50 bands, of equal or of growing width."""
+    rng, bands = np.random.default_rng(0), np.arange(ROW_ENTRIES + 1)
+    if like_words:
+        edges = np.geomspace(20, size + 20, len(bands)).round() - 20
+    else:
+        edges = bands * (size // ROW_ENTRIES)
+    edges = edges.astype(np.int32)
+    indices = rng.integers(edges[:-1], edges[1:], (size, ROW_ENTRIES), np.int32).ravel()
+    values = rng.uniform(0.5, 1.5, len(indices)) / np.sqrt(ROW_ENTRIES)
+    starts = np.arange(size + 1, dtype=np.int32) * ROW_ENTRIES
+    X = scipy.sparse.csr_array((values, indices, starts), shape=(size, size))
+    return X, (X @ rng.normal(0, 3, size) + rng.logistic(size=size) > 0) * 1.0
+
+
+def compare(args, X, y):
+    folder, dataset = args.scratch, args.scratch / "set"
+    scipy.sparse.save_npz(folder / "X.npz", X, compressed=False)
+    np.save(folder / "y.npy", y)
+    flags = ("--labels", folder / "y.npy", "--out", dataset, "--overwrite")
+    prepare = run_job(2, *PREPARE, folder / "X.npz", *flags, timeout=3600, check=True).seconds
+
+    contest = Contest(X, y, L2)
+    tight = (*FLAGS, "--l2", L2, "--tol", 1e-9, "--out", folder / "run", "--overwrite")
+    with Job(3, *TRAIN, dataset, *tight) as job:
+        peaks = job.wait_and_weigh(3600)
+        job.check()
+    # Strong convexity certifies the minimum from a gradient that SciPy computes.
+    theta = read_theta(folder / "run")
+    gradient = (1 / (1 + np.exp(-(X @ theta[:-1]))) - y) @ X / len(y) + L2 * theta[:-1]
+    contest.least = contest.objective(theta) - gradient @ gradient / (2 * L2)
+
+    def peer(solver, tol):
+        return contest.time_peer(contest.scikit_learn(solver, tol, fit_intercept=False))
+
+    climb = partial(contest.climb, tolerances=[1e-6], repeats=1) if args.quick else contest.climb
+    rows = [climb(solver, partial(peer, solver)) for solver in ("liblinear", "lbfgs")]
+    fastest = min(row["seconds"] for row in rows)
+    ours = climb("train", lambda tol: contest.time_train(3, dataset, tol, *FLAGS))
+    rows += [ours, ours | {"solver": "prepare + train", "seconds": prepare + ours["seconds"]}]
+    memory = {"CSR MB": (X.data.nbytes + X.indices.nbytes + X.indptr.nbytes) / 1e6}
+    memory |= {f"rank {rank} MB": peak / 1e6 for rank, peak in sorted(peaks.items())}
+    return [row | {"fastest peer / this": fastest / row["seconds"]} for row in rows], memory
+
+
+def measure(args):
+    tables, memory = {}, []
+    for name in ("like words",) if args.quick else ("equally common", "like words"):
+        X, y = sparse_problem(5000 if args.quick else 1_000_000, name == "like words")
+        tables[name], peaks = compare(args, X, y)
+        memory.append({"features": name} | peaks)
+    return tables | {"peak private memory": memory}
+
+
+if __name__ == "__main__":
+    run_benchmark("sparse", __doc__, measure)
