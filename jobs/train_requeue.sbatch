@@ -11,6 +11,11 @@
 set -eo pipefail
 source "${WGC_JOBS:-jobs}/launch.sh"
 
+# MPICH names its shared memory after the job and the step, and hangs on what a killed start left.
+for ((step = 0; step < ${SLURM_RESTART_COUNT:-0}; step++)); do
+    srun --nodes=1 --ntasks=1 true
+done
+
 status=0
 train "$WGC_LAUNCHER" --resume "$@" || status=$?
 if ((status == STOPPED_EARLY && ${SLURM_RESTART_COUNT:-0} < WGC_MAX_REQUEUES)); then

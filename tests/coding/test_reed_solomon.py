@@ -32,7 +32,7 @@ def test_every_survivor_set_decodes_at_small_n(n):
 
 @pytest.mark.parametrize(
     ("n", "k", "s"),
-    [(50, 20, 29), (50, 50, 5), (200, 80, 119), (200, 200, 9), (1000, 1000, 9), (1000, 400, 599)],
+    [(50, 20, 29), (50, 50, 5), (200, 80, 119), (200, 200, 20), (1000, 1000, 9), (1000, 400, 599)],
 )
 def test_random_consecutive_and_neighbouring_survivors_decode(n, k, s):
     code, rng = ReedSolomon(n, k, s), np.random.default_rng(0)
@@ -74,5 +74,9 @@ def test_a_few_replies_can_be_enough_and_too_few_are_not():
 
 
 def test_an_ill_conditioned_set_is_refused_not_decoded_badly():
-    code = ReedSolomon(301, 301, 59)
-    assert code.decode(np.argsort(root_numbers(code))[: code.needed]) is None
+    code, rng = ReedSolomon(500, 500, 100), np.random.default_rng(0)
+    matrix, by_point = code.encoding_matrix(), np.argsort(root_numbers(code))
+    sets = [by_point[: code.needed], *(rng.permutation(500)[: code.needed] for _ in range(10))]
+    accepted = [survivors for survivors in sets if code.decode(survivors)]
+    assert len(accepted) < len(sets)
+    assert all(decoding_error(code, matrix, survivors, rng) < 1e-10 for survivors in accepted)

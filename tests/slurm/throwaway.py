@@ -109,7 +109,9 @@ def throwaway_slurm(folder):
         stack.enter_context(slurm.daemon(*munge))
         wait_for((folder / "munge.sock").exists, "munged")
         stack.enter_context(slurm.daemon("slurmctld", "-D", "-c"))
-        stack.enter_context(slurm.daemon("slurmd", "-D", "-N", host))
+        # Killed ranks leave shared memory behind, so the node gets its own.
+        node = f"mount -t tmpfs shm /dev/shm && exec slurmd -D -N {host}"
+        stack.enter_context(slurm.daemon("unshare", "--mount", "sh", "-c", node))
         wait_for(lambda: slurm.run("sinfo", "--noheader", "--format=%T") == "idle", "the node")
         try:
             yield slurm

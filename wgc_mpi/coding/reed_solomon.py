@@ -41,10 +41,14 @@ class ReedSolomon(Code):
 
     @cached_property
     def stride(self) -> int:
-        """x_i is the root number i * stride. The golden angle keeps near ranks far apart."""
+        """x_i is the root number i * stride, which keeps near ranks far apart.
+
+        The golden angle would be ideal, but the nearest stride can be close to a simple fraction
+        of n, as 381 / 1000 is to 8 / 21. Small terms in the continued fraction rule that out.
+        """
         n = self.workers
         coprime = (stride for stride in range(1, n + 1) if math.gcd(stride, n) == 1)
-        return min(coprime, key=lambda stride: abs(stride - 0.382 * n))
+        return min(coprime, key=lambda stride: (_term_sum(n, stride), abs(stride - 0.382 * n)))
 
     @cached_property
     def _factors(self) -> Array:
@@ -83,3 +87,9 @@ class ReedSolomon(Code):
         transposed = np.zeros((columns, self.workers), self.coefficients.dtype)
         transposed[np.arange(columns)[:, None], self.holders[:columns]] = self.coefficients[0]
         return np.linalg.lstsq(transposed[:, replied], np.ones(columns), rcond=None)[0]
+
+
+def _term_sum(numerator: int, denominator: int) -> int:
+    """The sum of the terms of a continued fraction."""
+    term, rest = divmod(numerator, denominator)
+    return term + (_term_sum(denominator, rest) if rest else 0)

@@ -61,10 +61,12 @@ def conclude(console: Console, summary: dict[str, Any], folder: Path) -> None:
     for line in describe_outcome(summary):
         console.say(line)
     console.say(f"results in {folder}")
-    if not summary["converged"] and (tol := summary["settings"]["tol"]):
-        console.warn(
-            f"--max-iter was reached before --tol {tol:g}; go on with --resume and a larger one"
-        )
+    settings = summary["settings"]
+    if not summary["converged"] and (tol := settings["tol"]):
+        advice = "go on with --resume and a larger one"
+        if settings["loss"] in ("logistic", "softmax") and not (settings["l2"] or settings["l1"]):
+            advice += ". If the classes are separable, only a penalty such as --l2 1e-4 helps"
+        console.warn(f"--max-iter was reached before --tol {tol:g}; {advice}")
 
 
 def describe_outcome(summary: dict[str, Any]) -> list[str]:
