@@ -20,15 +20,16 @@ def speed_ups(width, entries, passes):
     stored = {dtype: pixels.astype(dtype) for dtype in STORAGE_TYPES}
     X, y = stored["float64"], rng.integers(2, size=len(pixels)) * 1.0
     theta, out = rng.standard_normal(width + 1) / (100 * width), np.zeros(width + 2)
+    loss = BUILT_IN["logistic"]
     contenders = {"numpy": lambda *_: (X @ theta[:-1]) @ X}
     for kernel in INSTRUCTION_SETS:
         for dtype, rows in stored.items():
-            contenders[kernel, dtype] = bind_kernel(Batch(rows, y), BUILT_IN["logistic"], kernel)
+            contenders[kernel, dtype] = bind_kernel([Batch(rows, y)], loss, kernel=kernel)
     seconds = {name: [] for name in contenders}
     for _ in range(passes):
         for name, contender in contenders.items():
             started = time.perf_counter()
-            contender(theta, out, 1.0)
+            contender(theta, out)
             seconds[name].append(time.perf_counter() - started)
     numpy = float(np.median(seconds["numpy"]))
     return [

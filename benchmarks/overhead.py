@@ -16,7 +16,7 @@ QUICK_CASES = (("reed-solomon", 3, 1),)
 
 
 def measure(args):
-    ranks, rounds, turns, cases = (4, 20, 1, QUICK_CASES) if args.quick else (51, 400, 5, CASES)
+    ranks, rounds, turns, cases = (4, 20, 1, QUICK_CASES) if args.quick else (51, 200, 5, CASES)
     prepare_arrays(*logistic_problem(50, 784), args.scratch / "set")
     cases = [{"code": code, "partitions": k, "stragglers": s} for code, k, s in cases]
     sizes = {"width": 784, "rounds": rounds, "turns": turns}

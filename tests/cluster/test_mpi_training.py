@@ -80,7 +80,7 @@ def test_a_shard_that_only_workers_read_is_reported_once(regression, tmp_path):
 
 @pytest.mark.parametrize(
     ("rank", "method"),
-    [(0, "server.Server._collect"), (2, "worker.Worker._accumulate"), (2, "serving._carry_out")],
+    [(0, "server.Server._collect"), (2, "worker.Worker._sum"), (2, "serving._carry_out")],
 )
 def test_an_exception_on_any_rank_ends_the_job(regression, tmp_path, rank, method):
     script = f"""

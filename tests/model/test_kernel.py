@@ -18,7 +18,7 @@ KERNELS = (*INSTRUCTION_SETS, "numpy")
 
 def evaluate(kernel, loss, batch, theta, scale=1.0):
     out = np.zeros(theta.size + 1)
-    bind_kernel(batch, BUILT_IN[loss], kernel)(theta.ravel(), out, scale)
+    bind_kernel([batch], BUILT_IN[loss], scale, kernel)(theta.ravel(), out, True)
     return out
 
 
@@ -106,10 +106,27 @@ def test_nothing_is_read_past_the_last_row(kernel, dtype):
 def test_a_sparse_index_out_of_range_never_reaches_the_kernel(index):
     rows = SparseRows(np.array([0, 1]), np.array([index], np.int32), np.ones(1), 3)
     with pytest.raises(InputError, match="sparse index"):
-        bind_kernel(Batch(rows, np.zeros(1)), BUILT_IN["squared"])
+        bind_kernel([Batch(rows, np.zeros(1))], BUILT_IN["squared"])
 
 
 def test_sizes_that_disagree_are_refused():
-    kernel = bind_kernel(Batch(np.ones((4, 3)), np.zeros(4)), BUILT_IN["squared"])
+    kernel = bind_kernel([Batch(np.ones((4, 3)), np.zeros(4))], BUILT_IN["squared"])
     with pytest.raises(ValueError, match="do not fit"):
-        kernel(np.zeros(4), np.zeros(4), 1.0)
+        kernel(np.zeros(4), np.zeros(4))
+
+
+@pytest.mark.parametrize("kernel", [*INSTRUCTION_SETS, "numpy"])
+@pytest.mark.parametrize("scales", [[2.0, -0.5], [1 + 2j, -3j]])
+def test_batches_are_summed_with_their_scales(kernel, scales):
+    rng = np.random.default_rng(0)
+    X, y, theta = rng.normal(size=(30, 5)), rng.normal(size=30), rng.normal(size=6)
+    residuals = X @ theta[:-1] + theta[-1] - y
+    per_row = residuals[:, None] * np.column_stack([X, np.ones(30), residuals / 2])
+    expected = np.repeat(scales, [10, 20]) @ per_row
+    if np.iscomplexobj(expected):
+        expected = np.append(expected.real, expected.imag)
+    batches, out = [Batch(X[:10], y[:10]), Batch(X[10:], y[10:])], np.full(len(expected), np.nan)
+    evaluate_sum = bind_kernel(batches, BUILT_IN["squared"], scales, kernel)
+    evaluate_sum(theta, out)
+    evaluate_sum(theta, out, True)
+    np.testing.assert_allclose(out, 2 * expected, rtol=1e-12)

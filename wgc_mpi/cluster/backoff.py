@@ -3,7 +3,7 @@
 import os
 import time
 
-_SPIN_SECONDS = float(os.environ.get("SPIN", 2e-3))
+_SPIN_SECONDS = 2e-3
 _LONGEST_NAP = 2e-3
 
 

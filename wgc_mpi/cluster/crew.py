@@ -16,7 +16,7 @@ _CANCEL = make_order(protocol.CANCEL)
 @dataclass(slots=True, eq=False)
 class Peer:
     rank: int
-    inbox: Array
+    inbox: memoryview
     busy: bool = False  # owes a final reply
     dead: bool = False
     cancellable: bool = False
@@ -45,7 +45,7 @@ class Crew:
         self._transport = transport
         self.now = transport.now
         self.peers = [
-            Peer(rank, np.empty(SMALLEST_INBOX)) for rank in range(1, transport.workers + 1)
+            Peer(rank, np.empty(SMALLEST_INBOX).data) for rank in range(1, transport.workers + 1)
         ]
         self.deaths = 0
         self.unresponsive: list[int] = []  # ranks that did not answer their dismissal
@@ -55,10 +55,10 @@ class Crew:
         """Make room for replies, and return the payloads: row i for rank i + 1."""
         inboxes = np.empty((len(self.peers), max(REPLY_HEADER + payload, SMALLEST_INBOX)))
         for peer, inbox in zip(self.peers, inboxes, strict=True):
-            peer.inbox = inbox
+            peer.inbox = inbox.data
         return inboxes[:, REPLY_HEADER:]
 
-    def order(self, peer: Peer, order: Array, attachment: object = None) -> None:
+    def order(self, peer: Peer, order: memoryview, attachment: object = None) -> None:
         """Give an idle worker an assignment or a task."""
         self._transport.expect(peer.rank, peer.inbox)
         self._transport.send(peer.rank, order, attachment)
@@ -78,7 +78,7 @@ class Crew:
                 peer.dead, peer.busy, peer.cancellable = True, False, False
                 self.deaths += 1
                 continue
-            kind, round_id, subject, seconds, rows, _ = peer.inbox[:REPLY_HEADER].tolist()
+            kind, round_id, subject, seconds, rows = protocol.read_stamp(peer.inbox)
             peer.heard_at, peer.rows_processed = now, int(rows)
             if kind >= protocol.FIRST_FINAL_KIND:
                 peer.busy = peer.cancellable = False

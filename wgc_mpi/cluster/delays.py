@@ -49,6 +49,9 @@ class Delays:
         ranks = random.Random(seed).sample(range(1, workers + 1), slow)
         return cls(frozenset(ranks), seconds, DelayModel.parse(model) if model else None, seed)
 
+    def affects(self, rank: int) -> bool:
+        return rank in self.slow_ranks or self.model is not None
+
     def seconds(self, rank: int, round_id: int) -> float:
         """It depends on the seed, rank and round alone, so that schemes meet the same delays."""
         fixed = self.slow_seconds if rank in self.slow_ranks else 0.0

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from wgc_mpi.cluster import protocol
 from wgc_mpi.cluster.worker import Step, Worker
 from wgc_mpi.model.losses import Loss
-from wgc_mpi.rows import Array
 
 
 class LocalTransport:
@@ -17,13 +16,13 @@ class LocalTransport:
         self._worker = Worker(1, loss)
         self._steps: Iterator[Step] = iter(())
 
-    def send(self, rank: int, order: Array, attachment: object = None) -> None:
+    def send(self, rank: int, order: memoryview, attachment: object = None) -> None:
         if order[0] == protocol.STOP:
             self._steps = iter([self._worker.note(protocol.BYE)])
         elif order[0] != protocol.CANCEL:
             self._steps = self._worker.answer(order, attachment)
 
-    def expect(self, rank: int, inbox: Array) -> None:
+    def expect(self, rank: int, inbox: memoryview) -> None:
         self._inbox = inbox
 
     def poll(self, timeout: float) -> list[tuple[int, bool]]:

@@ -6,16 +6,17 @@ import pickle
 import signal
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
 from wgc_mpi.cluster import launcher
 from wgc_mpi.cluster.backoff import pause
+from wgc_mpi.cluster.protocol import ASSIGN, ORDER_HEADER, STOP, make_order
 from wgc_mpi.cluster.team import Team
 from wgc_mpi.errors import InputError, ServerLost, WgcError, crash_report
-from wgc_mpi.rows import Array
 
 try:
     from mpi4py import MPI
@@ -29,6 +30,7 @@ T = TypeVar("T")
 
 _ORDER, _ATTACHMENT, _REPLY, _GREETING = range(4)
 _FINALIZE_SECONDS = 60
+_EAGER_TESTS = (None,) * 50  # so many tests run back to back, with no Python in between
 # MPI may still read or write the buffer of a request that never completed.
 _unfinished: list[object] = []
 
@@ -107,19 +109,19 @@ class MpiTransport:
         self._statuses: list[MPI.Status] = []
         self._refused: list[int] = []
         self._quiet_since = time.monotonic()
-        greeting = np.array([os.getpid(), launcher.process_table_id()], np.float64)
+        greeting = np.array([os.getpid(), launcher.process_table_id()], np.float64).data
         for rank in range(1, comm.size):
             self._post(rank, greeting, _GREETING)
 
-    def send(self, rank: int, order: Array, attachment: object = None) -> None:
+    def send(self, rank: int, order: memoryview, attachment: object = None) -> None:
         if attachment is None:
             self._post(rank, order, _ORDER)
         else:
-            pickled = np.frombuffer(pickle.dumps(attachment), np.uint8)
-            self._post(rank, np.append(order, len(pickled)), _ATTACHMENT)
+            pickled = memoryview(pickle.dumps(attachment))
+            self._post(rank, make_order(int(order[0]), subject=len(pickled)), _ORDER)
             self._post(rank, pickled, _ATTACHMENT)
 
-    def expect(self, rank: int, inbox: Array) -> None:
+    def expect(self, rank: int, inbox: memoryview) -> None:
         self._quiet_since = time.monotonic()
         try:
             self._receives[rank] = self._comm.Irecv(inbox, rank, _REPLY)
@@ -139,7 +141,7 @@ class MpiTransport:
             request for sends in self._sends for request in sends if not _is_over(request)
         )
 
-    def _post(self, rank: int, message: Array, tag: int) -> None:
+    def _post(self, rank: int, message: memoryview, tag: int) -> None:
         # A request holds on to its buffer, which must outlive the send.
         sends = self._sends[rank]
         while sends and _is_over(sends[0]):
@@ -153,8 +155,11 @@ class MpiTransport:
         if self._refused:
             return [(self._refused.pop(), False)]
         try:
-            ranks = MPI.Request.Testsome(self._receives, self._statuses)
-            return [(rank, True) for rank in ranks or ()]
+            # Open MPI's Testsome reports what it has completed only at the next call.
+            for _ in range(2):
+                if ranks := MPI.Request.Testsome(self._receives, self._statuses):
+                    return [(rank, True) for rank in ranks]
+            return []
         except MPI.Exception as error:
             if error.Get_error_class() != MPI.ERR_IN_STATUS:
                 raise
@@ -167,56 +172,57 @@ class MpiTransport:
 
 
 class MpiLink:
-    """A worker's end. Each call raises ServerLost once rank 0 is gone."""
+    """A worker's end. Use it inside `watching_server`."""
 
     def __init__(self, comm: MPI.Intracomm) -> None:
-        self._comm, self._status = comm, MPI.Status()
+        self._comm = comm
         self._server_pid, self._checked_at = 0, time.monotonic()
         greeting = np.empty(2)
-        self._wait(self._start(comm.Irecv, greeting, _GREETING))
+        with self.watching_server():
+            self._wait(comm.Irecv(greeting, 0, _GREETING))
+            self._make_mailboxes(0)
+            self._next = comm.Irecv(self._mailbox, 0, _ORDER)
         if greeting[1] and greeting[1] == launcher.process_table_id():
             self._server_pid = int(greeting[0])
-        self._mailboxes = [np.empty(0), np.empty(0)]
 
-    def listen(self, capacity: int) -> None:
-        """Await the next order, in another buffer than the one being worked on."""
-        self._mailboxes.reverse()
-        if len(self._mailboxes[0]) <= capacity:
-            self._mailboxes[0] = np.empty(capacity + 1)
-        self._next = self._start(self._comm.Irecv, self._mailboxes[0], MPI.ANY_TAG)
+    @staticmethod
+    @contextmanager
+    def watching_server() -> Iterator[None]:
+        try:
+            yield
+        except MPI.Exception as error:
+            raise ServerLost(f"lost rank 0: {error}") from error
 
     def has_order(self) -> bool:
-        return not self._next or self._test(self._next, self._status)
+        return self._next.Test()
 
-    def receive(self) -> tuple[Array, Any]:
-        """The order that `listen` awaits, and its attachment."""
-        if self._next:
-            self._wait(self._next, self._status)
-        order = self._mailboxes[0][: self._status.Get_count(MPI.DOUBLE)]
-        if self._status.tag != _ATTACHMENT:
-            return order, None
-        pickled = np.empty(int(order[-1]), np.uint8)
-        self._wait(self._start(self._comm.Irecv, pickled, _ATTACHMENT))
-        return order[:-1], pickle.loads(pickled.data)  # made by rank 0, never by a user's file
+    def receive(self) -> tuple[memoryview, Any]:
+        """The next order and its attachment. The one after it goes to another buffer."""
+        self._wait(self._next)
+        order, attachment = self._mailbox, None
+        self._mailbox, self._spare = self._spare, order
+        if order[0] in (ASSIGN, STOP):
+            pickled = bytearray(int(order[2]))
+            self._wait(self._comm.Irecv(pickled, 0, _ATTACHMENT))
+            attachment = pickle.loads(pickled)  # made by rank 0, never by a user's file
+            if order[0] == STOP:
+                return order, attachment
+            self._make_mailboxes(attachment.job.parameters)
+        self._next = self._comm.Irecv(self._mailbox, 0, _ORDER)
+        return order, attachment
 
-    def send(self, reply: Array) -> None:
-        self._wait(self._start(self._comm.Isend, reply, _REPLY))
+    def send(self, reply: memoryview) -> None:
+        self._wait(self._comm.Isend(reply, 0, _REPLY))
 
-    def _start(self, operation: Callable[..., MPI.Request], buffer: Array, tag: int) -> MPI.Request:
-        try:
-            return operation(buffer, 0, tag)
-        except MPI.Exception as error:
-            raise ServerLost(f"lost rank 0: {error}") from error
+    def _make_mailboxes(self, parameters: int) -> None:
+        self._mailbox: memoryview = np.empty(ORDER_HEADER + parameters).data
+        self._spare: memoryview = np.empty(ORDER_HEADER + parameters).data
 
-    def _test(self, request: MPI.Request, status: MPI.Status | None) -> bool:
-        try:
-            return request.Test(status)
-        except MPI.Exception as error:
-            raise ServerLost(f"lost rank 0: {error}") from error
-
-    def _wait(self, request: MPI.Request, status: MPI.Status | None = None) -> None:
+    def _wait(self, request: MPI.Request) -> None:
+        if any(map(request.Test, _EAGER_TESTS)):
+            return
         started = time.monotonic()
-        while not self._test(request, status):
+        while not request.Test():
             now = time.monotonic()
             pause(now - started)
             if self._server_pid and now - max(started, self._checked_at) > 1:

@@ -1,28 +1,33 @@
-"""The messages between the server and a worker: float64 arrays that start with a header.
+"""The messages between the server and a worker: views of float64 arrays that start with a header.
 
 A worker has at most one order outstanding, an assignment or a task, and ends it with one final
 reply. So no backlog forms at a slow worker, and no send ever needs cancelling.
 """
 
+import struct
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from wgc_mpi.cluster.delays import Delays
 from wgc_mpi.dataset.store import Block
 from wgc_mpi.rows import Array
 
-# An order is [kind, round, subject, theta...]. An assignment and a stop have an attachment.
+# An order is [kind, round, subject, theta...]. An assignment and a stop have an attachment,
+# and the transport may use their subject.
 ASSIGN, SUM, ITEMIZE, CANCEL, STOP = range(5)
 ORDER_HEADER = 3
 OWN_PARTITIONS = -1  # the subject of ITEMIZE, where it is not one partition
-# A reply is [kind, round, subject, seconds spent computing, rows so far, unused, payload...].
+# A reply is [kind, round, subject, seconds spent computing, rows so far, payload...].
 # The subject is a partition; for READY, whether the kernel is native; for FAILED, an exit status.
 ALIVE, ITEM, READY, RESULT, GAVE_UP, FAILED, BYE = range(7)
 FIRST_FINAL_KIND = READY
-REPLY_HEADER = 6
+REPLY_HEADER = 5
+_REPLY_FIELDS = struct.Struct(f"{REPLY_HEADER}d")
+stamp_reply, read_stamp = _REPLY_FIELDS.pack_into, _REPLY_FIELDS.unpack_from
 COMPUTE_SECONDS = 3
 SMALLEST_INBOX = 1024  # room for the text of a failure
 
@@ -62,19 +67,18 @@ class Transport(Protocol):
 
     def now(self) -> float: ...
 
-    def send(self, rank: int, order: Array, attachment: object = None) -> None:
+    def send(self, rank: int, order: memoryview, attachment: object = None) -> None:
         """The order must never change afterwards."""
 
-    def expect(self, rank: int, inbox: Array) -> None:
+    def expect(self, rank: int, inbox: memoryview) -> None:
         """Receive this worker's next reply into `inbox`."""
 
     def poll(self, timeout: float) -> list[tuple[int, bool]]:
         """Wait so long at most. Each reply gives (rank, True), and each death (rank, False)."""
 
 
-def make_order(kind: int, round_id: int = 0, subject: int = 0, theta: Array | None = None) -> Array:
-    header = np.array([kind, round_id, subject], np.float64)
-    return header if theta is None else np.concatenate([header, theta])
+def make_order(kind: int, round_id: int = 0, subject: int = 0, theta: ArrayLike = ()) -> memoryview:
+    return np.concatenate([(kind, round_id, subject), theta], dtype=np.float64).data
 
 
 def pack_text(text: str) -> Array:
@@ -83,6 +87,6 @@ def pack_text(text: str) -> Array:
     return np.frombuffer(encoded + b"\0" * (8 - len(encoded) % 8), np.float64)
 
 
-def unpack_text(reply: Array) -> str:
+def unpack_text(reply: memoryview) -> str:
     payload = reply[REPLY_HEADER:SMALLEST_INBOX].tobytes()
     return payload.partition(b"\0")[0].decode(errors="replace")

@@ -46,7 +46,7 @@ class Round(ABC):
         self.deadline = math.inf
 
     @abstractmethod
-    def task_for(self, peer: Peer, seat: int, now: float) -> Array | None:
+    def task_for(self, peer: Peer, seat: int, now: float) -> memoryview | None:
         """The next order for an idle worker, if there is anything left for it to do."""
 
     @abstractmethod
@@ -70,7 +70,7 @@ class SummedRound(Round):
         self._earliest = earliest
         self._tried = 0
 
-    def task_for(self, peer: Peer, seat: int, now: float) -> Array | None:
+    def task_for(self, peer: Peer, seat: int, now: float) -> memoryview | None:
         return None if seat in self._replies else self._order
 
     def accept(self, reply: Reply, seat: int) -> None:
@@ -137,7 +137,7 @@ class ItemizedRound(Round):
         self._drags_at = 0.0
         self._dragging = False
 
-    def task_for(self, peer: Peer, seat: int, now: float) -> Array | None:
+    def task_for(self, peer: Peer, seat: int, now: float) -> memoryview | None:
         if seat in self._claimed or self._ledger.claim_own(seat):
             self._claimed.discard(seat)
             order = self._own_order
@@ -178,7 +178,7 @@ class ItemizedRound(Round):
         few_left = len(self._working) <= self.question.code.stragglers
         self.deadline = self._drags_at if few_left or self._dragging else math.inf
 
-    def _make_order(self, subject: int) -> Array:
+    def _make_order(self, subject: int) -> memoryview:
         return make_order(protocol.ITEMIZE, self.question.round_id, subject, self.question.theta)
 
 

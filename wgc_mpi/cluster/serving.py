@@ -17,19 +17,14 @@ _LOOK_SECONDS = 3e-4  # a look at the link can cost more than a small partition
 
 def serve(link: MpiLink, worker: Worker) -> Any:
     """Work until dismissed, and return the server's farewell."""
-    capacity = protocol.ORDER_HEADER
-    link.listen(capacity)
-    while True:
-        order, attachment = link.receive()
-        kind = order[0]
-        if kind == protocol.STOP:
-            link.send(worker.note(protocol.BYE))
-            return attachment[0]
-        if kind == protocol.ASSIGN:
-            capacity = protocol.ORDER_HEADER + attachment.job.parameters
-        link.listen(capacity)
-        if kind != protocol.CANCEL:
-            _carry_out(worker.answer(order, attachment), link, worker)
+    with link.watching_server():
+        while True:
+            order, attachment = link.receive()
+            if order[0] == protocol.STOP:
+                link.send(worker.note(protocol.BYE))
+                return attachment[0]
+            if order[0] != protocol.CANCEL:
+                _carry_out(worker.answer(order, attachment), link, worker)
 
 
 def _carry_out(steps: Iterator[Step], link: MpiLink, worker: Worker) -> None:

@@ -8,9 +8,10 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from wgc_mpi.cluster import protocol
 from wgc_mpi.cluster.worker import Step, Worker
-from wgc_mpi.rows import Array
 
 
 @dataclass(frozen=True)
@@ -27,10 +28,10 @@ class Costs:
 @dataclass
 class _Node:
     worker: Worker
-    orders: deque[tuple[Array, object]] = field(default_factory=deque)
-    replies: deque[Array] = field(default_factory=deque)  # arrived, but not yet received
+    orders: deque[tuple[memoryview, object]] = field(default_factory=deque)
+    replies: deque[memoryview] = field(default_factory=deque)  # arrived, but not yet received
     steps: Iterator[Step] | None = None
-    inbox: Array | None = None
+    inbox: memoryview | None = None
     dead: bool = False
     frozen_until: float = 0.0
 
@@ -38,7 +39,7 @@ class _Node:
 class SimulatedTransport:
     def __init__(self, workers: int, costs: Costs = Costs()) -> None:
         self.workers, self._costs = workers, costs
-        self._nodes = {rank: _Node(Worker(rank)) for rank in range(1, workers + 1)}
+        self._nodes = {rank: _Node(Worker(rank, stint=0)) for rank in range(1, workers + 1)}
         self._clock = 0.0
         self._events: list[tuple[float, int, Callable[[float], None]]] = []
         self._serial = itertools.count()
@@ -58,7 +59,7 @@ class SimulatedTransport:
             return self._clock
         return self._clock + time.perf_counter() - self._resumed_at
 
-    def send(self, rank: int, order: Array, attachment: object = None) -> None:
+    def send(self, rank: int, order: memoryview, attachment: object = None) -> None:
         def deliver(now: float) -> None:
             node = self._nodes[rank]
             node.orders.append((order, attachment))
@@ -69,7 +70,7 @@ class SimulatedTransport:
         self._charge(order)
         self._schedule(self.now() + self._costs.latency_seconds, deliver)
 
-    def expect(self, rank: int, inbox: Array) -> None:
+    def expect(self, rank: int, inbox: memoryview) -> None:
         self._nodes[rank].inbox = inbox
         self._noticeable[rank] = None
 
@@ -87,7 +88,7 @@ class SimulatedTransport:
             self.idle_seconds += wake - self._clock
             self._clock = wake
 
-    def _charge(self, message: Array) -> None:
+    def _charge(self, message: memoryview) -> None:
         self._clock += self._costs.message_seconds + message.nbytes / self._costs.bytes_per_second
 
     def _schedule(self, moment: float, action: Callable[[float], None]) -> None:
@@ -126,7 +127,7 @@ class SimulatedTransport:
                         yield worker.note(protocol.GAVE_UP)
                         break
                     if not (step is None or isinstance(step, float)):
-                        step[protocol.COMPUTE_SECONDS], unreported = unreported, 0.0
+                        np.asarray(step)[protocol.COMPUTE_SECONDS], unreported = unreported, 0.0
                     yield step
 
     def _advance(self, rank: int, now: float) -> None:
@@ -141,13 +142,13 @@ class SimulatedTransport:
                     pause = step
                     break
                 if step is not None:
-                    self._transmit(rank, step.copy(), now)
+                    self._transmit(rank, np.array(step).data, now)
             else:
                 node.steps = None
                 return
         self._schedule(max(now + pause, node.frozen_until), lambda then: self._advance(rank, then))
 
-    def _transmit(self, rank: int, reply: Array, now: float) -> None:
+    def _transmit(self, rank: int, reply: memoryview, now: float) -> None:
         def arrive(_: float) -> None:
             self._nodes[rank].replies.append(reply)
             self._noticeable[rank] = None

@@ -1,135 +1,135 @@
-"""A worker: holds its partitions, and answers one order at a time."""
+"""A worker: holds its partitions, and answers one order at a time.
+
+Where ranks share a core, each task starts with cold caches and a NumPy call costs as much as a
+message. So tasks use only memory views and kernels that were made beforehand.
+"""
 
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from wgc_mpi.cluster import protocol
-from wgc_mpi.cluster.protocol import REPLY_HEADER, Assignment
+from wgc_mpi.cluster.protocol import ORDER_HEADER, REPLY_HEADER, Assignment, stamp_reply
 from wgc_mpi.dataset.store import Dataset
 from wgc_mpi.errors import InputError, WgcError, crash_report
 from wgc_mpi.model.kernel import Kernel, best_kernel, bind_kernel
 from wgc_mpi.model.losses import BUILT_IN, Loss
-from wgc_mpi.rows import Array
+from wgc_mpi.rows import Array, Batch, stored_values
 
 # What a worker asks of its transport: send this reply; sleep so many seconds; or, with None, look
 # whether the order still stands. A reply's memory is reused after the next step.
-Step: TypeAlias = Array | float | None
-
-_SCRATCH_ENTRIES = 1 << 17
+Step: TypeAlias = memoryview | float | None
 
 
-@dataclass(frozen=True)
-class _Partition:
+class _Work(NamedTuple):
     kernel: Kernel
-    weight: float
     rows: int
 
 
 class Worker:
-    def __init__(self, rank: int, loss: Loss | None = None) -> None:
-        self._rank, self._custom_loss = rank, loss
-        self._partitions: dict[int, _Partition] = {}
+    """Partitions that store under `stint` values between them are summed without a look up."""
+
+    def __init__(self, rank: int, loss: Loss | None = None, stint: int = 1 << 18) -> None:
+        self._rank, self._custom_loss, self._stint = rank, loss, stint
+        self._batches: dict[int, Batch] = {}
         self._round = 0
         self.rows_processed = 0
         self.heartbeat_seconds = np.inf
 
-    def answer(self, order: Array, attachment: Any) -> Iterator[Step]:
+    def answer(self, order: memoryview, attachment: Any) -> Iterator[Step]:
         """Carry out an assignment or a task. To give up, drop the iterator after a None."""
-        kind, round_id, subject = map(int, order[: protocol.ORDER_HEADER].tolist())
+        kind, round_id = order[0], order[1]
         try:
             if kind == protocol.ASSIGN:
                 yield from self._load(attachment)
                 return
             is_new, self._round = round_id != self._round, round_id
-            if is_new and (seconds := self._assignment.job.delays.seconds(self._rank, round_id)):
-                yield float(seconds)
-            theta = order[protocol.ORDER_HEADER :]
-            yield from self._sum(theta) if kind == protocol.SUM else self._itemize(theta, subject)
+            if self._delays and is_new:
+                yield float(self._delays.seconds(self._rank, int(round_id)))
+                yield None
+            theta = order[ORDER_HEADER:]
+            yield from self._sum(theta) if kind == protocol.SUM else self._itemize(theta, order[2])
         except WgcError as error:
             yield self._failure(error)
         except Exception:
             yield self._failure(crash_report(self._rank))
 
-    def note(self, kind: int, subject: int = 0) -> Array:
-        """A reply without a payload."""
-        return self._stamp(np.empty(REPLY_HEADER), kind, subject, 0.0)
+    def note(self, kind: int, subject: int = 0, text: str | None = None) -> memoryview:
+        """A reply without a gradient."""
+        payload = np.empty(0) if text is None else protocol.pack_text(text)
+        reply = np.concatenate([np.empty(REPLY_HEADER), payload]).data
+        stamp_reply(reply, 0, kind, self._round, subject, 0, self.rows_processed)
+        return reply
 
     def _load(self, assignment: Assignment) -> Iterator[Step]:
         job = assignment.job
         self.heartbeat_seconds = job.heartbeat_seconds
+        self._delays = job.delays if job.delays.affects(self._rank) else None
         dataset, loss = Dataset(job.dataset), self._custom_loss or BUILT_IN[job.loss]
         if dataset.manifest.fingerprint != job.fingerprint:
             raise InputError(
                 f"rank {self._rank} finds another dataset at {job.dataset} than rank 0"
             )
-        self._held = [holding.partition for holding in assignment.holdings]
-        self._partitions = {j: self._partitions[j] for j in self._held if j in self._partitions}
+        held = [holding.partition for holding in assignment.holdings]
+        self._owned = held[: assignment.owned]
+        # Kernels hold on to their rows, which must go before the new ones come.
+        self._items: dict[int, _Work] = {}
+        self._stints: list[_Work] = []
+        self._batches = {j: self._batches[j] for j in held if j in self._batches}
         for holding in assignment.holdings:
-            if holding.partition not in self._partitions:
+            if holding.partition not in self._batches:
                 selection = dataset.select(holding.block)
                 batch = dataset.allocate(selection)
                 yield from dataset.fill(batch, selection, classes=job.classes)
-                kernel = bind_kernel(batch, loss)
-                self._partitions[holding.partition] = _Partition(kernel, holding.weight, len(batch))
-        self._assignment = assignment
-        self._make_buffers(job.parameters + 1, assignment.coefficients)
+                self._batches[holding.partition] = batch
+        self._plan_work(held, assignment, loss)
         yield self.note(protocol.READY, best_kernel(loss) != "numpy")
 
-    def _make_buffers(self, size: int, coefficients: Array) -> None:
-        self._size, self._scratch = size, None
-        if np.iscomplexobj(coefficients):
-            at_once = max(1, min(len(coefficients), _SCRATCH_ENTRIES // size))
-            self._scratch = np.empty((at_once, size))
-            self._real_and_imaginary = np.stack([coefficients.real, coefficients.imag])
-        self._reply = np.empty(REPLY_HEADER + size * (1 if self._scratch is None else 2))
+    def _plan_work(self, held: list[int], assignment: Assignment, loss: Loss) -> None:
+        def bind(partitions: list[int], scales: Array) -> _Work:
+            batches = [self._batches[j] for j in partitions]
+            return _Work(bind_kernel(batches, loss, scales), sum(map(len, batches)))
 
-    def _sum(self, theta: Array) -> Iterator[Step]:
-        """sum_j B[i, j] * weight_j * g_j; if complex, its real part and then the imaginary."""
-        started, total = time.perf_counter(), self._reply[REPLY_HEADER:]
-        total.fill(0)
-        if self._scratch is None:
-            for j, coefficient in zip(self._held, self._assignment.coefficients, strict=True):
+        weights = np.array([holding.weight for holding in assignment.holdings])
+        scales, size = assignment.coefficients * weights, assignment.job.parameters + 1
+        first = values = 0
+        for i, j in enumerate(held):
+            self._items[j] = bind([j], weights[i])
+            values += stored_values(self._batches[j].rows).size + size
+            if values >= self._stint or j == held[-1]:
+                self._stints.append(bind(held[first : i + 1], scales[first : i + 1]))
+                first, values = i + 1, 0
+        self._stints = self._stints or [bind([], scales)]
+        self._reply = np.empty(REPLY_HEADER + size * (2 if np.iscomplexobj(scales) else 1)).data
+        self._item_reply = self._reply[: REPLY_HEADER + size]
+
+    def _sum(self, theta: memoryview) -> Iterator[Step]:
+        """sum_j B[i, j] * weight_j * g_j"""
+        started, reply, add = time.perf_counter(), self._reply, False
+        for kernel, rows in self._stints:
+            if add:
                 yield None
-                self._accumulate(j, theta, total, coefficient)
-        else:
-            # Complex arithmetic on each row is several times slower, so partitions stay real.
-            for first in range(0, len(self._held), len(self._scratch)):
-                group = self._held[first : first + len(self._scratch)]
-                gradients = self._scratch[: len(group)]
-                gradients.fill(0)
-                for j, gradient in zip(group, gradients, strict=True):
-                    yield None
-                    self._accumulate(j, theta, gradient, 1.0)
-                coefficients = self._real_and_imaginary[:, first : first + len(group)]
-                with np.errstate(over="ignore", invalid="ignore"):
-                    total += coefficients.dot(gradients).ravel()
-        yield self._stamp(self._reply, protocol.RESULT, 0, time.perf_counter() - started)
+            kernel(theta, reply[REPLY_HEADER:], add)
+            self.rows_processed += rows
+            add = True
+        seconds = time.perf_counter() - started
+        stamp_reply(reply, 0, protocol.RESULT, self._round, 0, seconds, self.rows_processed)
+        yield reply
 
-    def _itemize(self, theta: Array, subject: int) -> Iterator[Step]:
-        own = self._held[: self._assignment.owned]
-        partitions = own if subject == protocol.OWN_PARTITIONS else [subject]
-        reply = self._reply[: REPLY_HEADER + self._size]
+    def _itemize(self, theta: memoryview, subject: float) -> Iterator[Step]:
+        partitions = self._owned if subject == protocol.OWN_PARTITIONS else [int(subject)]
         for j in partitions:
-            yield None
-            started = time.perf_counter()
-            reply.fill(0)
-            self._accumulate(j, theta, reply[REPLY_HEADER:], 1.0)
+            started, reply, (kernel, rows) = time.perf_counter(), self._item_reply, self._items[j]
+            kernel(theta, reply[REPLY_HEADER:])
+            self.rows_processed += rows
             kind = protocol.RESULT if j == partitions[-1] else protocol.ITEM
-            yield self._stamp(reply, kind, j, time.perf_counter() - started)
+            seconds = time.perf_counter() - started
+            stamp_reply(reply, 0, kind, self._round, j, seconds, self.rows_processed)
+            yield reply
+            if kind == protocol.ITEM:
+                yield None
 
-    def _accumulate(self, j: int, theta: Array, out: Array, coefficient: float) -> None:
-        partition = self._partitions[j]
-        partition.kernel(theta, out, coefficient * partition.weight)
-        self.rows_processed += partition.rows
-
-    def _stamp(self, reply: Array, kind: int, subject: int, seconds: float) -> Array:
-        reply[:REPLY_HEADER] = kind, self._round, subject, seconds, self.rows_processed, 0
-        return reply
-
-    def _failure(self, error: WgcError) -> Array:
-        header = self.note(protocol.FAILED, error.exit_status)
-        return np.concatenate([header, protocol.pack_text(str(error))])
+    def _failure(self, error: WgcError) -> memoryview:
+        return self.note(protocol.FAILED, error.exit_status, str(error))

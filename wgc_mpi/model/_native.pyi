@@ -1,17 +1,5 @@
-from wgc_mpi.rows import Array
+from wgc_mpi.model.kernel import Kernel
 
 def instruction_sets() -> tuple[str, ...]: ...
-def accumulate(
-    kernel: int,
-    loss: int,
-    width: int,
-    values: Array,
-    indptr: Array | None,
-    indices: Array | None,
-    targets: Array,
-    weights: Array | None,
-    theta: Array,
-    out: Array,
-    scale: float,
-    /,
-) -> None: ...
+def bind(kernel: int, is_complex: bool, terms: tuple[tuple, ...], /) -> Kernel:
+    """A term is (scale, loss, width, values, indptr, indices, targets, weights)."""

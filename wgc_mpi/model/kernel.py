@@ -4,11 +4,12 @@
 A result is laid out in the same way, with the loss as one more entry.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from wgc_mpi.errors import InputError
 from wgc_mpi.model.losses import BUILT_IN, Loss
@@ -30,10 +31,14 @@ try:
 except ImportError:
     INSTRUCTION_SETS = ()
 
-# Called as (theta, out, scale), it adds scale * (gradient, loss) of the summed loss to out.
-Kernel: TypeAlias = Callable[[Array, Array, float], None]
-
 _CACHE_BYTES = 1 << 19
+
+Buffer: TypeAlias = Array | memoryview
+
+
+class Kernel(Protocol):
+    def __call__(self, theta: Buffer, out: Buffer, add: bool = False, /) -> None:
+        """Write the result to `out`, or add it. A complex one is its real part, then the rest."""
 
 
 def best_kernel(loss: Loss) -> str:
@@ -41,19 +46,22 @@ def best_kernel(loss: Loss) -> str:
     return INSTRUCTION_SETS[0] if INSTRUCTION_SETS and BUILT_IN.get(loss.name) is loss else "numpy"
 
 
-def bind_kernel(batch: Batch, loss: Loss, kernel: str | None = None) -> Kernel:
-    """Tie a kernel to its rows, so that they are checked once and not in every round."""
-    kernel = kernel or best_kernel(loss)
-    rows = batch.rows
-    _check_layout(batch)
+def bind_kernel(
+    batches: Sequence[Batch], loss: Loss, scales: ArrayLike = 1.0, kernel: str | None = None
+) -> Kernel:
+    """A kernel for the sum of each batch's scale times the gradient and value of its summed loss.
+
+    It is tied to its rows, so that they are checked once and not in every round.
+    """
+    kernel, is_complex = kernel or best_kernel(loss), np.iscomplexobj(scales)
+    terms = list(zip(np.broadcast_to(scales, len(batches)).tolist(), batches, strict=True))
+    for batch in batches:
+        _check_layout(batch)
     if kernel == "numpy":
-        return partial(_accumulate_in_numpy, batch, loss)
-    which = INSTRUCTION_SETS.index(kernel), list(BUILT_IN).index(loss.name), rows.shape[1]
-    indptr, indices = (rows.indptr, rows.indices) if isinstance(rows, SparseRows) else (None, None)
-    values = np.ascontiguousarray(stored_values(rows))
-    return partial(
-        _native.accumulate, *which, values, indptr, indices, batch.targets, batch.weights
-    )
+        return partial(_evaluate_in_numpy, terms, loss, is_complex)
+    which = list(BUILT_IN).index(loss.name)
+    described = tuple((scale, which, *_native_arguments(batch)) for scale, batch in terms)
+    return _native.bind(INSTRUCTION_SETS.index(kernel), is_complex, described)
 
 
 def predictions(rows: Rows, theta: Array) -> Array:
@@ -63,6 +71,34 @@ def predictions(rows: Rows, theta: Array) -> Array:
     for tile in _tiles(rows, theta):
         z[tile] = as_matrix(rows[tile]) @ table[:, :-1].T + table[:, -1]
     return z[:, 0] if len(table) == 1 else z
+
+
+def _native_arguments(batch: Batch) -> tuple[Any, ...]:
+    rows = batch.rows
+    indptr, indices = (rows.indptr, rows.indices) if isinstance(rows, SparseRows) else (None, None)
+    values = np.ascontiguousarray(stored_values(rows))
+    return rows.shape[1], values, indptr, indices, batch.targets, batch.weights
+
+
+def _evaluate_in_numpy(
+    terms: list[tuple[Any, Batch]],
+    loss: Loss,
+    is_complex: bool,
+    theta: Buffer,
+    out: Buffer,
+    add: bool = False,
+) -> None:
+    theta, out = np.asarray(theta), np.asarray(out)
+    if not add:
+        out.fill(0)
+    for scale, batch in terms:
+        if is_complex:
+            gradient = np.zeros(theta.size + 1)
+            _accumulate_in_numpy(batch, loss, theta, gradient, 1.0)
+            with np.errstate(over="ignore", invalid="ignore"):
+                out += np.outer([scale.real, scale.imag], gradient).ravel()
+        else:
+            _accumulate_in_numpy(batch, loss, theta, out, scale)
 
 
 def _accumulate_in_numpy(batch: Batch, loss: Loss, theta: Array, out: Array, scale: float) -> None:

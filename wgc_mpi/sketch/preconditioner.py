@@ -50,11 +50,11 @@ class SampleProblem:
 
     @cached_property
     def objective(self) -> Objective:
-        kernel = bind_kernel(self.batch, self.loss)
+        kernel = bind_kernel([self.batch], self.loss)
 
         def data_term(theta: Array) -> Array:
-            out = np.zeros(theta.size + 1)
-            kernel(theta, out, 1.0)
+            out = np.empty(theta.size + 1)
+            kernel(theta, out)
             return out
 
         return replace(self.full, data_term=data_term)
