@@ -174,6 +174,9 @@ class MpiTransport:
 class MpiLink:
     """A worker's end. Use it inside `watching_server`."""
 
+    _mailbox: memoryview
+    _spare: memoryview
+
     def __init__(self, comm: MPI.Intracomm) -> None:
         self._comm = comm
         self._server_pid, self._checked_at = 0, time.monotonic()
@@ -215,8 +218,8 @@ class MpiLink:
         self._wait(self._comm.Isend(reply, 0, _REPLY))
 
     def _make_mailboxes(self, parameters: int) -> None:
-        self._mailbox: memoryview = np.empty(ORDER_HEADER + parameters).data
-        self._spare: memoryview = np.empty(ORDER_HEADER + parameters).data
+        self._mailbox = np.empty(ORDER_HEADER + parameters).data
+        self._spare = np.empty(ORDER_HEADER + parameters).data
 
     def _wait(self, request: MPI.Request) -> None:
         if any(map(request.Test, _EAGER_TESTS)):

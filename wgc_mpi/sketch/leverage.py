@@ -106,7 +106,14 @@ class SketchedLeverage(ExactLeverage):
 
     def _features(self, batch: Batch) -> Any:
         matrix = as_matrix(batch.rows)
-        return matrix if self._hash is None else matrix @ self._hash
+        if self._hash is None:
+            return matrix
+        if isinstance(matrix, np.ndarray):
+            return matrix @ self._hash
+        # The same product, but with duplicates left unsummed, which is several times quicker.
+        data = matrix.data * self._hash.data.take(matrix.indices)
+        hashed = data, self._hash.indices.take(matrix.indices), matrix.indptr
+        return scipy.sparse.csr_array(hashed, shape=(len(batch), self._width))
 
 
 def _triangle(matrix: Array) -> Array:

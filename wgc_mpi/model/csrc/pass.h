@@ -127,10 +127,13 @@ INLINE int dense_pass(const Pass *pass, double *products, Storage type)
     return 0;
 }
 
+enum { SPARSE_AHEAD = 96 }; /* entries between asking for a feature's number and using it */
+
 INLINE int sparse_pass(const Pass *pass, double *products, Storage type)
 {
     const int32_t *indices = pass->indices;
     const char *values = pass->values;
+    const int64_t last = pass->indptr[pass->rows] - 1;
     for (ptrdiff_t first = 0; first < pass->rows; first += TILE_ROWS) {
         const ptrdiff_t count = smaller(TILE_ROWS, pass->rows - first);
         const int64_t *starts = pass->indptr + first;
@@ -138,8 +141,10 @@ INLINE int sparse_pass(const Pass *pass, double *products, Storage type)
             const double *coef = pass->theta + c * (pass->width + 1);
             for (ptrdiff_t r = 0; r < count; r++) {
                 double sum = 0;
-                for (int64_t e = starts[r], end = starts[r + 1]; e < end; e++)
+                for (int64_t e = starts[r], end = starts[r + 1]; e < end; e++) {
+                    __builtin_prefetch(coef + indices[smaller(e + SPARSE_AHEAD, last)]);
                     sum += widen_one(values, e, type) * coef[indices[e]];
+                }
                 products[c * TILE_ROWS + r] = sum;
             }
         }
@@ -148,8 +153,10 @@ INLINE int sparse_pass(const Pass *pass, double *products, Storage type)
             double *gradient = pass->out + c * (pass->width + 1);
             for (ptrdiff_t r = 0; r < count; r++) {
                 const double slope = products[c * TILE_ROWS + r];
-                for (int64_t e = starts[r], end = starts[r + 1]; e < end; e++)
+                for (int64_t e = starts[r], end = starts[r + 1]; e < end; e++) {
+                    __builtin_prefetch(gradient + indices[smaller(e + SPARSE_AHEAD, last)], 1);
                     gradient[indices[e]] += widen_one(values, e, type) * slope;
+                }
             }
         }
     }
