@@ -9,6 +9,7 @@ import numpy as np
 
 from wgc_mpi.dataset.schema import Schema
 from wgc_mpi.dataset.shards import batch_arrays
+from wgc_mpi.errors import WgcError
 from wgc_mpi.files import explain_write_errors
 from wgc_mpi.rows import Array, Batch, Rows, SparseRows, join_batches, stored_values
 
@@ -64,15 +65,31 @@ class Piles:
     def collect(self, pile: int) -> Batch:
         """The rows of a pile, in the order of their places."""
         paths = [path for path in self._paths(pile) if path.exists()]
-        records = [record for path in paths for record in self._records(path)]
-        order = np.argsort(np.concatenate([places for places, _ in records]))
-        batch = join_batches([part for _, part in records])
-        del records
-        return batch[order]
+        records = (record for path in paths for record in self._records(path))
+        start, stop = self._bounds[pile : pile + 2]
+        if self._schema.sparse:
+            places, parts = zip(*records, strict=True)
+            batch = join_batches(parts)
+            del parts
+            self._check_count(len(batch), stop - start)
+            return batch[np.argsort(np.concatenate(places))]
+        rows = np.empty((stop - start, self._schema.width), self._schema.dtype)
+        targets, weights = np.empty((2, len(rows)))
+        count = 0
+        for where, part in records:
+            rows[where - start], targets[where - start] = part.rows, part.targets
+            weights[where - start] = part.weights_or_ones()
+            count += len(part)
+        self._check_count(count, len(rows))
+        return Batch(rows, targets, weights if self._weighted else None)
 
     def discard(self, pile: int) -> None:
         for path in self._paths(pile):
             path.unlink(missing_ok=True)
+
+    def _check_count(self, found: int, dealt: int) -> None:
+        if found != dealt:
+            raise WgcError(f"rows are missing from {self._folder}: do all ranks share that folder?")
 
     def _path(self, pile: int, rank: int) -> Path:
         return self._folder / f"pile-{pile}-from-{rank}"

@@ -127,7 +127,7 @@ INLINE int dense_pass(const Pass *pass, double *products, Storage type)
     return 0;
 }
 
-enum { SPARSE_AHEAD = 96 }; /* entries between asking for a feature's number and using it */
+enum { SPARSE_AHEAD = 256 }; /* entries between asking for a feature's number and using it */
 
 INLINE int sparse_pass(const Pass *pass, double *products, Storage type)
 {
@@ -142,7 +142,7 @@ INLINE int sparse_pass(const Pass *pass, double *products, Storage type)
             for (ptrdiff_t r = 0; r < count; r++) {
                 double sum = 0;
                 for (int64_t e = starts[r], end = starts[r + 1]; e < end; e++) {
-                    __builtin_prefetch(coef + indices[smaller(e + SPARSE_AHEAD, last)]);
+                    __builtin_prefetch(coef + indices[smaller(e + SPARSE_AHEAD, last)], 0, 2);
                     sum += widen_one(values, e, type) * coef[indices[e]];
                 }
                 products[c * TILE_ROWS + r] = sum;
@@ -154,7 +154,7 @@ INLINE int sparse_pass(const Pass *pass, double *products, Storage type)
             for (ptrdiff_t r = 0; r < count; r++) {
                 const double slope = products[c * TILE_ROWS + r];
                 for (int64_t e = starts[r], end = starts[r + 1]; e < end; e++) {
-                    __builtin_prefetch(gradient + indices[smaller(e + SPARSE_AHEAD, last)], 1);
+                    __builtin_prefetch(gradient + indices[smaller(e + SPARSE_AHEAD, last)], 0, 2);
                     gradient[indices[e]] += widen_one(values, e, type) * slope;
                 }
             }
