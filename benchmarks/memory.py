@@ -3,6 +3,7 @@
 `prepare` has 2 ranks and `train` 4 workers with s = 1. Memory is sampled every 10 ms.
 """
 
+import os
 import shutil
 
 import h5py
@@ -48,6 +49,7 @@ def worst_imbalance(dataset):
 def prepare_row(folder, kind, size):
     shutil.rmtree(folder / "set", ignore_errors=True)
     flags = write_input(folder, kind, size)
+    os.sync()  # or `prepare` would wait for the writing of its input
     with Job(2, *PREPARE, folder / "input", *flags, "--out", folder / "set") as job:
         peaks = job.wait_and_weigh(3600)
         job.check()

@@ -4,6 +4,7 @@ The peers start with the data in memory and may use every core. `train` has 2 wo
 from its launch, reading included. Fits of under 10 s are the median of three.
 """
 
+import os
 from functools import partial
 
 import numpy as np
@@ -19,15 +20,9 @@ def compare(args, stored, y, l2, divide_by=1):
     folder, dataset = args.scratch, args.scratch / "set"
     np.save(folder / "X.npy", stored)
     np.save(folder / "y.npy", y)
-    flags = (
-        "--labels",
-        folder / "y.npy",
-        "--divide-by",
-        divide_by,
-        "--out",
-        dataset,
-        "--overwrite",
-    )
+    os.sync()  # or `prepare` would wait for the writing of its input
+    flags = ("--labels", folder / "y.npy", "--divide-by", divide_by)
+    flags += ("--out", dataset, "--overwrite")
     prepare = run_job(2, *PREPARE, folder / "X.npy", *flags, timeout=3600, check=True).seconds
     (folder / "X.npy").unlink()
 

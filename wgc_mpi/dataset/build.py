@@ -4,6 +4,7 @@ import hashlib
 import math
 import shutil
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import reduce
 from pathlib import Path
 
@@ -155,16 +156,20 @@ class _Builder:
     def _write_shards(
         self, folder: Path, scorer: leverage.ExactLeverage, whitener: Array
     ) -> dict[int, ShardEntry]:
-        entries = {}
-        for number in self._my_jobs("writing", self._shards, "shards"):
-            batch = self._piles.collect(number)
-            self._piles.discard(number)
-            if number < self._training_shards:
-                name, scores = f"train-{number:05}.h5", scorer.scores(batch, whitener)
-            else:
-                name, scores = f"test-{number - self._training_shards:05}.h5", None
-            entries[number] = write_shard(folder / name, batch, scores)
-        return entries
+        entries: dict[int, Future[ShardEntry]] = {}
+        # One shard waits for the disk while the next is scored.
+        with ThreadPoolExecutor(1) as writer:
+            for number in self._my_jobs("writing", self._shards, "shards"):
+                batch = self._piles.collect(number)
+                self._piles.discard(number)
+                if number < self._training_shards:
+                    name, scores = f"train-{number:05}.h5", scorer.scores(batch, whitener)
+                else:
+                    name, scores = f"test-{number - self._training_shards:05}.h5", None
+                if entries:
+                    next(reversed(entries.values())).result()
+                entries[number] = writer.submit(write_shard, folder / name, batch, scores)
+        return {number: entry.result() for number, entry in entries.items()}
 
     def _my_jobs(self, label: str, count: int, unit: str) -> Iterator[int]:
         with self._console.progress(label, count, unit) as progress:
