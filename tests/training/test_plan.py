@@ -72,6 +72,7 @@ def test_weight_files_as_people_write_them(tmp_path, content):
         ("1;0,5", "0,5"),
         ("1\n-2", "weight 2 is -2"),
         ("nan", "finite"),
+        ("1\n#DIV/0!\n2", "line 2 has '#DIV/0!'"),
         ("0 0", "no weight above zero"),
         ("", "no weight above zero"),
     ],

@@ -10,6 +10,8 @@ import numpy as np
 from wgc_mpi.errors import InputError
 from wgc_mpi.rows import Array
 
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A).*")  # but not a spreadsheet's #DIV/0! or #N/A
+
 
 def read_partition_weights(path: Path) -> Array:
     try:
@@ -38,7 +40,7 @@ def _from_npy(content: bytes) -> Array:
 def _from_text(content: bytes) -> Array:
     is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     text = content.decode("utf-16" if is_utf16 else "utf-8-sig", errors="replace")
-    lines = [(n, line.partition("#")[0].strip()) for n, line in enumerate(text.splitlines(), 1)]
+    lines = [(n, _COMMENT.sub("", line).strip()) for n, line in enumerate(text.splitlines(), 1)]
     lines = [(number, line) for number, line in lines if line]
     weights = []
     for number, line in lines:
