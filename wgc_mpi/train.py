@@ -116,10 +116,12 @@ def _run_server(args: argparse.Namespace, world: Intracomm, stop: StopRequest) -
     from wgc_mpi.cluster.crew import Crew
     from wgc_mpi.cluster.mpi import MpiTransport, leave_world
 
-    crew = Crew(MpiTransport(world))
+    transport = MpiTransport(world)
+    crew = Crew(transport)
     status = _lead(args, crew, stop)
     if exit_status_of(crew.dismiss):
         leave_world(status or 1, range(1, world.size))
+    transport.close()
     leave_world(status, crew.unresponsive)
 
 

@@ -59,6 +59,7 @@ def leave_world(status: int, unresponsive: Sequence[int] = ()) -> NoReturn:
     elif not unresponsive and _meet(MPI.COMM_WORLD, _FINALIZE_SECONDS / 2):
         # Only once all are ready: mpirun can crash if a rank aborts while others finalize.
         MPI.Finalize()
+        sys.exit(status)  # MPICH takes leave of its launcher in an exit handler
     else:
         if not status:
             print("a worker does not answer, so the finished job ends by MPI_Abort", flush=True)
