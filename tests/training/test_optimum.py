@@ -160,3 +160,18 @@ def test_a_loss_of_ones_own_far_from_the_start(solve):
     )
     np.testing.assert_allclose(theta_of(model), peer.x + np.eye(9)[-1] * 1e4, atol=1e-6)
     assert model.summary["kernel"] == "numpy"
+
+
+@pytest.mark.parametrize("l1", [0, 1e-30])
+@pytest.mark.parametrize("columns", ["times", "times and a copy", "powers of years"])
+def test_nearly_collinear_columns_are_told_apart(solve, columns, l1):
+    rng = np.random.default_rng(0)
+    a, b = rng.uniform(-1, 1, (2, 3000))
+    if columns == "powers of years":
+        X, plain = np.vander(2005 + 15 * a, 5)[:, :-1], np.vander(a, 5)
+    else:
+        start, plain = 1.6e9 + 5e7 * a, np.column_stack([a, b, np.ones(len(a))])
+        X = np.column_stack([start, start + 30 * b] + [start] * ("copy" in columns))
+    y = plain.sum(axis=1) + 0.1 * rng.standard_normal(len(a))
+    least = np.linalg.lstsq(plain, y, rcond=None)[1][0] / len(y) / 2
+    assert solve(X, y, l1=l1).summary["objective"] == pytest.approx(least, rel=1e-5)

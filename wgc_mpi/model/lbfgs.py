@@ -29,6 +29,9 @@ class Preconditioner(Protocol):
     def solve(self, gradient: Array, free: Array | None) -> Array:
         """Apply the inverse of the Hessian of the free variables."""
 
+    def rounding_gap(self, theta: Array) -> float:
+        """The gap that rounded predictions leave, which is large where large terms cancel."""
+
 
 class Lbfgs(Optimizer):
     saved = ("iteration", "anchor", "least_gap", "stalled")
@@ -55,6 +58,8 @@ class Lbfgs(Optimizer):
         if there is None:
             self._pairs.clear()
         else:
+            if there.value < here.value - self._noise():
+                self.least_gap = np.inf  # whatever was expected, there was more to gain
             self._remember(here, there)
             self.point = there
         self.stalled = 0 if gap < self.least_gap else self.stalled + 1
@@ -70,7 +75,7 @@ class Lbfgs(Optimizer):
 
     def is_at_rounding_limit(self) -> bool:
         patience = max(8, self.iteration // 5)
-        return self.stalled >= patience and self.least_gap <= 1e-15 * self._scale()
+        return self.stalled >= patience and self.least_gap <= self._smallest_gap()
 
     def release_history(self) -> None:
         self._pairs.clear()
@@ -92,7 +97,11 @@ class Lbfgs(Optimizer):
 
     def _noise(self) -> float:
         """A rise of the objective by less than this may be rounding."""
-        return 1e-9 * abs(self.point.value) + 1e-15 * self._scale()
+        value, gap = abs(self.point.value), self._preconditioner.rounding_gap(self.point.theta)
+        return 1e-9 * value + (value * gap) ** 0.5 + 1e-15 * self._scale()
+
+    def _smallest_gap(self) -> float:
+        return 1e-15 * self._scale() + self._preconditioner.rounding_gap(self.point.theta)
 
     def _centred(self, gradient: Array) -> Array:
         centred = gradient.copy()

@@ -3,24 +3,28 @@
 Hessians are those of centred features. Softmax uses one for all classes.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
-from scipy.linalg import cho_solve, lapack
 
 from wgc_mpi.model.kernel import bind_kernel, predictions
 from wgc_mpi.model.lbfgs import Lbfgs
 from wgc_mpi.model.losses import Loss
 from wgc_mpi.model.objective import Objective, Point, divided
-from wgc_mpi.rows import Array, Batch, as_matrix, to_dense
+from wgc_mpi.rows import Array, Batch, as_matrix, stored_values, to_dense
+from wgc_mpi.sketch.hessian import Hessian
 from wgc_mpi.sketch.moments import Moments
 
 WIDEST_FACTORED = 3000
 
 _SAMPLE_BYTES = 128 << 20
 _HESSIAN_FLOPS = 1e11
-_SINGULAR = 1e-12
+_TILE_ROWS = 1024
+# A combination of features counts as constant if it varies by less than these shares of their
+# spread, or of their size in float64 and in float32.
+_FAINTEST, _DOUBLE_NOISE, _SINGLE_NOISE = 1e-10, 5e-14, 1e-7
 # Each of these is multiplied by the features for each row of the sample: the more there are, the
 # less it can be trusted. A factor of five either way changes the number of rounds by about a tenth.
 _SHRINKAGE = 0.01  # of the warm start's predictions
@@ -87,6 +91,7 @@ class DiagonalPreconditioner:
         self._spread = np.append(variance + (mean - self.center) ** 2, float(intercept))
         # A constant feature can do nothing that the intercept cannot, so it stays at zero.
         self._movable = self._spread > 0
+        self._sizes = np.sqrt(np.append(variance + mean**2, 1))
         self._penalty = np.append(np.full(len(mean), sample.full.l2), 0)
         self.objective_scale = abs(sample.objective(sample.zeros()).value)
 
@@ -100,6 +105,10 @@ class DiagonalPreconditioner:
 
     def solve(self, gradient: Array, free: Array | None) -> Array:
         return gradient * self._inverse
+
+    def rounding_gap(self, theta: Array) -> float:
+        error = np.finfo(float).eps * (np.abs(theta) @ self._sizes).max()
+        return float(self._weights.sum() * error**2)
 
     def _row_curvatures(self, theta: Array) -> Array:
         z = self._sample.predictions(theta)
@@ -150,11 +159,10 @@ class FactoredPreconditioner(DiagonalPreconditioner):
         else:
             hessian = self._gram(curvatures) + (floor + self._shrinkage) * self._covariance
         hessian[np.diag_indices_from(hessian)] += self._penalty[self._movable] / self._units**2
-        self._scale = np.sqrt(np.maximum(hessian.diagonal(), 1e-3 * curvatures.sum()))
-        self._hessian = _made_definite(hessian / self._scale / self._scale[:, None])
-        self._scale *= self._units
-        self._fitted_to = curvatures
-        self._factors: dict[int, tuple[Array, Array]] = {}
+        roots = np.sqrt(np.maximum(hessian.diagonal(), 1e-3 * curvatures.sum()))
+        self._scale, self._fitted_to = roots * self._units, curvatures
+        remeasure = partial(self._remeasure, curvatures + floor * self._weights)
+        self._hessian = Hessian(hessian / roots / roots[:, None], remeasure)
 
     def solve(self, gradient: Array, free: Array | None) -> Array:
         result = np.zeros_like(gradient)
@@ -162,29 +170,43 @@ class FactoredPreconditioner(DiagonalPreconditioner):
             moving = self._movable if free is None else self._movable & free[output]
             if moving.any():
                 inner = moving[self._movable]
-                factor = self._factor(0 if free is None else output, inner)
-                scale = self._scale[inner]
-                solved = cho_solve((factor, False), row[moving] / scale, check_finite=False)
-                result[output, moving] = solved / scale
+                scale, slot = self._scale[inner], 0 if free is None else output
+                result[output, moving] = (
+                    self._hessian.solve(row[moving] / scale, inner, slot) / scale
+                )
         return result
 
-    def _factor(self, slot: int, variables: Array) -> Array:
-        if slot not in self._factors or not np.array_equal(self._factors[slot][0], variables):
-            factor = lapack.dpotrf(self._hessian[np.ix_(variables, variables)])[0]
-            self._factors[slot] = variables, factor
-        return self._factors[slot][1]
+    def _tiles(self, weights: Array) -> Iterator[Array]:
+        """The centred rows with a column of ones, times the roots of their weights."""
+        rows, divisor = self._sample.batch.rows, self._sample.full.divide_by
+        for start in range(0, len(rows), _TILE_ROWS):
+            features = to_dense(as_matrix(rows[start : start + _TILE_ROWS]))
+            tile = np.full((len(features), len(self._movable)), divisor)
+            np.subtract(features, self.center * divisor, out=tile[:, :-1])
+            tile *= np.sqrt(weights[start : start + _TILE_ROWS, None]) / divisor
+            yield tile
 
     def _gram(self, weights: Array) -> Array:
         """Of the movable features, centred and scaled to unit variance."""
-        rows, divisor = self._sample.batch.rows, self._sample.full.divide_by
-        gram, step = np.zeros((rows.shape[1] + 1,) * 2), 1024
-        for start in range(0, len(rows), step):
-            features = to_dense(as_matrix(rows[start : start + step]))
-            tile = np.full((len(features), len(gram)), divisor)
-            np.subtract(features, self.center * divisor, out=tile[:, :-1])
-            tile *= np.sqrt(weights[start : start + step, None]) / divisor
+        gram = np.zeros((len(self._movable),) * 2)
+        for tile in self._tiles(weights):
             gram += tile.T @ tile
         return gram[np.ix_(self._movable, self._movable)] / self._units / self._units[:, None]
+
+    def _remeasure(self, weights: Array, directions: Array) -> tuple[Array, Array]:
+        """Tell near from exact collinearity by the rows, which keep digits that a Gram loses."""
+        if self._shrinkage:  # the warm start's penalty is a Gram matrix itself
+            return directions[:, :0], directions
+        coefs = np.zeros((len(self._movable), directions.shape[1]))
+        coefs[self._movable] = directions / self._scale[:, None]
+        gram = sum((z := tile @ coefs).T @ z for tile in self._tiles(weights))
+        curvatures, turn = np.linalg.eigh(gram)
+        directions, coefs = directions @ turn, coefs @ turn
+        is_single = stored_values(self._sample.batch.rows).dtype == np.float32
+        rounding = (_SINGLE_NOISE if is_single else _DOUBLE_NOISE) * self._sizes @ np.abs(coefs)
+        real = curvatures > np.maximum(weights.sum() * rounding**2, _FAINTEST**2)
+        curvatures += self._penalty @ coefs**2
+        return directions[:, real] * np.sqrt(curvatures[real]), directions[:, ~real]
 
     def _shrunk_objective(self, theta: Array) -> Point:
         point, units = self._sample.objective(theta), self._units.copy()
@@ -200,16 +222,3 @@ def make_preconditioner(sample: SampleProblem) -> DiagonalPreconditioner:
     if len(sample.moments.mean) > WIDEST_FACTORED or not sample.moments.variance.any():
         return DiagonalPreconditioner(sample)
     return FactoredPreconditioner(sample)
-
-
-def _made_definite(hessian: Array) -> Array:
-    """Give a fair curvature to directions without any, such as those of duplicated features.
-
-    A tiny one would blow rounding errors up into long steps.
-    """
-    factor, failed = lapack.dpotrf(hessian)
-    if not failed and lapack.dpocon(factor, np.abs(hessian).sum(axis=0).max())[0] > _SINGULAR:
-        return hessian
-    values, vectors = np.linalg.eigh(hessian)
-    flat = vectors[:, values <= _SINGULAR * max(values[-1], 1)]
-    return hessian + flat @ flat.T
