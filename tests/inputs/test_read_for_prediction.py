@@ -66,3 +66,24 @@ def test_a_model_of_an_array_takes_tables_and_finer_types(tmp_path):
     np.save(tmp_path / "wide.npy", np.eye(3))
     with pytest.raises(InputError, match="3 features, but the model has 2"):
         predict(schema, tmp_path / "wide.npy")
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ('a\n1.5\n""\n3\n', [1.5, 0, 3]),
+        ("a\n1,5\n3,25\n", [1.5, 3.25]),
+        ("a\nTrue\nfalse\n", [1, 0]),
+    ],
+)
+def test_a_table_of_one_column(tmp_path, content, expected):
+    schema = read(write(tmp_path / "train", "a,y\n1,2\n2,5\n")).schema
+    result = predict(schema, write(tmp_path / "new", content), missing="zero")
+    assert_array_equal(result.X[:, 0], expected)
+
+
+def test_an_empty_row_among_the_data_gets_a_warning(new_rows, capsys):
+    new_rows("a,c\n5,red\n6,red\n,\n")
+    assert not capsys.readouterr().err
+    assert len(new_rows("a,c\n5,red\n,\n6,red\n").X) == 2
+    assert "line 3 starts no row" in capsys.readouterr().err

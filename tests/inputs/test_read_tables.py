@@ -25,6 +25,7 @@ def table(tmp_path):
         "sep=;\na;b;y\n1,5;2;0\n3;-4;1\n",
         "# a,b,y\n1.5,2,0\n# a note\n3,-4,1\n",
         "# a b y\n1.5 2 0\n3 -4 1\n",
+        "a b y\n1,5 2,0 0\n3,0 -4,0 1\n",
         "Report,,\nMade:,today,\n,,\na,b,y\n1.5,2,0\n3,-4,1\n",
         "a,b,y,\n1.5,2,0,\n3,-4,1,\n",
         "a,b,y\n1.5,2,0,\n3,-4,1,\n",
@@ -93,6 +94,20 @@ def test_a_line_past_the_limit_is_refused(table, monkeypatch):
 def test_thousands_separators_need_a_known_decimal_mark(table):
     assert_array_equal(table("a;y\n1.234,5;0\n2.000;1\n").X, [[1234.5], [2000]])
     assert_array_equal(table("a;y\n2.000;1\n", decimal=",").X, [[2000]])
+
+
+def test_a_point_far_down_among_semicolons_is_not_guessed(table):
+    content = "a;y\n" + "999;1\n" * limits.SAMPLE_ROWS + "1.199;0\n"
+    with pytest.raises(InputError, match=r"'1\.199'.*--decimal"):
+        table(content)
+    assert table(content, decimal=",").X[-1, 0] == 1199
+
+
+def test_years_as_column_names(table):
+    content = "kind,2019,2020,2021\na,0.5,3,1.5\nb,0.25,4,2.5\n"
+    assert_array_equal(table(content, target="2021").y, [1.5, 2.5])
+    with pytest.raises(InputError, match="--header yes"):
+        table(content, target="4")
 
 
 def test_a_row_of_sums_gets_a_warning(table, capsys):

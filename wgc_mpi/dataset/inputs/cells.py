@@ -72,6 +72,8 @@ def to_numbers(cells: Cells, origin: Origin, name: str | None, notation: Notatio
             return as_numpy(plain.cast(pa.float64()))
         except pa.ArrowInvalid:
             pass
+    if pc.all(pc.match_substring_regex(plain, "(?i)^(true|false)$")).as_py():
+        return as_numpy(plain.cast(pa.bool_()).cast(pa.float64()))  # a Parquet column, as text
     plain = _respelled(plain, notation)
     valid = pc.match_substring_regex(plain, f"^(?:{spelling.NUMBER}|{spelling.INFINITY})$")
     if (row := pc.index(valid, False).as_py()) >= 0:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -52,6 +53,8 @@ class DelimitedReader:
             yield Part(partial(self._parse, chunk), chunk.progress)
 
     def _parse(self, chunk: Chunk) -> Block:
+        if self.fields == 1:  # where pandas quotes a gap, so that it is no empty row
+            chunk = replace(chunk, data=re.sub(rb'(?m)^""$', b"NA", chunk.data))
         columns, lines = self._cut_with_arrow(chunk) or self._cut_with_python(chunk)
         return self.roles.block(columns, Origin(str(self.file.path), "line", lines), self.notation)
 
@@ -74,9 +77,7 @@ class DelimitedReader:
         if columns is None:
             return None
         filled = ~_blank_rows(columns)
-        return {position: cells.filter(filled) for position, cells in columns.items()}, lines[
-            filled
-        ]
+        return {p: cells.filter(filled) for p, cells in columns.items()}, lines[filled]
 
     def _read_csv(self, data: bytes, types: dict[int, pa.DataType], rows: int) -> _Columns | None:
         """None unless every line is one row, whose cells have these types."""
@@ -146,7 +147,7 @@ def open_delimited(request: Request, file: TextFile) -> Reader:
     declared = dialect.declared_delimiter(sample[0][1])
     first_line = sample[0][0] + (declared is not None)
     lines = [line for number, line in sample if number >= first_line]
-    delimiter = options.delimiter or declared or dialect.find_delimiter(lines)
+    delimiter = options.delimiter or declared or dialect.find_delimiter(lines, options.decimal)
     records = list(dialect.split_records(lines, first_line, delimiter))
     heading = find_heading(request, records, delimiter)
     rows = [row for row in heading.rows if row.used <= heading.width <= len(row.cells)]

@@ -58,7 +58,7 @@ def split_records(
         raise InputError(f"{path}, line {held.line}: a quote is not closed, or a cell is too long")
 
 
-def find_delimiter(lines: list[str]) -> str:
+def find_delimiter(lines: list[str], decimal: str | None) -> str:
     """The character that cuts the most lines into the same number of cells."""
     lines = [line for line in lines if not line.startswith("#")]
 
@@ -68,6 +68,10 @@ def find_delimiter(lines: list[str]) -> str:
         return agreeing / max(1, counts.total())
 
     present = [mark for mark in _DELIMITERS if any(mark in line for line in lines)]
+    if present == [","] and all(map(_has_only_decimal_commas, lines)):
+        is_one_column = "," not in lines[0] and " " not in lines[0].strip()
+        if decimal == "," or is_one_column or agreement(" ") >= 0.5:
+            return " "
     shares = {delimiter: agreement(delimiter) for delimiter in present}
     # A title can fit a rival by chance, so a slightly lower share does not rule a delimiter out.
     enough = max(0.5, 0.9 * max(shares.values(), default=0))
@@ -75,6 +79,11 @@ def find_delimiter(lines: list[str]) -> str:
         if share >= enough:
             return delimiter
     return " " if agreement(" ") >= 0.5 else max(shares, key=shares.__getitem__, default=",")
+
+
+def _has_only_decimal_commas(line: str) -> bool:
+    words = (word for word in re.sub(r'"[^"]*"', "quoted", line).split() if "," in word)
+    return all(re.fullmatch(r"[+-]?\d+,\d+([eE][+-]?\d+)?", word) for word in words)
 
 
 def declared_delimiter(line: str) -> str | None:
@@ -109,4 +118,4 @@ def find_notation(request: Request, delimiter: str, cells: Iterable[tuple[int, s
             f"{request.path}, line {doubt[0]}: {doubt[1]!r} may have a decimal mark or a "
             "thousands separator; name the decimal mark with --decimal . or --decimal ,"
         )
-    return Notation(advice=_NUMBER_ADVICE)
+    return Notation("," if delimiter == ";" else ".", advice=_NUMBER_ADVICE)

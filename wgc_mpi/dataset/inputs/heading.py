@@ -49,6 +49,8 @@ class _HeadingFinder:
         known = [options.target, options.weights, *options.drop, *options.categorical]
         known += (expected and expected.header) or []
         self._known = {name.casefold() for name in known if name and not name.isdecimal()}
+        if (target := options.target or "").isdecimal() and int(target) > self._width:
+            self._known.add(target)  # not a column's number, so its name
 
     def find(self) -> Heading:
         records, start = self._records, 0
@@ -140,6 +142,7 @@ class _HeadingFinder:
         counts_up = len(names) > 2 and names == [str(number) for number in range(len(names))]
         if over_numbers:
             is_data = all(map(meant_as_number, over_numbers)) and not counts_up
+            is_data = is_data and not _are_years(over_numbers)
         else:
             # Names do not turn up again below, as categories do.
             rest = [row.cells for row in self._body if row is not record]
@@ -161,3 +164,9 @@ class _HeadingFinder:
             f"have {self._fields}; skip what is above the table with --skip-lines, "
             "or name the --delimiter"
         )
+
+
+def _are_years(cells: list[str]) -> bool:
+    first = int(cells[0]) if cells[0].isdecimal() else 0
+    following = [str(first + step) for step in range(len(cells))]
+    return len(cells) > 1 and 1800 <= first <= 2200 and cells == following

@@ -19,7 +19,7 @@ from wgc_mpi.dataset.inputs.reader import Layout, Request, listing
 from wgc_mpi.dataset.inputs.selection import check_targets_and_weights, keep_classes
 from wgc_mpi.dataset.schema import Schema
 from wgc_mpi.errors import InputError
-from wgc_mpi.rows import Batch, SparseRows
+from wgc_mpi.rows import Array, Batch, SparseRows
 
 _GAP_ADVICE = "the value is missing (empty or NaN); fill it in, or pass --missing zero"
 
@@ -63,9 +63,11 @@ def _read_file(request: Request, schema: Schema, console: Console) -> Iterator[B
 
     encoder = Encoder(schema, may_round=True, gap_advice=_GAP_ADVICE)
     unseen: dict[str, set[str]] = {}
-    widest = 0
+    widest, lines = 0, _LineWatch()
     for part in reader.parts():
-        block = keep_classes(part.read(), options.classes)
+        block = part.read()
+        lines.add(block.origin.numbers)
+        block = keep_classes(block, options.classes)
         check_targets_and_weights(block)
         _check_categories(block, schema, encoder, unseen)
         if layout.width is None and isinstance(block.numbers, SparseRows):
@@ -76,6 +78,11 @@ def _read_file(request: Request, schema: Schema, console: Console) -> Iterator[B
         for start in range(0, len(block), step):
             yield encoder.encode(block[start : start + step])
 
+    if lines.first_gap is not None:
+        console.warn(
+            f"{request.path}: line {lines.first_gap} starts no row of data, so predictions from "
+            "there on match the rows but not the lines"
+        )
     for name, words in unseen.items():
         console.warn(
             f"{request.path}: column {name!r} has values that training never saw, "
@@ -84,6 +91,20 @@ def _read_file(request: Request, schema: Schema, console: Console) -> Iterator[B
     if layout.width is None and widest != schema.width:
         outcome = "the others are zero" if widest < schema.width else "the extra ones are ignored"
         console.say(f"{request.path} has {widest} features and the model {schema.width}: {outcome}")
+
+
+class _LineWatch:
+    """Finds the first line among the rows that gets no prediction, such as an empty row."""
+
+    def __init__(self) -> None:
+        self.first_gap: int | None = None
+        self._last = np.empty(0, np.int64)
+
+    def add(self, lines: Array) -> None:
+        lines = np.concatenate([self._last, lines])
+        if self.first_gap is None and len(gaps := np.flatnonzero(np.diff(lines) > 1)):
+            self.first_gap = int(lines[gaps[0]]) + 1
+        self._last = lines[-1:]
 
 
 def _check_categories(
