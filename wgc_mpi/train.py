@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
     from wgc_mpi.cluster.crew import Crew
+    from wgc_mpi.run.folder import RunFolder
 
 _PAPER_WORKERS, _PAPER_PARTITIONS, _PAPER_STRAGGLERS = 50, 20, 29
 
@@ -83,33 +84,33 @@ def _train(args: argparse.Namespace, crew: Crew, stop: StopRequest) -> None:
             stragglers=_PAPER_STRAGGLERS if settings.stragglers is None else settings.stragglers,
         )
     with folder.claim(resume=args.resume, overwrite=args.overwrite):
-        dataset = Dataset(_dataset_folder(args, folder.dataset, console))
+        dataset = Dataset(_dataset_folder(args, folder, console))
         train(dataset, settings, Context(crew, folder, console, stop), resume=args.resume)
 
 
-def _dataset_folder(args: argparse.Namespace, spare: Path, console: Console) -> Path:
-    """The dataset that was named, or else one prepared in `spare` while the workers wait."""
+def _dataset_folder(args: argparse.Namespace, folder: RunFolder, console: Console) -> Path:
+    """The dataset that was named, or else one that is prepared while the workers wait."""
+    from wgc_mpi.run.own_dataset import prepare_in_run
+
     reading, layout = ReadOptions.from_arguments(args).flags_given(), Layout.from_arguments(args)
     if len(args.inputs) == 1 and args.inputs[0].is_dir():
         if unused := reading + layout.flags_given():
             raise InputError(f"{unused[0]} is for raw files, and {args.inputs[0]} is a folder")
         return args.inputs[0]
-    # What an earlier start of this run prepared may be replaced; a user's own dataset may not.
-    mark = spare.with_name(".prepared-by-train")
-    if spare.exists() and not mark.exists():
-        raise InputError(f"{spare} is in the way: choose another --out")
-    if args.inputs:
-        prepare_files(args, spare, Team(), console, overwrite=True)
-    elif reading:
+    if reading and not args.inputs:
         raise InputError(f"{reading[0]} needs a data file")
-    else:
-        from wgc_mpi.api import prepare_arrays
-        from wgc_mpi.dataset.example import paper_regression
 
-        console.say("no dataset was given: training on the paper's regression example")
-        prepare_arrays(*paper_regression(args.seed), spare, overwrite=True, **vars(layout))
-    mark.touch()
-    return spare
+    def prepare(out: Path) -> None:
+        if args.inputs:
+            prepare_files(args, out, Team(), console, overwrite=True)
+        else:
+            from wgc_mpi.api import prepare_arrays
+            from wgc_mpi.dataset.example import paper_regression
+
+            console.say("no dataset was given: training on the paper's regression example")
+            prepare_arrays(*paper_regression(args.seed), out, overwrite=True, **vars(layout))
+
+    return prepare_in_run(folder, prepare, resume=args.resume)
 
 
 def _run_server(args: argparse.Namespace, world: Intracomm, stop: StopRequest) -> NoReturn:

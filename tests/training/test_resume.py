@@ -114,3 +114,13 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(wgc, regression, tmp_path)
     assert job.stderr == f"error: cannot write {tmp_path}/checkpoint.h5: File too large\n"
     assert (tmp_path / "checkpoint.h5").read_bytes() == before and not any(tmp_path.glob(".*"))
     assert wgc("train", *flags, "--max-iter", 9).status == 0
+
+
+def test_a_refused_resume_keeps_the_runs_own_dataset(wgc, tmp_path):
+    X, y = make_problem()
+    np.savez(tmp_path / "raw.npz", X=X, y=y)
+    run = ("--out", tmp_path / "run", "--resume")
+    assert wgc("train", tmp_path / "raw.npz", *run, "--max-iter", 1).status == 0
+    assert_one_message(wgc("train", *run), 2, "dataset was")
+    assert "resuming" in wgc("train", tmp_path / "run" / "dataset", *run, "--max-iter", 2).output
+    assert "resuming" in wgc("train", tmp_path / "raw.npz", *run).output

@@ -65,8 +65,9 @@ def identity_of(setup: Setup, manifest: Manifest) -> dict[str, Any]:
     if setup.given.rho > 1:
         names += ["partitions", "sampling", "blocks", "unweighted", "seed"]
     digest = "none" if weights is None else hashlib.sha256(weights.tobytes()).hexdigest()[:8]
-    shape = f"{manifest.rows} x {manifest.schema.width}"
-    return {name: settings[name] for name in names} | {
-        "dataset": f"{manifest.fingerprint} ({shape})",
-        "partition_weights": digest,
-    }
+    identity = {name: settings[name] for name in names} | dataset_identity(manifest)
+    return identity | {"partition_weights": digest}
+
+
+def dataset_identity(manifest: Manifest) -> dict[str, Any]:
+    return {"dataset": f"{manifest.fingerprint} ({manifest.rows} x {manifest.schema.width})"}
