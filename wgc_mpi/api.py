@@ -46,6 +46,7 @@ def prepare_arrays(
     Parameters
     ----------
     X : array or SciPy sparse matrix, of shape (rows, features)
+        A data frame's column names are kept, and matched again in prediction.
     y : array of shape (rows,)
         Numbers, or strings as class labels.
     weights : array of shape (rows,), optional
@@ -56,7 +57,7 @@ def prepare_arrays(
     from wgc_mpi.dataset.build import build_dataset
     from wgc_mpi.dataset.inputs.source import scan_arrays
 
-    layout = Layout(int(test_rows), float(divide_by), bool(shuffle), leverage, int(seed))
+    layout = Layout(test_rows, divide_by, bool(shuffle), leverage, seed)
     source = scan_arrays(X, y, weights)
     build_dataset(lambda _: source, Path(out), layout, Team(), Console(), overwrite=overwrite)
     return Path(out)
@@ -87,7 +88,9 @@ def fit(
     out : path, optional
         The folder for the model, the summary and checkpoints. Without it nothing is kept.
     """
-    settings = settings or Settings()
+    settings = Settings() if settings is None else settings
+    if not isinstance(dataset, str | os.PathLike) or not isinstance(settings, Settings):
+        raise InputError("fit takes a dataset's folder, as from prepare_arrays, and a Settings")
     if custom_loss is not None and (settings.loss or custom_loss.name in BUILT_IN):
         raise InputError("a custom loss needs a name of its own, and no `loss` in the settings")
     if resume and (out is None or overwrite):

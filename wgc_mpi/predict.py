@@ -30,7 +30,9 @@ def _predict(args: argparse.Namespace) -> None:
 
     console, options = Console(args.progress), ReadOptions.from_arguments(args)
     model = load_model(args.run)
-    check_output(args.out, [*args.inputs, *options.labels, args.run, *RunFolder(args.run).files])
+    folder = RunFolder(args.run)
+    kept = [args.run, *folder.files, *folder.dataset.glob("*")]
+    check_output(args.out, [*args.inputs, *options.labels, *kept])
     batches = read_for_prediction(args.inputs, options, schema_of(model), console)
     rows, metrics = write_predictions(model, batches, args.out, console)
     console.say(f"wrote {rows} predictions to {args.out}")

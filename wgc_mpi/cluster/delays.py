@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 from wgc_mpi.errors import InputError
 
+_LONGEST_SLEEP = 1e8  # years, and still a time that a process can sleep
+
 
 @dataclass(frozen=True)
 class DelayModel:
@@ -31,7 +33,8 @@ class DelayModel:
 
     def draw(self, rng: random.Random) -> float:
         if self.family == "pareto":
-            return self.least * rng.paretovariate(self.parameter)
+            exponent = rng.expovariate(self.parameter)
+            return self.least * math.exp(min(exponent, 100))
         return self.least + rng.expovariate(1 / self.parameter)
 
 
@@ -57,4 +60,5 @@ class Delays:
         fixed = self.slow_seconds if rank in self.slow_ranks else 0.0
         if self.model is None:
             return fixed
-        return fixed + self.model.draw(random.Random(f"{self.seed} {rank} {round_id}"))
+        drawn = self.model.draw(random.Random(f"{self.seed} {rank} {round_id}"))
+        return fixed + min(drawn, _LONGEST_SLEEP)

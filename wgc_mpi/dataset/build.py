@@ -93,9 +93,9 @@ class _Builder:
             weighted=self._source.weighted,
             total_weight=moments.weight,
             target_range=[min(r[0] for r in target_ranges), max(r[1] for r in target_ranges)],
-            divide_by=layout.divide_by,
+            divide_by=float(layout.divide_by),
             shuffled=layout.shuffle,
-            seed=layout.seed,
+            seed=int(layout.seed),
             leverage="sketch" if self._sketch else "exact",
             rank=rank,
         )

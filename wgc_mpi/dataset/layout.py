@@ -1,7 +1,7 @@
 """How `prepare` lays rows out. It imports nothing heavy, so that flags parse quickly."""
 
 import argparse
-import math
+import numbers
 from dataclasses import dataclass
 
 from wgc_mpi.errors import InputError
@@ -18,14 +18,15 @@ class Layout:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        if self.test_rows < 0:
-            raise InputError(f"--test-rows must be at least 0, not {self.test_rows}")
-        if not 0 < self.divide_by < math.inf:
-            raise InputError(f"--divide-by must be a positive number, not {self.divide_by}")
+        for flag, count in (("--test-rows", self.test_rows), ("--seed", self.seed)):
+            if not isinstance(count, numbers.Integral) or count < 0:
+                raise InputError(f"{flag} must be a whole number of at least 0, not {count!r}")
+        if not isinstance(self.divide_by, numbers.Real) or not 1e-30 <= self.divide_by <= 1e30:
+            raise InputError(
+                f"--divide-by must be a positive number from 1e-30 to 1e30, not {self.divide_by!r}"
+            )
         if self.leverage not in LEVERAGE_METHODS:
             raise InputError(f"--leverage must be one of {', '.join(LEVERAGE_METHODS)}")
-        if self.seed < 0:
-            raise InputError(f"--seed must be at least 0, not {self.seed}")
 
     def flags_given(self) -> list[str]:
         """The flags that differ from their defaults, but for the seed, which `train` also uses."""

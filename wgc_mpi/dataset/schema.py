@@ -15,6 +15,13 @@ class Column:
     fill: float | None = None  # what stands in for a missing number
 
 
+def frame_names(X: Any) -> list[str] | None:
+    """The column names of a data frame, if they are distinct words."""
+    names = list(getattr(X, "columns", ()))
+    are_words = all(isinstance(name, str) for name in names)
+    return names if names and are_words and len(set(names)) == len(names) else None
+
+
 @dataclass(frozen=True)
 class Schema:
     width: int  # features, after one-hot encoding

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from wgc_mpi.dataset.schema import Schema
+from wgc_mpi.dataset.schema import Schema, frame_names
 from wgc_mpi.errors import InputError
 from wgc_mpi.files import read_hdf5, read_json, write_hdf5
 from wgc_mpi.model.kernel import predictions
@@ -48,6 +48,8 @@ class Model:
             return None
         if schema.labels_are_words:
             return np.array(schema.labels)
+        if schema.labels == ["False", "True"]:
+            return np.array([False, True])
         values = np.array(schema.label_values)
         return values.astype(np.int64) if (values % 1 == 0).all() else values
 
@@ -56,7 +58,8 @@ class Model:
         return self._schema.feature_names()
 
     def decision_function(self, X: Any) -> Array:
-        """X / divide_by @ coef + intercept, for an array or a SciPy sparse matrix."""
+        """X / divide_by @ coef + intercept, for an array, data frame or sparse matrix."""
+        X = _matched_by_name(X, self.feature_names)
         return linear_predictions(self, _checked_rows(X, self._schema.width))
 
     def predict(self, X: Any) -> Array:
@@ -123,6 +126,15 @@ def outcomes_of(loss: str, z: Array) -> Array:
 
 def probabilities_of(z: Array) -> Array:
     return np.column_stack([sigmoid(-z), sigmoid(z)]) if z.ndim == 1 else np.exp(log_softmax(z))
+
+
+def _matched_by_name(X: Any, features: list[str] | None) -> Any:
+    columns = frame_names(X)
+    if columns is None or features is None or all(map(str.isdecimal, features)):
+        return X
+    if absent := set(features).difference(columns):
+        raise InputError(f"X has no column {min(absent)!r}: it needs the model's `feature_names`")
+    return X[features]
 
 
 def _checked_rows(X: Any, width: int) -> Rows:

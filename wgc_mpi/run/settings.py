@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import math
 import numbers
+import os
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -92,6 +93,8 @@ def _check(name: str, value: Any) -> None:
         wanted = f"a number of at least {_LEAST_NUMBERS[name]}"
     elif name in ("step", "worker_timeout"):
         fits, wanted = is_number and value > 0, "a positive number"
+    elif name == "partition_weights":
+        fits, wanted = isinstance(value, str | os.PathLike), "the path of a file"
     else:
         return
     if not fits:

@@ -13,7 +13,7 @@ from wgc_mpi.cluster.server import Scheme, Server
 from wgc_mpi.coding import CODES
 from wgc_mpi.console import Console
 from wgc_mpi.dataset.store import Dataset
-from wgc_mpi.errors import StoppedEarly
+from wgc_mpi.errors import InputError, StoppedEarly
 from wgc_mpi.files import write_hdf5, write_json
 from wgc_mpi.model.descent import GradientDescent, safe_step
 from wgc_mpi.model.lbfgs import Lbfgs
@@ -55,6 +55,8 @@ def train(
 ) -> Model:
     """On success the crew is dismissed with the model; on an error that is up to the caller."""
     folder, manifest = context.folder, dataset.manifest
+    if folder.path.samefile(dataset.folder):
+        raise InputError(f"{folder.path} is the dataset: choose another --out")
     dataset.check_files()
     earlier = Checkpoint.load(folder.checkpoint) if resume and folder.checkpoint.exists() else None
     partitions = earlier.identity.get("partitions") if earlier else None

@@ -31,6 +31,7 @@ class Vector:
     array: Sliceable
     texts: list[str] | None = None  # where the array holds positions in this list
     spellings: Mapping[float, str] = field(default_factory=dict)
+    strings_are_words: bool = False
 
     @classmethod
     def of(cls, array: Matrix, name: str) -> Vector:
@@ -53,9 +54,11 @@ class Vector:
 
     @cached_property
     def holds_words(self) -> bool:
-        """Strings such as "+1" and "-1" are numbers, as they would be in a table."""
+        """In a file, strings such as "+1" and "-1" are numbers, as they would be in a table."""
         if not self._holds_strings:
             return self.texts is not None
+        if self.strings_are_words and any(isinstance(item, str) for item in self.array[:1].flat):
+            return True
         step = limits.PIECE_BYTES // 64
         runs = (self.array[start : start + step] for start in range(0, len(self), step))
         return not all(is_number(text) for run in runs for text in _to_words(run).texts)

@@ -26,7 +26,7 @@ from wgc_mpi.dataset.inputs.reader import Layout, Part, Reader, Request
 from wgc_mpi.dataset.inputs.selection import keep_classes, keep_complete
 from wgc_mpi.dataset.inputs.sparse import CsrArrays
 from wgc_mpi.dataset.inputs.tally import Count, Vocabulary, build_schema
-from wgc_mpi.dataset.schema import Schema
+from wgc_mpi.dataset.schema import Column, Schema, frame_names
 from wgc_mpi.errors import InputError
 from wgc_mpi.rows import Batch, even_bounds, join_batches
 
@@ -107,7 +107,7 @@ def scan_arrays(X: Any, y: Any, weights: Any = None) -> Source:
         features = CsrArrays.from_scipy(X) if hasattr(X, "tocsr") else np.asarray(X)
         if isinstance(features, np.ndarray) and features.dtype == object:
             features = features.astype(np.float64)
-        labels = Vector.of(np.asarray(y), "y")
+        labels = replace(Vector.of(np.asarray(y), "y"), strings_are_words=True)
         weighting = None if weights is None else Vector.of(np.asarray(weights), "weights")
     except (TypeError, ValueError) as error:
         raise InputError(f"cannot use these arrays: {error}") from error
@@ -115,7 +115,11 @@ def scan_arrays(X: Any, y: Any, weights: Any = None) -> Source:
     scanner = _Scanner(reader.layout, ReadOptions(), scratch=Path())
     for number, part in enumerate(reader.parts()):
         scanner.add((0, number), part)
-    return _combine([(scanner.parts, scanner.vocabulary)], reader.layout, ReadOptions(), Console())
+    shares = [(scanner.parts, scanner.vocabulary)]
+    source = _combine(shares, reader.layout, ReadOptions(), Console())
+    if names := frame_names(X):
+        source.schema = replace(source.schema, columns=list(map(Column, names)), header=names)
+    return source
 
 
 def _open_all(requests: list[Request], team: Team, console: Console) -> list[Reader]:
