@@ -69,8 +69,13 @@ def harm_workers(problem, rng, harm, workers, stragglers, count):
         job.wait_for_rounds(problem.run, rng.randrange(2, STEPS // 3), timeout=300)
         for rank in victims:
             ranks[rank].send_signal(signal.SIGKILL if harm == "killed" else signal.SIGSTOP)
-        if job.wait(300) or read_summary(problem.run)["lost_workers"] != sorted(victims):
-            print(f"status {job.status}, victims {sorted(victims)}\n{job.read_output()}")
+        try:
+            status = job.wait(300)
+        except TimeoutError:
+            status = "none, as it hangs"
+        if status or read_summary(problem.run)["lost_workers"] != sorted(victims):
+            print(f"status {status} after {count_rounds(problem.run)} rounds")
+            print(f"victims {sorted(victims)}\n{job.read_output()}", flush=True)
             return np.inf
     return problem.error()
 

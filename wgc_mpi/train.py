@@ -114,16 +114,18 @@ def _dataset_folder(args: argparse.Namespace, folder: RunFolder, console: Consol
 
 
 def _run_server(args: argparse.Namespace, world: Intracomm, stop: StopRequest) -> NoReturn:
+    from wgc_mpi.cluster import mpi
     from wgc_mpi.cluster.crew import Crew
-    from wgc_mpi.cluster.mpi import MpiTransport, leave_world
+    from wgc_mpi.cluster.watchdog import watch_calls
 
-    transport = MpiTransport(world)
-    crew = Crew(transport)
-    status = _lead(args, crew, stop)
-    if exit_status_of(crew.dismiss):
-        leave_world(status or 1, range(1, world.size))
-    transport.close()
-    leave_world(status, crew.unresponsive)
+    with watch_calls(mpi.__file__, args.worker_timeout):
+        transport = mpi.MpiTransport(world)
+        crew = Crew(transport)
+        status = _lead(args, crew, stop)
+        has_failed = exit_status_of(crew.dismiss) or exit_status_of(transport.close)
+    if has_failed:
+        mpi.leave_world(status or 1, range(1, world.size))
+    mpi.leave_world(status, crew.unresponsive)
 
 
 def _run_worker(world: Intracomm) -> NoReturn:

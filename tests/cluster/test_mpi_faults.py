@@ -146,3 +146,15 @@ def test_with_every_worker_dead_the_status_is_3(regression, tmp_path):
         ranks[2].kill()
         assert job.wait(30) == 3
     assert "every worker has died" in job.output and (tmp_path / "checkpoint.h5").exists()
+
+
+def test_a_wedged_library_ends_the_job(regression, tmp_path):
+    script = """
+import sys, time
+from wgc_mpi import train
+from wgc_mpi.cluster.mpi import MpiTransport
+MpiTransport._completions = lambda _: time.sleep(600)
+sys.exit(train.main())
+"""
+    job = run_job(3, "-c", script, regression, "--worker-timeout", 1, "--out", tmp_path, timeout=60)
+    assert job.status != 0 and "stuck in the MPI library" in job.output, job.output
