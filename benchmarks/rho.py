@@ -1,7 +1,7 @@
-"""The time of an iteration against rho, at n = 50, k = 20, s = 29, on 200000 x 784 uint8.
+"""The time of an iteration against rho, at n = 50, k = 20, s = 29, on 600000 x 784 uint8.
 
 Once under a real mpirun, and once on the simulated transport, where each worker has a core as
-fast as this machine's and rank 0's code runs in real time.
+fast as this machine's and rank 0's code runs in real time. The 30 copies take 14 GB.
 """
 
 import numpy as np
@@ -38,7 +38,7 @@ def with_speed_ups(rows):
 
 
 def measure(args):
-    rows, n, s, rhos = (2000, 3, 1, (1, 4)) if args.quick else (200_000, 50, 29, (1, 2, 4, 10, 20))
+    rows, n, s, rhos = (2000, 3, 1, (1, 4)) if args.quick else (600_000, 50, 29, (1, 2, 4, 10, 20))
     rng = np.random.default_rng(0)
     X = rng.integers(256, size=(rows, 784), dtype=np.uint8)
     dataset = prepare_arrays(X, X[:, 0] > X[:, 1], args.scratch / "set", divide_by=255)
@@ -48,7 +48,7 @@ def measure(args):
     for rho in rhos:
         run = args.scratch / f"rho-{rho}"
         flags = ("--rho", rho, "--partitions", 20, "--stragglers", s, "--step", 1e-3, "--tol", 0)
-        flags += ("--max-iter", 20 + 20 * rho, "--out", run)
+        flags += ("--max-iter", 12 + 8 * rho, "--out", run)
         run_job(n + 1, *TRAIN, dataset, *flags, timeout=900, check=True)
         real.append(timings(run, rho))
         settings = {"rho": rho, "partitions": 20, "stragglers": s, "step": 1e-3, "max_iter": 9}
