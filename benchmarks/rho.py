@@ -72,9 +72,8 @@ def plot(figure, tables):
         ideal = totals[0] / np.array(rhos)
         axes.plot(labels, ideal, "_", color=INK, markersize=42, label="ideal 1/rho")
         for label, total, top in zip(labels, totals, np.maximum(bottom, ideal), strict=True):
-            axes.annotate(
-                f"{total:.3g}", (label, top), (0, 4), textcoords="offset points", ha="center"
-            )
+            text = f"{total:.0f}" if total >= 100 else f"{total:.3g}"
+            axes.annotate(text, (label, top), (0, 4), textcoords="offset points", ha="center")
         axes.set(title=title, xlabel="rho", ylabel="median iteration, ms")
         axes.margins(y=0.1)
         axes.legend(markerscale=0.45)
