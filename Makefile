@@ -17,7 +17,7 @@ demo: $(OPENMPI)/.openmpi
 	$(IN_OPENMPI) mpirun -n 51 python -m wgc_mpi.train
 
 test: $(OPENMPI)/.test
-	$(IN_OPENMPI) python -m pytest $(ARGS)
+	$(IN_OPENMPI) python -m pytest --numprocesses 2 --dist loadgroup $(ARGS)
 
 test-mpich: $(MPICH)/.mpich
 	$(IN_MPICH) python -m pytest -m mpi $(ARGS)

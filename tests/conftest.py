@@ -9,6 +9,14 @@ from wgc_mpi import prepare_arrays
 from wgc_mpi.run.signals import STOP_SIGNALS
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """One mpirun at a time, with the other tests beside it."""
+    for item in items:
+        if item.get_closest_marker("mpi"):
+            item.add_marker(pytest.mark.xdist_group("mpi"))
+
+
 @pytest.fixture(scope="session")
 def regression(tmp_path_factory):
     return prepare_arrays(*make_problem(), tmp_path_factory.mktemp("regression"))
