@@ -33,9 +33,9 @@ WIDE = 200_000
 # What happens, p, workers, s, victims, tries.
 HARMS = (
     ("killed", 20, 50, 29, 29, 20),
-    ("frozen", 20, 50, 29, 29, 3),
+    ("frozen", 20, 50, 29, 29, 20),
     ("frozen, ULFM", 20, 50, 29, 29, 3),
-    ("killed", 20, 50, 1, 49, 3),
+    ("killed", 20, 50, 1, 49, 20),
     ("killed", WIDE, 50, 29, 29, 2),
     ("frozen", WIDE, 50, 29, 29, 2),
     ("killed", WIDE, 50, 1, 49, 2),

@@ -158,3 +158,30 @@ sys.exit(train.main())
 """
     job = run_job(3, "-c", script, regression, "--worker-timeout", 1, "--out", tmp_path, timeout=60)
     assert job.status != 0 and "stuck in the MPI library" in job.output, job.output
+
+
+def test_open_mpi_starts_with_private_queues_unless_the_user_says_otherwise(regression, tmp_path):
+    skip_without_ulfm()
+    script = """
+import ctypes, sys
+from wgc_mpi import train
+
+def read_settings(*_):
+    from mpi4py import MPI
+    mpi = ctypes.CDLL(MPI.__file__)
+    number, handle = ctypes.c_int(), ctypes.c_void_p()
+    mpi.MPI_T_init_thread(0, ctypes.byref(number))
+    for name in ("btl_sm_fbox_threshold", "btl_sm_fbox_max"):
+        assert not mpi.MPI_T_cvar_get_index(name.encode(), ctypes.byref(number))
+        mpi.MPI_T_cvar_handle_alloc(number, None, ctypes.byref(handle), ctypes.byref(number))
+        mpi.MPI_T_cvar_read(handle, ctypes.byref(number))
+        print(f"{name}={number.value};")
+    mpi.MPI_T_finalize()
+    return 0
+
+train._lead = read_settings
+sys.exit(train.main())
+"""
+    own = {"OMPI_MCA_btl_sm_fbox_max": "7"}
+    job = run_job(2, "-c", script, regression, "--out", tmp_path, env=own, check=True)
+    assert "btl_sm_fbox_threshold=1;" in job.output and "btl_sm_fbox_max=7;" in job.output

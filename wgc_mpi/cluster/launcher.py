@@ -44,6 +44,15 @@ def cap_threads() -> None:
         os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
 
 
+def prefer_private_queues() -> None:
+    """Give each pair of Open MPI ranks on a node a queue of its own. It must precede MPI_Init.
+
+    In the queue that all share, a sender that stops in mid-write wedges the receiver for good.
+    """
+    os.environ.setdefault("OMPI_MCA_btl_sm_fbox_threshold", "1")
+    os.environ.setdefault("OMPI_MCA_btl_sm_fbox_max", "512")
+
+
 def survives_deaths() -> bool:
     """Whether this is `mpirun --with-ft ulfm`."""
     return os.environ.get("OMPI_MCA_mpi_ft_enable", "0").lower() not in ("0", "false")  # noqa: SIM112
