@@ -49,6 +49,8 @@ class Job:
     """
 
     def __init__(self, ranks, *arguments, launcher_flags=(), prefix=(), env=None, cwd=None):
+        if "ulfm" in launcher_flags:
+            prefix = (*prefix, "env", "--block-signal=PIPE")  # as jobs/launch.sh does
         launcher = [*prefix, mpirun(), *launcher_flags, "-n", ranks] if ranks else []
         self.command = [str(word) for word in (*launcher, sys.executable, *arguments)]
         self._log = tempfile.TemporaryFile("a+")  # noqa: SIM115

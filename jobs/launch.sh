@@ -7,6 +7,10 @@ SRUN=(srun "--mpi=$WGC_SRUN_MPI" --kill-on-bad-exit=1)
 # srun ends a step at its first death, so ULFM needs mpirun. With TCP keep-alive on, mpirun would
 # end the job minutes after a whole node has gone silent.
 ULFM=(mpirun --with-ft ulfm --prtemca oob_tcp_keepalive_time 0 --bind-to none)
+# mpirun aborts at its eleventh SIGPIPE, which many deaths at once can bring.
+if env --block-signal=PIPE true 2>/dev/null; then
+    ULFM=(env --block-signal=PIPE "${ULFM[@]}")
+fi
 ULFM+=(-n "${SLURM_NTASKS:?submit this script with sbatch}")
 STOPPED_EARLY=3
 LINGER_SECONDS=90
