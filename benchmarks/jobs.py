@@ -54,6 +54,8 @@ class Job:
         launcher = [*prefix, mpirun(), *launcher_flags, "-n", ranks] if ranks else []
         self.command = [str(word) for word in (*launcher, sys.executable, *arguments)]
         self._log = tempfile.TemporaryFile("a+")  # noqa: SIM115
+        # A killed mpirun leaves files that stop a later one with the same process id.
+        self._temporary = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
         self._seen = set()
         self._started = time.perf_counter()
         self.process = psutil.Popen(
@@ -61,7 +63,7 @@ class Job:
             stdin=subprocess.DEVNULL,
             stdout=self._log,
             stderr=subprocess.STDOUT,
-            env=os.environ | ENVIRONMENT | (env or {}),
+            env=os.environ | ENVIRONMENT | {"TMPDIR": self._temporary.name} | (env or {}),
             cwd=cwd,
         )
 
@@ -72,6 +74,7 @@ class Job:
         self.kill()
         self.output = self.read_output()
         self._log.close()
+        self._temporary.cleanup()
 
     def read_output(self) -> str:
         self._log.seek(0)
