@@ -17,6 +17,11 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.xdist_group("mpi"))
 
 
+def pytest_make_parametrize_id(val, argname):
+    """Parallel workers must agree on test names, and packed bytes often hold a time stamp."""
+    return argname if isinstance(val, bytes) else None
+
+
 @pytest.fixture(scope="session")
 def regression(tmp_path_factory):
     return prepare_arrays(*make_problem(), tmp_path_factory.mktemp("regression"))

@@ -68,7 +68,7 @@ def test_forms_that_programs_write(table, content):
         ("a,y\n0.5,0\n", {"dtype": "uint8"}, "0.5 does not fit in uint8"),
         ("a,y\n1e60,0\n", {"dtype": "float32"}, "does not fit in float32"),
         ("id,y\n" + "".join(f"u{i},0\n" for i in range(30)), {}, "'id' looks like an ID"),
-        (gzip.compress(b"a,y\n1,0\n" * 50)[:-9], {}, "truncated or corrupt"),
+        (gzip.compress(b"a,y\n1,0\n" * 50, mtime=0)[:-9], {}, "truncated or corrupt"),
         (b"a,y\n\xe9,0\n", {"encoding": "utf-8"}, "line 2: .*--encoding"),
         ("c,y\né,0\né,1\n".encode() + b"\xff,0\n", {}, "line 4: .*not valid utf-8"),
         (bytes(range(1, 256)), {}, "neither text"),
