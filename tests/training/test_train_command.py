@@ -3,6 +3,7 @@ import os
 import pty
 import subprocess
 import sys
+import time
 
 import h5py
 import numpy as np
@@ -109,6 +110,34 @@ def test_a_finished_run_is_replaced_only_when_asked(wgc, regression, tmp_path):
     assert read_summary(tmp_path)["settings"]["l2"] == 0
     assert wgc("train", regression, "--out", tmp_path, "--overwrite", "--l2", 1).status == 0
     assert read_summary(tmp_path)["settings"]["l2"] == 1
+    assert not list(tmp_path.glob(".*"))
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def test_a_failed_replacement_leaves_the_earlier_run_whole(wgc, regression, tmp_path):
+    wgc("train", regression, "--out", tmp_path)
+    earlier = contents(tmp_path)
+    job = wgc("train", regression, "--out", tmp_path, "--overwrite", "--step", 1e4)
+    assert_one_message(job, 1, "diverged")
+    assert contents(tmp_path) == earlier
+
+
+def test_the_next_job_restores_a_run_whose_replacement_was_killed(wgc, regression, tmp_path):
+    wgc("train", regression, "--out", tmp_path)
+    earlier = contents(tmp_path)
+    endless = ("--overwrite", "--step", "1e-9", "--tol", "0", "--max-iter", "100000000")
+    command = [sys.executable, *TRAIN, regression, "--out", tmp_path, *endless]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as job:
+        deadline = time.monotonic() + 60
+        while (tmp_path / "model.h5").exists() and time.monotonic() < deadline:
+            time.sleep(0.01)
+        job.kill()
+    assert not (tmp_path / "model.h5").exists()
+    assert_one_message(wgc("train", regression, "--out", tmp_path), 2, "holds a finished run")
+    assert contents(tmp_path) == earlier
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import errno
 import fcntl
 import os
+import shutil
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -23,6 +24,7 @@ class RunFolder:
         self.checkpoint = path / "checkpoint.h5"
         self.files = (self.model, self.summary, self.rounds, self.plan, self.checkpoint)
         self.dataset = path / "dataset"  # where a raw file is prepared
+        self._aside = path / ".earlier-run"
 
     @contextmanager
     def claim(self, *, resume: bool, overwrite: bool) -> Iterator[None]:
@@ -36,20 +38,38 @@ class RunFolder:
             raise InputError(f"cannot use {self.path} as the run's folder: {cause}") from error
         try:
             self._lock(descriptor)
+            self._settle_earlier_run()  # of a job that was killed
             if not overwrite:
                 self._refuse_to_replace(resume)
             for leftover in self.path.glob(".checkpoint.h5.*.partial"):
                 leftover.unlink()
-            yield
+            try:
+                yield
+            finally:
+                self._settle_earlier_run()
         finally:
             os.close(descriptor)
             if is_new:
                 with suppress(OSError):
                     self.path.rmdir()
 
-    def forget_earlier_run(self) -> None:
-        for path in (self.summary, self.model, self.checkpoint):
-            path.unlink(missing_ok=True)
+    def set_earlier_run_aside(self) -> None:
+        """It comes back if the new run ends without a checkpoint."""
+        if self.checkpoint.exists() or self.model.exists() or self.summary.exists():
+            self._aside.mkdir()
+            # The checkpoint leaves first and returns last, so a kill at any point loses nothing.
+            for path in reversed(self.files):
+                with suppress(FileNotFoundError):
+                    path.replace(self._aside / path.name)
+
+    def _settle_earlier_run(self) -> None:
+        if not self._aside.exists():
+            return
+        if not self.checkpoint.exists():
+            for path in self.files:
+                with suppress(FileNotFoundError):
+                    (self._aside / path.name).replace(path)
+        shutil.rmtree(self._aside)
 
     def _refuse_to_replace(self, resume: bool) -> None:
         if resume and self.checkpoint.exists():

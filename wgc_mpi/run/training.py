@@ -64,7 +64,7 @@ def train(
     identity = identity_of(setup, manifest)
     if earlier is None:
         start = Checkpoint(identity, make_plan(dataset, setup), {}, Tally())
-        folder.forget_earlier_run()
+        folder.set_earlier_run_aside()
     else:
         earlier.check_fits(identity, folder.path)
         if folder.summary.exists() and _is_final(model := load_model(folder.path), settings):
