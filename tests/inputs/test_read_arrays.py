@@ -107,6 +107,14 @@ def test_a_truncated_file_is_an_input_error(tmp_path, form, share):
         read(write(path, path.read_bytes()[: int(share * path.stat().st_size)]), **options)
 
 
+def test_a_matlab_file_that_crashes_scipy_is_an_input_error(tmp_path):
+    save(path := tmp_path / "data", "mat")
+    content = bytearray(path.read_bytes())
+    content[176] = 0  # the type tag of the first variable's values
+    with pytest.raises(InputError, match=r"data is .*corrupt"):
+        read(write(path, bytes(content)))
+
+
 @pytest.mark.parametrize(
     ("arrays", "options", "message"),
     [

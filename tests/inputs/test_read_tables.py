@@ -79,6 +79,17 @@ def test_a_message_names_the_place_and_the_cause(table, content, options, messag
         table(content, **options)
 
 
+@pytest.mark.parametrize("rows_between", [1, 1000])
+def test_labels_that_are_one_number_get_a_notice(table, capsys, monkeypatch, rows_between):
+    monkeypatch.setattr(limits, "TEXT_CHUNK_BYTES", 1000)
+    content = "a,y\n0,1.10\n" + "1,2\n" * rows_between + "2,1.1\n"
+    assert table(content).schema.labels == ["1.10", "2"]
+    assert "'1.10' and '1.1' as the same number; --categorical 'y'" in capsys.readouterr().out
+    assert table(content, categorical=("y",)).schema.labels == ["1.1", "1.10", "2"]
+    assert table(content.replace("1.10", "1.1")).schema.labels == ["1.1", "2"]
+    assert "same number" not in capsys.readouterr().out
+
+
 def test_a_bad_cell_far_down_has_its_true_line(table, monkeypatch):
     monkeypatch.setattr(limits, "TEXT_CHUNK_BYTES", 1000)
     with pytest.raises(InputError, match="line 2003, column 'a'"):

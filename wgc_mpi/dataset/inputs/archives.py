@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from wgc_mpi.dataset.inputs.arrays import Sliceable, open_npy, spill
+from wgc_mpi.dataset.inputs.arrays import Sliceable, open_npy
 from wgc_mpi.dataset.inputs.files import copy_to_scratch, reading
 from wgc_mpi.dataset.inputs.sparse import CsrArrays
 from wgc_mpi.errors import InputError
@@ -57,28 +57,9 @@ def open_npz(path: Path, name: Path, scratch: Path) -> Archive:
 
 
 def open_mat(path: Path, name: Path, scratch: Path) -> Archive:
-    from scipy import io, sparse
+    from wgc_mpi.dataset.inputs.matlab import stage_variable, variable_names
 
-    # SciPy does not check what it reads, so damage shows up as all sorts of errors.
-    damage = (io.matlab.MatReadError, TypeError, LookupError, ArithmeticError, UnboundLocalError)
-
-    def variable(key: str) -> Matrix:
-        with reading(name, *damage):
-            value = io.loadmat(path, variable_names=[key], appendmat=False)[key]
-            if sparse.issparse(value):
-                return CsrArrays.from_scipy(value, scratch)
-        if value.dtype == object and all(_is_text(cell) for cell in value.flat):
-            value = np.array(["".join(cell) for cell in value.flat])
-        if value.dtype.hasobject:
-            raise InputError(f"{name}: {key!r} is neither a matrix nor a cell array of text")
-        return spill(value, scratch)
-
-    with reading(name, *damage):
-        return _on_demand(variable, [key for key, *_ in io.whosmat(path, appendmat=False)])
-
-
-def _is_text(cell: Any) -> bool:
-    return isinstance(cell, np.ndarray) and cell.dtype.kind == "U" and cell.size <= 1
+    return _on_demand(partial(stage_variable, path, name, scratch), variable_names(path, name))
 
 
 @dataclass(frozen=True)

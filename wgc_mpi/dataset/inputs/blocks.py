@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -38,7 +39,7 @@ class Numbers:
     """Numeric targets, NaN where missing, and how the file spells them."""
 
     values: Array
-    spellings: Mapping[float, str] = field(default_factory=dict)
+    spellings: Mapping[str, float] = field(default_factory=dict)
 
     def __getitem__(self, rows: slice | Array) -> Numbers:
         return Numbers(self.values[rows], self.spellings)
@@ -46,8 +47,18 @@ class Numbers:
     def missing(self) -> Array:
         return np.isnan(self.values)
 
+    @cached_property
+    def _first_spellings(self) -> dict[float, str]:
+        return {value: text for text, value in reversed(list(self.spellings.items()))}
+
     def spell(self, value: float) -> str:
-        return self.spellings.get(value) or repr(value + 0.0).removesuffix(".0")
+        return self._first_spellings.get(value) or repr(value + 0.0).removesuffix(".0")
+
+    def spellings_of(self, values: Sequence[float]) -> dict[str, float]:
+        """Every way in which these values are written, the first one first."""
+        wanted = set(values)
+        typed = {text: value for text, value in self.spellings.items() if value in wanted}
+        return {self.spell(value): value for value in values} | typed
 
     def as_words(self) -> Words:
         distinct, codes = np.unique(self.values, return_inverse=True)

@@ -112,13 +112,13 @@ def to_labels(
 ) -> Numbers:
     values = to_numbers(cells, origin, name, notation).astype(np.float64, copy=False)
     if pa.types.is_boolean(cells.type):
-        return Numbers(values, {0: "False", 1: "True"})
-    distinct, firsts = np.unique(values, return_index=True)
+        return Numbers(values, {"False": 0, "True": 1})
     # Twice the limit leaves room for classes that are filtered out later.
-    if not is_text(cells) or len(distinct) > 2 * limits.MAX_NUMERIC_CLASSES:
+    if not is_text(cells) or len(np.unique(values)) > 2 * limits.MAX_NUMERIC_CLASSES:
         return Numbers(values)
-    typed = pc.utf8_trim_whitespace(cells.take(firsts)).to_pylist()
-    return Numbers(values, dict(zip(distinct.tolist(), typed, strict=True)))
+    typed = pc.utf8_trim_whitespace(cells.filter(~np.isnan(values))).unique()
+    meanings = to_numbers(typed, origin, name, notation).tolist()
+    return Numbers(values, dict(zip(typed.to_pylist(), meanings, strict=True)))
 
 
 def to_words(cells: Cells, *, marks_are_words: bool = False) -> Words:

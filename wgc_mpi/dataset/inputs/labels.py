@@ -30,7 +30,7 @@ class Vector:
     name: str
     array: Sliceable
     texts: list[str] | None = None  # where the array holds positions in this list
-    spellings: Mapping[float, str] = field(default_factory=dict)
+    spellings: Mapping[str, float] = field(default_factory=dict)
     strings_are_words: bool = False
 
     @classmethod
@@ -43,7 +43,7 @@ class Vector:
             raise InputError(f"{name} has shape {array.shape}, not one value for each row")
         if array.dtype.kind not in "biufSUOT":
             raise InputError(f"{name} has the type {array.dtype}, not numbers or words")
-        return cls(name, array, spellings={0: "False", 1: "True"} if array.dtype == bool else {})
+        return cls(name, array, spellings={"False": 0, "True": 1} if array.dtype == bool else {})
 
     def __len__(self) -> int:
         return self.array.shape[0]
@@ -79,8 +79,7 @@ class Vector:
         if self.holds_words:
             return words
         numbers = {text: float(text) for text in words.texts}
-        spellings = {number: text for text, number in reversed(numbers.items())}
-        return Numbers(words.look_up(numbers, unknown=np.nan, missing=np.nan), spellings)
+        return Numbers(words.look_up(numbers, unknown=np.nan, missing=np.nan), numbers)
 
 
 def _to_words(values: Array) -> Words:
@@ -124,7 +123,7 @@ def _stage_text_labels(path: Path, request: Request) -> Vector:
 
     staged, count = scratch_file(request.scratch), 0
     codes: dict[str, int] = {}
-    spellings: dict[float, str] = {}
+    spellings: dict[str, float] = {}
     with staged.open("wb") as output:
         for chunk in file.chunks():
             lines, numbers = cells.filled_lines(chunk.data, chunk.first_line)
@@ -132,7 +131,7 @@ def _stage_text_labels(path: Path, request: Request) -> Vector:
             if are_numbers:
                 labels = cells.to_labels(lines, origin, None)
                 if len(spellings) <= limits.MAX_NUMERIC_CLASSES:
-                    spellings = {**labels.spellings, **spellings}
+                    spellings |= labels.spellings
                 labels.values.tofile(output)
             else:
                 words = cells.to_words(lines)

@@ -20,7 +20,7 @@ def is_of_class(labels: Numbers | Words, classes: Sequence[str]) -> Array:
     if isinstance(labels, Words):
         return labels.look_up(dict.fromkeys(classes, 1), unknown=0, missing=0) == 1
     values = [float(name) for name in classes if is_number(name)]
-    values += [value for value, name in labels.spellings.items() if name in classes]
+    values += [value for name, value in labels.spellings.items() if name in classes]
     return np.isin(labels.values, values)
 
 

@@ -29,7 +29,7 @@ class Count:
     rows: int
     dropped: int
     entries: int
-    classes: dict[float, str] | None = None  # None where there are too many
+    classes: dict[str, float] | None = None  # by spelling; None where there are too many
     index_range: tuple[int, int] | None = None
     gaps: Array | int = 0  # for each numeric column
     sums: Array | int = 0
@@ -40,7 +40,7 @@ class Count:
         if isinstance(block.labels, Numbers):
             distinct = np.unique(block.labels.values)
             if len(distinct) <= limits.MAX_NUMERIC_CLASSES:
-                count.classes = {value: block.labels.spell(value) for value in distinct.tolist()}
+                count.classes = block.labels.spellings_of(distinct.tolist())
         if isinstance(numbers, SparseRows):
             count.entries = len(numbers.indices)
             if count.entries:
@@ -101,7 +101,7 @@ def build_schema(
     console: Console,
 ) -> Schema:
     rows = sum(count.rows for count in counts)
-    labels, values = _classes(layout, counts, vocabulary)
+    labels, values = _classes(layout, counts, vocabulary, console)
     for name in options.classes:
         by_value = not layout.word_labels and is_number(name) and float(name) in (values or [])
         if labels is not None and name not in labels and not by_value:
@@ -135,18 +135,25 @@ def build_schema(
 
 
 def _classes(
-    layout: Layout, counts: Sequence[Count], vocabulary: Vocabulary
+    layout: Layout, counts: Sequence[Count], vocabulary: Vocabulary, console: Console
 ) -> tuple[list[str], list[float]] | tuple[None, None]:
     if layout.word_labels:
         words = sorted(vocabulary.words.get(None, ()))
         return words, [float(code) for code in range(len(words))]
-    spellings: dict[float, str] = {}
+    spellings: dict[str, float] = {}
     for count in counts:
-        spellings = {**(count.classes or {}), **spellings}  # the first spelling wins
-        if count.classes is None or len(spellings) > limits.MAX_NUMERIC_CLASSES:
+        spellings |= count.classes or {}
+        if count.classes is None or len(set(spellings.values())) > limits.MAX_NUMERIC_CLASSES:
             return None, None
-    values = sorted(spellings)
-    return [spellings[value] for value in values], values
+    first = {value: text for text, value in reversed(spellings.items())}
+    if merged := next((text for text, value in spellings.items() if text != first[value]), None):
+        advice = f"; --categorical {layout.target!r} keeps them apart"
+        console.say(
+            f"took the targets {first[spellings[merged]]!r} and {merged!r} as the same number"
+            + (advice if layout.features and layout.target else "")
+        )
+    values = sorted(first)
+    return [first[value] for value in values], values
 
 
 def _fills(
