@@ -46,7 +46,7 @@ def atomic_writer(path: Path) -> Iterator[IO[bytes]]:
     temporary = temporary_beside(path)
     with explain_write_errors(path):
         try:
-            with temporary.open("xb") as file:
+            with temporary.open("x+b") as file:
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
@@ -82,12 +82,12 @@ def read_json(path: Path, kind: str) -> dict[str, Any]:
 def write_hdf5(
     path: Path, kind: str, arrays: Mapping[str, Any], details: Mapping[str, Any] | None = None
 ) -> None:
-    """Store arrays with checksums, and `details` as JSON.
-
-    The file is built in memory, as HDF5 does not recover from a full disk.
-    """
-    image = io.BytesIO()
-    with h5py.File(image, "w") as file:
+    """Store arrays with checksums, and `details` as JSON."""
+    with (
+        atomic_writer(path) as out,
+        _LateFailingFile(out.fileno(), "r+", closefd=False) as sink,
+        h5py.File(sink, "w") as file,
+    ):
         file.attrs.update({**_stamp(kind), "details": json.dumps(details or {})})
         for name, values in arrays.items():
             array = np.asarray(values)
@@ -96,8 +96,33 @@ def write_hdf5(
                 file.create_dataset(name, data=array, chunks=chunk, fletcher32=True)
             else:
                 file[name] = array
-    with atomic_writer(path) as out:
-        out.write(image.getbuffer())
+
+
+class _LateFailingFile(io.FileIO):
+    """Keeps a failed write to itself until it is left: HDF5 does not recover from a full disk."""
+
+    _failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        unwritten = memoryview(data)
+        try:
+            while unwritten and not self._failure:
+                unwritten = unwritten[super().write(unwritten) :]
+        except OSError as error:
+            self._failure = error
+        return len(data)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self._failure = self._failure or error
+            return 0
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+        if self._failure:
+            raise self._failure
 
 
 def chunk_rows(row_bytes: float) -> int:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from io import BufferedReader
 from itertools import pairwise
 from pathlib import Path
 
@@ -64,8 +65,7 @@ class Piles:
 
     def collect(self, pile: int) -> Batch:
         """The rows of a pile, in the order of their places."""
-        paths = [path for path in self._paths(pile) if path.exists()]
-        records = (record for path in paths for record in self._records(path))
+        records = self._records(pile)
         start, stop = self._bounds[pile : pile + 2]
         if self._schema.sparse:
             places, parts = zip(*records, strict=True)
@@ -97,16 +97,16 @@ class Piles:
     def _paths(self, pile: int) -> list[Path]:
         return [self._path(pile, rank) for rank in range(self._ranks)]
 
-    def _records(self, path: Path) -> Iterator[tuple[Array, Batch]]:
-        unread = np.fromfile(path, np.uint8)
+    def _records(self, pile: int) -> Iterator[tuple[Array, Batch]]:
+        for path in filter(Path.exists, self._paths(pile)):
+            with path.open("rb") as file:
+                yield from self._parse(file)
 
+    def _parse(self, file: BufferedReader) -> Iterator[tuple[Array, Batch]]:
         def take(count: int, dtype: str) -> Array:
-            nonlocal unread
-            size = count * np.dtype(dtype).itemsize
-            taken, unread = unread[:size], unread[size:]
-            return taken.view(dtype)
+            return np.frombuffer(file.read(count * np.dtype(dtype).itemsize), dtype, count)
 
-        while len(unread):
+        while file.peek(1):
             count, entries = take(2, "int64")
             places, targets = take(count, "int64"), take(count, "float64")
             weights = take(count, "float64") if self._weighted else None
