@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from wgc_mpi.cluster.launcher import cap_threads, find_launch
+from wgc_mpi.cluster.launcher import cap_threads, find_launch, skip_fabric_search
 from wgc_mpi.cluster.team import Team
 from wgc_mpi.command import Parser, console_for, exit_status_of
 from wgc_mpi.console import Console
@@ -52,6 +52,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the draft is removed
         if launch:
             cap_threads()
+            skip_fabric_search()
             from wgc_mpi.cluster.mpi import MpiTeam, join_world
 
             team = MpiTeam(join_world(launch))

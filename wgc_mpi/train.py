@@ -12,7 +12,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
-from wgc_mpi.cluster.launcher import Launch, cap_threads, find_launch, prefer_private_queues
+from wgc_mpi.cluster.launcher import (
+    Launch,
+    cap_threads,
+    find_launch,
+    prefer_private_queues,
+    skip_fabric_search,
+)
 from wgc_mpi.cluster.team import Team
 from wgc_mpi.command import Parser, exit_status_of, is_leader
 from wgc_mpi.console import Console
@@ -160,6 +166,7 @@ def _run(argv: Sequence[str] | None, launch: Launch | None) -> int:
     if launch:
         cap_threads()
         prefer_private_queues()
+        skip_fabric_search()
         from wgc_mpi.cluster.mpi import join_world
 
         world = join_world(launch)
