@@ -4,6 +4,7 @@ import io
 import json
 import os
 import secrets
+import threading
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -37,7 +38,8 @@ def explain_write_errors(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise WgcError(f"cannot write {path}: {error.strerror or error}") from error
+        cause = error.strerror or f"{error}; is the disk full?"  # NumPy's short writes name none
+        raise WgcError(f"cannot write {path}: {cause}") from error
 
 
 @contextmanager
@@ -83,10 +85,11 @@ def write_hdf5(
     path: Path, kind: str, arrays: Mapping[str, Any], details: Mapping[str, Any] | None = None
 ) -> None:
     """Store arrays with checksums, and `details` as JSON."""
+    # h5py flushes its chunk cache in a destructor, where an error would be lost.
     with (
         atomic_writer(path) as out,
-        _LateFailingFile(out.fileno(), "r+", closefd=False) as sink,
-        h5py.File(sink, "w") as file,
+        _sink(out) as sink,
+        h5py.File(sink, "w", rdcc_nbytes=0) as file,
     ):
         file.attrs.update({**_stamp(kind), "details": json.dumps(details or {})})
         for name, values in arrays.items():
@@ -98,8 +101,22 @@ def write_hdf5(
                 file[name] = array
 
 
+@contextmanager
+def _sink(out: IO[bytes]) -> Iterator[IO[bytes]]:
+    """Something whose writes do not raise: HDF5 recovers from neither a full disk nor Ctrl-C.
+
+    On the main thread a signal can raise in any Python code, so there the file is built in memory.
+    """
+    if threading.current_thread() is threading.main_thread():
+        yield (image := io.BytesIO())
+        out.write(image.getbuffer())
+    else:
+        with _LateFailingFile(out.fileno(), "r+", closefd=False) as file:
+            yield file
+
+
 class _LateFailingFile(io.FileIO):
-    """Keeps a failed write to itself until it is left: HDF5 does not recover from a full disk."""
+    """Keeps a failed write to itself until its `with` block ends."""
 
     _failure: OSError | None = None
 

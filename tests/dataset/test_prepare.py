@@ -77,6 +77,30 @@ def test_an_interrupted_prepare_leaves_no_dataset(tmp_path, number):
     assert number == signal.SIGKILL or len(list(tmp_path.iterdir())) == 1
 
 
+def test_signals_during_the_last_shard_wait_for_its_writer(tmp_path):
+    script = """
+import os, signal, sys, time
+from wgc_mpi import prepare
+from wgc_mpi.dataset import build
+
+def write_while_signalled(*arguments, write=build.write_shard):
+    for _ in range(3):
+        time.sleep(0.1)
+        os.kill(os.getpid(), signal.SIGTERM)
+    time.sleep(0.1)
+    write(*arguments)
+    print("the writer has ended", flush=True)
+
+build.write_shard = write_while_signalled
+sys.exit(prepare.main())
+"""
+    X, y = make_problem()
+    np.savez(tmp_path / "data.npz", X=X, y=y)
+    job = run_job(None, "-c", script, tmp_path / "data.npz", "--out", tmp_path / "set", timeout=60)
+    assert job.status == 1 and job.output.endswith("the writer has ended\nerror: interrupted\n")
+    assert [path.name for path in tmp_path.iterdir()] == ["data.npz"]
+
+
 @pytest.mark.mpi
 def test_ranks_share_the_work_and_write_the_same_dataset(tmp_path):
     tables = write_tables(tmp_path)

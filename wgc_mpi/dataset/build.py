@@ -3,8 +3,9 @@
 import hashlib
 import math
 import shutil
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Collection, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from functools import reduce
 from pathlib import Path
 
@@ -50,6 +51,22 @@ def build_dataset(
     finally:
         if team.rank == 0:
             shutil.rmtree(draft, ignore_errors=True)
+
+
+@contextmanager
+def _outlasting(writes: Collection[Future[ShardEntry]]) -> Iterator[None]:
+    """Hold Ctrl-C back until they end: a thread left inside h5py hangs Python's exit."""
+    try:
+        yield
+    finally:
+        interrupt = None
+        while not all(write.done() for write in writes):
+            try:
+                wait(writes)
+            except KeyboardInterrupt as error:
+                interrupt = error
+        if interrupt:
+            raise interrupt
 
 
 class _Builder:
@@ -158,7 +175,7 @@ class _Builder:
     ) -> dict[int, ShardEntry]:
         entries: dict[int, Future[ShardEntry]] = {}
         # One shard waits for the disk while the next is scored.
-        with ThreadPoolExecutor(1) as writer:
+        with ThreadPoolExecutor(1) as writer, _outlasting(entries.values()):
             for number in self._my_jobs("writing", self._shards, "shards"):
                 batch = self._piles.collect(number)
                 self._piles.discard(number)

@@ -44,7 +44,7 @@ def reading(path: object, *also: type[Exception]) -> Iterator[None]:
     except InputError:
         raise
     except expected as error:
-        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise InputError(f"no room on disk to unpack {path}: {error.strerror}") from error
         if isinstance(error, OSError) and error.strerror and error.errno:
             raise InputError(f"cannot read {path}: {error.strerror}") from error

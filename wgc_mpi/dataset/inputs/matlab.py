@@ -2,7 +2,9 @@
 
 import multiprocessing
 import signal
+from multiprocessing import resource_tracker
 from multiprocessing.connection import Connection
+from multiprocessing.process import BaseProcess
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +32,7 @@ def stage_variable(path: Path, name: Path, scratch: Path, key: str) -> FileArray
     child = context.Process(target=_send_staged, args=(sender, path, name, scratch, key))
     with receiver:
         with sender:
-            child.start()
+            _start_without_ctrl_c(child)
         try:
             outcome = receiver.recv()
         except EOFError:
@@ -49,6 +51,16 @@ def stage_variable(path: Path, name: Path, scratch: Path, key: str) -> FileArray
     if isinstance(outcome, Exception):
         raise outcome
     return outcome
+
+
+def _start_without_ctrl_c(child: BaseProcess) -> None:
+    """The terminal sends it to both processes, and only the parent should answer."""
+    resource_tracker.ensure_running()  # its start would lift the block
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        child.start()
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _send_staged(sender: Connection, path: Path, name: Path, scratch: Path, key: str) -> None:
