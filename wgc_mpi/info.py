@@ -51,7 +51,8 @@ def describe_run(path: Path) -> str:
     folder = RunFolder(path)
     if not folder.summary.exists():
         if not folder.checkpoint.exists():
-            return _table({"run": f"{path}, unfinished and without a checkpoint"})
+            state = f"{path}, unfinished and without a checkpoint{folder.mention_earlier_run()}"
+            return _table({"run": state})
         checkpoint = Checkpoint.load(folder.checkpoint)
         iteration = checkpoint.optimizer_state.get("iteration", 0)
         state = f"{path}, unfinished; --resume goes on after iteration {iteration}"

@@ -11,7 +11,7 @@ import pytest
 
 from benchmarks.jobs import TRAIN, read_rounds, read_summary, read_theta, run_job
 from support import assert_one_message, make_problem, read_all
-from wgc_mpi import prepare_arrays
+from wgc_mpi import InputError, load_model, prepare_arrays
 from wgc_mpi.dataset.example import paper_regression
 from wgc_mpi.dataset.store import Dataset
 
@@ -114,7 +114,7 @@ def test_a_finished_run_is_replaced_only_when_asked(wgc, regression, tmp_path):
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir()}
+    return {path: path.is_dir() or path.read_bytes() for path in folder.rglob("*")}
 
 
 def test_a_failed_replacement_leaves_the_earlier_run_whole(wgc, regression, tmp_path):
@@ -123,6 +123,20 @@ def test_a_failed_replacement_leaves_the_earlier_run_whole(wgc, regression, tmp_
     job = wgc("train", regression, "--out", tmp_path, "--overwrite", "--step", 1e4)
     assert_one_message(job, 1, "diverged")
     assert contents(tmp_path) == earlier
+
+
+def test_a_runs_own_dataset_stays_or_goes_with_it(wgc, tmp_path):
+    for name, width in (("old", 3), ("new", 5)):
+        X, y = make_problem(width=width)
+        np.savez(tmp_path / f"{name}.npz", X=X, y=y)
+    run = tmp_path / "run"
+    wgc("train", tmp_path / "old.npz", "--out", run)
+    earlier, replacement = contents(run), ("train", tmp_path / "new.npz", "--out", run)
+    assert_one_message(wgc(*replacement, "--overwrite", "--step", 1e4), 1, "diverged")
+    assert contents(run) == earlier
+    assert wgc(*replacement, "--overwrite").status == 0
+    assert "features: 5," in wgc("info", run / "dataset").output
+    assert contents(run).keys() == earlier.keys()
 
 
 def test_the_next_job_restores_a_run_whose_replacement_was_killed(wgc, regression, tmp_path):
@@ -135,7 +149,8 @@ def test_the_next_job_restores_a_run_whose_replacement_was_killed(wgc, regressio
         while (tmp_path / "model.h5").exists() and time.monotonic() < deadline:
             time.sleep(0.01)
         job.kill()
-    assert not (tmp_path / "model.h5").exists()
+    with pytest.raises(InputError, match=r"set aside is in .*\.earlier-run"):
+        load_model(tmp_path)
     assert_one_message(wgc("train", regression, "--out", tmp_path), 2, "holds a finished run")
     assert contents(tmp_path) == earlier
 

@@ -92,7 +92,9 @@ def load_model(run: str | os.PathLike[str]) -> Model:
     if path.is_dir():
         if not folder.model.exists():
             state = "has not finished" if folder.rounds.exists() else "is not a run"
-            raise InputError(f"{path} {state}: it has no {folder.model.name}")
+            raise InputError(
+                f"{path} {state}: it has no {folder.model.name}{folder.mention_earlier_run()}"
+            )
         path = folder.model
     arrays, details = read_hdf5(path, "model")
     return Model(

@@ -39,10 +39,11 @@ class RunFolder:
         try:
             self._lock(descriptor)
             self._settle_earlier_run()  # of a job that was killed
+            for path in self.files:
+                for leftover in self.path.glob(f".{path.name}.*.partial"):
+                    leftover.unlink()
             if not overwrite:
                 self._refuse_to_replace(resume)
-            for leftover in self.path.glob(".checkpoint.h5.*.partial"):
-                leftover.unlink()
             try:
                 yield
             finally:
@@ -53,20 +54,28 @@ class RunFolder:
                 with suppress(OSError):
                     self.path.rmdir()
 
-    def set_earlier_run_aside(self) -> None:
+    def set_earlier_run_aside(self, *, with_dataset: bool = False) -> None:
         """It comes back if the new run ends without a checkpoint."""
         if self.checkpoint.exists() or self.model.exists() or self.summary.exists():
             self._aside.mkdir()
             # The checkpoint leaves first and returns last, so a kill at any point loses nothing.
-            for path in reversed(self.files):
+            for path in (*reversed(self.files), *[self.dataset] * with_dataset):
                 with suppress(FileNotFoundError):
                     path.replace(self._aside / path.name)
+
+    def mention_earlier_run(self) -> str:
+        """The end of a message about a folder without a model."""
+        if not self._aside.exists():
+            return ""
+        return f"; the run that --overwrite set aside is in {self._aside}"
 
     def _settle_earlier_run(self) -> None:
         if not self._aside.exists():
             return
         if not self.checkpoint.exists():
-            for path in self.files:
+            if (self._aside / self.dataset.name).exists():
+                shutil.rmtree(self.dataset, ignore_errors=True)
+            for path in (self.dataset, *self.files):
                 with suppress(FileNotFoundError):
                     (self._aside / path.name).replace(path)
         shutil.rmtree(self._aside)

@@ -20,6 +20,8 @@ def prepare_in_run(folder: RunFolder, prepare: Callable[[Path], object], *, resu
         if resume and folder.checkpoint.exists():
             identity = dataset_identity(Dataset(candidate).manifest)
             Checkpoint.load(folder.checkpoint).check_fits(identity, folder.path)
+        else:
+            folder.set_earlier_run_aside(with_dataset=True)
         mark.touch()
         shutil.rmtree(folder.dataset, ignore_errors=True)
         return candidate.rename(folder.dataset)
