@@ -1,8 +1,10 @@
 """Real signals, sent to real ranks in mid-run."""
 
 import contextlib
+import re
 import signal
 import time
+from pathlib import Path
 
 import psutil
 import pytest
@@ -42,6 +44,30 @@ def start(ranks, dataset, run, *flags, ulfm=False):
     return Job(ranks, *arguments, launcher_flags=ULFM if ulfm else ())
 
 
+def is_in_mpi_code(process):
+    """Whether this process, once it has stopped, stands at an instruction of the MPI library."""
+    folder = Path("/proc", str(process.pid))
+    with contextlib.suppress(OSError):
+        while process.status() != psutil.STATUS_STOPPED or (
+            (place := (folder / "syscall").read_text().split()[-1]) == "running"
+        ):
+            time.sleep(0.001)
+        for line in (folder / "maps").read_text().splitlines():
+            first, last = (int(end, 16) for end in line.split()[0].split("-"))
+            if first <= int(place, 16) < last:
+                return bool(re.search(r"/(libmpi|libopen-pal|mca_)[^/]*$", line))
+    return False
+
+
+def freeze(process):
+    """SIGSTOP, but not amid a write to the queue that a node's ranks share: see docs/faults.md."""
+    process.suspend()
+    while is_in_mpi_code(process):
+        process.resume()
+        time.sleep(0.001)
+        process.suspend()
+
+
 def still_running(processes):
     deadline = time.monotonic() + 10
     while True:
@@ -71,7 +97,9 @@ def test_training_outlives_its_workers(problem, tmp_path, killed, frozen, flags,
         job.wait_for_rounds(tmp_path, 10)
         ranks = job.ranks()
         for rank in killed + frozen:
-            ranks[rank].send_signal(signal.SIGKILL if rank in killed else signal.SIGSTOP)
+            freeze(ranks[rank])
+        for rank in killed:
+            ranks[rank].kill()
         assert job.wait(60) == 0, job.read_output()
         assert not still_running(ranks.values())
     assert read_summary(tmp_path)["lost_workers"] == sorted(killed + frozen)
@@ -83,7 +111,7 @@ def test_a_thawed_worker_is_used_again(regression, tmp_path):
     flags = ("--stragglers", 0, "--worker-timeout", 1, "--max-iter", 150)
     with start(4, regression, tmp_path, *flags) as job:
         job.wait_for_rounds(tmp_path, 10)
-        job.ranks()[2].suspend()
+        freeze(job.ranks()[2])
         job.wait_for_rounds(tmp_path, count_rounds(tmp_path) + 10)
         job.ranks()[2].resume()
         assert job.wait(60) == 0
@@ -131,7 +159,7 @@ def test_no_worker_outlives_rank_0_and_resume_goes_on(problem, tmp_path, ulfm):
 def test_a_signal_stops_the_job_even_while_a_round_is_stuck(regression, tmp_path, target, number):
     with start(3, regression, tmp_path, "--stragglers", 0, "--max-iter", 10**6) as job:
         job.wait_for_rounds(tmp_path, 10)
-        job.ranks()[1].suspend()
+        freeze(job.ranks()[1])
         for process in [job.process] if target == "launcher" else job.ranks().values():
             process.send_signal(number)
         assert job.wait(30) == 3, job.read_output()
