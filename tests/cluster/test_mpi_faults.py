@@ -44,14 +44,13 @@ def start(ranks, dataset, run, *flags, ulfm=False):
     return Job(ranks, *arguments, launcher_flags=ULFM if ulfm else ())
 
 
-def is_in_mpi_code(process):
-    """Whether this process, once it has stopped, stands at an instruction of the MPI library."""
+def may_be_in_mpi_code(process):
+    """Whether this stopped process stands at an instruction of the MPI library, or still moves."""
     folder = Path("/proc", str(process.pid))
     with contextlib.suppress(OSError):
-        while process.status() != psutil.STATUS_STOPPED or (
-            (place := (folder / "syscall").read_text().split()[-1]) == "running"
-        ):
-            time.sleep(0.001)
+        place = (folder / "syscall").read_text().split()[-1]
+        if place == "running":
+            return True
         for line in (folder / "maps").read_text().splitlines():
             first, last = (int(end, 16) for end in line.split()[0].split("-"))
             if first <= int(place, 16) < last:
@@ -59,13 +58,19 @@ def is_in_mpi_code(process):
     return False
 
 
-def freeze(process):
+def freeze(job, process):
     """SIGSTOP, but not amid a write to the queue that a node's ranks share: see docs/faults.md."""
-    process.suspend()
-    while is_in_mpi_code(process):
-        process.resume()
-        time.sleep(0.001)
-        process.suspend()
+
+    def try_to_freeze():
+        if process.status() != psutil.STATUS_STOPPED:
+            process.suspend()
+            return False
+        if may_be_in_mpi_code(process):
+            process.resume()
+            return False
+        return True
+
+    job.wait_until(try_to_freeze)
 
 
 def still_running(processes):
@@ -97,7 +102,7 @@ def test_training_outlives_its_workers(problem, tmp_path, killed, frozen, flags,
         job.wait_for_rounds(tmp_path, 10)
         ranks = job.ranks()
         for rank in killed + frozen:
-            freeze(ranks[rank])
+            freeze(job, ranks[rank])
         for rank in killed:
             ranks[rank].kill()
         assert job.wait(60) == 0, job.read_output()
@@ -111,7 +116,7 @@ def test_a_thawed_worker_is_used_again(regression, tmp_path):
     flags = ("--stragglers", 0, "--worker-timeout", 1, "--max-iter", 150)
     with start(4, regression, tmp_path, *flags) as job:
         job.wait_for_rounds(tmp_path, 10)
-        freeze(job.ranks()[2])
+        freeze(job, job.ranks()[2])
         job.wait_for_rounds(tmp_path, count_rounds(tmp_path) + 10)
         job.ranks()[2].resume()
         assert job.wait(60) == 0
@@ -159,7 +164,7 @@ def test_no_worker_outlives_rank_0_and_resume_goes_on(problem, tmp_path, ulfm):
 def test_a_signal_stops_the_job_even_while_a_round_is_stuck(regression, tmp_path, target, number):
     with start(3, regression, tmp_path, "--stragglers", 0, "--max-iter", 10**6) as job:
         job.wait_for_rounds(tmp_path, 10)
-        freeze(job.ranks()[1])
+        freeze(job, job.ranks()[1])
         for process in [job.process] if target == "launcher" else job.ranks().values():
             process.send_signal(number)
         assert job.wait(30) == 3, job.read_output()
