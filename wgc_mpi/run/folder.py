@@ -58,8 +58,9 @@ class RunFolder:
         """It comes back if the new run ends without a checkpoint."""
         if self.checkpoint.exists() or self.model.exists() or self.summary.exists():
             self._aside.mkdir()
+            paths = (self.dataset, *self.files) if with_dataset else self.files
             # The checkpoint leaves first and returns last, so a kill at any point loses nothing.
-            for path in (*reversed(self.files), *[self.dataset] * with_dataset):
+            for path in reversed(paths):
                 with suppress(FileNotFoundError):
                     path.replace(self._aside / path.name)
 
