@@ -1,0 +1,74 @@
+"""Whatever a release offered is still there. Each JSON file here describes one release."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from surface import describe
+
+from benchmarks.jobs import read_rounds, read_theta
+from support import relative_error
+
+HERE = Path(__file__).parent
+
+
+@pytest.fixture(scope="module")
+def now(tmp_path_factory):
+    return describe(tmp_path_factory.mktemp("surface"))
+
+
+@pytest.fixture(params=sorted(HERE.glob("*.json")), ids=lambda path: path.stem)
+def released(request):
+    return json.loads(request.param.read_text())
+
+
+def test_every_flag_means_what_it_did(released, now):
+    for command, flags in released["flags"].items():
+        for flag, was in flags.items():
+            found = now["flags"][command][flag]
+            assert found | {"choices": None} == was | {"choices": None}, flag
+            assert set(was["choices"] or ()) <= set(found["choices"] or was["choices"] or ()), flag
+        required = {flag for flag, found in now["flags"][command].items() if found["required"]}
+        assert required <= flags.keys()
+
+
+def test_every_call_still_binds(released, now):
+    for name, was in released["parameters"].items():
+        found = now["parameters"][name]
+        positional = [parameter for parameter in was if parameter[1] != "KEYWORD_ONLY"]
+        assert found[: len(positional)] == positional, name
+        assert all(parameter in found for parameter in was), name
+        assert all(parameter in was for parameter in found if parameter[2] == "required"), name
+    assert released["errors"].items() <= now["errors"].items()
+
+
+@pytest.mark.parametrize("part", ["model attributes", "run files", "summary keys"])
+def test_no_name_is_gone(released, now, part):
+    assert set(released[part]) <= set(now[part])
+
+
+def test_the_columns_of_the_round_log_keep_their_places(released, now):
+    assert now["round columns"][: len(released["round columns"])] == released["round columns"]
+
+
+@pytest.mark.parametrize(
+    ("run", "flags"),
+    [
+        ("lbfgs", "--l1 0.02"),
+        ("gd", "--optimizer gd"),
+        ("nesterov", "--optimizer nesterov --rho 2 --partitions 4 --leverage sketch"),
+    ],
+)
+def test_a_run_on_a_raw_file_resumes_where_its_release_would_have_gone(
+    wgc, tmp_path, monkeypatch, run, flags
+):
+    """Each run was stopped after two iterations; `RUN-end.npy` is its release's model after 200."""
+    monkeypatch.chdir(shutil.copytree(HERE / "066d0a7", tmp_path / "copy"))
+    before = read_rounds(Path(run))
+    common = "X.npy --labels y.npy --test-rows 10 --l2 0.01 --tol 0 --max-iter 200 --resume"
+    job = wgc("train", *common.split(), *flags.split(), "--out", run)
+    assert job.status == 0 and "resuming after iteration 2" in job.output, job.output
+    assert read_rounds(Path(run))[: len(before)] == before
+    assert relative_error(read_theta(Path(run)), np.load(f"{run}-end.npy")) < 1e-9
