@@ -9,8 +9,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import run_benchmark
-from wgc_mpi.model.kernel import INSTRUCTION_SETS, bind_kernel
-from wgc_mpi.model.losses import BUILT_IN
+from wgc_mpi.glm.families import FAMILIES
+from wgc_mpi.glm.kernel import bind_kernel
+from wgc_mpi.native import INSTRUCTION_SETS
 from wgc_mpi.rows import STORAGE_TYPES, Batch
 
 
@@ -20,7 +21,7 @@ def speed_ups(width, entries, passes):
     stored = {dtype: pixels.astype(dtype) for dtype in STORAGE_TYPES}
     X, y = stored["float64"], rng.integers(2, size=len(pixels)) * 1.0
     theta, out = rng.standard_normal(width + 1) / (100 * width), np.zeros(width + 2)
-    loss = BUILT_IN["logistic"]
+    loss = FAMILIES["logistic"]()
     contenders = {"numpy": lambda *_: (X @ theta[:-1]) @ X}
     for kernel in INSTRUCTION_SETS:
         for dtype, rows in stored.items():

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from sklearn.linear_model import LogisticRegression
 
-from benchmarks.jobs import TRAIN, read_summary, read_theta, run_job
 from benchmarks.problems import logistic_objective
+from tests.mpi_jobs import TRAIN, read_summary, read_theta, run_job
 
 GAP = 1e-6
 _TOLERANCES = [10.0**-power for power in range(2, 13)]

@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 
 from benchmarks.harness import run_benchmark
-from benchmarks.jobs import PREPARE, TRAIN, Job
+from tests.mpi_jobs import PREPARE, TRAIN, Job
 
 WIDTH, SLAB = 100, 2000
 

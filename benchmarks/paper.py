@@ -5,10 +5,11 @@ import numpy as np
 from benchmarks.harness import run_benchmark
 from benchmarks.plots import column, distinct
 from benchmarks.problems import load_images
-from benchmarks.runs import logged, train_on
+from benchmarks.runs import logged
+from tests.transports import train_on
 from wgc_mpi import prepare_arrays
-from wgc_mpi.cluster.simulated import SimulatedTransport
 from wgc_mpi.dataset.example import paper_regression
+from wgc_mpi.engine.transports.simulated import SimulatedTransport
 from wgc_mpi.reporting.canvas import BLUE, VERMILION
 
 # The paper's figures, by rho and weighting.

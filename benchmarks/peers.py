@@ -11,9 +11,9 @@ import numpy as np
 from glum import GeneralizedLinearRegressor
 
 from benchmarks.harness import run_benchmark
-from benchmarks.jobs import PREPARE, run_job
 from benchmarks.ladder import Contest
 from benchmarks.problems import load_images, logistic_problem
+from tests.mpi_jobs import PREPARE, run_job
 
 
 def compare(args, stored, y, l2, divide_by=1):

@@ -7,12 +7,13 @@ fast as this machine's and rank 0's code runs in real time. The 30 copies take 1
 import numpy as np
 
 from benchmarks.harness import run_benchmark
-from benchmarks.jobs import TRAIN, read_summary, run_job
 from benchmarks.plots import column, distinct
-from benchmarks.runs import iteration_seconds, logged, train_on
+from benchmarks.runs import iteration_seconds, logged
 from benchmarks.scaling import FAST_NETWORK
+from tests.mpi_jobs import TRAIN, read_summary, run_job
+from tests.transports import train_on
 from wgc_mpi import Settings, fit, prepare_arrays
-from wgc_mpi.cluster.simulated import Costs, SimulatedTransport
+from wgc_mpi.engine.transports.simulated import Costs, SimulatedTransport
 from wgc_mpi.reporting.canvas import BLUE, GREY, INK, VERMILION
 
 PARTS = {"compute": BLUE, "wait": GREY, "decode": VERMILION}

@@ -8,12 +8,13 @@ The check injects delays that dwarf the computing, so that the real run is not s
 import numpy as np
 
 from benchmarks.harness import run_benchmark
-from benchmarks.jobs import TRAIN, run_job
 from benchmarks.plots import SCHEME_COLOURS, column, distinct
 from benchmarks.problems import logistic_problem
-from benchmarks.runs import iteration_seconds, train_on
+from benchmarks.runs import iteration_seconds
+from tests.mpi_jobs import TRAIN, run_job
+from tests.transports import train_on
 from wgc_mpi import prepare_arrays
-from wgc_mpi.cluster.simulated import Costs, SimulatedTransport
+from wgc_mpi.engine.transports.simulated import Costs, SimulatedTransport
 
 FAST_NETWORK = {
     "latency_seconds": 5e-6,

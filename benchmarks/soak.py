@@ -13,7 +13,8 @@ import time
 import numpy as np
 
 from benchmarks.harness import run_benchmark
-from benchmarks.jobs import (
+from benchmarks.problems import logistic_problem
+from tests.mpi_jobs import (
     TRAIN,
     ULFM,
     Job,
@@ -23,7 +24,6 @@ from benchmarks.jobs import (
     read_theta,
     run_job,
 )
-from benchmarks.problems import logistic_problem
 from wgc_mpi import prepare_arrays
 
 DESCENT = ("--optimizer", "nesterov", "--step", 1e-6, "--tol", 0, "--partitions", 20)

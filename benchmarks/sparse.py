@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse
 
 from benchmarks.harness import run_benchmark
-from benchmarks.jobs import PREPARE, TRAIN, Job, read_theta, run_job
 from benchmarks.ladder import Contest
+from tests.mpi_jobs import PREPARE, TRAIN, Job, read_theta, run_job
 
 L2, ROW_ENTRIES = 1e-6, 50
 FLAGS = ("--no-intercept", "--stragglers", 0)

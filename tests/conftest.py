@@ -6,7 +6,7 @@ import pytest
 
 from support import make_problem
 from wgc_mpi import prepare_arrays
-from wgc_mpi.run.signals import STOP_SIGNALS
+from wgc_mpi.fitting.signals import STOP_SIGNALS
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -35,7 +35,7 @@ def classification(tmp_path_factory):
 @pytest.fixture
 def small_shards(monkeypatch):
     monkeypatch.setattr("wgc_mpi.dataset.build.SHARD_BYTES", 8000)
-    monkeypatch.setattr("wgc_mpi.files.CHUNK_BYTES", 400)
+    monkeypatch.setattr("wgc_mpi.storage.stamped.CHUNK_BYTES", 400)
 
 
 @pytest.fixture

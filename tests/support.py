@@ -5,8 +5,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from benchmarks.jobs import TRAIN, is_open_mpi, run_job
-from wgc_mpi.dataset.store import Block, Dataset
+from mpi_jobs import TRAIN, is_open_mpi, run_job
+from wgc_mpi.dataset.dataset import Block
+from wgc_mpi.dataset.sharded import Shards
+from wgc_mpi.rows import join_batches
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared" / "data"
@@ -35,10 +37,28 @@ def make_problem(loss="squared", rows=600, width=8, seed=0):
     return X, rng.poisson(np.exp(z)) * 1.0 if loss == "poisson" else z + rng.standard_normal(rows)
 
 
+def finish(steps):
+    try:
+        while True:
+            next(steps)
+    except StopIteration as end:
+        return end.value
+
+
 def read_all(folder, order="shuffled"):
     """The training rows. Within a shard they come as stored, by falling leverage."""
-    dataset = Dataset(folder)
-    return dataset.read(dataset.select(Block(order, 0, dataset.manifest.rows)), classes=False)
+    shards = Shards(folder)
+    return finish(shards.read(shards.select(Block(order, 0, shards.manifest.rows))))
+
+
+def read_test_rows(folder):
+    shards = Shards(folder)
+    return join_batches([*shards.test_batches(range(shards.manifest.test_rows))])
+
+
+def row_tables(folder, order):
+    shards = Shards(folder)
+    return [shards.row_table(number, order) for number in range(len(shards.manifest.shards))]
 
 
 def theta_of(model):

@@ -6,17 +6,14 @@ import itertools
 import numpy as np
 import pytest
 
+from transports import train_on
 from wgc_mpi.api import prepare_arrays
-from wgc_mpi.cluster.crew import Crew
-from wgc_mpi.cluster.simulated import Costs, SimulatedTransport
 from wgc_mpi.dataset.example import paper_regression
-from wgc_mpi.dataset.store import Dataset
+from wgc_mpi.engine.transports.simulated import Costs, SimulatedTransport
 from wgc_mpi.reporting.advice import NoAdvice, advise
 from wgc_mpi.reporting.lateness import STATES, measure_lateness
 from wgc_mpi.reporting.runs import load_run
-from wgc_mpi.run.folder import RunFolder
-from wgc_mpi.run.settings import Settings
-from wgc_mpi.run.training import Context, train
+from wgc_mpi.runs.folder import RunFolder
 
 WORKERS, SHARE_SECONDS = 10, 5e-3
 THREE_SLOW = {"slow_workers": 3, "slow_seconds": 0.1}
@@ -25,20 +22,17 @@ THREE_SLOW = {"slow_workers": 3, "slow_seconds": 0.1}
 @pytest.fixture(scope="module")
 def play(tmp_path_factory):
     root, numbers = tmp_path_factory.mktemp("advice"), itertools.count()
-    dataset = Dataset(prepare_arrays(*paper_regression(), root / "data"))
+    dataset = prepare_arrays(*paper_regression(), root / "data")
 
     @functools.cache
     def play(code, stragglers, rounds=40, dead=(), finished=True, **more):
         folder = RunFolder(root / str(next(numbers)))
-        folder.path.mkdir()
-        costs = Costs(row_seconds=SHARE_SECONDS * WORKERS / dataset.manifest.rows)
+        costs = Costs(row_seconds=SHARE_SECONDS * WORKERS / 1000)
         transport = SimulatedTransport(WORKERS, costs)
         for rank in dead:
             transport.kill(rank)
-        settings = Settings(
-            code=code, stragglers=stragglers, step=1e-6, tol=0, max_iter=rounds, **more
-        )
-        train(dataset, settings, Context(Crew(transport), folder))
+        more |= {"code": code, "stragglers": stragglers, "step": 1e-6, "tol": 0}
+        train_on(transport, dataset, folder.path, max_iter=rounds, **more)
         if not finished:
             folder.summary.unlink()
         return load_run(folder.path, code)

@@ -4,7 +4,7 @@ import sys
 import numpy as np
 import pytest
 
-from wgc_mpi.files import read_hdf5, write_hdf5
+from wgc_mpi.storage.stamped import read_hdf5, write_hdf5
 
 
 @pytest.mark.parametrize("thread", ["main", "other"])
@@ -15,7 +15,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 import numpy as np
 from wgc_mpi.errors import WgcError
-from wgc_mpi.files import read_hdf5, write_hdf5
+from wgc_mpi.storage.stamped import read_hdf5, write_hdf5
 
 path, arrays = Path(sys.argv[1]), {"X": np.ones((3000, 500)), "y": np.ones(3000), "n": 1}
 write_hdf5(path, "shard", arrays)

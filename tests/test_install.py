@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from benchmarks.jobs import TRAIN, read_summary, run_job
+from mpi_jobs import TRAIN, read_summary, run_job
 from support import ROOT
 
 

@@ -7,15 +7,12 @@ from html.parser import HTMLParser
 
 import pytest
 
+from transports import train_on
 from wgc_mpi import report
-from wgc_mpi.api import Settings, fit, prepare_arrays
-from wgc_mpi.cluster.crew import Crew
-from wgc_mpi.cluster.simulated import SimulatedTransport
+from wgc_mpi.api import fit, prepare_arrays
 from wgc_mpi.dataset.example import paper_regression
-from wgc_mpi.dataset.store import Dataset
-from wgc_mpi.run.folder import RunFolder
-from wgc_mpi.run.round_log import HEADER
-from wgc_mpi.run.training import Context, train
+from wgc_mpi.engine.transports.simulated import SimulatedTransport
+from wgc_mpi.runs.round_log import HEADER
 
 
 class Page(HTMLParser):
@@ -38,12 +35,8 @@ def originals(tmp_path_factory):
     root = tmp_path_factory.mktemp("report")
     data = prepare_arrays(*paper_regression(), root / "data")
     fit(data, out=root / "alone")
-    (root / "cluster").mkdir()
-    settings = Settings(
-        rho=2, stragglers=2, slow_workers=2, slow_seconds=0.05, step=1e-6, tol=0, max_iter=30
-    )
-    context = Context(Crew(SimulatedTransport(6)), RunFolder(root / "cluster"))
-    train(Dataset(data), settings, context)
+    settings = {"rho": 2, "stragglers": 2, "slow_workers": 2, "slow_seconds": 0.05, "step": 1e-6}
+    train_on(SimulatedTransport(6), data, root / "cluster", tol=0, max_iter=30, **settings)
     return root
 
 

@@ -9,10 +9,20 @@ from typing import TYPE_CHECKING
 from wgc_mpi.errors import InputError, StoppedEarly, WgcError
 
 if TYPE_CHECKING:
-    from wgc_mpi.api import Loss, Model, Settings, fit, load_model, prepare_arrays
+    from wgc_mpi.api import (
+        CodedSum,
+        Loss,
+        Model,
+        Settings,
+        fit,
+        fit_arrays,
+        load_model,
+        prepare_arrays,
+    )
 
 __version__ = "0.1.0"
 __all__ = [
+    "CodedSum",
     "InputError",
     "Loss",
     "Model",
@@ -20,6 +30,7 @@ __all__ = [
     "StoppedEarly",
     "WgcError",
     "fit",
+    "fit_arrays",
     "load_model",
     "prepare_arrays",
 ]

@@ -4,28 +4,39 @@ from __future__ import annotations
 
 import os
 import tempfile
+from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from wgc_mpi.cluster.crew import Crew
-from wgc_mpi.cluster.local import LocalTransport
-from wgc_mpi.cluster.serving import serve
-from wgc_mpi.cluster.team import Team
-from wgc_mpi.cluster.worker import Worker
 from wgc_mpi.console import Console
 from wgc_mpi.dataset.layout import Layout
-from wgc_mpi.dataset.store import Dataset
-from wgc_mpi.errors import InputError, WgcError, crash_report
-from wgc_mpi.model.losses import BUILT_IN, Loss
-from wgc_mpi.run.fitted import Model, load_model
-from wgc_mpi.run.folder import RunFolder
-from wgc_mpi.run.settings import Settings
+from wgc_mpi.engine.coded_sum import CodedSum
+from wgc_mpi.engine.cores import own_cores
+from wgc_mpi.engine.server import Server
+from wgc_mpi.engine.session import session
+from wgc_mpi.engine.transports.local import LocalTransport
+from wgc_mpi.errors import InputError
+from wgc_mpi.fitting.settings import Settings
+from wgc_mpi.glm.families import FAMILIES
+from wgc_mpi.glm.families.own import Loss
+from wgc_mpi.runs.folder import RunFolder
+from wgc_mpi.runs.model import Model, load_model
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
-__all__ = ["Loss", "Model", "Settings", "fit", "load_model", "prepare_arrays"]
+__all__ = [
+    "CodedSum",
+    "Loss",
+    "Model",
+    "Settings",
+    "fit",
+    "fit_arrays",
+    "load_model",
+    "prepare_arrays",
+]
 
 
 def prepare_arrays(
@@ -54,12 +65,14 @@ def prepare_arrays(
 
     The other parameters are the flags of `wgc prepare`.
     """
-    from wgc_mpi.dataset.build import build_dataset
-    from wgc_mpi.dataset.inputs.source import scan_arrays
+    from wgc_mpi.dataset.preparing import prepare_from_memory
+    from wgc_mpi.readers.memory import Arrays, OwnArrays
 
     layout = Layout(test_rows, divide_by, bool(shuffle), leverage, seed)
-    source = scan_arrays(X, y, weights)
-    build_dataset(lambda _: source, Path(out), layout, Team(), Console(), overwrite=overwrite)
+    server = Server(LocalTransport(), own_cores())
+    prepare_from_memory(
+        Arrays(OwnArrays(X, y, weights)), layout, Path(out), server, overwrite=overwrite
+    )
     return Path(out)
 
 
@@ -90,42 +103,85 @@ def fit(
     """
     settings = Settings() if settings is None else settings
     if not isinstance(dataset, str | os.PathLike) or not isinstance(settings, Settings):
-        raise InputError("fit takes a dataset's folder, as from prepare_arrays, and a Settings")
-    if custom_loss is not None and (settings.loss or custom_loss.name in BUILT_IN):
-        raise InputError("a custom loss needs a name of its own, and no `loss` in the settings")
+        raise InputError(
+            "fit takes a dataset's folder, as from prepare_arrays, and a Settings; "
+            "for arrays there is fit_arrays"
+        )
     if resume and (out is None or overwrite):
         raise InputError("resume needs `out`, and excludes `overwrite`")
 
-    def lead(crew: Crew) -> Model:
-        from wgc_mpi.run.training import Context, train
+    def lead(server: Server) -> Model:
+        from wgc_mpi.fitting.context import Context
+        from wgc_mpi.fitting.sources import from_folder
+        from wgc_mpi.fitting.training import train
 
         with ExitStack() as stack:
-            folder = RunFolder(Path(out or stack.enter_context(tempfile.TemporaryDirectory())))
-            stack.enter_context(folder.claim(resume=resume, overwrite=overwrite))
-            context = Context(crew, folder, Console("auto" if verbose else "none"))
-            prepared = Dataset(Path(dataset))
-            return train(prepared, settings, context, resume=resume, custom_loss=custom_loss)
+            folder = RunFolder(Path(out)) if out else None
+            if folder:
+                stack.enter_context(folder.claim(resume=resume, overwrite=overwrite))
 
-    if comm is None or comm.size == 1:
-        return lead(Crew(LocalTransport(custom_loss)))
+            def find_room() -> RunFolder:
+                beside = Path(dataset).resolve().parent if comm else None  # all ranks see that
+                temporary = partial(tempfile.TemporaryDirectory, prefix=".wgc-", dir=beside)
+                return folder or RunFolder(Path(stack.enter_context(temporary())))
 
-    from wgc_mpi.cluster.mpi import MpiLink, MpiTransport
+            context = Context(server, settings, folder, resume, custom_loss)
+            return train(from_folder(Path(dataset), context, find_room), context)
 
-    private = comm.Dup()  # so that no message meets one of the caller's
-    if private.rank:
-        outcome = serve(MpiLink(private), Worker(private.rank, custom_loss))
-        private.Free()
-        if isinstance(outcome, WgcError):
-            raise outcome
-        return outcome
-    transport = MpiTransport(private)
-    crew = Crew(transport)
-    try:
-        return lead(crew)
-    except BaseException as error:
-        crew.dismiss(error if isinstance(error, WgcError) else crash_report(0))
-        raise
-    finally:
-        transport.close()
-        if not crew.unresponsive:
-            private.Free()
+    return _on_ranks(lead, comm, settings, custom_loss, None, verbose)
+
+
+def fit_arrays(
+    X: Any,
+    y: Any,
+    settings: Settings | None = None,
+    weights: Any = None,
+    *,
+    comm: Intracomm | None = None,
+    custom_loss: Loss | None = None,
+    verbose: bool = False,
+) -> Model:
+    """Like `fit`, on rows in memory. It writes nothing.
+
+    Parameters
+    ----------
+    X : array, SciPy sparse matrix or numeric data frame, of shape (rows, features)
+        It is not copied if it is in C order, or CSR, and of float64, float32 or uint8.
+    y : array of shape (rows,)
+        Numbers, or strings as class labels.
+    weights : array of shape (rows,), optional
+    comm : mpi4py communicator, optional
+        Every rank passes the same arrays. They may be memory-mapped, as a worker reads only the
+        rows that it holds.
+    """
+    from wgc_mpi.readers.memory import Arrays, OwnArrays
+
+    settings = Settings() if settings is None else settings
+    if not isinstance(settings, Settings):
+        raise InputError("fit_arrays takes X, y and a Settings")
+    arrays = OwnArrays(X, y, weights)
+
+    def lead(server: Server) -> Model:
+        from wgc_mpi.fitting.context import Context
+        from wgc_mpi.fitting.sources import from_arrays
+        from wgc_mpi.fitting.training import train
+
+        context = Context(server, settings, custom_loss=custom_loss)
+        return train(from_arrays(Arrays(arrays), context), context)
+
+    return _on_ranks(lead, comm, settings, custom_loss, arrays, verbose)
+
+
+def _on_ranks(
+    lead: Callable[[Server], Model],
+    comm: Intracomm | None,
+    settings: Settings,
+    custom_loss: Loss | None,
+    arrays: object,
+    verbose: bool,
+) -> Model:
+    if custom_loss is not None and (settings.loss or custom_loss.name in FAMILIES):
+        raise InputError("a custom loss needs a name of its own, and no `loss` in the settings")
+    threads, console = int(settings.threads or own_cores()), Console("auto" if verbose else "none")
+    with session(comm, threads, [custom_loss, arrays], console) as role:
+        return lead(role) if isinstance(role, Server) else role.farewell

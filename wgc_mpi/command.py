@@ -8,8 +8,8 @@ import traceback
 from collections.abc import Callable, Sequence
 from typing import NoReturn
 
-from wgc_mpi.cluster.launcher import Launch
-from wgc_mpi.console import PROGRESS_STYLES, Console
+from wgc_mpi.console import PROGRESS_STYLES
+from wgc_mpi.engine.launcher import Launch
 from wgc_mpi.errors import InputError, StoppedEarly, WgcError
 
 
@@ -39,10 +39,6 @@ class Parser(argparse.ArgumentParser):
 
 def is_leader(launch: Launch | None) -> bool:
     return launch is None or launch.rank == 0
-
-
-def console_for(args: argparse.Namespace, launch: Launch | None) -> Console:
-    return Console(args.progress) if is_leader(launch) else Console(warnings=False)
 
 
 def exit_status_of(action: Callable[[], int | None], launch: Launch | None = None) -> int:

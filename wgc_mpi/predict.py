@@ -5,10 +5,10 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from wgc_mpi.cluster.launcher import find_launch
 from wgc_mpi.command import Parser, exit_status_of, is_leader
 from wgc_mpi.console import Console
-from wgc_mpi.dataset.inputs.options import ReadOptions, add_read_arguments
+from wgc_mpi.engine.launcher import find_launch
+from wgc_mpi.readers.options import ReadOptions, add_read_arguments
 
 
 def _parser() -> Parser:
@@ -22,11 +22,11 @@ def _parser() -> Parser:
 
 
 def _predict(args: argparse.Namespace) -> None:
-    from wgc_mpi.dataset.inputs.prediction import read_for_prediction
-    from wgc_mpi.files import check_output
-    from wgc_mpi.run.fitted import load_model, schema_of
-    from wgc_mpi.run.folder import RunFolder
-    from wgc_mpi.run.predictions import write_predictions
+    from wgc_mpi.readers.prediction import read_for_prediction
+    from wgc_mpi.runs.folder import RunFolder
+    from wgc_mpi.runs.model import family_of, load_model, schema_of
+    from wgc_mpi.runs.predictions import write_predictions
+    from wgc_mpi.storage.atomic import check_output
 
     console, options = Console(args.progress), ReadOptions.from_arguments(args)
     model = load_model(args.run)
@@ -34,12 +34,12 @@ def _predict(args: argparse.Namespace) -> None:
     kept = [args.run, *folder.files, *folder.dataset.glob("*")]
     check_output(args.out, [*args.inputs, *options.labels, *kept])
     batches = read_for_prediction(args.inputs, options, schema_of(model), console)
-    rows, metrics = write_predictions(model, batches, args.out, console)
+    rows, score = write_predictions(model, batches, args.out, console)
     console.say(f"wrote {rows} predictions to {args.out}")
-    if metrics.rows:
-        console.say(f"on {metrics.rows} labelled rows: {metrics.describe()}")
-    if metrics.unknown_labels:
-        console.warn(f"{metrics.unknown_labels} rows have a label that the model never saw")
+    if score.rows:
+        console.say(f"on {score.rows} labelled rows: {family_of(model).metric.describe(score)}")
+    if score.unknown_labels:
+        console.warn(f"{score.unknown_labels} rows have a label that the model never saw")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -5,9 +5,9 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from wgc_mpi.cluster.launcher import find_launch
 from wgc_mpi.command import Parser, exit_status_of, is_leader
 from wgc_mpi.console import Console
+from wgc_mpi.engine.launcher import find_launch
 
 
 def _parser() -> Parser:
@@ -24,10 +24,10 @@ def _parser() -> Parser:
 
 def _report(args: argparse.Namespace) -> None:
     from wgc_mpi.errors import InputError
-    from wgc_mpi.files import atomic_writer, check_output
     from wgc_mpi.reporting.page import render_page
     from wgc_mpi.reporting.runs import load_runs
-    from wgc_mpi.run.folder import RunFolder
+    from wgc_mpi.runs.folder import RunFolder
+    from wgc_mpi.storage.atomic import atomic_writer, check_output
 
     runs = load_runs(args.runs)
     own_files = [file for path in args.runs for file in RunFolder(path).files]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -49,6 +50,16 @@ class SparseRows:
     def nbytes(self) -> int:
         return self.indptr.nbytes + self.indices.nbytes + self.data.nbytes
 
+    @cached_property
+    def is_sound(self) -> bool:
+        """Whether the index arrays have their types, and point only where they may."""
+        return bool(
+            (self.indptr.dtype, self.indices.dtype) == (np.int64, np.int32)
+            and self.indptr[0] == 0
+            and (np.diff(self.indptr) >= 0).all()
+            and self.indices.view(np.uint32).max(initial=0) < self.width
+        )
+
     def __len__(self) -> int:
         return len(self.indptr) - 1
 
@@ -88,6 +99,23 @@ class Batch:
 
     def weights_or_ones(self) -> Array:
         return np.ones(len(self)) if self.weights is None else self.weights
+
+    def without_weight(self, rows: Array) -> Batch:
+        """The batch in which these rows count for nothing, which needs no copy of the others."""
+        if not len(rows):
+            return self
+        weights = self.weights_or_ones().copy()
+        weights[rows] = 0
+        return Batch(self.rows, self.targets, weights)
+
+    def with_class_numbers(self, label_values: Sequence[float] | None) -> Batch:
+        """Each target becomes its place among the labels, or -1. Without labels, it stays."""
+        if label_values is None:
+            return self
+        labels = np.asarray(label_values)
+        numbers = np.searchsorted(labels, self.targets).clip(max=len(labels) - 1)
+        targets = np.where(labels[numbers] == self.targets, numbers, -1.0)
+        return Batch(self.rows, targets, self.weights)
 
 
 def offsets(lengths: Sequence[int] | Array) -> Array:

@@ -3,7 +3,7 @@
 import json
 from pathlib import Path
 
-from benchmarks.jobs import run_job
+from tests.mpi_jobs import run_job
 
 
 def run_on_ranks(ranks, program, folder, **arguments):

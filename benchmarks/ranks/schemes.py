@@ -5,8 +5,8 @@ import time
 import numpy as np
 
 from wgc_mpi import Settings, fit
-from wgc_mpi.cluster.backoff import pause
-from wgc_mpi.cluster.delays import Delays
+from wgc_mpi.engine.backoff import pause
+from wgc_mpi.engine.delays import Delays
 
 L2, STEP = 1e-3, 8.0
 SCHEMES = (

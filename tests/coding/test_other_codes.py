@@ -3,9 +3,12 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from wgc_mpi.coding import CODES, Binary, Ignore, Staggered, Uncoded
-from wgc_mpi.coding.staggered import Ledger
-from wgc_mpi.run.settings import CHOICES
+from wgc_mpi.coding import CODES
+from wgc_mpi.coding.baselines import Ignore, Uncoded
+from wgc_mpi.coding.binary import Binary
+from wgc_mpi.coding.staggered import Staggered
+from wgc_mpi.engine.ledger import Ledger
+from wgc_mpi.fitting.settings import CHOICES
 
 
 def test_every_code_has_a_flag():
@@ -51,14 +54,14 @@ def test_the_ledger_sums_in_one_order_whatever_the_order_of_arrival():
     rng = np.random.default_rng(0)
     results = rng.normal(size=(12, 5)) * 10.0 ** rng.integers(-8, 8, (12, 1))
     for _ in range(10):
-        ledger = Ledger(Staggered(4, 12, 1), 5)
+        ledger = Ledger(Staggered(4, 12, 1), np.add)
         entered = [ledger.enter(j, results[j]) for j in rng.permutation(24) % 12]
         assert sum(entered) == 12 and ledger.complete
         assert ledger.total.tolist() == sum(results).tolist()
 
 
 def test_the_ledger_hands_out_second_copies_only_when_allowed():
-    ledger = Ledger(Staggered(3, 3, 1), 1)
+    ledger = Ledger(Staggered(3, 3, 1), np.add)
     assert ledger.claim_own(1) and ledger.claim_own(2)
     assert ledger.claim_backup(1) == 0
     assert not ledger.claim_own(0)

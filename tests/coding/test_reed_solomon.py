@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from support import relative_error
-from wgc_mpi.coding import ReedSolomon
+from wgc_mpi.coding.reed_solomon import ReedSolomon
 
 
 def decoding_error(code, matrix, survivors, rng):

@@ -5,9 +5,9 @@ import struct
 import numpy as np
 import pytest
 
-from benchmarks.jobs import Job, run_job
-from support import ROOT, assert_one_message, make_problem, read_all
-from wgc_mpi.dataset.store import Dataset
+from mpi_jobs import Job, run_job
+from support import ROOT, assert_one_message, make_problem, read_all, row_tables
+from wgc_mpi.dataset.sharded import Shards
 
 PREPARE = ("-m", "wgc_mpi.prepare")
 # The same command with tiny shards, so that a small file is work for several ranks.
@@ -38,7 +38,7 @@ def test_a_dataset_is_replaced_only_when_asked(arrays, tmp_path, wgc):
     assert wgc("prepare", arrays, "--out", out).status == 0
     assert_one_message(wgc("prepare", arrays, "--out", out, "--test-rows", 5), 2, "--overwrite")
     assert wgc("prepare", arrays, "--out", out, "--test-rows", 5, "--overwrite").status == 0
-    assert Dataset(out).manifest.test_rows == 5
+    assert Shards(out).manifest.test_rows == 5
     (out / "notes.txt").write_text("mine")
     assert_one_message(wgc("prepare", arrays, "--out", out, "--overwrite"), 2, "notes.txt")
     assert sorted(path.name for path in tmp_path.iterdir()) == ["data.npz", "set"]
@@ -70,7 +70,7 @@ def test_an_interrupted_prepare_leaves_no_dataset(tmp_path, number):
     X, y = make_problem(rows=100_000)
     np.savez(tmp_path / "data.npz", X=X, y=y)
     with Job(None, *PREPARE_SMALL, tmp_path / "data.npz", "--out", tmp_path / "set") as job:
-        job.wait_until(lambda: any(tmp_path.glob(".set*/train-00003.h5")))
+        job.wait_until(lambda: any(tmp_path.glob(".set*/dataset/train-00003.h5")))
         job.process.send_signal(number)
         assert job.wait() != 0
     assert not (tmp_path / "set").exists() and not any(tmp_path.rglob("manifest.json"))
@@ -88,8 +88,9 @@ def write_while_signalled(*arguments, write=build.write_shard):
         time.sleep(0.1)
         os.kill(os.getpid(), signal.SIGTERM)
     time.sleep(0.1)
-    write(*arguments)
+    entry = write(*arguments)
     print("the writer has ended", flush=True)
+    return entry
 
 build.write_shard = write_while_signalled
 sys.exit(prepare.main())
@@ -108,9 +109,11 @@ def test_ranks_share_the_work_and_write_the_same_dataset(tmp_path):
         flags = ("--out", tmp_path / name, "--test-rows", 50)
         job = run_job(ranks, *PREPARE_SMALL, *tables, *flags, check=True)
         assert job.output.count("550 for training") == 1
-    alone, shared = Dataset(tmp_path / "alone"), Dataset(tmp_path / "shared")
+    alone, shared = Shards(tmp_path / "alone"), Shards(tmp_path / "shared")
     assert alone.manifest.fingerprint == shared.manifest.fingerprint
-    for one, other in zip(alone.row_table("shuffled"), shared.row_table("shuffled"), strict=True):
+    for one, other in zip(
+        *(row_tables(each.folder, "shuffled") for each in (alone, shared)), strict=True
+    ):
         np.testing.assert_allclose(one, other, rtol=1e-10)
 
 

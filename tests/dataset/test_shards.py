@@ -8,10 +8,12 @@ import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from support import assert_one_message, read_all
-from wgc_mpi import InputError, prepare_arrays
-from wgc_mpi.dataset.shuffle import shuffled_places
-from wgc_mpi.dataset.store import Block, Dataset
+from support import assert_one_message, finish, read_all, read_test_rows, row_tables
+from wgc_mpi import InputError, fit, prepare_arrays
+from wgc_mpi.dataset.dataset import Block
+from wgc_mpi.dataset.layout import Layout
+from wgc_mpi.dataset.sharded import Shards
+from wgc_mpi.dataset.shuffle import Shuffle
 from wgc_mpi.rows import as_matrix, even_bounds, join_batches, to_dense
 
 ROWS = 1003
@@ -29,15 +31,15 @@ def dataset(tmp_path, small_shards):
 @settings(max_examples=60, derandomize=True, deadline=None, database=None)
 @given(count=st.integers(1, 3000), seed=st.integers(0, 2**40))
 def test_the_shuffle_is_a_permutation_that_can_be_computed_in_parts(count, seed):
-    places = shuffled_places(np.arange(count), count, seed)
+    shuffle = Shuffle(count, Layout(seed=seed))
+    places = shuffle.places_of(np.arange(count))
     assert sorted(places) == list(range(count))
-    assert (
-        shuffled_places(np.arange(count // 2, count), count, seed) == places[count // 2 :]
-    ).all()
+    assert (shuffle.places_of(np.arange(count // 2, count)) == places[count // 2 :]).all()
+    assert shuffle.rows_at(places).tolist() == list(range(count))
 
 
 def test_the_shuffle_mixes_evenly():
-    places = shuffled_places(np.arange(100_000), 100_000, 0)
+    places = Shuffle(100_000, Layout()).places_of(np.arange(100_000))
     table = np.histogram2d(np.arange(100_000), places, 10)[0]
     assert ((table - 1000) ** 2 / 1000).sum() < 130  # chi-squared, 81 degrees of freedom
 
@@ -47,7 +49,7 @@ def test_the_shuffle_mixes_evenly():
 def test_every_row_comes_back_once_in_its_own_type(tmp_path, small_shards, dtype, sparse):
     features = scipy.sparse.csr_array(X.astype(dtype)) if sparse else X.astype(dtype)
     folder = prepare_arrays(features, NUMBERS, tmp_path, weights=NUMBERS + 1, test_rows=200)
-    training, test = read_all(folder), join_batches([*Dataset(folder).test_batches(classes=False)])
+    training, test = read_all(folder), read_test_rows(folder)
     assert (len(training), len(test)) == (803, 200)
     assert 400 < test.targets.mean() < 600
     whole = join_batches([training, test])
@@ -55,7 +57,7 @@ def test_every_row_comes_back_once_in_its_own_type(tmp_path, small_shards, dtype
     assert sorted(whole.targets) == NUMBERS.tolist() and (whole.weights == whole.targets + 1).all()
     assert (to_dense(as_matrix(whole.rows)) == X[whole.targets.astype(int)]).all()
 
-    moments, kept = Dataset(folder).moments(), X[training.targets.astype(int)]
+    moments, kept = Shards(folder).moments(), X[training.targets.astype(int)]
     mean = np.average(kept, axis=0, weights=training.weights)
     np.testing.assert_allclose(moments.mean, mean)
     np.testing.assert_allclose(
@@ -65,9 +67,9 @@ def test_every_row_comes_back_once_in_its_own_type(tmp_path, small_shards, dtype
 
 @pytest.mark.parametrize("order", ["stored", "shuffled", "sorted"])
 def test_blocks_are_even_and_cover_the_rows(dataset, order):
-    store = Dataset(dataset)
+    store = Shards(dataset)
     blocks = [
-        store.read(store.select(Block(order, *ends)), classes=False).targets
+        finish(store.read(store.select(Block(order, *ends)))).targets
         for ends in pairwise(even_bounds(ROWS, 17))
     ]
     assert {len(block) for block in blocks} == {59}
@@ -75,15 +77,13 @@ def test_blocks_are_even_and_cover_the_rows(dataset, order):
 
 
 def test_sorted_blocks_fall_in_leverage(dataset):
-    places, leverage, _ = map(
-        np.concatenate, zip(*Dataset(dataset).row_table("sorted"), strict=True)
-    )
+    places, leverage, _ = map(np.concatenate, zip(*row_tables(dataset, "sorted"), strict=True))
     assert (np.diff(leverage[np.argsort(places)].reshape(17, -1).sum(axis=1)) < 0).all()
 
 
 def test_the_seed_alone_decides_the_dataset(tmp_path):
     first, again, other = (
-        Dataset(prepare_arrays(X, NUMBERS, tmp_path / name, seed=seed)).manifest.fingerprint
+        Shards(prepare_arrays(X, NUMBERS, tmp_path / name, seed=seed)).manifest.fingerprint
         for name, seed in [("a", 1), ("b", 1), ("c", 2)]
     )
     assert first == again != other
@@ -125,4 +125,4 @@ def test_a_newer_format_asks_for_an_upgrade(dataset):
     path = dataset / "manifest.json"
     path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 99}))
     with pytest.raises(InputError, match=r"version 99.*upgrade"):
-        Dataset(dataset)
+        fit(dataset)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from surface import describe
 
-from benchmarks.jobs import read_rounds, read_theta
+from mpi_jobs import read_rounds, read_theta
 from support import relative_error
 
 HERE = Path(__file__).parent

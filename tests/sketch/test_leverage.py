@@ -2,14 +2,15 @@ import numpy as np
 import pytest
 import scipy.sparse
 
+from support import row_tables
 from wgc_mpi import prepare_arrays
-from wgc_mpi.dataset.store import Dataset
+from wgc_mpi.dataset.sharded import Shards
 
 
 def stored_scores(folder, X, **options):
-    dataset = Dataset(prepare_arrays(X, np.arange(X.shape[0]), folder, shuffle=False, **options))
+    dataset = Shards(prepare_arrays(X, np.arange(X.shape[0]), folder, shuffle=False, **options))
     scores = np.empty(X.shape[0])
-    for places, leverage, _ in dataset.row_table("shuffled"):
+    for places, leverage, _ in row_tables(folder, "shuffled"):
         scores[places] = leverage
     return scores, dataset.manifest
 
@@ -68,5 +69,5 @@ def test_wide_data_is_sketched_with_a_notice(tmp_path, wgc):
     np.savez(tmp_path / "wide.npz", X=basis @ rng.normal(size=(20, 5000)), y=np.arange(400))
     job = wgc("prepare", tmp_path / "wide.npz", "--out", tmp_path / "set", "--no-shuffle")
     assert "approximated by sketching, as 400 x 5000" in job.output
-    [(places, scores, _)] = Dataset(tmp_path / "set").row_table("shuffled")
+    [(places, scores, _)] = row_tables(tmp_path / "set", "shuffled")
     np.testing.assert_allclose(scores, projection_diagonal(basis)[places], rtol=0.25)

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
-from benchmarks.runs import train_on
 from support import relative_error, theta_of
+from transports import train_on
 from wgc_mpi import prepare_arrays
-from wgc_mpi.cluster.simulated import SimulatedTransport
 from wgc_mpi.dataset.example import paper_regression
-from wgc_mpi.files import read_hdf5
+from wgc_mpi.engine.transports.simulated import SimulatedTransport
+from wgc_mpi.storage.stamped import read_hdf5
 
 STEP = 1e-9
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from throwaway import throwaway_slurm, wait_for
 
-from benchmarks.jobs import count_rounds, read_summary, read_theta
+from mpi_jobs import count_rounds, read_summary, read_theta
 from support import ROOT, SLOW_DESCENT, make_problem, relative_error, train_alone
 
 pytestmark = pytest.mark.slurm

@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager, suppress
 
 import psutil
 
-from benchmarks.jobs import ENVIRONMENT
+from mpi_jobs import ENVIRONMENT
 
 CONFIGURATION = """\
 ClusterName=throwaway

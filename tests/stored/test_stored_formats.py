@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from benchmarks.jobs import read_rounds, read_theta
+from mpi_jobs import read_rounds, read_theta
 from support import relative_error
 
 VERSIONS = sorted(Path(__file__).parent.glob("v*"))

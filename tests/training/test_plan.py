@@ -6,8 +6,8 @@ from sklearn.linear_model import LogisticRegression, Ridge
 
 from support import make_problem, relative_error, theta_of
 from wgc_mpi import InputError, Settings, fit, prepare_arrays
-from wgc_mpi.files import read_hdf5
-from wgc_mpi.run.partition_weights import read_partition_weights
+from wgc_mpi.fitting.partition_weights import read_partition_weights
+from wgc_mpi.storage.stamped import read_hdf5
 
 
 @pytest.mark.parametrize("sampling", ["leverage", "uniform"])
@@ -84,7 +84,14 @@ def test_bad_weight_files(tmp_path, content, words):
 
 
 def test_sorted_leverage_blocks_beat_uniform_sampling_on_heavy_tails(tmp_path):
-    from benchmarks.sampling import median_excess_losses
-
-    losses = median_excess_losses(tmp_path, seeds=10, rows=4000)
-    assert losses["sorted blocks"] < losses["uniform"] / 3
+    variants, excess = [{}, {"sampling": "uniform", "blocks": "shuffled"}], []
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        X = rng.standard_normal((4000, 20)) / np.sqrt(rng.chisquare(2, (4000, 1)) / 2)
+        y = X @ rng.standard_normal(20) + rng.standard_normal(4000)
+        least = np.linalg.lstsq(np.column_stack([X, np.ones(4000)]), y, rcond=None)[1][0]
+        dataset = prepare_arrays(X, y, tmp_path / "set", seed=seed, overwrite=True)
+        models = [fit(dataset, Settings(rho=10, seed=seed, tol=1e-9, **v)) for v in variants]
+        excess.append([np.square(model.predict(X) - y).sum() / least - 1 for model in models])
+    by_leverage, uniform = np.median(excess, axis=0)
+    assert by_leverage < uniform / 3

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.jobs import TRAIN, read_rounds, read_summary, run_job
+from mpi_jobs import TRAIN, read_rounds, read_summary, run_job
 from support import MNIST, SHARED, needs_shared
 from wgc_mpi import load_model
 

@@ -7,12 +7,12 @@ import sys
 import numpy as np
 import pytest
 
-from benchmarks.jobs import TRAIN, Job, read_rounds, read_summary, read_theta
-from benchmarks.runs import train_on
+from mpi_jobs import TRAIN, Job, read_rounds, read_summary, read_theta
 from support import SLOW_DESCENT, assert_one_message, make_problem, relative_error, theta_of
+from transports import train_on
 from wgc_mpi import prepare_arrays
-from wgc_mpi.cluster.simulated import SimulatedTransport
-from wgc_mpi.run.checkpoint import Checkpoint
+from wgc_mpi.engine.transports.simulated import SimulatedTransport
+from wgc_mpi.runs.checkpoint import Checkpoint
 
 
 @pytest.mark.parametrize("optimizer", ["gd", "nesterov", "lbfgs"])
@@ -91,7 +91,7 @@ def test_a_signal_leaves_a_checkpoint_and_status_3(wgc, regression, tmp_path, nu
 
 
 def test_two_jobs_never_share_a_folder(wgc, regression, tmp_path, monkeypatch):
-    monkeypatch.setattr("wgc_mpi.run.folder._LOCK_SECONDS", 0)
+    monkeypatch.setattr("wgc_mpi.runs.folder._LOCK_SECONDS", 0)
     flags = (regression, *SLOW_DESCENT, "--max-iter", 10**9, "--out", tmp_path, "--resume")
     with Job(None, *TRAIN, *flags) as job:
         job.wait_for_rounds(tmp_path, 1)

@@ -9,11 +9,10 @@ import h5py
 import numpy as np
 import pytest
 
-from benchmarks.jobs import TRAIN, read_rounds, read_summary, read_theta, run_job
-from support import assert_one_message, make_problem, read_all
+from mpi_jobs import TRAIN, read_rounds, read_summary, read_theta, run_job
+from support import assert_one_message, make_problem, read_all, read_test_rows
 from wgc_mpi import InputError, load_model, prepare_arrays
 from wgc_mpi.dataset.example import paper_regression
-from wgc_mpi.dataset.store import Dataset
 
 
 def test_without_a_dataset_it_solves_the_papers_example(wgc, tmp_path, monkeypatch):
@@ -34,7 +33,7 @@ def test_without_a_dataset_it_solves_the_papers_example(wgc, tmp_path, monkeypat
 def test_the_test_error_is_that_of_the_held_out_rows(wgc, tmp_path):
     dataset = prepare_arrays(*make_problem(), tmp_path / "set", test_rows=100)
     wgc("train", dataset, "--out", tmp_path / "run")
-    theta, [test] = read_theta(tmp_path / "run"), Dataset(dataset).test_batches(classes=False)
+    theta, test = read_theta(tmp_path / "run"), read_test_rows(dataset)
     residuals = test.rows @ theta[:-1] + theta[-1] - test.targets
     assert read_summary(tmp_path / "run")["test_error"] == pytest.approx(
         np.mean(residuals**2) ** 0.5
@@ -217,7 +216,8 @@ def test_many_worlds_of_one_are_refused(tmp_path):
 def test_help_and_workers_import_little():
     script = (
         "import sys, wgc_mpi.train; assert not {'numpy', 'mpi4py'} & set(sys.modules);"
-        "import wgc_mpi.cluster.serving;"
+        "import wgc_mpi.engine.worker, wgc_mpi.dataset.sharded, wgc_mpi.dataset.held_rows;"
+        "import wgc_mpi.readers.formats.matrices, wgc_mpi.api;"
         "assert not {'scipy', 'pyarrow', 'matplotlib', 'tqdm'} & set(sys.modules)"
     )
     assert run_job(None, "-c", script).status == 0

@@ -1,15 +1,19 @@
 """Gradient codes: who holds what, how a worker encodes and how the server decodes."""
 
-from wgc_mpi.coding.baselines import Ignore, Uncoded
-from wgc_mpi.coding.binary import Binary
-from wgc_mpi.coding.code import Code
-from wgc_mpi.coding.reed_solomon import ReedSolomon
-from wgc_mpi.coding.staggered import Staggered
+from typing import TYPE_CHECKING
 
-CODES: dict[str, type[Code]] = {
-    "reed-solomon": ReedSolomon,
-    "binary": Binary,
-    "staggered": Staggered,
-    "uncoded": Uncoded,
-    "ignore": Ignore,
-}
+from wgc_mpi.registry import Registry
+
+if TYPE_CHECKING:
+    from wgc_mpi.coding.code import Code
+
+CODES: "Registry[type[Code]]" = Registry(
+    __name__,
+    {
+        "reed-solomon": "reed_solomon:ReedSolomon",
+        "binary": "binary:Binary",
+        "staggered": "staggered:Staggered",
+        "uncoded": "baselines:Uncoded",
+        "ignore": "baselines:Ignore",
+    },
+)

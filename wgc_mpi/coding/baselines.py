@@ -26,6 +26,4 @@ class Uncoded(Ignore):
     """Waits for every worker, so nothing is left out."""
 
     exact = True
-
-    def __init__(self, workers: int, partitions: int, stragglers: int) -> None:
-        super().__init__(workers, partitions, 0)
+    waits_for_all = True

@@ -34,11 +34,13 @@ class Code:
 
     exact = True
     itemized = False  # whether workers report each partition, instead of one sum
+    waits_for_all = False  # whether s is 0 whatever was asked for
 
     def __init__(self, workers: int, partitions: int, stragglers: int) -> None:
         if partitions < 1 or not 0 <= stragglers < workers:
             raise ValueError(f"no code has n = {workers}, k = {partitions}, s = {stragglers}")
-        self.workers, self.partitions, self.stragglers = workers, partitions, stragglers
+        self.workers, self.partitions = workers, partitions
+        self.stragglers = 0 if self.waits_for_all else stragglers
         self.holders = self._place()
         self.coefficients = np.broadcast_to(self._copy_coefficients(), self.holders.shape)
 

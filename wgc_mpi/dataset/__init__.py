@@ -1,1 +1,1 @@
-"""Input readers, HDF5 shards and the manifest that describes them."""
+"""Rows to train on: in shards, in the user's own files, or in memory; and how shards are made."""

@@ -1,205 +1,209 @@
-"""From input files to a dataset: shuffle, score and write, shared between the ranks of a team."""
+"""From input to shards: shuffle, score and write, in tasks that all ranks share."""
 
 import hashlib
 import math
-import shutil
-from collections.abc import Callable, Collection, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
-from functools import reduce
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from wgc_mpi.cluster.team import Team
-from wgc_mpi.console import Console
-from wgc_mpi.dataset.destination import publish, reserve
-from wgc_mpi.dataset.inputs.source import Source
+from wgc_mpi.dataset.destination import Draft
 from wgc_mpi.dataset.layout import Layout
-from wgc_mpi.dataset.manifest import COLUMNS_FILE, Manifest, ShardEntry
-from wgc_mpi.dataset.shards import write_shard
-from wgc_mpi.dataset.shuffle import Piles, shuffled_places
-from wgc_mpi.errors import InputError
-from wgc_mpi.files import explain_write_errors, write_hdf5
-from wgc_mpi.rows import Array, even_bounds, offsets
-from wgc_mpi.sketch import leverage
+from wgc_mpi.dataset.manifest import Manifest, ShardEntry
+from wgc_mpi.dataset.piles import Picking, Piles, make_piles
+from wgc_mpi.dataset.shard import write_shard
+from wgc_mpi.dataset.shuffle import Shuffle
+from wgc_mpi.engine.server import Server
+from wgc_mpi.readers.arrays import FileArray, spill
+from wgc_mpi.readers.files import scratch_file
+from wgc_mpi.readers.maps import MapWatch
+from wgc_mpi.readers.opening import Inputs
+from wgc_mpi.readers.source import Piece, scan
+from wgc_mpi.rows import Array, Batch, even_bounds
+from wgc_mpi.sketch.leverage import ExactLeverage, is_sketched, make_scorer
 from wgc_mpi.sketch.moments import Moments
+from wgc_mpi.storage.atomic import explain_write_errors
+from wgc_mpi.threads import Steps
 
-SHARD_BYTES = 64 << 20  # a rank holds a few copies of one shard at a time
+SHARD_BYTES = 64 << 20  # a task holds a few copies of one shard
 _BOOKKEEPING_BYTES = 32  # for each row: its target, weight, leverage and position
+_MOST_TASKS = 256  # of a pass over the input, as each has results that rank 0 must merge
 
 
-def build_dataset(
-    open_source: Callable[[Path], Source],
-    out: Path,
-    layout: Layout,
-    team: Team,
-    console: Console,
-    *,
-    overwrite: bool = False,
-) -> Manifest:
-    """Every rank of the team calls this. `open_source` is given a scratch folder."""
-    draft = team.from_leader(lambda: reserve(out, overwrite=overwrite))
-    try:
-        scratch = draft / "scratch"
-        team.from_leader(scratch.mkdir)
-        with explain_write_errors(out):
-            manifest = _Builder(open_source(scratch), layout, team, console, scratch).build(draft)
-        team.from_leader(lambda: shutil.rmtree(scratch))
-        team.from_leader(lambda: publish(draft, manifest, out))
-        return manifest
-    finally:
-        if team.rank == 0:
-            shutil.rmtree(draft, ignore_errors=True)
+def build_shards(
+    inputs: Inputs, layout: Layout, draft: Draft, server: Server
+) -> tuple[Manifest, Moments]:
+    """Fill the draft with shards. They depend on neither the ranks nor the threads that help."""
+    with explain_write_errors(draft.out):
+        return _Builder(inputs, layout, draft, server).build()
 
 
-@contextmanager
-def _outlasting(writes: Collection[Future[ShardEntry]]) -> Iterator[None]:
-    """Hold Ctrl-C back until they end: a thread left inside h5py hangs Python's exit."""
-    try:
-        yield
-    finally:
-        interrupt = None
-        while not all(write.done() for write in writes):
-            try:
-                wait(writes)
-            except KeyboardInterrupt as error:
-                interrupt = error
-        if interrupt:
-            raise interrupt
+class _Findings(NamedTuple):
+    """Large results reach rank 0 through files, so that it holds one at a time."""
+
+    weight: float
+    moments: FileArray
+    summary: FileArray | None
+    target_range: tuple[float, float]
+    dealer: str
+
+
+@dataclass(frozen=True)
+class _Pass:
+    """Over some pieces of the input: deal them to the piles, sum them up for leverage, or both."""
+
+    shuffle: Shuffle
+    scratch: Path
+    piles: Piles | Picking | None
+    scorer: ExactLeverage | None
+
+    def __call__(self, pieces: Sequence[Piece]) -> Steps[_Findings]:
+        watch, scorer, dealer = MapWatch("an input"), self.scorer, ""
+        moments, low, high = Moments.empty(pieces[0].encoder.schema.width), math.inf, -math.inf
+        summary = scorer.start() if scorer else None
+        for piece in pieces:
+            batch, first = piece.load(), piece.first_row
+            low, high = batch.targets.min(initial=low), batch.targets.max(initial=high)
+            training = batch.without_weight(self.shuffle.test_rows_among(first, first + len(batch)))
+            if self.piles:
+                dealer = self.piles.deal(piece, batch)
+                moments = moments.merge(Moments.of(training))
+            if scorer and summary is not None:
+                summary = scorer.add(summary, training, _rng(self.shuffle.layout, 2 + first))
+            yield
+        watch.check()
+        with explain_write_errors(self.scratch):
+            columns = spill(np.stack([moments.mean, moments.variance]), self.scratch)
+            summed = None if summary is None else spill(summary, self.scratch)
+        return _Findings(moments.weight, columns, summed, (float(low), float(high)), dealer)
 
 
 class _Builder:
-    def __init__(self, source: Source, layout: Layout, team: Team, console: Console, scratch: Path):
-        self._source, self._layout, self._scratch = source, layout, scratch
-        self._team, self._console = team, console
-        self._count = sum(source.piece_rows)
-        self._training = self._count - layout.test_rows
-        if self._training < 1:
-            raise InputError(
-                f"--test-rows {layout.test_rows} leaves none of the {self._count} rows to train on"
-            )
+    def __init__(self, inputs: Inputs, layout: Layout, draft: Draft, server: Server) -> None:
+        self._layout, self._draft, self._server = layout, draft, server
+        source = self._source = scan(inputs, draft.scratch, server)
+        self._training = layout.training_rows(source.rows)
         training, test = self._shard_bounds(self._training), self._shard_bounds(layout.test_rows)
-        self._training_shards = len(training) - 1
-        self._shards = self._training_shards + len(test) - 1
+        self._names = [f"train-{number:05}.h5" for number in range(len(training) - 1)]
+        self._training_shards = len(self._names)
+        self._names += [f"test-{number:05}.h5" for number in range(len(test) - 1)]
+        self._shuffle = Shuffle(source.rows, layout)
         bounds = np.concatenate([training, self._training + test[1:]])
-        self._piles = Piles(scratch, bounds, source.schema, source.weighted, team.size)
-        self._sketch = self._choose_sketch()
+        self._piles = make_piles(draft.scratch, bounds, self._shuffle, source)
+        self._dealers: dict[int, str] = {}
+        self._moments = Moments.empty(source.schema.width)
+        self._target_range = [math.inf, -math.inf]
 
-    def build(self, folder: Path) -> Manifest:
-        team, layout = self._team, self._layout
-        target_ranges = team.gather(self._deal)
-        moments = team.from_leader(self._merge_moments)
-        scorer = leverage.ExactLeverage(len(moments.mean))
-        if self._sketch:
-            scorer = leverage.SketchedLeverage(moments.variance, self._rng(0))
-        team.gather(lambda: self._summarize(scorer))
-        whitener, rank = team.from_leader(
-            lambda: scorer.whitener(reduce(scorer.merge, self._posted("summary")), self._rng(1))
-        )
-        written = team.gather(lambda: self._write_shards(folder, scorer, whitener))
-        shards = [written[number % team.size][number] for number in range(self._shards)]
-        columns = {"mean": moments.mean, "variance": moments.variance}
-        team.from_leader(lambda: write_hdf5(folder / COLUMNS_FILE, "columns", columns))
+    def build(self) -> tuple[Manifest, Moments]:
+        layout, width = self._layout, self._source.schema.width
+        sketched = is_sketched(layout.leverage, self._training, width)
+        if sketched and layout.leverage == "auto":
+            self._server.console.say(
+                f"leverage scores are approximated by sketching, as {self._training} x {width} is "
+                "costly to factor (see --leverage)"
+            )
+        scorer = make_scorer(sketched, width, None, _rng(layout, 0))
+        summary = self._pass_over("reading rows", self._piles, scorer)
+        self._moments.check()
+        if scorer is None:
+            scorer = make_scorer(sketched, width, self._moments.variance, _rng(layout, 0))
+            summary = self._pass_over("sketching", None, scorer)
+        assert scorer is not None and summary is not None
+        whitener, rank = scorer.whitener(summary, _rng(layout, 1))
+        shards = self._write_shards(scorer, whitener)
         content = [(shard.file, shard.rows, shard.checksum) for shard in shards]
-        return Manifest(
+        manifest = Manifest(
             schema=self._source.schema,
             fingerprint=hashlib.sha256(f"{content} {layout.divide_by:g}".encode()).hexdigest()[:16],
+            rows=self._training,
+            test_rows=layout.test_rows,
+            weighted=self._source.weighted,
+            total_weight=self._moments.weight,
+            target_range=self._target_range,
+            divide_by=layout.divide_by,
+            shuffled=layout.shuffle,
+            seed=layout.seed,
+            leverage=scorer.name,
+            rank=rank,
             shards=shards[: self._training_shards],
             test_shards=shards[self._training_shards :],
-            weighted=self._source.weighted,
-            total_weight=moments.weight,
-            target_range=[min(r[0] for r in target_ranges), max(r[1] for r in target_ranges)],
-            divide_by=float(layout.divide_by),
-            shuffled=layout.shuffle,
-            seed=int(layout.seed),
-            leverage="sketch" if self._sketch else "exact",
-            rank=rank,
         )
+        return manifest, self._moments
 
     def _shard_bounds(self, rows: int) -> Array:
         if not rows:
             return np.zeros(1, np.int64)
-        row_bytes = self._source.nbytes / self._count + _BOOKKEEPING_BYTES
+        row_bytes = self._source.nbytes / self._source.rows + _BOOKKEEPING_BYTES
         return even_bounds(rows, min(rows, math.ceil(rows * row_bytes / SHARD_BYTES)))
 
-    def _choose_sketch(self) -> bool:
-        method, width = self._layout.leverage, self._source.schema.width
-        if method == "exact" and width > leverage.WIDEST_EXACT:
-            raise InputError(
-                f"--leverage exact takes up to {leverage.WIDEST_EXACT} features, not {width}"
-            )
-        if method == "auto" and not leverage.is_cheap_to_factor(self._training, width):
-            self._console.say(
-                f"leverage scores are approximated by sketching, as {self._training} x {width} is "
-                "costly to factor (see --leverage)"
-            )
-            return True
-        return method == "sketch"
+    def _pass_over(
+        self, label: str, piles: Piles | Picking | None, scorer: ExactLeverage | None
+    ) -> Array | None:
+        """Return the scorer's summary of all rows."""
+        pieces = self._source.pieces
+        size = max(math.ceil(len(pieces) / _MOST_TASKS), min(len(pieces) // 12 + 1, 4))
+        shares = [pieces[first : first + size] for first in range(0, len(pieces), size)]
+        unmerged, summary = iter(shares), None
 
-    def _deal(self) -> tuple[float, float]:
-        """Send this rank's pieces to the piles, and return the range of their targets."""
-        starts = offsets(self._source.piece_rows)
-        moments, low, high = Moments.empty(self._source.schema.width), math.inf, -math.inf
-        for piece in self._my_jobs("shuffling", len(starts) - 1, "pieces"):
-            batch, places = self._source.load(piece), np.arange(starts[piece], starts[piece + 1])
-            if self._layout.shuffle:
-                places = shuffled_places(places, self._count, self._layout.seed)
-            self._piles.deal(batch, places, self._team.rank)
-            training = batch[places < self._training] if self._layout.test_rows else batch
-            with np.errstate(over="ignore", invalid="ignore"):
-                moments = moments.merge(Moments.of(training))
-            low, high = batch.targets.min(initial=low), batch.targets.max(initial=high)
-        self._post("moments", np.concatenate([[moments.weight], moments.mean, moments.variance]))
-        return float(low), float(high)
+        def merge(found: _Findings) -> None:
+            nonlocal summary
+            if piles:
+                self._dealers |= {piece.first_row: found.dealer for piece in next(unmerged)}
+            self._moments = self._moments.merge(Moments(found.weight, *_take_in(found.moments)))
+            ends = *self._target_range, *found.target_range
+            self._target_range = [min(ends[::2]), max(ends[1::2])]
+            if scorer and found.summary:
+                part = _take_in(found.summary)
+                summary = part if summary is None else scorer.merge(summary, part)
 
-    def _merge_moments(self) -> Moments:
-        parts = (Moments(float(m[0]), *m[1:].reshape(2, -1)) for m in self._posted("moments"))
-        with np.errstate(over="ignore", invalid="ignore"):
-            moments = reduce(Moments.merge, parts)
-            too_large = np.flatnonzero(~np.isfinite(moments.variance + moments.mean**2))
-        if not moments.weight:
-            raise InputError("every training row has a weight of zero")
-        if len(too_large):
-            raise InputError(f"feature {too_large[0] + 1} is too large to square in float64")
-        return moments
+        one_pass = _Pass(self._shuffle, self._draft.scratch, piles, scorer)
+        with self._server.console.progress(label, len(shares), "parts") as progress:
+            self._server.run([partial(one_pass, share) for share in shares], merge, progress)
+        return summary
 
-    def _summarize(self, scorer: leverage.ExactLeverage) -> None:
-        summary = scorer.start()
-        for number in self._my_jobs("factoring", self._training_shards, "shards"):
-            summary = scorer.add(summary, self._piles.collect(number), self._rng(2 + number))
-        self._post("summary", summary)
+    def _write_shards(self, scorer: ExactLeverage, whitener: Array) -> list[ShardEntry]:
+        scratch, shards = self._draft.scratch, list[ShardEntry]()
 
-    def _write_shards(
-        self, folder: Path, scorer: leverage.ExactLeverage, whitener: Array
-    ) -> dict[int, ShardEntry]:
-        entries: dict[int, Future[ShardEntry]] = {}
-        # One shard waits for the disk while the next is scored.
-        with ThreadPoolExecutor(1) as writer, _outlasting(entries.values()):
-            for number in self._my_jobs("writing", self._shards, "shards"):
-                batch = self._piles.collect(number)
-                self._piles.discard(number)
-                if number < self._training_shards:
-                    name, scores = f"train-{number:05}.h5", scorer.scores(batch, whitener)
-                else:
-                    name, scores = f"test-{number - self._training_shards:05}.h5", None
-                if entries:
-                    next(reversed(entries.values())).result()
-                entries[number] = writer.submit(write_shard, folder / name, batch, scores)
-        return {number: entry.result() for number, entry in entries.items()}
+        def accept(entry: ShardEntry) -> None:
+            self._piles.discard(len(shards))
+            shards.append(replace(entry, file=self._names[len(shards)]))
+            (scratch / entry.file).rename(self._draft.folder / shards[-1].file)
 
-    def _my_jobs(self, label: str, count: int, unit: str) -> Iterator[int]:
-        with self._console.progress(label, count, unit) as progress:
-            for job in self._team.share(count):
-                yield job
-                progress.show(min(job + self._team.size, count))
+        write = partial(_write_pile, self._piles, self._dealers, scratch)
+        score = partial(scorer.scores, whitener=whitener)
+        tasks = [
+            partial(write, number, score if number < self._training_shards else None)
+            for number in range(len(self._names))
+        ]
+        with self._server.console.progress("writing", len(tasks), "shards") as progress:
+            self._server.run(tasks, accept, progress)
+        return shards
 
-    def _rng(self, purpose: int) -> np.random.Generator:
-        return np.random.default_rng([self._layout.seed, purpose])
 
-    def _post(self, name: str, array: Array) -> None:
-        """Large results reach rank 0 through files, so that it holds one at a time."""
-        np.save(self._scratch / f"{name}-{self._team.rank}.npy", array)
+def _write_pile(
+    piles: Piles | Picking,
+    dealers: dict[int, str],
+    scratch: Path,
+    number: int,
+    score: Callable[[Batch], Array] | None,
+) -> Steps[ShardEntry]:
+    watch = MapWatch("an input")
+    batch, places = piles.collect(number, dealers)
+    watch.check()
+    yield
+    leverage = score(batch) if score else None
+    yield
+    return write_shard(scratch_file(scratch), batch, places, leverage)
 
-    def _posted(self, name: str) -> Iterator[Array]:
-        return (np.load(self._scratch / f"{name}-{rank}.npy") for rank in range(self._team.size))
+
+def _take_in(spilled: FileArray) -> Array:
+    array = spilled[:]
+    spilled.path.unlink()
+    return array
+
+
+def _rng(layout: Layout, purpose: int) -> np.random.Generator:
+    return np.random.default_rng([layout.seed, purpose])

@@ -6,36 +6,49 @@ from pathlib import Path
 
 from wgc_mpi.dataset.manifest import COLUMNS_FILE, MANIFEST_FILE, Manifest
 from wgc_mpi.errors import InputError
-from wgc_mpi.files import explain_write_errors, temporary_beside
+from wgc_mpi.sketch.moments import Moments
+from wgc_mpi.storage.atomic import explain_write_errors, temporary_beside
+from wgc_mpi.storage.stamped import write_hdf5
 
 _SHARD_NAME = re.compile(r"(train|test)-\d+\.h5")
 
 
-def reserve(out: Path, *, overwrite: bool) -> Path:
-    """Check that `out` may be written, and make the folder for the draft."""
-    if out.exists():
-        _check_only_dataset_files(out)
-        if any(out.iterdir()) and not overwrite:
-            raise InputError(f"{out} already holds a dataset; --overwrite replaces it")
-    draft = temporary_beside(out.resolve())
-    try:
-        draft.mkdir(parents=True)
-    except OSError as error:
-        raise InputError(f"cannot create {out}: {error.strerror}") from error
-    return draft
+class Draft:
+    """Rank 0 alone puts files in `folder`. Any rank may write to `scratch`, even too late."""
 
-
-def publish(draft: Path, manifest: Manifest, out: Path) -> None:
-    out = out.resolve()
-    replaced = temporary_beside(out)
-    with explain_write_errors(out):
+    def __init__(self, out: Path, *, overwrite: bool) -> None:
         if out.exists():
             _check_only_dataset_files(out)
-        manifest.save(draft)
-        if out.exists():
-            out.rename(replaced)
-        draft.rename(out)
-    shutil.rmtree(replaced, ignore_errors=True)
+            if any(out.iterdir()) and not overwrite:
+                raise InputError(f"{out} already holds a dataset; --overwrite replaces it")
+        self.out, self._root = out, temporary_beside(out.resolve())
+        self.folder, self.scratch = self._root / "dataset", self._root / "scratch"
+
+    def __enter__(self) -> "Draft":
+        try:
+            self.folder.mkdir(parents=True)
+            self.scratch.mkdir()
+        except OSError as error:
+            raise InputError(f"cannot create {self.out}: {error.strerror}") from error
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for _attempt in range(10):  # a worker that has yet to give up may add a file meanwhile
+            shutil.rmtree(self._root, ignore_errors=True)
+
+    def publish(self, manifest: Manifest, moments: Moments) -> None:
+        out = self.out.resolve()
+        replaced = temporary_beside(out)
+        with explain_write_errors(out):
+            if out.exists():
+                _check_only_dataset_files(out)
+            columns = {"mean": moments.mean, "variance": moments.variance}
+            write_hdf5(self.folder / COLUMNS_FILE, "columns", columns)
+            manifest.save(self.folder, out)
+            if out.exists():
+                out.rename(replaced)
+            self.folder.rename(out)
+        shutil.rmtree(replaced, ignore_errors=True)
 
 
 def _check_only_dataset_files(out: Path) -> None:

@@ -27,6 +27,16 @@ class Layout:
             )
         if self.leverage not in LEVERAGE_METHODS:
             raise InputError(f"--leverage must be one of {', '.join(LEVERAGE_METHODS)}")
+        # NumPy's numbers become Python's, which JSON takes.
+        for name, kind in (("test_rows", int), ("divide_by", float), ("seed", int)):
+            object.__setattr__(self, name, kind(getattr(self, name)))
+
+    def training_rows(self, rows: int) -> int:
+        if self.test_rows >= rows:
+            raise InputError(
+                f"--test-rows {self.test_rows} leaves none of the {rows} rows to train on"
+            )
+        return rows - self.test_rows
 
     def flags_given(self) -> list[str]:
         """The flags that differ from their defaults, but for the seed, which `train` also uses."""

@@ -1,13 +1,14 @@
-"""The description of a dataset, kept in `manifest.json` beside its shards."""
+"""The description of a dataset, kept in `manifest.json` beside any shards."""
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
-from wgc_mpi.dataset.schema import Schema
+from wgc_mpi.dataset.recipe import Recipe
 from wgc_mpi.errors import InputError
-from wgc_mpi.files import read_json, write_json
+from wgc_mpi.schema import Schema
+from wgc_mpi.storage.stamped import read_json, write_json
 
 MANIFEST_FILE = "manifest.json"
 COLUMNS_FILE = "columns.h5"
@@ -25,31 +26,30 @@ class ShardEntry:
 class Manifest:
     schema: Schema
     fingerprint: str  # the same for the same rows in the same order
-    shards: list[ShardEntry]  # equal to within one row, longest first
-    test_shards: list[ShardEntry]
+    rows: int
+    test_rows: int
     weighted: bool
     total_weight: float
     target_range: list[float]
     divide_by: float
     shuffled: bool
     seed: int
-    leverage: str  # exact or sketch
-    rank: int
-
-    @property
-    def rows(self) -> int:
-        return sum(shard.rows for shard in self.shards)
-
-    @property
-    def test_rows(self) -> int:
-        return sum(shard.rows for shard in self.test_shards)
+    leverage: str | None = None  # exact or sketch, where there are scores
+    rank: int | None = None
+    # Without shards, the rows are read in place from the files of the recipe.
+    shards: list[ShardEntry] = field(default_factory=list)  # equal to a row, longest first
+    test_shards: list[ShardEntry] = field(default_factory=list)
+    recipe: Recipe | None = None
 
     @property
     def file_bytes(self) -> int:
         return sum(shard.file_bytes for shard in self.shards)
 
-    def save(self, folder: Path) -> None:
-        write_json(folder / MANIFEST_FILE, "dataset", asdict(self))
+    def save(self, folder: Path, home: Path) -> None:
+        """`home` is where the folder will be, once it is whole."""
+        recipe = self.recipe and self.recipe.to_json(home)
+        content = asdict(replace(self, recipe=None)) | {"recipe": recipe}
+        write_json(folder / MANIFEST_FILE, "dataset", content)
 
     @classmethod
     def load(cls, folder: Path) -> Manifest:
@@ -61,8 +61,11 @@ class Manifest:
         fields = read_json(path, "dataset")
         try:
             fields["schema"] = Schema.from_json(fields["schema"])
-            for name in ("shards", "test_shards"):
+            for name, count in (("shards", "rows"), ("test_shards", "test_rows")):
                 fields[name] = [ShardEntry(**entry) for entry in fields[name]]
+                fields.setdefault(count, sum(shard.rows for shard in fields[name]))  # version 1
+            if fields.get("recipe") is not None or not fields["shards"]:
+                fields["recipe"] = Recipe.from_json(fields["recipe"], folder)
             return cls(**fields)
-        except (KeyError, TypeError) as error:
+        except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"{path} is damaged: {error}") from error

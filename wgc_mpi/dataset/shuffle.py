@@ -1,37 +1,73 @@
-"""A global shuffle in bounded memory: rows are dealt to files, one for each future shard."""
+"""A seeded permutation of the rows, of which any rank can work out any part."""
 
 import math
-from collections.abc import Iterator
-from io import BufferedReader
-from itertools import pairwise
-from pathlib import Path
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from wgc_mpi.dataset.schema import Schema
-from wgc_mpi.dataset.shards import batch_arrays
-from wgc_mpi.errors import WgcError
-from wgc_mpi.files import explain_write_errors
-from wgc_mpi.rows import Array, Batch, Rows, SparseRows, join_batches, stored_values
+from wgc_mpi.dataset.layout import Layout
+from wgc_mpi.rows import Array
 
 
-def shuffled_places(rows: Array, count: int, seed: int) -> Array:
-    """Where a seeded permutation of `count` rows puts these ones.
+@dataclass(frozen=True)
+class Shuffle:
+    """Gives each of `count` rows a place. The last places are those of the test rows.
 
-    A Feistel network needs no table, so each rank can place any row on its own. It permutes a
-    square grid; the few results that land beyond `count` go round again.
+    It is a Feistel network on a square grid; the few results beyond `count` go round again.
     """
-    side = np.uint64(math.isqrt(count - 1) + 1)
-    keys = np.random.SeedSequence(seed).generate_state(8, np.uint64)
-    places = rows.astype(np.uint64)
-    pending = np.arange(len(rows))
-    while len(pending):
-        left, right = np.divmod(places[pending], side)
-        for key in keys:
-            left, right = right, (left + (_mix(right + key) >> np.uint64(1))) % side
-        places[pending] = left * side + right
-        pending = pending[places[pending] >= count]
-    return places.astype(np.int64)
+
+    count: int
+    layout: Layout
+
+    def places_of(self, rows: Array) -> Array:
+        return self._permute(rows, is_forward=True)
+
+    def rows_at(self, places: Array) -> Array:
+        return self._permute(places, is_forward=False)
+
+    def test_rows_among(self, start: int, stop: int) -> Array:
+        """Ascending, and counted from `start`."""
+        training = self.count - self.layout.test_rows
+        if self.layout.test_rows > 8 * (stop - start):
+            return np.flatnonzero(self.places_of(np.arange(start, stop)) >= training)
+        first, end = np.searchsorted(self._test_rows, [start, stop])
+        return self._test_rows[first:end] - start
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"count": self.count, "layout": self.layout}
+
+    @cached_property
+    def _test_rows(self) -> Array:
+        return np.sort(self.rows_at(np.arange(self.count - self.layout.test_rows, self.count)))
+
+    @cached_property
+    def _shifts(self) -> Array:
+        """For each of the network's rounds, how far each value of one half moves the other."""
+        side = np.uint64(math.isqrt(self.count - 1) + 1)
+        keys = np.random.SeedSequence(self.layout.seed).generate_state(8, np.uint64)
+        halves = np.arange(side, dtype=np.uint64)
+        return ((_mix(halves + keys[:, None]) >> np.uint64(1)) % side).astype(np.uint32)
+
+    def _permute(self, numbers: Array, *, is_forward: bool) -> Array:
+        if not (self.layout.shuffle and len(numbers)):
+            return numbers
+        side = self._shifts.shape[1]
+        wrap, high = np.uint32(side), numbers // side
+        left, right = high.astype(np.uint32), (numbers - high * side).astype(np.uint32)
+        # Unsigned numbers wrap round, so the smaller of two candidates is the remainder.
+        if is_forward:
+            for shifts in self._shifts:
+                moved = left + shifts.take(right)
+                left, right = right, np.minimum(moved, moved - wrap)
+        else:
+            for shifts in self._shifts[::-1]:
+                moved = right - shifts.take(left)
+                left, right = np.minimum(moved, moved + wrap), left
+        results = left.astype(np.int64) * side + right
+        beyond = np.flatnonzero(results >= self.count)
+        results[beyond] = self._permute(results[beyond], is_forward=is_forward)
+        return results
 
 
 def _mix(bits: Array) -> Array:
@@ -39,82 +75,3 @@ def _mix(bits: Array) -> Array:
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return bits ^ (bits >> np.uint64(31))
-
-
-class Piles:
-    """Pile i takes the rows whose places lie between `bounds[i]` and `bounds[i + 1]`.
-
-    Each rank appends to files of its own, so none needs a lock.
-    """
-
-    def __init__(self, folder: Path, bounds: Array, schema: Schema, weighted: bool, ranks: int):
-        self._folder, self._bounds, self._ranks = folder, bounds, ranks
-        self._schema, self._weighted = schema, weighted
-
-    def deal(self, batch: Batch, places: Array, rank: int) -> None:
-        order = np.argsort(places)
-        places = places[order]
-        for pile, (start, stop) in enumerate(pairwise(np.searchsorted(places, self._bounds))):
-            if start == stop:
-                continue
-            part, path = batch[order[start:stop]], self._path(pile, rank)
-            sizes = np.array([len(part), stored_values(part.rows).size], np.int64)
-            with explain_write_errors(path), path.open("ab") as file:
-                for array in (sizes, places[start:stop], *batch_arrays(part).values()):
-                    file.write(array.data)
-
-    def collect(self, pile: int) -> Batch:
-        """The rows of a pile, in the order of their places."""
-        records = self._records(pile)
-        start, stop = self._bounds[pile : pile + 2]
-        if self._schema.sparse:
-            places, parts = zip(*records, strict=True)
-            batch = join_batches(parts)
-            del parts
-            self._check_count(len(batch), stop - start)
-            return batch[np.argsort(np.concatenate(places))]
-        rows = np.empty((stop - start, self._schema.width), self._schema.dtype)
-        targets, weights = np.empty((2, len(rows)))
-        count = 0
-        for where, part in records:
-            rows[where - start], targets[where - start] = part.rows, part.targets
-            weights[where - start] = part.weights_or_ones()
-            count += len(part)
-        self._check_count(count, len(rows))
-        return Batch(rows, targets, weights if self._weighted else None)
-
-    def discard(self, pile: int) -> None:
-        for path in self._paths(pile):
-            path.unlink(missing_ok=True)
-
-    def _check_count(self, found: int, dealt: int) -> None:
-        if found != dealt:
-            raise WgcError(f"rows are missing from {self._folder}: do all ranks share that folder?")
-
-    def _path(self, pile: int, rank: int) -> Path:
-        return self._folder / f"pile-{pile}-from-{rank}"
-
-    def _paths(self, pile: int) -> list[Path]:
-        return [self._path(pile, rank) for rank in range(self._ranks)]
-
-    def _records(self, pile: int) -> Iterator[tuple[Array, Batch]]:
-        for path in filter(Path.exists, self._paths(pile)):
-            with path.open("rb") as file:
-                yield from self._parse(file)
-
-    def _parse(self, file: BufferedReader) -> Iterator[tuple[Array, Batch]]:
-        def take(count: int, dtype: str) -> Array:
-            return np.frombuffer(file.read(count * np.dtype(dtype).itemsize), dtype, count)
-
-        while file.peek(1):
-            count, entries = take(2, "int64")
-            places, targets = take(count, "int64"), take(count, "float64")
-            weights = take(count, "float64") if self._weighted else None
-            rows: Rows
-            if self._schema.sparse:
-                indptr, indices = take(count + 1, "int64"), take(entries, "int32")
-                data = take(entries, self._schema.dtype)
-                rows = SparseRows(indptr, indices, data, self._schema.width)
-            else:
-                rows = take(entries, self._schema.dtype).reshape(count, -1)
-            yield places, Batch(rows, targets, weights)

@@ -31,7 +31,7 @@ from wgc_mpi.reporting.lateness import STATES, Lateness
 from wgc_mpi.reporting.markup import Html, duration, glyph, legend, swatch, time_unit
 from wgc_mpi.reporting.runs import Run
 from wgc_mpi.rows import Array, even_bounds
-from wgc_mpi.run.plan import Plan
+from wgc_mpi.runs.plan import Plan
 
 _MOST_POINTS = 300
 _RUN_COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, INK)

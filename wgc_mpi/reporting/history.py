@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from wgc_mpi.files import explain_read_errors
 from wgc_mpi.rows import Array
-from wgc_mpi.run.round_log import read_rounds
+from wgc_mpi.runs.round_log import read_rounds
+from wgc_mpi.storage.stamped import explain_read_errors
 
 _NUMBERS = (
     "iteration",

@@ -116,6 +116,7 @@ def _lateness(run: Run) -> list[Html]:
 
 def _blocks(run: Run) -> list[Html]:
     plan = run.plan
+    scores = [charts.leverage(plan)] if plan.leverage.any() else []
     if run.is_sampled:
         text = (
             f"{plan.counts.sum():,.0f} draws gave {len(plan.blocks)} of {len(plan.leverage)} "
@@ -124,7 +125,9 @@ def _blocks(run: Run) -> list[Html]:
         )
     else:
         text = "At rho = 1 nothing is sampled: every row is used"
+        if not plan.leverage.any():
+            text += ", read in place and without leverage scores"
         if np.ptp(plan.factors) == 0:
-            return [charts.leverage(plan), _note(f"{text}, and all blocks have the same weight.")]
+            return [*scores, _note(f"{text}, and all blocks have the same weight.")]
         text += ", with the weights from --partition-weights."
-    return [charts.leverage(plan), tag("div", charts.weights(plan), _note(text))]
+    return [*scores, tag("div", charts.weights(plan), _note(text))]

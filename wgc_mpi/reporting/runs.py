@@ -12,11 +12,12 @@ import numpy as np
 from wgc_mpi.coding import CODES
 from wgc_mpi.coding.code import Code
 from wgc_mpi.errors import InputError
-from wgc_mpi.files import explain_read_errors, read_hdf5, read_json
 from wgc_mpi.reporting.history import History, read_history
 from wgc_mpi.rows import Array
-from wgc_mpi.run.folder import RunFolder
-from wgc_mpi.run.plan import Plan
+from wgc_mpi.runs.folder import RunFolder
+from wgc_mpi.runs.outcome import describe_test_error
+from wgc_mpi.runs.plan import Plan
+from wgc_mpi.storage.stamped import explain_read_errors, read_hdf5, read_json
 
 
 @dataclass(frozen=True)
@@ -115,6 +116,5 @@ def _outcome(summary: dict[str, Any]) -> Outcome:
         "Lost workers": str(len(lost)),
     }
     if error is not None:
-        classifies = given["loss"] in ("logistic", "softmax")
-        results["Test error"] = f"{error:.2%}" if classifies else f"RMSE {error:.4g}"
+        results["Test error"] = describe_test_error(summary).removeprefix("error ")
     return Outcome(code, given["code"], lost, settings, results)

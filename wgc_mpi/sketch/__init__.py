@@ -1,1 +1,1 @@
-"""Leverage scores, block sampling and the preconditioner: pure array code."""
+"""Column moments, leverage scores and block sampling: pure array code."""

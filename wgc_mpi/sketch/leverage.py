@@ -9,26 +9,53 @@ squared row norms of A T.
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
+from wgc_mpi.errors import InputError
 from wgc_mpi.rows import Array, Batch, as_matrix, tiles, to_dense
+from wgc_mpi.sketch.moments import Moments
 
-WIDEST_EXACT = 8192
-
+_WIDEST_EXACT = 8192
 _EXACT_FLOPS = 2e10
 _SKETCHED_COLUMNS = 1024  # wider data is hashed down to this many
 _SKETCH_ROWS_PER_COLUMN = 8
 _SKETCH_NONZEROS = 4  # with one, two rows of high leverage would often collide
 _PROBES = 64  # random directions that stand in for all of A T
-_TILE_ENTRIES = 1 << 21
+_TILE_ENTRIES, _CACHED_ENTRIES = 1 << 21, 1 << 16
+_LEAST_EIGENVALUE = 1e-3  # of correlations whose Gram matrix loses no digit that matters
 
 
-def is_cheap_to_factor(rows: int, width: int) -> bool:
-    return width <= _PROBES or (width <= 2048 and rows * width**2 <= _EXACT_FLOPS)
+def is_sketched(method: str, rows: int, width: int) -> bool:
+    if method == "exact" and width > _WIDEST_EXACT:
+        raise InputError(f"--leverage exact takes up to {_WIDEST_EXACT} features, not {width}")
+    is_cheap = width <= _PROBES or (width <= 2048 and rows * width**2 <= _EXACT_FLOPS)
+    return method == "sketch" or (method == "auto" and not is_cheap)
+
+
+def make_scorer(
+    sketched: bool, width: int, variance: Array | None, rng: np.random.Generator
+) -> "ExactLeverage | None":
+    """None if it needs the columns' variances, and they are not known yet."""
+    if not sketched:
+        return ExactLeverage(width)
+    is_ready = variance is not None or width <= _SKETCHED_COLUMNS
+    return SketchedLeverage(width, variance, rng) if is_ready else None
+
+
+def by_falling_leverage(scores: Array) -> Array:
+    """A stable order. In float32, ties stay ties whatever the rounding of this machine's BLAS."""
+    if len(scores) >= 2**32:
+        return np.argsort(-scores.astype(np.float32), kind="stable")
+    # The bits of positive floats sort as they do, and one plain sort is several times quicker.
+    keys = (~scores.astype(np.float32).view(np.uint32)).astype(np.uint64) << np.uint64(32)
+    keys |= np.arange(len(scores), dtype=np.uint64)
+    keys.sort()
+    return keys.astype(np.uint32).astype(np.int64)
 
 
 class ExactLeverage:
-    """By a QR factorisation in tiles. A Gram matrix would square the condition number."""
+    """By a QR factorisation in tiles, or by a Gram matrix where that can be trusted."""
+
+    name = "exact"
 
     def __init__(self, width: int) -> None:
         self._width = width
@@ -38,6 +65,8 @@ class ExactLeverage:
         return np.zeros((0, self._width + 1))
 
     def add(self, summary: Array, batch: Batch, rng: np.random.Generator) -> Array:
+        if (triangle := _triangle_by_gram(batch)) is not None:
+            return self.merge(summary, triangle)
         step = max(_TILE_ENTRIES // self._width, 4 * self._width)
         for start in range(0, len(batch), step):
             part = batch[start : start + step]
@@ -57,9 +86,10 @@ class ExactLeverage:
         return (right[:rank] / norms).T / singular[:rank], rank
 
     def scores(self, batch: Batch, whitener: Array) -> Array:
-        norms = np.empty(len(batch))
-        for tile in tiles(batch.rows, _TILE_ENTRIES, at_most=_TILE_ENTRIES // whitener.shape[1]):
-            whitened = self._features(batch[tile]) @ whitener[1:] + whitener[0]
+        norms, most_rows = np.empty(len(batch)), max(_CACHED_ENTRIES // whitener.shape[1], 256)
+        for tile in tiles(batch.rows, _TILE_ENTRIES, at_most=most_rows):
+            whitened = self._features(batch[tile]) @ whitener[1:]
+            whitened += whitener[0]
             norms[tile] = np.einsum("ij,ij->i", whitened, whitened)
         return np.minimum(norms * batch.weights_or_ones(), 1)
 
@@ -74,10 +104,13 @@ class SketchedLeverage(ExactLeverage):
     scores are those of a random part of its column space.
     """
 
-    def __init__(self, variance: Array, rng: np.random.Generator) -> None:
-        super().__init__(min(len(variance), _SKETCHED_COLUMNS))
+    name = "sketch"
+
+    def __init__(self, width: int, variance: Array | None, rng: np.random.Generator) -> None:
+        super().__init__(min(width, _SKETCHED_COLUMNS))
         self._hash = None
-        if len(variance) > self._width:
+        if width > self._width:
+            assert variance is not None
             scale = np.divide(1, np.sqrt(variance), out=np.zeros_like(variance), where=variance > 0)
             self._hash = _random_signs(scale, self._width, 1, rng)
 
@@ -113,7 +146,31 @@ class SketchedLeverage(ExactLeverage):
         # The same product, but with duplicates left unsummed, which is several times quicker.
         data = matrix.data * self._hash.data.take(matrix.indices)
         hashed = data, self._hash.indices.take(matrix.indices), matrix.indptr
-        return scipy.sparse.csr_array(hashed, shape=(len(batch), self._width))
+        return type(matrix)(hashed, shape=(len(batch), self._width))
+
+
+def _triangle_by_gram(batch: Batch) -> Array | None:
+    """Many times quicker than QR, but it squares the condition number: None where that matters."""
+    rows = batch.rows
+    if not isinstance(rows, np.ndarray) or len(rows) < 16 * rows.shape[1]:
+        return None
+    moments, gram = Moments.of(batch), np.zeros((rows.shape[1],) * 2)
+    varies = moments.variance > 0
+    if not varies.any() or not np.isfinite(moments.variance).all():
+        return None
+    for tile in tiles(rows, max(_CACHED_ENTRIES, 4 * gram.size)):
+        centred = rows[tile] - moments.mean
+        if batch.weights is not None:
+            centred *= np.sqrt(batch.weights[tile, None])
+        gram += centred.T @ centred
+    units = np.sqrt(moments.variance[varies] * moments.weight)
+    correlation = gram[np.ix_(varies, varies)] / units / units[:, None]
+    if not np.isfinite(correlation).all() or np.linalg.eigvalsh(correlation)[0] < _LEAST_EIGENVALUE:
+        return None
+    triangle = np.zeros((len(units) + 1, len(varies) + 1))
+    triangle[0] = np.append(1, moments.mean) * np.sqrt(moments.weight)
+    triangle[1:, 1:][:, varies] = np.linalg.cholesky(correlation).T * units
+    return triangle
 
 
 def _triangle(matrix: Array) -> Array:
@@ -123,8 +180,10 @@ def _triangle(matrix: Array) -> Array:
 
 def _random_signs(scale: Array, width: int, nonzeros: int, rng: np.random.Generator) -> Any:
     """A sparse matrix whose row i has a few entries of random sign and place, and norm scale[i]."""
+    from scipy.sparse import csr_array
+
     count = len(scale) * nonzeros
     values = np.repeat(scale / np.sqrt(nonzeros), nonzeros) * rng.choice([-1.0, 1.0], count)
     places = rng.integers(width, size=count, dtype=np.int32)
     starts = np.arange(0, count + 1, nonzeros, dtype=np.int32)
-    return scipy.sparse.csr_array((values, places, starts), shape=(len(scale), width))
+    return csr_array((values, places, starts), shape=(len(scale), width))

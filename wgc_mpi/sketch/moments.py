@@ -6,7 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wgc_mpi.rows import Array, Batch, SparseRows, tiles
+from wgc_mpi.errors import InputError
+from wgc_mpi.native import compiled
+from wgc_mpi.rows import Array, Batch, SparseRows, as_matrix, tiles, to_dense
 
 
 @dataclass(frozen=True)
@@ -29,26 +31,49 @@ class Moments:
             return cls.empty(rows.shape[1])
         # Sums are taken about one of the rows, so that a large offset does not cancel.
         heaviest = int(weights.argmax())
-        if isinstance(rows, SparseRows):
-            origin = rows[heaviest : heaviest + 1].to_scipy().toarray()[0].astype(np.float64)
-            first, second = _sparse_sums(rows, weights, origin)
-        else:
-            origin = rows[heaviest].astype(np.float64)
-            first, second = np.zeros((2, len(origin)))
-            for tile in tiles(rows, 1 << 16):
-                offset = rows[tile] - origin
-                first += weights[tile] @ offset
-                second += weights[tile] @ np.square(offset, out=offset)
-        shift = first / total
-        return cls(total, origin + shift, np.maximum(second / total - shift**2, 0))
+        origin = to_dense(as_matrix(rows[heaviest : heaviest + 1]))[0]
+        with np.errstate(over="ignore", invalid="ignore"):  # `check` reports it
+            if isinstance(rows, SparseRows):
+                first, second = _sparse_sums(rows, weights, origin)
+            else:
+                first, second = _dense_sums(rows, weights, origin)
+            shift = first / total
+            return cls(total, origin + shift, np.maximum(second / total - shift**2, 0))
 
     def merge(self, other: Moments) -> Moments:
-        if not self.weight:
-            return other
+        if not (self.weight and other.weight):
+            return self if self.weight else other
         total = self.weight + other.weight
-        share, gap = other.weight / total, other.mean - self.mean
-        variance = (1 - share) * (self.variance + share * gap**2) + share * other.variance
-        return Moments(total, self.mean + share * gap, variance)
+        with np.errstate(over="ignore", invalid="ignore"):
+            share, gap = other.weight / total, other.mean - self.mean
+            variance = (1 - share) * (self.variance + share * gap**2) + share * other.variance
+            return Moments(total, self.mean + share * gap, variance)
+
+    def check(self) -> None:
+        """Refuse rows that cannot be trained on."""
+        if not self.weight:
+            raise InputError("every training row has a weight of zero")
+        with np.errstate(over="ignore", invalid="ignore"):
+            too_large = np.flatnonzero(~np.isfinite(self.variance + self.mean**2))
+        if len(too_large):
+            raise InputError(f"feature {too_large[0] + 1} is too large to square in float64")
+
+    def divided(self, divisor: float) -> Moments:
+        return Moments(self.weight, self.mean / divisor, self.variance / divisor**2)
+
+
+def _dense_sums(rows: Array, weights: Array, origin: Array) -> Array:
+    sums = np.zeros((2, len(origin)))
+    if compiled:
+        compiled.sum_columns(
+            np.ascontiguousarray(rows), np.ascontiguousarray(weights), origin, sums
+        )
+        return sums
+    for tile in tiles(rows, 1 << 16):
+        offset = rows[tile] - origin
+        sums[0] += weights[tile] @ offset
+        sums[1] += weights[tile] @ np.square(offset, out=offset)
+    return sums
 
 
 def _sparse_sums(rows: SparseRows, weights: Array, origin: Array) -> tuple[Array, Array]:

@@ -1,0 +1,1 @@
+"""The benchmarks borrow `mpi_jobs` and `transports` from here."""

@@ -1,0 +1,221 @@
+"""Real signals, sent to real ranks in mid-run."""
+
+import contextlib
+import re
+import signal
+import time
+from pathlib import Path
+
+import psutil
+import pytest
+
+from mpi_jobs import (
+    TRAIN,
+    ULFM,
+    Job,
+    count_rounds,
+    read_rounds,
+    read_summary,
+    read_theta,
+    run_job,
+)
+from support import make_problem, relative_error, skip_without_ulfm, train_alone
+from wgc_mpi import prepare_arrays
+
+pytestmark = pytest.mark.mpi
+
+STEPS = ("--optimizer", "nesterov", "--step", 1e-6, "--tol", 0, "--max-iter", 60, "--partitions", 6)
+PACE = ("--delay", "exponential:0.01,0.002")
+
+
+@pytest.fixture(scope="module", params=[8, 200_000], ids=["eager", "rendezvous"])
+def problem(request, tmp_path_factory):
+    """A dataset, and its model from an undisturbed run."""
+    folder = tmp_path_factory.mktemp("problem")
+    prepare_arrays(*make_problem(rows=12, width=request.param), folder / "set")
+    train_alone(folder / "set", *STEPS, "--out", folder / "run")
+    return folder / "set", read_theta(folder / "run")
+
+
+def start(ranks, dataset, run, *flags, ulfm=False):
+    if ulfm:
+        skip_without_ulfm()
+    arguments = (*TRAIN, dataset, *STEPS, *PACE, "--out", run, *flags)
+    return Job(ranks, *arguments, launcher_flags=ULFM if ulfm else ())
+
+
+def may_be_in_mpi_code(process):
+    """Whether this stopped process stands at an instruction of the MPI library, or still moves."""
+    folder = Path("/proc", str(process.pid))
+    with contextlib.suppress(OSError):
+        place = (folder / "syscall").read_text().split()[-1]
+        if place == "running":
+            return True
+        for line in (folder / "maps").read_text().splitlines():
+            first, last = (int(end, 16) for end in line.split()[0].split("-"))
+            if first <= int(place, 16) < last:
+                return bool(re.search(r"/(libmpi|libopen-pal|mca_)[^/]*$", line))
+    return False
+
+
+def freeze(job, process):
+    """SIGSTOP, but not amid a write to the queue that a node's ranks share: see docs/faults.md."""
+
+    def try_to_freeze():
+        if process.status() != psutil.STATUS_STOPPED:
+            process.suspend()
+            return False
+        if may_be_in_mpi_code(process):
+            process.resume()
+            return False
+        return True
+
+    job.wait_until(try_to_freeze)
+
+
+def still_running(processes):
+    deadline = time.monotonic() + 10
+    while True:
+        left = []
+        for process in processes:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                left += [process] * (process.status() != psutil.STATUS_ZOMBIE)
+        if not left or time.monotonic() > deadline:
+            return left
+        time.sleep(0.05)
+
+
+@pytest.mark.parametrize(
+    ("killed", "frozen", "flags", "ulfm"),
+    [
+        ([], [2, 5], "--stragglers 2", False),
+        ([], [1, 2, 3, 4], "--stragglers 1 --worker-timeout 1", False),
+        ([1, 4], [], "--stragglers 2", True),
+        ([1, 2, 4, 5], [], "--stragglers 1", True),
+        ([3], [4], "--stragglers 2 --code staggered", True),
+    ],
+    ids=["s frozen", "all but one frozen", "s killed", "all but one killed", "killed and frozen"],
+)
+def test_training_outlives_its_workers(problem, tmp_path, killed, frozen, flags, ulfm):
+    dataset, expected = problem
+    with start(6, dataset, tmp_path, *flags.split(), ulfm=ulfm) as job:
+        job.wait_for_rounds(tmp_path, 10)
+        ranks = job.ranks()
+        for rank in killed + frozen:
+            freeze(job, ranks[rank])
+        for rank in killed:
+            ranks[rank].kill()
+        assert job.wait(60) == 0, job.read_output()
+        assert not still_running(ranks.values())
+    assert read_summary(tmp_path)["lost_workers"] == sorted(killed + frozen)
+    assert relative_error(read_theta(tmp_path), expected) < 1e-8
+    assert ("rebuilt the code" in job.output) == (len(killed + frozen) == 4)
+
+
+def test_a_thawed_worker_is_used_again(regression, tmp_path):
+    flags = ("--stragglers", 0, "--worker-timeout", 1, "--max-iter", 150)
+    with start(4, regression, tmp_path, *flags) as job:
+        job.wait_for_rounds(tmp_path, 10)
+        freeze(job, job.ranks()[2])
+        job.wait_for_rounds(tmp_path, count_rounds(tmp_path) + 10)
+        job.ranks()[2].resume()
+        assert job.wait(60) == 0
+    replied = [sorted(row["replied"].split()) for row in read_rounds(tmp_path)]
+    assert ["1", "3"] in replied and replied[-1] == ["1", "2", "3"]
+    assert read_summary(tmp_path)["lost_workers"] == []
+
+
+def test_a_worker_that_never_finishes_loading_is_a_straggler(regression, tmp_path):
+    script = """
+import sys, time
+from wgc_mpi import train
+from wgc_mpi.dataset.sharded import Shards
+from wgc_mpi.engine import launcher
+if launcher.find_launch().rank == 2:
+    Shards.select = lambda *_: time.sleep(1000)
+sys.exit(train.main())
+"""
+    run_job(
+        4, "-c", script, regression, "--stragglers", 1, "--out", tmp_path, timeout=40, check=True
+    )
+    assert read_summary(tmp_path)["converged"] and read_summary(tmp_path)["lost_workers"] == [2]
+
+
+@pytest.mark.parametrize("ulfm", [False, True])
+def test_no_worker_outlives_rank_0_and_resume_goes_on(problem, tmp_path, ulfm):
+    dataset, expected = problem
+    with start(5, dataset, tmp_path, "--checkpoint-seconds", 0, ulfm=ulfm) as job:
+        job.wait_for_rounds(tmp_path, 10)
+        ranks = job.ranks()
+        if ulfm:
+            ranks[2].kill()
+            ranks[3].suspend()
+        ranks[0].kill()
+        assert job.wait(30) != 0
+        assert not still_running(ranks.values())
+    with start(3, dataset, tmp_path, "--resume") as job:
+        assert job.wait(60) == 0
+    assert "resuming after" in job.output
+    assert relative_error(read_theta(tmp_path), expected) < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("target", "number"), [("launcher", signal.SIGUSR1), ("all ranks", signal.SIGTERM)]
+)
+def test_a_signal_stops_the_job_even_while_a_round_is_stuck(regression, tmp_path, target, number):
+    with start(3, regression, tmp_path, "--stragglers", 0, "--max-iter", 10**6) as job:
+        job.wait_for_rounds(tmp_path, 10)
+        freeze(job, job.ranks()[1])
+        for process in [job.process] if target == "launcher" else job.ranks().values():
+            process.send_signal(number)
+        assert job.wait(30) == 3, job.read_output()
+    assert (tmp_path / "checkpoint.h5").exists() and f"stopped by {number.name}" in job.output
+
+
+def test_with_every_worker_dead_the_status_is_3(regression, tmp_path):
+    with start(3, regression, tmp_path, "--max-iter", 10**6, ulfm=True) as job:
+        job.wait_for_rounds(tmp_path, 10)
+        ranks = job.ranks()
+        ranks[1].kill()
+        ranks[2].kill()
+        assert job.wait(30) == 3
+    assert "every worker has died" in job.output and (tmp_path / "checkpoint.h5").exists()
+
+
+def test_a_wedged_library_ends_the_job(regression, tmp_path):
+    script = """
+import sys, time
+from wgc_mpi import train
+from wgc_mpi.engine.transports.mpi import MpiTransport
+MpiTransport._completions = lambda _: time.sleep(600)
+sys.exit(train.main())
+"""
+    job = run_job(3, "-c", script, regression, "--worker-timeout", 1, "--out", tmp_path, timeout=60)
+    assert job.status != 0 and "stuck in the MPI library" in job.output, job.output
+
+
+def test_open_mpi_starts_with_private_queues_unless_the_user_says_otherwise(regression, tmp_path):
+    skip_without_ulfm()
+    script = """
+import ctypes, sys
+from wgc_mpi import train
+
+def read_settings(*_):
+    from mpi4py import MPI
+    mpi = ctypes.CDLL(MPI.__file__)
+    number, handle = ctypes.c_int(), ctypes.c_void_p()
+    mpi.MPI_T_init_thread(0, ctypes.byref(number))
+    for name in ("btl_sm_fbox_threshold", "btl_sm_fbox_max"):
+        assert not mpi.MPI_T_cvar_get_index(name.encode(), ctypes.byref(number))
+        mpi.MPI_T_cvar_handle_alloc(number, None, ctypes.byref(handle), ctypes.byref(number))
+        mpi.MPI_T_cvar_read(handle, ctypes.byref(number))
+        print(f"{name}={number.value};")
+    mpi.MPI_T_finalize()
+    return 0
+
+train._lead = read_settings
+sys.exit(train.main())
+"""
+    own = {"OMPI_MCA_btl_sm_fbox_max": "7"}
+    job = run_job(2, "-c", script, regression, "--out", tmp_path, env=own, check=True)
+    assert "btl_sm_fbox_threshold=1;" in job.output and "btl_sm_fbox_max=7;" in job.output

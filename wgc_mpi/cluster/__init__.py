@@ -1,1 +1,0 @@
-"""The parameter server, the workers and the transports between them."""

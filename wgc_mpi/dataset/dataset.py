@@ -1,0 +1,97 @@
+"""What a fit needs of its rows, wherever they are."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from wgc_mpi.dataset.manifest import Manifest
+from wgc_mpi.engine.scheme import Scheme
+from wgc_mpi.engine.server import Server
+from wgc_mpi.errors import InputError
+from wgc_mpi.rows import Array, Batch, even_bounds, join_batches
+from wgc_mpi.sketch.moments import Moments
+
+# Blocks are runs of rows in one of three orders:
+#   stored    as in the files: the quickest to read, for when any split will do
+#   shuffled  as after the shuffle (or as in the input, without one): the paper's blocks
+#   sorted    by falling leverage: the first row of every shard, then the second, and so on
+Order: TypeAlias = Literal["stored", "shuffled", "sorted"]
+# The stored targets of the classes, where workers are to see class numbers in their place.
+Classes: TypeAlias = Sequence[float] | None
+
+
+@dataclass(frozen=True)
+class Block:
+    order: Order
+    start: int
+    stop: int
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """The blocks that become partitions, and the factor on the loss of each."""
+
+    order: Order
+    bounds: Array  # of all blocks
+    chosen: Array
+    factors: Array
+
+    def __iter__(self) -> Iterator[Block]:
+        return (Block(self.order, *self.bounds[b : b + 2].tolist()) for b in self.chosen)
+
+    def row_factors(self, places: Array) -> Array:
+        """The factor on the rows at these places; zero outside the chosen blocks."""
+        by_block = np.zeros(len(self.bounds) - 1)
+        by_block[self.chosen] = self.factors
+        return by_block[block_of(self.bounds, places)]
+
+
+class Dataset(ABC):
+    """Whatever takes a pass over the rows is given the server, and leaves it to the workers."""
+
+    manifest: Manifest
+    folder: Path | None = None
+    partitions: int | None = None  # where the rows are cut up already
+
+    @property
+    @abstractmethod
+    def row_bytes(self) -> float: ...
+
+    @abstractmethod
+    def moments(self) -> Moments:
+        """Of the features as they are stored, so before `divide_by`."""
+
+    def bounds(self, blocks: int) -> Array:
+        return even_bounds(self.manifest.rows, blocks)
+
+    @abstractmethod
+    def block_totals(self, server: Server, order: Order, bounds: Array) -> Array:
+        """Two rows: each block's leverage, which is zero if unknown, and its weight."""
+
+    @abstractmethod
+    def place(self, server: Server, blocks: Blocks, scheme: Scheme, classes: Classes) -> None:
+        """Have the workers hold these blocks, and the test rows, as `Partition`s."""
+
+    def draw_sample(self, server: Server, blocks: Blocks, size: int, seed: int) -> Batch:
+        """About so many rows of the placed blocks, weighted so that their loss estimates theirs."""
+        for tried in (size, 4 * size, 2**60):  # bad luck among very few rows can leave none
+            if batches := [b for b in self._draw(server, blocks, tried, seed) if len(b)]:
+                return join_batches(batches)
+        raise InputError("no row of the sampled blocks has any weight")
+
+    @abstractmethod
+    def _draw(self, server: Server, blocks: Blocks, size: int, seed: int) -> list[Batch]: ...
+
+    def check_unchanged(self) -> None:  # noqa: B027
+        """Raise if files that the workers still rely on have been touched. It reads no rows."""
+
+    def check_held_rows(self, server: Server) -> None:  # noqa: B027
+        """Raise if the workers' rows have changed under them."""
+
+
+def block_of(bounds: Array, places: Array) -> Array:
+    return np.searchsorted(bounds, places, "right") - 1

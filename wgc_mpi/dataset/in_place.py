@@ -1,0 +1,80 @@
+"""A dataset that stays in the user's own files or arrays, of which each worker reads its part."""
+
+import operator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from wgc_mpi.dataset import held_rows
+from wgc_mpi.dataset.dataset import Blocks, Classes, Dataset, Order
+from wgc_mpi.dataset.layout import Layout
+from wgc_mpi.dataset.spans import cut_inputs
+from wgc_mpi.dataset.survey import first_stages, seekable_readers, survey
+from wgc_mpi.engine.scheme import Scheme
+from wgc_mpi.engine.server import Server
+from wgc_mpi.glm.statistics import has_native_kernel
+from wgc_mpi.readers.opening import Inputs
+from wgc_mpi.rows import Array, Batch, offsets
+from wgc_mpi.sketch.moments import Moments
+
+
+class InPlace(Dataset):
+    """Making one places its partitions, as the checks of the input ride on rounds over them.
+
+    They are runs of rows in the inputs' order. With `evenly`, they are equal to within one row.
+    """
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        layout: Layout,
+        server: Server,
+        scheme: Scheme,
+        partitions: int,
+        *,
+        evenly: bool = False,
+    ) -> None:
+        readers = seekable_readers(inputs)
+        layout.training_rows(sum(reader.rows for reader in readers))
+        tail = 0 if layout.shuffle or inputs.options.may_drop_rows else layout.test_rows
+        spans = cut_inputs(readers, partitions, tail, evenly=evenly)
+        server.place(first_stages(inputs, spans), scheme, has_native_kernel)
+        self._survey = survey(inputs, layout, server, server.console)
+        self.manifest, self.partitions = self._survey.manifest, partitions
+
+    @property
+    def row_bytes(self) -> float:
+        return self._survey.row_bytes
+
+    def moments(self) -> Moments:
+        return self._survey.moments
+
+    def bounds(self, blocks: int) -> Array:
+        return offsets(self._survey.rows)
+
+    def block_totals(self, server: Server, order: Order, bounds: Array) -> Array:
+        return np.stack([np.zeros(len(bounds) - 1), self._survey.weights])
+
+    def place(self, server: Server, blocks: Blocks, scheme: Scheme, classes: Classes) -> None:
+        digests = enumerate(self._survey.digests)
+        server.refine([partial(held_rows.accept, j, digest, classes) for j, digest in digests])
+
+    def check_unchanged(self) -> None:
+        if self.manifest.recipe:
+            self.manifest.recipe.check_untouched()
+
+    def check_held_rows(self, server: Server) -> None:
+        server.collect(held_rows.check_digests, lambda *_: None)
+
+    def _draw(self, server: Server, blocks: Blocks, size: int, seed: int) -> list[Batch]:
+        rate = size / float(blocks.factors @ self._survey.weights)
+        return server.collect(partial(held_rows.draw, blocks.factors, rate, seed), operator.add)
+
+
+def why_not_in_place(inputs: Inputs, scratch: Path) -> str | None:
+    if len(seekable_readers(inputs)) < len(inputs.readers):
+        return "the input is text"
+    if any(scratch.iterdir()):
+        return "the input or its labels are text, compressed or packed"
+    return None

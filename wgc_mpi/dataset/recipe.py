@@ -1,0 +1,118 @@
+"""The files that a dataset comes from, how they are read, and whether they have changed."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from wgc_mpi.dataset.layout import Layout
+from wgc_mpi.errors import InputError, WgcError
+from wgc_mpi.readers.options import ReadOptions
+
+
+class Stamp(NamedTuple):
+    size: int
+    modified_ns: int
+    changed_ns: int  # which no program can set back
+
+
+@dataclass(frozen=True)
+class Recipe:
+    inputs: tuple[Path, ...]
+    options: ReadOptions
+    layout: Layout
+    stamps: tuple[Stamp | None, ...]  # of `files`, from before they were read
+
+    @classmethod
+    def of(cls, inputs: Sequence[Path], options: ReadOptions, layout: Layout) -> Recipe:
+        return cls(tuple(inputs), options, layout, tuple(map(_stamp, (*inputs, *options.labels))))
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        return (*self.inputs, *self.options.labels)
+
+    def restamped(self) -> Recipe:
+        return Recipe.of(self.inputs, self.options, self.layout)
+
+    def touched_files(self) -> list[Path]:
+        stamped = zip(self.files, self.stamps, strict=True)
+        return [path for path, stamp in stamped if _stamp(path) != stamp]
+
+    def name_suspects(self) -> str:
+        """For a message about rows that have changed."""
+        paths = [str(path) for path in dict.fromkeys(self.touched_files() or self.files)]
+        return " or ".join(paths if len(paths) <= 5 else [*paths[:5], "another input"])
+
+    def check_untouched(self) -> None:
+        if self.touched_files():
+            raise self.changed_in_use()
+
+    def changed_in_use(self) -> InputError:
+        return InputError(f"{self.name_suspects()} has changed while it was being read")
+
+    @contextmanager
+    def watching(self) -> Iterator[None]:
+        """A change of the files is the error to report, whatever else it has led to."""
+        try:
+            yield
+        except WgcError:
+            self.check_untouched()
+            raise
+        self.check_untouched()
+
+    def reads_as(self, other: Recipe) -> bool:
+        """Whether both name the same files and flags."""
+        here, there = (r._with_files([p.resolve() for p in r.files]) for r in (self, other))
+        return replace(here, stamps=()) == replace(there, stamps=())
+
+    def to_json(self, home: Path) -> dict[str, Any]:
+        """A path is also kept relative to the dataset, for when both have moved together."""
+        files = [
+            {
+                "path": os.path.abspath(path),
+                "relative": os.path.relpath(path.resolve(), home.resolve()),
+                "stamp": stamp,
+            }
+            for path, stamp in zip(self.files, self.stamps, strict=True)
+        ]
+        return {
+            "inputs": files[: len(self.inputs)],
+            "labels": files[len(self.inputs) :],
+            "options": asdict(replace(self.options, labels=())),
+            "layout": asdict(self.layout),
+        }
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any], home: Path) -> Recipe:
+        def find(file: dict[str, Any]) -> Path:
+            path, moved = Path(file["path"]), (home / file["relative"]).resolve()
+            return moved if moved.exists() and not path.exists() else path
+
+        files = fields["inputs"] + fields["labels"]
+        options: dict[str, Any] = {
+            k: tuple(v) if isinstance(v, list) else v for k, v in fields["options"].items()
+        }
+        options["labels"] = tuple(map(find, fields["labels"]))
+        stamps = tuple(file["stamp"] and Stamp(*file["stamp"]) for file in files)
+        inputs = tuple(map(find, fields["inputs"]))
+        return cls(inputs, ReadOptions(**options), Layout(**fields["layout"]), stamps)
+
+    def _with_files(self, files: list[Path]) -> Recipe:
+        inputs, labels = tuple(files[: len(self.inputs)]), tuple(files[len(self.inputs) :])
+        return replace(self, inputs=inputs, options=replace(self.options, labels=labels))
+
+
+def _stamp(path: Path) -> Stamp | None:
+    """None for what is no readable file, which its reader will report."""
+    if not os.path.isfile(path):
+        return None
+    try:
+        with path.open("rb", buffering=0) as file:  # NFS refreshes what it knows at an open
+            status = os.fstat(file.fileno())
+    except OSError:
+        return None
+    return Stamp(status.st_size, status.st_mtime_ns, status.st_ctime_ns)

@@ -1,0 +1,127 @@
+"""One HDF5 file of rows: `X` (or `indptr`, `indices` and `data`), `y` and perhaps `weights`.
+
+A training shard is sorted by `leverage`, highest first, so that a block of similar leverage is one
+run of rows. `position` is each row's place in the shard before that sort.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from wgc_mpi.dataset.manifest import ShardEntry
+from wgc_mpi.errors import InputError
+from wgc_mpi.rows import Array, Batch, Rows, SparseRows, stored_values
+from wgc_mpi.sketch.leverage import by_falling_leverage
+from wgc_mpi.storage.stamped import (
+    Reordered,
+    chunk_rows,
+    explain_read_errors,
+    open_hdf5,
+    write_hdf5,
+)
+
+_CHUNKS_PER_SLAB = 16
+
+
+def write_shard(path: Path, batch: Batch, places: Array, leverage: Array | None) -> ShardEntry:
+    """The rows may come in any order, as `places` tells their shuffled one."""
+    from zlib_ng.zlib_ng import crc32  # zlib's own, several times faster
+
+    order, checksum, extras = np.empty_like(places), 0, {}
+    order[places] = np.arange(len(places))
+    for array in _in_order(batch, order).values():
+        for slab in array.slabs() if isinstance(array, Reordered) else [array]:
+            checksum = crc32(slab.data, checksum)
+    if leverage is not None:
+        position = by_falling_leverage(leverage[order])
+        order = order[position]
+        extras = {"leverage": leverage[order], "position": position}
+    details = {"checksum": checksum, "width": batch.rows.shape[1]}
+    write_hdf5(path, "shard", _in_order(batch, order) | extras, details)
+    return ShardEntry(path.name, len(batch), path.stat().st_size, checksum)
+
+
+def _in_order(batch: Batch, order: Array) -> dict[str, Any]:
+    if isinstance(batch.rows, SparseRows):
+        return batch_arrays(batch[order])
+    return {name: Reordered(array, order) for name, array in batch_arrays(batch).items()}
+
+
+def batch_arrays(batch: Batch) -> dict[str, Array]:
+    rows = batch.rows
+    arrays = {"y": batch.targets} | ({} if batch.weights is None else {"weights": batch.weights})
+    if isinstance(rows, SparseRows):
+        return arrays | {"indptr": rows.indptr, "indices": rows.indices, "data": rows.data}
+    return arrays | {"X": rows}
+
+
+@contextmanager
+def open_shard(folder: Path, entry: ShardEntry) -> Iterator["ShardReader"]:
+    path = folder / entry.file
+    with open_hdf5(path, "shard") as (file, details):
+        if details["checksum"] != entry.checksum or len(file["y"]) != entry.rows:
+            raise InputError(f"{path} belongs to another dataset, or to another place in this one")
+        yield ShardReader(path, file, details["width"], entry.file_bytes / entry.rows)
+
+
+class ShardReader:
+    """Reads chosen rows in small slabs. HDF5 verifies the checksum of every chunk it touches."""
+
+    def __init__(self, path: Path, file: Any, width: int, row_bytes: float) -> None:
+        self._path, self._width = path, width
+        self._arrays = dict(file.items())
+        self._chunk_rows = chunk_rows(row_bytes)
+
+    def column(self, name: str) -> Array:
+        """One number for each row: `leverage`, `position` or `weights`."""
+        if name == "weights" and name not in self._arrays:
+            return np.ones(len(self._arrays["y"]))
+        return self._arrays[name][()]
+
+    def verify(self) -> None:
+        for array in self._arrays.values():
+            array[()]
+
+    def count_entries(self, chosen: Array) -> int:
+        """How many values these rows store."""
+        if "X" in self._arrays:
+            return len(chosen) * self._width
+        return int(np.diff(self._indptr)[chosen].sum())
+
+    def slabs(self, chosen: Array) -> Iterator[Batch]:
+        """The rows with these ascending numbers. Long gaps between them are not read."""
+        if not len(chosen):
+            return
+        far = np.diff(chosen) > self._chunk_rows
+        next_slab = np.diff(chosen // (_CHUNKS_PER_SLAB * self._chunk_rows)) > 0
+        for start, stop in pairwise([0, *(np.flatnonzero(far | next_slab) + 1), len(chosen)]):
+            run = chosen[start:stop]
+            with explain_read_errors(self._path):
+                slab = self._read(int(run[0]), int(run[-1]) + 1)
+            yield slab if len(slab) == len(run) else slab[run - run[0]]
+
+    @cached_property
+    def _indptr(self) -> Array:
+        return self._arrays["indptr"][()]
+
+    def _read(self, start: int, stop: int) -> Batch:
+        arrays = self._arrays
+        rows: Rows
+        if "X" in arrays:
+            rows = arrays["X"][start:stop]
+        else:
+            indptr = self._indptr[start : stop + 1]
+            entries = slice(indptr[0], indptr[-1])
+            indices, data = arrays["indices"][entries], arrays["data"][entries]
+            rows = SparseRows(indptr - indptr[0], indices, data, self._width)
+        weights = arrays["weights"][start:stop] if "weights" in arrays else None
+        batch = Batch(rows, arrays["y"][start:stop], weights)
+        for values in (stored_values(rows), batch.targets, weights):
+            if values is not None and values.dtype.kind == "f" and not np.isfinite(values).all():
+                raise InputError(f"{self._path} holds NaN or infinity, in rows {start} to {stop}")
+        return batch

@@ -1,0 +1,197 @@
+"""A dataset of prepared shards, read block by block."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from functools import cached_property, partial
+from itertools import pairwise
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from wgc_mpi.dataset.dataset import Block, Blocks, Classes, Dataset, Order
+from wgc_mpi.dataset.manifest import COLUMNS_FILE, Manifest
+from wgc_mpi.dataset.row_sample import LeverageDraw, totals_by_block
+from wgc_mpi.dataset.shard import ShardReader, open_shard
+from wgc_mpi.engine.scheme import Scheme
+from wgc_mpi.engine.server import Server
+from wgc_mpi.errors import InputError
+from wgc_mpi.glm.statistics import Partition, has_native_kernel
+from wgc_mpi.rows import Array, Batch, SparseRows, even_bounds, offsets
+from wgc_mpi.sketch.moments import Moments
+from wgc_mpi.storage.stamped import chunk_rows, read_hdf5
+from wgc_mpi.threads import Steps
+
+# For some shards, the ascending numbers of some of their rows.
+Selection: TypeAlias = Sequence[tuple[int, Array]]
+
+_FEWEST_RUNS = 500  # in a sample
+
+
+class Shards(Dataset):
+    """It travels as its folder and fingerprint, and each rank reads the manifest for itself."""
+
+    folder: Path
+
+    def __init__(self, folder: Path, fingerprint: str | None = None) -> None:
+        self.folder, self._fingerprint = folder, fingerprint
+        self._totals: dict[tuple[Order, int], Array] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Shards, (self.folder.resolve(), self.manifest.fingerprint)
+
+    @cached_property
+    def manifest(self) -> Manifest:  # type: ignore[override]
+        manifest = Manifest.load(self.folder)
+        if self._fingerprint not in (None, manifest.fingerprint):
+            raise InputError(f"a worker finds another dataset at {self.folder} than rank 0")
+        return manifest
+
+    @property
+    def row_bytes(self) -> float:
+        return self.manifest.file_bytes / self.manifest.rows
+
+    def check_files(self) -> None:
+        """Find missing and truncated shards without reading any."""
+        for shard in self.manifest.shards + self.manifest.test_shards:
+            path = self.folder / shard.file
+            if not path.exists():
+                raise InputError(f"the shard {path} is missing")
+            if (size := path.stat().st_size) != shard.file_bytes:
+                raise InputError(
+                    f"the shard {path} is truncated or altered: it has {size} bytes, "
+                    f"not {shard.file_bytes}"
+                )
+
+    def verify(self) -> None:
+        """Read everything, which checks every checksum."""
+        self.moments()
+        for entry in self.manifest.shards + self.manifest.test_shards:
+            with open_shard(self.folder, entry) as shard:
+                shard.verify()
+
+    def moments(self) -> Moments:
+        arrays, _ = read_hdf5(self.folder / COLUMNS_FILE, "columns")
+        return Moments(self.manifest.total_weight, arrays["mean"], arrays["variance"])
+
+    def block_totals(self, server: Server, order: Order, bounds: Array) -> Array:
+        if (key := (order, len(bounds))) not in self._totals:
+            totals, count = np.zeros((2, len(bounds) - 1)), len(self.manifest.shards)
+            tasks = [partial(self._shard_totals, n, order, bounds) for n in range(count)]
+            server.run(tasks, totals.__iadd__)
+            self._totals[key] = totals
+        return self._totals[key]
+
+    def place(self, server: Server, blocks: Blocks, scheme: Scheme, classes: Classes) -> None:
+        tests = pairwise(even_bounds(self.manifest.test_rows, len(blocks.chosen)).tolist())
+        loads = [
+            partial(self._load, block, range(*test), classes)
+            for block, test in zip(blocks, tests, strict=True)
+        ]
+        server.place(loads, scheme, has_native_kernel)
+
+    def row_table(self, number: int, order: Order) -> tuple[Array, Array, Array]:
+        """Of one shard: its rows' places in this order, their leverage and their weights."""
+        with self._open(number) as shard:
+            leverage, weights = shard.column("leverage"), shard.column("weights")
+        return self._places(number, order), leverage, weights
+
+    def select(self, block: Block) -> Selection:
+        numbers = range(len(self.manifest.shards))
+        if block.order != "sorted":
+            first, last = np.searchsorted(self._starts, [block.start, block.stop - 1], "right") - 1
+            numbers = range(first, last + 1)
+        selection = []
+        for number in numbers:
+            places = self._places(number, block.order)
+            inside = (places >= block.start) & (places < block.stop)
+            selection.append((number, np.flatnonzero(inside).astype(np.int32)))
+        return selection
+
+    def read(self, selection: Selection, classes: Classes = None) -> Steps[Batch]:
+        """With a pause after each slab, and no second copy."""
+        batch, done = self._allocate(selection), 0
+        for shard, chosen in self._visit(selection):
+            for slab in shard.slabs(chosen):
+                _copy_into(batch, done, slab.with_class_numbers(classes))
+                done += len(slab)
+                yield
+        return batch
+
+    def test_batches(self, rows: range, classes: Classes = None) -> Iterator[Batch]:
+        starts = offsets([shard.rows for shard in self.manifest.test_shards])
+        for entry, start in zip(self.manifest.test_shards, starts, strict=False):
+            chosen = np.arange(max(rows.start - start, 0), min(rows.stop - start, entry.rows))
+            if len(chosen):
+                with open_shard(self.folder, entry) as shard:
+                    yield from (slab.with_class_numbers(classes) for slab in shard.slabs(chosen))
+
+    def _draw(self, server: Server, blocks: Blocks, size: int, seed: int) -> list[Batch]:
+        """Neighbours in a shard have about the same leverage and nothing else in common, so they
+        are drawn in runs, which read quickly."""
+        run = max(1, min(chunk_rows(self.row_bytes), size // _FEWEST_RUNS))
+        totals = self.block_totals(server, blocks.order, blocks.bounds)
+        draw = LeverageDraw.of(self.manifest, blocks, totals, size, seed, run)
+        numbers = range(len(self.manifest.shards))
+        return server.map([partial(self._draw_from, number, draw) for number in numbers])
+
+    def _draw_from(self, number: int, draw: LeverageDraw) -> Steps[Batch]:
+        table = self.row_table(number, draw.blocks.order)
+        chosen, weights = draw.choose(int(self._starts[number]), *table)
+        return replace((yield from self.read([(number, chosen)])), weights=weights)
+
+    def _shard_totals(self, number: int, order: Order, bounds: Array) -> Array:
+        return totals_by_block(bounds, *self.row_table(number, order))
+
+    def _load(
+        self, block: Block, test: range, classes: Classes, _: None, threads: int
+    ) -> Steps[Partition]:
+        batch = yield from self.read(self.select(block), classes)
+        return Partition([batch], test_batches=partial(self.test_batches, test, classes))
+
+    def _allocate(self, selection: Selection) -> Batch:
+        count, schema = sum(len(chosen) for _, chosen in selection), self.manifest.schema
+        targets, weights = np.empty(count), np.empty(count) if self.manifest.weighted else None
+        if not schema.sparse:
+            return Batch(np.empty((count, schema.width), schema.dtype), targets, weights)
+        entries = sum(shard.count_entries(chosen) for shard, chosen in self._visit(selection))
+        indices, data = np.empty(entries, np.int32), np.empty(entries, schema.dtype)
+        rows = SparseRows(np.zeros(count + 1, np.int64), indices, data, schema.width)
+        return Batch(rows, targets, weights)
+
+    @cached_property
+    def _starts(self) -> Array:
+        return offsets([shard.rows for shard in self.manifest.shards])
+
+    def _open(self, number: int) -> AbstractContextManager[ShardReader]:
+        return open_shard(self.folder, self.manifest.shards[number])
+
+    def _places(self, number: int, order: Order) -> Array:
+        rows = np.arange(self.manifest.shards[number].rows)
+        if order == "sorted":
+            return rows * len(self.manifest.shards) + number
+        if order == "shuffled":
+            with self._open(number) as shard:
+                rows = shard.column("position")
+        return self._starts[number] + rows
+
+    def _visit(self, selection: Selection) -> Iterator[tuple[ShardReader, Array]]:
+        for number, chosen in selection:
+            if len(chosen):
+                with self._open(number) as shard:
+                    yield shard, chosen
+
+
+def _copy_into(batch: Batch, start: int, slab: Batch) -> None:
+    stop = start + len(slab)
+    batch.targets[start:stop] = slab.targets
+    if batch.weights is not None:
+        batch.weights[start:stop] = slab.weights
+    if isinstance(batch.rows, np.ndarray):
+        batch.rows[start:stop] = slab.rows
+    elif isinstance(slab.rows, SparseRows):
+        indptr = batch.rows.indptr
+        indptr[start : stop + 1] = indptr[start] + slab.rows.indptr
+        batch.rows.indices[indptr[start] : indptr[stop]] = slab.rows.indices
+        batch.rows.data[indptr[start] : indptr[stop]] = slab.rows.data

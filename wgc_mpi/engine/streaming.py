@@ -1,0 +1,36 @@
+"""Rounds on partitions that nobody keeps: each round is tasks that load them anew."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+from wgc_mpi.engine.server import Server
+from wgc_mpi.threads import Steps, steps_of
+
+T = TypeVar("T")
+
+
+class Streaming:
+    """Has the `refine` and `collect` of a server whose partitions are placed."""
+
+    def __init__(self, server: Server, loads: Sequence[Callable[[None, int], Any]]) -> None:
+        self._server, self._chains = server, [[load] for load in loads]
+
+    def refine(self, stages: Sequence[Callable[[Any, int], Any]]) -> None:
+        self._chains = [[*chain, stage] for chain, stage in zip(self._chains, stages, strict=True)]
+
+    def collect(self, function: Callable[[Any, int], Any], merge: Callable[[T, T], T]) -> T:
+        total: list[T] = []
+
+        def consume(result: Any) -> None:
+            total[:] = [merge(total[0], result) if total else result]
+
+        self._server.run([partial(_run, [*chain, function]) for chain in self._chains], consume)
+        return total[0]
+
+
+def _run(stages: Sequence[Callable[[Any, int], Any]]) -> Steps[Any]:
+    data = None
+    for stage in stages:
+        data = yield from steps_of(partial(stage, data, 1))
+    return data

@@ -1,0 +1,105 @@
+"""A round of tasks that need no partition, such as writing shards. Rank 0 takes its share."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from statistics import median
+from typing import Any
+
+from wgc_mpi.engine import protocol
+from wgc_mpi.engine.ledger import InOrder
+from wgc_mpi.engine.protocol import Failure, make_order
+from wgc_mpi.engine.roster import Roster, WorkerState
+from wgc_mpi.threads import Task, TaskThreads
+
+MOST_AT_ONCE = 4  # on one rank, which bounds its memory
+_POLL_SECONDS, _TICK_SECONDS = 2e-3, 0.1
+# A task is overdue once it has taken so many times the usual time, and so many seconds more.
+_OVERDUE_FACTOR, _OVERDUE_SECONDS = 3, 0.25
+
+
+class TaskRound:
+    """An overdue task goes to a second rank, and then to rank 0, which is never lost."""
+
+    def __init__(
+        self,
+        roster: Roster,
+        round_id: int,
+        tasks: Sequence[Task[Any]],
+        consume: Callable[[Any], Any],
+    ) -> None:
+        self._roster, self._round_id, self._tasks = roster, round_id, tasks
+        self._results = InOrder(consume)
+        self._unstarted = deque(range(len(tasks)))
+        self._attempts: dict[int, list[float]] = {}  # when each attempt at an open task began
+        self._durations: deque[float] = deque(maxlen=25)
+        self._here: dict[Future, int] = {}
+        self._away: dict[WorkerState, list[int]] = {}
+
+    def play(self, threads: int, check_signals: Callable[[], None]) -> None:
+        threads, roster = min(threads, MOST_AT_ONCE), self._roster
+        with TaskThreads(threads) as pool:
+            try:
+                while self._results.passed < len(self._tasks):
+                    check_signals()
+                    for number in self._take(threads - len(self._here), is_here=True):
+                        self._here[pool.submit(self._tasks[number])] = number
+                    if roster.is_remote:
+                        self._hand_out()
+                    timeout = _POLL_SECONDS if roster.is_remote else _TICK_SECONDS
+                    for future in wait(self._here, timeout, FIRST_COMPLETED).done:
+                        error: Any = future.exception()
+                        outcome = Failure(error) if error else future.result()
+                        self._enter(self._here.pop(future), outcome)
+                    if roster.is_remote:
+                        self._listen(0 if self._here else _POLL_SECONDS)
+            finally:
+                roster.cancel_tasks(math.inf)
+
+    def _hand_out(self) -> None:
+        for worker in self._roster.workers:
+            if worker.dead:
+                self._unstarted.extendleft(reversed(self._away.pop(worker, [])))
+            elif not worker.busy:
+                if not (numbers := self._take(min(worker.threads, MOST_AT_ONCE), is_here=False)):
+                    return
+                self._away[worker] = numbers
+                tasks = [self._tasks[number] for number in numbers]
+                self._roster.order(worker, make_order(protocol.RUN, self._round_id), tasks)
+
+    def _listen(self, timeout: float) -> None:
+        replies = self._roster.listen(timeout)
+        for reply in replies:
+            self._roster.release(reply)
+        for reply in replies:
+            if reply.kind == protocol.FAILED and reply.round_id in (self._round_id, 0):
+                raise reply.attachment.error
+            if reply.kind == protocol.RESULT and reply.round_id == self._round_id:
+                reply.worker.threads = reply.subject
+                numbers = self._away.pop(reply.worker)
+                for number, outcome in zip(numbers, reply.attachment, strict=True):
+                    self._enter(number, outcome)
+
+    def _take(self, count: int, *, is_here: bool) -> list[int]:
+        """Overdue tasks come first, since later results have to wait for theirs."""
+        if not count:
+            return []
+        now, numbers = self._roster.now(), list[int]()
+        if self._durations and self._roster.is_remote:
+            began_by = now - _OVERDUE_FACTOR * median(self._durations) - _OVERDUE_SECONDS
+            for number, began in self._attempts.items():
+                may_repeat = number not in self._here.values() and (is_here or len(began) < 2)
+                if may_repeat and began[-1] < began_by and len(numbers) < count:
+                    numbers.append(number)
+        while self._unstarted and len(numbers) < count:
+            if (number := self._unstarted.popleft()) not in self._results and number not in numbers:
+                numbers.append(number)
+        for number in numbers:
+            self._attempts.setdefault(number, []).append(now)
+        return numbers
+
+    def _enter(self, number: int, outcome: Any) -> None:
+        if number not in self._results:
+            self._durations.append(self._roster.now() - self._attempts.pop(number)[-1])
+            self._results.enter(number, outcome)

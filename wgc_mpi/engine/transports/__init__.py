@@ -1,0 +1,1 @@
+"""Between the server and its workers: MPI, one process, or a simulated cluster."""

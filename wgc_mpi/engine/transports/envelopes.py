@@ -1,0 +1,52 @@
+"""Messages as bytes, for those that have an attachment or outgrow the receiver's buffer.
+
+Such a message is announced by [ENVELOPE, its length, its bytes], and both ends then take that
+length as the buffer's. Only this job's own ranks make these pickles, never a user's file.
+"""
+
+import io
+import pickle
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from wgc_mpi.engine.protocol import Message
+
+ENVELOPE = -1
+FIRST_CAPACITY = 16
+
+
+class Envelopes:
+    """`residents` are objects of which every rank has its own, so only their numbers travel."""
+
+    def __init__(self, residents: Sequence[object]) -> None:
+        self._residents = residents
+        self._numbers = {id(r): n for n, r in enumerate(residents) if r is not None}
+
+    def seal(self, numbers: memoryview, attachment: object) -> tuple[memoryview, memoryview]:
+        content = io.BytesIO()
+        _Pickler(content, self._numbers).dump((np.asarray(numbers), attachment))
+        sealed = content.getbuffer()
+        return np.array([ENVELOPE, len(numbers), len(sealed)], np.float64).data, sealed
+
+    def open(self, sealed: bytearray) -> Message:
+        return _Unpickler(io.BytesIO(sealed), self._residents).load()
+
+
+class _Pickler(pickle.Pickler):
+    def __init__(self, file: io.BytesIO, numbers: dict[int, int]) -> None:
+        super().__init__(file, pickle.HIGHEST_PROTOCOL)
+        self._numbers = numbers
+
+    def persistent_id(self, value: Any) -> int | None:
+        return self._numbers.get(id(value))
+
+
+class _Unpickler(pickle.Unpickler):
+    def __init__(self, file: io.BytesIO, residents: Sequence[object]) -> None:
+        super().__init__(file)
+        self._residents = residents
+
+    def persistent_load(self, number: int) -> object:
+        return self._residents[number]

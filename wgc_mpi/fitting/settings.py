@@ -1,0 +1,167 @@
+"""The settings of a run, and the flags that set them. It imports nothing heavy."""
+
+from __future__ import annotations
+
+import argparse
+import math
+import numbers
+import os
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from wgc_mpi.coding import CODES
+from wgc_mpi.engine.delays import DelayModel
+from wgc_mpi.errors import InputError
+from wgc_mpi.glm.families import FAMILIES
+from wgc_mpi.solvers import SOLVERS
+
+CHOICES = {
+    "loss": tuple(FAMILIES),
+    "sampling": ("leverage", "uniform"),
+    "blocks": ("sorted", "shuffled"),
+    "scaling": ("normalized", "paper"),
+    "code": tuple(CODES),
+    "decode": ("first-f", "earliest"),
+    "optimizer": tuple(SOLVERS),
+}
+_LEAST_COUNTS = {
+    "partitions": 1,
+    "stragglers": 0,
+    "max_iter": 1,
+    "seed": 0,
+    "slow_workers": 0,
+    "threads": 1,
+}
+_LEAST_NUMBERS = {"l2": 0, "l1": 0, "rho": 1, "tol": 0, "checkpoint_seconds": 0, "slow_seconds": 0}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """One field for each flag of `train`. None is chosen from the data and the cluster."""
+
+    loss: str | None = None
+    l2: float = 0.0
+    l1: float = 0.0
+    intercept: bool = True
+    rho: float = 1.0
+    partitions: int | None = None
+    sampling: str = "leverage"
+    blocks: str | None = None
+    unweighted: bool = False
+    scaling: str = "normalized"
+    partition_weights: Path | None = None
+    stragglers: int | None = None
+    code: str = "reed-solomon"
+    decode: str = "first-f"
+    optimizer: str | None = None
+    step: float | None = None
+    tol: float = 1e-6
+    max_iter: int = 1000
+    seed: int = 0
+    checkpoint_seconds: float = 300.0
+    worker_timeout: float = 60.0
+    slow_workers: int = 0
+    slow_seconds: float = 0.0
+    delay: str | None = None
+    threads: int | None = None
+
+    @classmethod
+    def from_arguments(cls, args: argparse.Namespace) -> Settings:
+        return cls(**{field.name: getattr(args, field.name) for field in fields(cls)})
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if value is not None or getattr(Settings, name) is not None:
+                _check(name, value)
+        if bool(self.slow_workers) != bool(self.slow_seconds):
+            raise InputError("--slow-workers and --slow-seconds go together")
+        if self.optimizer == "lbfgs" and self.step is not None:
+            raise InputError("--step is for gd and nesterov; lbfgs finds its own")
+        if self.optimizer == "lbfgs" and self.code == "ignore":
+            raise InputError("lbfgs needs exact gradients: use gd or nesterov with --code ignore")
+        if self.partition_weights and self.blocks == "sorted":
+            raise InputError(
+                "--partition-weights refer to runs of rows, so --blocks cannot be sorted"
+            )
+        if self.delay is not None:
+            DelayModel.parse(self.delay)
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _check(name: str, value: Any) -> None:
+    is_number = isinstance(value, numbers.Real) and math.isfinite(value)
+    if name in CHOICES:
+        fits, wanted = value in CHOICES[name], f"one of {', '.join(CHOICES[name])}"
+    elif name in _LEAST_COUNTS:
+        fits = isinstance(value, numbers.Integral) and int(value) >= _LEAST_COUNTS[name]
+        wanted = f"a whole number of at least {_LEAST_COUNTS[name]}"
+    elif name in _LEAST_NUMBERS:
+        fits = is_number and value >= _LEAST_NUMBERS[name]
+        wanted = f"a number of at least {_LEAST_NUMBERS[name]}"
+    elif name in ("step", "worker_timeout"):
+        fits, wanted = is_number and value > 0, "a positive number"
+    elif name == "partition_weights":
+        fits, wanted = isinstance(value, str | os.PathLike), "the path of a file"
+    else:
+        return
+    if not fits:
+        raise InputError(f"{flag(name)} must be {wanted}, not {value!r}")
+
+
+def add_settings_arguments(parser: argparse.ArgumentParser) -> None:
+    def add(name: str, help: str, kind: Any = None, metavar: str | None = None) -> None:
+        default = getattr(Settings, name)
+        if default:
+            help += f" (default: {default:g})" if kind else f" (default: {default})"
+        group.add_argument(
+            flag(name),
+            type=kind,
+            metavar=metavar,
+            default=default,
+            choices=CHOICES.get(name),
+            help=help,
+        )
+
+    group = parser.add_argument_group("objective")
+    add("loss", "default: logistic for two labels, softmax for more words, else squared")
+    add("l2", "add X/2 |coef|^2 to the mean loss", float, "X")
+    add("l1", "add X |coef|_1 to the mean loss", float, "X")
+    group.add_argument("--no-intercept", dest="intercept", action="store_false", help="fix it at 0")
+    add(
+        "partition_weights",
+        "a weight for each of the rho * k blocks, as text or .npy",
+        Path,
+        "FILE",
+    )
+
+    group = parser.add_argument_group("sampling")
+    add("rho", "train on a sample of 1/R of the rows", float, "R")
+    add("sampling", "how blocks are drawn")
+    add("blocks", "rows of similar leverage (the default), or the paper's shuffled rows")
+    group.add_argument("--unweighted", action="store_true", help="count each drawn block once")
+    add("scaling", "paper: the summed loss, with the factor count / (r Pi)")
+
+    group = parser.add_argument_group("cluster")
+    add("partitions", "default: the first multiple of the workers from 20", int, "K")
+    add("stragglers", "workers not to wait for (default: a tenth)", int, "S")
+    add("code", "how partitions are placed and combined")
+    add("decode", "earliest ends a round as soon as the replies decode")
+    add("worker_timeout", "seconds of silence that count as a loss", float, "T")
+    add("threads", "for each rank (default: the cores that are its own)", int, "T")
+    add("checkpoint_seconds", "time between checkpoints", float, "T")
+
+    group = parser.add_argument_group("optimizer")
+    add("optimizer", "default: lbfgs, or gd with --step or --code ignore")
+    add("step", "a fixed step for gd and nesterov (default: a safe one)", float, "X")
+    add("tol", "stop at this gradient norm; 0 runs to --max-iter", float, "X")
+    add("max_iter", "most iterations", int, "N")
+    add("seed", "for the sample, the shuffle and the delays (default: 0)", int, "S")
+
+    group = parser.add_argument_group("injected delays, for experiments")
+    add("slow_workers", "this many workers sleep before each task", int, "COUNT")
+    add("slow_seconds", "for so long", float, "T")
+    add("delay", "every task sleeps: exponential:SHIFT,MEAN or pareto:SCALE,SHAPE", str, "MODEL")

@@ -1,0 +1,150 @@
+"""Settings meet the data and the cluster: open choices are made, and impossible ones refused."""
+
+import hashlib
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from wgc_mpi.coding import CODES
+from wgc_mpi.dataset.dataset import Classes, Order
+from wgc_mpi.dataset.manifest import Manifest
+from wgc_mpi.engine.delays import Delays
+from wgc_mpi.engine.scheme import Scheme, choose_stragglers
+from wgc_mpi.errors import InputError
+from wgc_mpi.fitting.partition_weights import read_partition_weights
+from wgc_mpi.fitting.settings import Settings
+from wgc_mpi.glm.families import FAMILIES, usual_family
+from wgc_mpi.glm.families.own import Loss, OwnFamily
+from wgc_mpi.glm.family import Family
+from wgc_mpi.glm.penalty import Penalty
+from wgc_mpi.rows import Array
+from wgc_mpi.runs.checkpoint import dataset_identity
+
+_USUAL_PARTITIONS = 20
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """The choices that can be made before a row has been read."""
+
+    given: Settings
+    workers: int
+    scheme: Scheme
+    block_weights: Array | None
+
+    @classmethod
+    def of(cls, given: Settings, workers: int) -> "Cluster":
+        stragglers = choose_stragglers(given.code, given.stragglers, workers, "--stragglers")
+        if given.slow_workers > workers:
+            raise InputError(
+                f"--slow-workers {given.slow_workers} is more than the {workers} workers"
+            )
+        slow = given.slow_workers, given.slow_seconds
+        delays = Delays.choose(workers, *slow, given.delay, int(given.seed))
+        earliest = given.decode == "earliest"
+        scheme = Scheme(CODES[given.code], stragglers, earliest, given.worker_timeout, delays)
+        path = given.partition_weights
+        return cls(given, workers, scheme, read_partition_weights(path) if path else None)
+
+    def choose_partitions(
+        self, rows: int, groups: float = math.inf, fixed: int | None = None
+    ) -> int:
+        """k. Where it is open, it stays below the number of `groups` that suit the input."""
+        given, n, weights = self.given, self.workers, self.block_weights
+        if weights is None:
+            each = max(min(math.ceil(_USUAL_PARTITIONS / n), groups / n), 1)
+            usual = min(n * int(each), int(rows / given.rho))
+        else:
+            usual = round(len(weights) / given.rho)
+        k = given.partitions or fixed or max(usual, 1)
+        if given.rho * k >= rows + 0.5:
+            raise InputError(
+                f"--rho {given.rho:g} with --partitions {k} needs {given.rho * k:.0f} blocks, and "
+                f"there are only {rows} rows"
+            )
+        if weights is not None and len(weights) != round(given.rho * k):
+            raise InputError(
+                f"{given.partition_weights} has {len(weights)} weights, and --rho {given.rho:g} "
+                f"with --partitions {k} makes {round(given.rho * k)} blocks"
+            )
+        return k
+
+
+@dataclass(frozen=True)
+class Setup:
+    cluster: Cluster
+    manifest: Manifest
+    family: Family
+    partitions: int
+
+    @classmethod
+    def of(
+        cls, cluster: Cluster, manifest: Manifest, custom_loss: Loss | None, partitions: int
+    ) -> "Setup":
+        family: Family
+        if custom_loss is None:
+            family = FAMILIES[cluster.given.loss or usual_family(manifest.schema)]()
+        else:
+            family = OwnFamily.of(custom_loss, manifest.target_range)
+        family.check_targets(manifest.schema, manifest.target_range[0])
+        return cls(cluster, manifest, family, partitions)
+
+    @property
+    def given(self) -> Settings:
+        return self.cluster.given
+
+    @property
+    def penalty(self) -> Penalty:
+        return Penalty(self.given.l2, self.given.l1)
+
+    @property
+    def classes(self) -> Classes:
+        return self.manifest.schema.label_values if self.family.classifies else None
+
+    @property
+    def optimizer(self) -> str:
+        needs_gd = self.given.step is not None or not self.cluster.scheme.code.exact
+        return self.given.optimizer or ("gd" if needs_gd else "lbfgs")
+
+    @property
+    def blocks(self) -> str:
+        return self.given.blocks or ("sorted" if self.cluster.block_weights is None else "shuffled")
+
+    @property
+    def block_count(self) -> int:
+        """K = rho * k, to the nearest whole number."""
+        return round(self.given.rho * self.partitions)
+
+    @property
+    def is_sampled(self) -> bool:
+        return self.block_count > self.partitions
+
+    @property
+    def row_order(self) -> Order:
+        if self.is_sampled:
+            return "sorted" if self.blocks == "sorted" else "shuffled"
+        # The plain sum of all partitions is the same however the rows are cut.
+        is_plain_sum = self.cluster.block_weights is None and self.cluster.scheme.code.exact
+        return "stored" if is_plain_sum else "shuffled"
+
+    def describe(self) -> dict[str, Any]:
+        """Every setting as it took effect, in types that JSON takes."""
+        settings = vars(self.given) | {"loss": self.family.name}
+        settings["stragglers"] = self.cluster.scheme.stragglers
+        for name in ("partitions", "blocks", "optimizer"):
+            settings[name] = getattr(self, name)
+        if self.given.partition_weights:
+            settings["partition_weights"] = str(self.given.partition_weights)
+        return {k: v.item() if isinstance(v, np.generic) else v for k, v in settings.items()}
+
+    def identity(self) -> dict[str, Any]:
+        """What decides the objective and what the solver's state means. The cluster does not."""
+        settings, weights = self.describe(), self.cluster.block_weights
+        names = ["loss", "l2", "l1", "intercept", "rho", "scaling", "optimizer"]
+        if self.given.rho > 1:
+            names += ["partitions", "sampling", "blocks", "unweighted", "seed"]
+        digest = "none" if weights is None else hashlib.sha256(weights.tobytes()).hexdigest()[:8]
+        identity = {name: settings[name] for name in names} | dataset_identity(self.manifest)
+        return identity | {"partition_weights": digest}

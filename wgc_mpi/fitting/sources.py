@@ -1,0 +1,111 @@
+"""From what the user names to a dataset: where it can be, in place, and otherwise as a copy."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+from wgc_mpi.dataset.build import build_shards
+from wgc_mpi.dataset.dataset import Dataset
+from wgc_mpi.dataset.in_place import InPlace, why_not_in_place
+from wgc_mpi.dataset.layout import Layout
+from wgc_mpi.dataset.pointer import Pointer
+from wgc_mpi.dataset.ranked import RankedArrays
+from wgc_mpi.dataset.recipe import Recipe
+from wgc_mpi.dataset.sharded import Shards
+from wgc_mpi.dataset.spans import count_groups
+from wgc_mpi.dataset.survey import seekable_readers
+from wgc_mpi.engine.server import Server
+from wgc_mpi.engine.transports.local import LocalTransport
+from wgc_mpi.fitting.context import Context
+from wgc_mpi.fitting.own_dataset import OwnDataset
+from wgc_mpi.readers.limits import PIECE_BYTES
+from wgc_mpi.readers.memory import Arrays
+from wgc_mpi.readers.opening import Inputs, open_inputs
+from wgc_mpi.readers.options import ReadOptions
+from wgc_mpi.runs.folder import RunFolder
+
+
+def from_folder(path: Path, context: Context, find_room: Callable[[], RunFolder]) -> Dataset:
+    """`find_room` gives the folder for a copy, should the dataset be in place and one be needed."""
+    shards = Shards(path)
+    if shards.manifest.shards:
+        shards.check_files()
+        return shards
+    pointer = Pointer(path, shards.manifest)
+    if _why_blocks_are_needed(context, pointer.recipe.layout, pointer.recipe.options):
+        if pointer.is_touched:
+            pointer.verify(context.server)
+        return from_files(pointer.recipe, context, find_room())
+    with pointer.recipe.watching():
+        inputs = pointer.open(context.server)
+        partitions = _choose_partitions(inputs, context)
+        with pointer.blaming_changes():
+            dataset = _in_place(inputs, pointer.recipe.layout, partitions, context)
+    pointer.check_same(dataset.manifest)
+    dataset.manifest, dataset.folder = replace(dataset.manifest, recipe=pointer.recipe), path
+    return dataset
+
+
+def from_files(recipe: Recipe, context: Context, folder: RunFolder) -> Dataset:
+    server, own = context.server, OwnDataset(folder, context.earlier)
+    if context.earlier:
+        context.earlier.check_fits({"rho": context.settings.rho}, folder.path)
+    if context.resume and own.is_copy_of(recipe):
+        return from_folder(folder.dataset, context, lambda: folder)
+    need = _why_blocks_are_needed(context, recipe.layout, recipe.options)
+    with own.draft() as draft:
+        with recipe.watching():
+            inputs = open_inputs(recipe.inputs, recipe.options, draft.scratch, server)
+            need = why_not_in_place(inputs, draft.scratch) or need
+            if need or own.is_resumed_copy:
+                server.console.say(f"preparing {folder.dataset}, as {need or 'the run began so'}")
+                manifest, moments = build_shards(inputs, recipe.layout, draft, server)
+                dataset: Dataset = Shards(folder.dataset)
+            else:
+                partitions = _choose_partitions(inputs, context)
+                dataset = _in_place(inputs, recipe.layout, partitions, context)
+                manifest = dataset.manifest = replace(dataset.manifest, recipe=recipe)
+                moments, dataset.folder = dataset.moments(), folder.dataset
+        own.adopt(draft, replace(manifest, recipe=recipe), moments)
+    return dataset
+
+
+def from_example(arrays: Arrays, layout: Layout, context: Context, folder: RunFolder) -> Dataset:
+    own, alone = OwnDataset(folder, context.earlier), Server(LocalTransport())
+    with own.draft() as draft:
+        own.adopt(draft, *build_shards(arrays.as_inputs(), layout, draft, alone))
+    return Shards(folder.dataset)
+
+
+def from_arrays(arrays: Arrays, context: Context) -> Dataset:
+    """Blocks that have weights of their own are runs of the arrays' rows."""
+    layout = Layout(shuffle=context.cluster.block_weights is None, seed=context.settings.seed)
+    if _why_blocks_are_needed(context, layout, ReadOptions()):
+        return RankedArrays(arrays, layout, context.server)
+    pieces = math.ceil(arrays.rows * arrays.row_bytes / PIECE_BYTES)
+    partitions = context.cluster.choose_partitions(arrays.rows, pieces)
+    return _in_place(arrays.as_inputs(), layout, partitions, context)
+
+
+def _why_blocks_are_needed(context: Context, layout: Layout, options: ReadOptions) -> str | None:
+    """Rows in place have no leverage scores, and can be cut only into runs of the input."""
+    cluster = context.cluster
+    if context.settings.rho > 1:
+        return "--rho samples by leverage"
+    if cluster.block_weights is not None and (layout.shuffle or options.may_drop_rows):
+        return "--partition-weights refer to prepared rows"
+    if not cluster.scheme.code.exact and not context.earlier:
+        return "an inexact code needs shuffled rows"
+    return None
+
+
+def _choose_partitions(inputs: Inputs, context: Context) -> int:
+    readers = seekable_readers(inputs)
+    return context.cluster.choose_partitions(sum(r.rows for r in readers), count_groups(readers))
+
+
+def _in_place(inputs: Inputs, layout: Layout, partitions: int, context: Context) -> InPlace:
+    cluster = context.cluster
+    evenly = cluster.block_weights is not None
+    return InPlace(inputs, layout, context.server, cluster.scheme, partitions, evenly=evenly)

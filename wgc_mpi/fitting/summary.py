@@ -1,0 +1,76 @@
+"""The content of `summary.json`."""
+
+import functools
+import platform
+import statistics
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from wgc_mpi import __version__
+from wgc_mpi.engine.roster import Roster
+from wgc_mpi.fitting.setup import Setup
+from wgc_mpi.glm.kernel import best_kernel
+from wgc_mpi.glm.metrics import Score
+from wgc_mpi.runs.checkpoint import Tally
+from wgc_mpi.solvers.solver import Solver
+
+
+def summarize(
+    reason: str,
+    solver: Solver,
+    tally: Tally,
+    round_seconds: Sequence[float],
+    test: Score,
+    setup: Setup,
+    dataset: Path | None,
+    roster: Roster,
+) -> dict[str, Any]:
+    manifest, metric, workers = setup.manifest, setup.family.metric, roster.workers
+    is_built = all(worker.introduction is not False for worker in workers)
+    return {
+        "converged": reason != "max-iter",
+        "stop_reason": reason,
+        "iterations": solver.iteration,
+        "rounds": tally.rounds,
+        "objective": solver.point.value,
+        "gradient_norm": solver.point.gradient_norm,
+        "test_error": metric.error(test) if test.rows else None,
+        "test_metric": metric.name,
+        "workers": len(workers),
+        "lost_workers": lost_workers(roster, setup),
+        "kernel": "native" if is_built and best_kernel(setup.family) != "numpy" else "numpy",
+        "median_round_seconds": statistics.median(round_seconds or [0.0]),
+        "train_seconds": tally.seconds,
+        "rows_processed": tally.rows_processed,
+        "dataset": {
+            "path": dataset and str(dataset),
+            "fingerprint": manifest.fingerprint,
+            "rows": manifest.rows,
+            "test_rows": manifest.test_rows,
+            "features": manifest.schema.width,
+        },
+        "settings": setup.describe() | {"threads": max(1, *(w.threads for w in workers))},
+        "seed": int(setup.given.seed),
+        "versions": dict(_versions()),
+    }
+
+
+def lost_workers(roster: Roster, setup: Setup) -> list[int]:
+    """The dead, and those that ignored their dismissal without being put to sleep on purpose."""
+    silent = set(roster.unresponsive).difference(setup.cluster.scheme.delays.slow_ranks)
+    return [worker.rank for worker in roster.workers if worker.dead or worker.rank in silent]
+
+
+@functools.cache
+def _versions() -> dict[str, str | None]:
+    from importlib.metadata import PackageNotFoundError, version
+
+    def installed(package: str) -> str | None:
+        try:
+            return version(package)
+        except PackageNotFoundError:
+            return None
+
+    packages = {name: installed(name) for name in ("numpy", "scipy", "h5py", "mpi4py")}
+    return {"wgc_mpi": __version__, "python": platform.python_version(), **packages}

@@ -1,0 +1,40 @@
+"""Two classes: the loss is log(1 + exp(z)) - y z."""
+
+import numpy as np
+
+from wgc_mpi.errors import InputError
+from wgc_mpi.glm.family import Classifier, describe_labels
+from wgc_mpi.rows import Array
+from wgc_mpi.schema import Schema
+
+
+class Logistic(Classifier):
+    name, native = "logistic", 1
+
+    def value_and_slope(self, z: Array, y: Array) -> tuple[Array, Array]:
+        sign = 1 - 2 * y
+        return np.logaddexp(0, sign * z), sign * _sigmoid(sign * z)
+
+    def curvature(self, z: Array, y: Array) -> Array:
+        small = np.exp(-np.abs(z))
+        return small / (1 + small) ** 2
+
+    def probabilities(self, z: Array) -> Array:
+        return np.column_stack([_sigmoid(-z), _sigmoid(z)])
+
+    def check_targets(self, schema: Schema, least: float) -> None:
+        if len(schema.labels or ()) != 2:
+            raise InputError(
+                "the logistic loss needs exactly two labels, and the target has "
+                f"{describe_labels(schema)}. Pick two with --classes when preparing, or use "
+                "another --loss"
+            )
+
+    def describe(self, schema: Schema) -> str:
+        first, second = schema.labels or []
+        return f"logistic loss ({second} against {first})"
+
+
+def _sigmoid(z: Array) -> Array:
+    small = np.exp(-np.abs(z))
+    return np.where(z > 0, 1, small) / (1 + small)

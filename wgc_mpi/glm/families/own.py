@@ -1,0 +1,82 @@
+"""A user's own loss, and the family that it makes."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from wgc_mpi.errors import InputError
+from wgc_mpi.glm.family import Family
+from wgc_mpi.glm.metrics import MeanLoss, RootMeanSquare
+from wgc_mpi.rows import Array
+
+
+class Loss(ABC):
+    """Subclass this to train with a loss of your own. It must be convex and smooth in z.
+
+    Give it a `name`, which is stored with the model and compared on resume.
+    """
+
+    name = "custom"
+
+    @abstractmethod
+    def value_and_slope(self, z: Array, y: Array) -> tuple[Array, Array]:
+        """Each row's loss, and its derivative by z."""
+
+    def curvature(self, z: Array, y: Array) -> Array:
+        """Each row's second derivative by z. It only steers the search, so it may be rough."""
+        step = 1e-4 * (1 + np.abs(z))
+        above, below = self.value_and_slope(z + step, y)[1], self.value_and_slope(z - step, y)[1]
+        return np.maximum(above - below, 0) / (2 * step)
+
+    def inverse_link(self, z: Array) -> Array:
+        """The expected target of each row, which `Model.predict` returns."""
+        return z
+
+
+@dataclass
+class OwnFamily(Family):
+    """A stored model has no code, so its `loss` is None until the user supplies it again."""
+
+    name: str
+    loss: Loss | None
+    has_link: bool = False
+    predicts_targets: bool = True
+
+    def __post_init__(self) -> None:
+        self.metric = RootMeanSquare() if self.predicts_targets else MeanLoss()
+
+    @classmethod
+    def of(cls, loss: Loss, target_range: list[float]) -> "OwnFamily":
+        has_link = getattr(loss.inverse_link, "__func__", None) is not Loss.inverse_link
+        return cls(loss.name, loss, has_link, has_link or _is_least_at_target(loss, target_range))
+
+    def value_and_slope(self, z: Array, y: Array) -> tuple[Array, Array]:
+        return self._code().value_and_slope(z, y)
+
+    def curvature(self, z: Array, y: Array) -> Array:
+        return self._code().curvature(z, y)
+
+    def predict(self, z: Array) -> Array:
+        return self._code().inverse_link(z) if self.has_link else z
+
+    def stored(self) -> dict[str, Any]:
+        return {"has_link": self.has_link, "predicts_targets": self.predicts_targets}
+
+    def _code(self) -> Loss:
+        if self.loss is None:
+            raise InputError(
+                f"the loss {self.name!r} has a link of its own, and no code is stored with a "
+                "model: predict in Python, with load_model(run, custom_loss=...)"
+            )
+        return self.loss
+
+
+def _is_least_at_target(loss: Loss, target_range: list[float]) -> bool:
+    """Whether z is on the scale of the targets, as for Huber's loss but not for a Poisson one."""
+    y = np.array(target_range)
+    step = max(y[1] - y[0], 1)
+    with np.errstate(all="ignore"):
+        below, at, above = (loss.value_and_slope(y + shift, y)[1] for shift in (-step, 0, step))
+        return bool((np.abs(at) < 1e-9 * np.minimum(-below, above)).all())

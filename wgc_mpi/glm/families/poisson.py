@@ -1,0 +1,28 @@
+"""Counts: the loss is exp(z) - y z."""
+
+import numpy as np
+
+from wgc_mpi.errors import InputError
+from wgc_mpi.glm.family import Family
+from wgc_mpi.rows import Array
+from wgc_mpi.schema import Schema
+
+
+class Poisson(Family):
+    name, native = "poisson", 2
+
+    def value_and_slope(self, z: Array, y: Array) -> tuple[Array, Array]:
+        mean = np.exp(z)
+        return mean - y * z, mean - y
+
+    def curvature(self, z: Array, y: Array) -> Array:
+        return np.exp(z)
+
+    def predict(self, z: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return np.exp(z)
+
+    def check_targets(self, schema: Schema, least: float) -> None:
+        super().check_targets(schema, least)
+        if least < 0:
+            raise InputError(f"the poisson loss needs targets of at least 0, and one is {least:g}")

@@ -1,0 +1,18 @@
+"""Least squares: the loss is (z - y)^2 / 2."""
+
+import numpy as np
+
+from wgc_mpi.glm.family import Family
+from wgc_mpi.rows import Array
+
+
+class Squared(Family):
+    name, native = "squared", 0
+    paper_scale = 2.0
+
+    def value_and_slope(self, z: Array, y: Array) -> tuple[Array, Array]:
+        residual = z - y
+        return residual**2 / 2, residual
+
+    def curvature(self, z: Array, y: Array) -> Array:
+        return np.ones_like(z)

@@ -1,0 +1,141 @@
+"""Loss and gradient of a batch of rows: the native kernel, and its twin in NumPy.
+
+`theta` is flat: for each output (one, or one a class) the coefficients, then the intercept.
+A result is laid out in the same way, with the loss as one more entry.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from wgc_mpi.errors import InputError
+from wgc_mpi.glm.family import Family
+from wgc_mpi.native import INSTRUCTION_SETS, compiled
+from wgc_mpi.rows import (
+    STORAGE_TYPES,
+    Array,
+    Batch,
+    Rows,
+    SparseRows,
+    as_matrix,
+    stored_values,
+    tiles,
+)
+
+_CACHE_BYTES = 1 << 19
+
+Buffer: TypeAlias = Array | memoryview
+
+
+class Kernel(Protocol):
+    def __call__(self, theta: Buffer, out: Buffer, add: bool = False, /) -> None:
+        """Write the result to `out`, or add it. A complex one is its real part, then the rest."""
+
+
+def best_kernel(family: Family) -> str:
+    """The fastest instruction set of this processor, or `numpy` if the kernel cannot serve."""
+    return INSTRUCTION_SETS[0] if INSTRUCTION_SETS and family.native is not None else "numpy"
+
+
+def bind_kernel(
+    batches: Sequence[Batch],
+    family: Family,
+    scales: ArrayLike = 1.0,
+    kernel: str | None = None,
+    threads: int = 1,
+) -> Kernel:
+    """A kernel for the sum of each batch's scale times the gradient and value of its summed loss.
+
+    It is tied to its rows, so that they are checked once and not in every round. The native one
+    gives the same bits on any number of threads; NumPy's twin takes one.
+    """
+    kernel, is_complex = kernel or best_kernel(family), np.iscomplexobj(scales)
+    terms = list(zip(np.broadcast_to(scales, len(batches)).tolist(), batches, strict=True))
+    for batch in batches:
+        _check_layout(batch)
+    if kernel == "numpy":
+        return partial(_evaluate_in_numpy, terms, family, is_complex)
+    described = tuple((scale, family.native, *_native_arguments(batch)) for scale, batch in terms)
+    return compiled.bind(INSTRUCTION_SETS.index(kernel), is_complex, threads, described)
+
+
+def predictions(rows: Rows, theta: Array) -> Array:
+    """z for each row: a vector for one output, else a column for each."""
+    table = theta.reshape(-1, rows.shape[1] + 1)
+    z = np.empty((len(rows), len(table)))
+    for tile in _tiles(rows, theta):
+        z[tile] = as_matrix(rows[tile]) @ table[:, :-1].T + table[:, -1]
+    return z[:, 0] if len(table) == 1 else z
+
+
+def divided(table: Array, divisor: float) -> Array:
+    """Dividing coefficients has the effect of dividing features, which can then stay uint8."""
+    if divisor == 1:
+        return table
+    return np.column_stack([table[:, :-1] / divisor, table[:, -1]])
+
+
+def _native_arguments(batch: Batch) -> tuple[Any, ...]:
+    rows = batch.rows
+    indptr, indices = (rows.indptr, rows.indices) if isinstance(rows, SparseRows) else (None, None)
+    values = np.ascontiguousarray(stored_values(rows))
+    return rows.shape[1], values, indptr, indices, batch.targets, batch.weights
+
+
+def _evaluate_in_numpy(
+    terms: list[tuple[Any, Batch]],
+    family: Family,
+    is_complex: bool,
+    theta: Buffer,
+    out: Buffer,
+    add: bool = False,
+) -> None:
+    theta, out = np.asarray(theta), np.asarray(out)
+    if not add:
+        out.fill(0)
+    for scale, batch in terms:
+        if not scale:
+            continue
+        if is_complex:
+            gradient = np.zeros(theta.size + 1)
+            _accumulate_in_numpy(batch, family, theta, gradient, 1.0)
+            with np.errstate(over="ignore", invalid="ignore"):
+                out += np.outer([scale.real, scale.imag], gradient).ravel()
+        else:
+            _accumulate_in_numpy(batch, family, theta, out, scale)
+
+
+def _accumulate_in_numpy(
+    batch: Batch, family: Family, theta: Array, out: Array, scale: float
+) -> None:
+    table = theta.reshape(-1, batch.rows.shape[1] + 1)
+    gradient = out[:-1].reshape(table.shape)
+    for tile in _tiles(batch.rows, theta):
+        part = batch[tile]
+        matrix = as_matrix(part.rows)
+        weights = scale * part.weights_or_ones()
+        z = matrix @ table[:, :-1].T + table[:, -1]
+        z[weights == 0] = 0  # a row without weight counts for nothing, even if its loss overflows
+        with np.errstate(over="ignore", invalid="ignore"):
+            values, slopes = family.value_and_slope(z[:, 0] if len(table) == 1 else z, part.targets)
+            slopes = np.reshape(slopes, z.shape).T * weights
+            gradient[:, :-1] += slopes @ matrix
+            gradient[:, -1] += slopes.sum(axis=1)
+            out[-1] += weights @ values
+
+
+def _tiles(rows: Rows, theta: Array) -> Iterator[slice]:
+    """Runs of rows that fit the cache in float64, yet outweigh the work done on theta for each."""
+    return tiles(rows, max(_CACHE_BYTES // 8, 4 * theta.size))
+
+
+def _check_layout(batch: Batch) -> None:
+    """The native kernel follows types and indices blindly."""
+    rows = batch.rows
+    columns = [column for column in (batch.targets, batch.weights) if column is not None]
+    sound = rows.dtype in STORAGE_TYPES and all(column.dtype == np.float64 for column in columns)
+    if not sound or (isinstance(rows, SparseRows) and not rows.is_sound):
+        raise InputError("the rows are damaged: a type or a sparse index is out of place")

@@ -1,1 +1,0 @@
-"""Losses, the kernel and the optimizers: pure array code."""

@@ -1,0 +1,47 @@
+/* The contract between the Python binding and the kernels, one for each instruction set. */
+#ifndef WGC_KERNEL_H
+#define WGC_KERNEL_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+typedef enum { SQUARED, LOGISTIC, POISSON, SOFTMAX } Loss;
+typedef enum { UINT8, FLOAT32, FLOAT64 } Storage;
+
+/* One pass over some rows: out += (gradient, loss) of their summed loss. */
+typedef struct {
+    Loss loss;
+    Storage storage;
+    ptrdiff_t rows, width, outputs;
+    const char *values;     /* rows x width, or the non-zeros of a CSR matrix */
+    const int64_t *indptr;  /* NULL for dense rows */
+    const int32_t *indices;
+    const double *targets;
+    const double *weights;  /* NULL for all ones */
+    const double *theta;    /* outputs x (width + 1), the intercept last */
+    double *out;            /* laid out like theta, then the loss */
+} Pass;
+
+/* Weighted sums over dense rows of x - origin, into `first`, and of its square, into `second`. */
+typedef struct {
+    Storage storage;
+    ptrdiff_t rows, width;
+    const char *values;
+    const double *weights; /* NULL for all ones */
+    const double *origin;
+    double *first, *second;
+} ColumnSums;
+
+typedef struct {
+    const char *name;
+    int (*run)(const Pass *pass); /* 0, or -1 if it ran out of memory */
+    void (*sum_columns)(const ColumnSums *sums);
+    uint64_t (*digest)(const char *values, Storage storage, ptrdiff_t count, uint64_t first);
+} InstructionSet;
+
+extern const InstructionSet baseline;
+#ifdef __x86_64__
+extern const InstructionSet avx2, avx512;
+#endif
+
+#endif

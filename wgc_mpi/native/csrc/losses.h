@@ -1,0 +1,86 @@
+/* The losses of LANES rows at once. Each turns predictions z into slopes, d loss / d z. */
+
+INLINE Vector squared(Vector *z, Vector y)
+{
+    *z -= y;
+    return .5 * *z * *z;
+}
+
+INLINE Vector logistic(Vector *z, Vector y)
+{
+    /* In terms of the margin against the true class, nothing cancels when the fit is good. */
+    Vector sign = 1. - 2. * y, against = sign * *z;
+    Vector small = vector_exp(-larger(against, -against));
+    *z = sign * WHERE(against > 0., splat(1), small) / (1. + small);
+    return WHERE(against > 0., against, splat(0)) + vector_log1p(small);
+}
+
+INLINE Vector poisson(Vector *z, Vector y)
+{
+    Vector mean = vector_exp(*z), loss = mean - y * *z;
+    *z = mean - y;
+    return loss;
+}
+
+/* The predictions for one class lie `stride` vectors after those for the one before. */
+INLINE Vector softmax(Vector *z, Vector y, ptrdiff_t classes, ptrdiff_t stride)
+{
+    Vector top = z[0], sum = {0}, chosen = {0};
+    for (ptrdiff_t c = 1; c < classes; c++)
+        top = larger(top, z[c * stride]);
+    for (ptrdiff_t c = 0; c < classes; c++) {
+        chosen = WHERE(y == (double)c, z[c * stride], chosen);
+        sum += z[c * stride] = vector_exp(z[c * stride] - top);
+    }
+    Vector inverse = 1. / sum;
+    for (ptrdiff_t c = 0; c < classes; c++)
+        z[c * stride] = z[c * stride] * inverse - WHERE(y == (double)c, splat(1), splat(0));
+    return (top - chosen) + vector_log1p(sum - 1.);
+}
+
+/* Up to LANES numbers, then zeros. */
+INLINE Vector load_some(const double *p, ptrdiff_t count)
+{
+    if (count >= LANES)
+        return load(p);
+    Vector v = {0};
+    for (ptrdiff_t lane = 0; lane < count; lane++)
+        v[lane] = p[lane];
+    return v;
+}
+
+/* Turn the products x . coef of `count` rows into weighted slopes, in place, and add the loss and
+ * the intercepts' gradient to the output. Entries from `count` to `padded` become zero. */
+static TARGET void apply_loss(const Pass *pass, ptrdiff_t first, ptrdiff_t count, ptrdiff_t padded,
+                              double *products)
+{
+    static const double ones[] = {1, 1, 1, 1, 1, 1, 1, 1};
+    const ptrdiff_t outputs = pass->outputs, size = pass->width + 1, stride = TILE_ROWS / LANES;
+    Vector *tile = (Vector *)products, weights[TILE_ROWS / LANES], total = {0};
+
+    for (ptrdiff_t c = 0; c < outputs; c++)
+        for (ptrdiff_t v = 0; v < padded / LANES; v++)
+            tile[c * stride + v] += pass->theta[c * size + pass->width];
+
+    for (ptrdiff_t v = 0, i = 0; i < padded; v++, i += LANES) {
+        Vector y = load_some(pass->targets + first + i, count - i), loss;
+        switch (pass->loss) {
+        case SQUARED: loss = squared(tile + v, y); break;
+        case LOGISTIC: loss = logistic(tile + v, y); break;
+        case POISSON: loss = poisson(tile + v, y); break;
+        default: loss = softmax(tile + v, y, outputs, stride);
+        }
+        const double *given = pass->weights ? pass->weights + first + i : ones;
+        weights[v] = load_some(given, count - i);
+        /* A row without weight counts for nothing, even if its loss overflows. */
+        total += WHERE(weights[v] == 0., splat(0), weights[v] * loss);
+    }
+    pass->out[outputs * size] += sum_lanes(total);
+
+    for (ptrdiff_t c = 0; c < outputs; c++) {
+        Vector *slopes = tile + c * stride, sum = {0};
+        for (ptrdiff_t v = 0; v < padded / LANES; v++)
+            sum += slopes[v] = WHERE(weights[v] == 0., splat(0), weights[v] * slopes[v]);
+        pass->out[c * size + pass->width] += sum_lanes(sum);
+    }
+}

@@ -1,0 +1,222 @@
+/* The Python binding. It checks sizes; its callers vouch for types and sparse indices. */
+#include "mapping.h"
+#include "sum.h"
+
+static const InstructionSet *kernels[3]; /* those that this processor can run, fastest first */
+static int kernel_count;
+
+static void find_kernels(void)
+{
+    kernel_count = 0;
+#ifdef __x86_64__
+    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq"))
+        kernels[kernel_count++] = &avx512;
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+        kernels[kernel_count++] = &avx2;
+#endif
+    kernels[kernel_count++] = &baseline;
+}
+
+enum { VALUES, INDPTR, INDICES, TARGETS, WEIGHTS, BUFFERS };
+
+/* A sum whose buffers stay held, as asking for them costs more than a small pass. */
+typedef struct {
+    Sum sum;
+    Term *terms;
+    Py_buffer views[][BUFFERS];
+} Bound;
+
+static PyObject *misfit(void)
+{
+    PyErr_SetString(PyExc_ValueError, "the kernel's arguments do not fit together");
+    return NULL;
+}
+
+static int find_storage(const Py_buffer *values, Storage *storage)
+{
+    const Py_ssize_t item = values->itemsize;
+    *storage = item == 1 ? UINT8 : item == 4 ? FLOAT32 : FLOAT64;
+    return item == 1 || item == 4 || item == 8;
+}
+
+/* Complete `pass` from the buffers, and say whether their sizes agree. */
+static int describe(Pass *pass, const Py_buffer *view)
+{
+    if (pass->width < 1 || !find_storage(&view[VALUES], &pass->storage))
+        return 0;
+    pass->rows = view[TARGETS].len / 8;
+    pass->values = view[VALUES].buf;
+    pass->indptr = view[INDPTR].buf;
+    pass->indices = view[INDICES].buf;
+    pass->targets = view[TARGETS].buf;
+    pass->weights = view[WEIGHTS].buf;
+
+    if (pass->weights && view[WEIGHTS].len != view[TARGETS].len)
+        return 0;
+    const Py_ssize_t entries = view[VALUES].len / view[VALUES].itemsize;
+    if (!pass->indptr)
+        return entries == pass->rows * pass->width;
+    return view[INDPTR].len == 8 * (pass->rows + 1) && view[INDICES].len == 4 * entries &&
+           pass->indptr[pass->rows] == entries;
+}
+
+static int hold(Term *term, Py_buffer *view, PyObject *description)
+{
+    PyObject *array[BUFFERS];
+    Py_complex scale;
+    int loss;
+    if (!PyArg_ParseTuple(description, "DinOOOOO", &scale, &loss, &term->pass.width, &array[VALUES],
+                          &array[INDPTR], &array[INDICES], &array[TARGETS], &array[WEIGHTS]))
+        return 0;
+    term->pass.loss = (Loss)loss;
+    term->real = scale.real;
+    term->imaginary = scale.imag;
+    for (int i = 0; i < BUFFERS; i++) {
+        int absent = array[i] == Py_None && (i == INDPTR || i == INDICES || i == WEIGHTS);
+        if (!absent && PyObject_GetBuffer(array[i], &view[i], PyBUF_C_CONTIGUOUS))
+            return 0;
+    }
+    return describe(&term->pass, view) || misfit();
+}
+
+static void release(PyObject *capsule)
+{
+    Bound *bound = PyCapsule_GetPointer(capsule, NULL);
+    for (Py_ssize_t j = 0; j < bound->sum.count; j++)
+        for (int i = 0; i < BUFFERS; i++)
+            PyBuffer_Release(&bound->views[j][i]);
+    free(bound->terms);
+    free(bound);
+}
+
+static int fits(const Sum *sum, Py_ssize_t parameters, Py_ssize_t out_entries)
+{
+    for (Py_ssize_t j = 0; j < sum->count; j++) {
+        const Pass *pass = &sum->terms[j].pass;
+        const Py_ssize_t outputs = parameters / (pass->width + 1);
+        if (!outputs || parameters % (pass->width + 1) || (outputs > 1 && pass->loss != SOFTMAX))
+            return 0;
+    }
+    return out_entries == (1 + sum->is_complex) * (parameters + 1);
+}
+
+static PyObject *evaluate(PyObject *capsule, PyObject *args)
+{
+    const Sum *sum = &((Bound *)PyCapsule_GetPointer(capsule, NULL))->sum;
+    Py_buffer theta, out;
+    int add = 0;
+    if (!PyArg_ParseTuple(args, "y*w*|p", &theta, &out, &add))
+        return NULL;
+    if (fits(sum, theta.len / 8, out.len / 8)) {
+        PyThreadState *thread = PyEval_SaveThread();
+        if (!add)
+            memset(out.buf, 0, out.len);
+        int status = add_terms(sum, theta.buf, out.buf, theta.len / 8 + 1);
+        PyEval_RestoreThread(thread);
+        if (status)
+            PyErr_NoMemory();
+    } else {
+        misfit();
+    }
+    PyBuffer_Release(&theta);
+    PyBuffer_Release(&out);
+    return PyErr_Occurred() ? NULL : Py_NewRef(Py_None);
+}
+
+static PyObject *bind(PyObject *Py_UNUSED(module), PyObject *args)
+{
+    static PyMethodDef method = {"evaluate", evaluate, METH_VARARGS, NULL};
+    int kernel, is_complex, threads;
+    PyObject *described;
+    if (!PyArg_ParseTuple(args, "ipiO!", &kernel, &is_complex, &threads, &PyTuple_Type, &described))
+        return NULL;
+    if (kernel < 0 || kernel >= kernel_count)
+        return misfit();
+    const Py_ssize_t count = PyTuple_GET_SIZE(described);
+    Bound *bound = calloc(1, sizeof(Bound) + count * sizeof bound->views[0]);
+    Term *terms = calloc(count + 1, sizeof(Term));
+    PyObject *capsule = bound && terms ? PyCapsule_New(bound, NULL, release) : NULL;
+    if (!capsule) {
+        free(bound);
+        free(terms);
+        return PyErr_NoMemory();
+    }
+    bound->terms = terms;
+    bound->sum = (Sum){kernels[kernel], terms, count, is_complex, threads};
+    Py_ssize_t j = 0;
+    while (j < count && hold(&terms[j], bound->views[j], PyTuple_GET_ITEM(described, j)))
+        j++;
+    PyObject *function = j == count ? PyCFunction_New(&method, capsule) : NULL;
+    Py_DECREF(capsule);
+    return function;
+}
+
+static PyObject *sum_columns(PyObject *Py_UNUSED(module), PyObject *args)
+{
+    Py_buffer values, weights, origin, out;
+    if (!PyArg_ParseTuple(args, "y*z*y*w*", &values, &weights, &origin, &out))
+        return NULL;
+    const Py_ssize_t width = origin.len / 8, row_bytes = width * values.itemsize;
+    ColumnSums sums = {.rows = width ? values.len / row_bytes : 0, .width = width,
+                       .values = values.buf, .weights = weights.buf, .origin = origin.buf,
+                       .first = out.buf, .second = (double *)out.buf + width};
+    if (find_storage(&values, &sums.storage) && sums.rows * row_bytes == values.len &&
+        out.len == 2 * origin.len && (!weights.buf || weights.len == 8 * sums.rows)) {
+        PyThreadState *thread = PyEval_SaveThread();
+        kernels[0]->sum_columns(&sums);
+        PyEval_RestoreThread(thread);
+    } else {
+        misfit();
+    }
+    PyBuffer_Release(&values);
+    PyBuffer_Release(&weights);
+    PyBuffer_Release(&origin);
+    PyBuffer_Release(&out);
+    return PyErr_Occurred() ? NULL : Py_NewRef(Py_None);
+}
+
+static PyObject *digest(PyObject *Py_UNUSED(module), PyObject *args)
+{
+    Py_buffer values;
+    unsigned long long first, sum = 0;
+    Storage storage;
+    if (!PyArg_ParseTuple(args, "y*K", &values, &first))
+        return NULL;
+    const int is_known = find_storage(&values, &storage);
+    if (is_known) {
+        PyThreadState *thread = PyEval_SaveThread();
+        sum = kernels[0]->digest(values.buf, storage, values.len / values.itemsize, first);
+        PyEval_RestoreThread(thread);
+    }
+    PyBuffer_Release(&values);
+    return is_known ? PyLong_FromUnsignedLongLong(sum) : misfit();
+}
+
+static PyObject *instruction_sets(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(args))
+{
+    const char *format = kernel_count == 3 ? "(sss)" : kernel_count == 2 ? "(ss)" : "(s)";
+    const char *names[3] = {0};
+    for (int i = 0; i < kernel_count; i++)
+        names[i] = kernels[i]->name;
+    return Py_BuildValue(format, names[0], names[1], names[2]);
+}
+
+/* _native.pyi describes them. */
+static PyMethodDef methods[] = {
+    {"bind", bind, METH_VARARGS, NULL},
+    {"sum_columns", sum_columns, METH_VARARGS, NULL},
+    {"digest", digest, METH_VARARGS, NULL},
+    {"map_file", map_file, METH_VARARGS, NULL},
+    {"map_faults", map_faults, METH_NOARGS, NULL},
+    {"instruction_sets", instruction_sets, METH_NOARGS, NULL},
+    {NULL, NULL, 0, NULL},
+};
+
+static struct PyModuleDef definition = {
+    PyModuleDef_HEAD_INIT, .m_name = "_native", .m_size = -1, .m_methods = methods};
+
+PyMODINIT_FUNC PyInit__native(void)
+{
+    find_kernels();
+    return PyType_Ready(&mapping_type) ? NULL : PyModule_Create(&definition);
+}

@@ -1,0 +1,182 @@
+/* Loss and gradient in one pass over memory. Rows are taken a tile at a time: their products with
+ * the coefficients, then their losses, then the gradient while the tile is still in the cache. */
+#include <stdlib.h>
+
+#include "kernel.h"
+
+#define GROUP 8 /* rows that share each load of a coefficient */
+#define TILE_ROWS 64
+#define TILE_BYTES 8192
+#define CACHE_LINE 64
+
+#include "losses.h"
+
+INLINE ptrdiff_t smaller(ptrdiff_t a, ptrdiff_t b) { return a < b ? a : b; }
+INLINE ptrdiff_t round_up(ptrdiff_t n, ptrdiff_t unit) { return (n + unit - 1) / unit * unit; }
+INLINE ptrdiff_t item_size(Storage type) { return type == UINT8 ? 1 : type == FLOAT32 ? 4 : 8; }
+
+INLINE Vector widen(const char *row, ptrdiff_t j, Storage type)
+{
+    return type == UINT8     ? widen_uint8((const uint8_t *)row + j)
+           : type == FLOAT32 ? widen_float32((const float *)row + j)
+                             : load((const double *)row + j);
+}
+
+INLINE double widen_one(const char *values, int64_t j, Storage type)
+{
+    return type == UINT8     ? ((const uint8_t *)values)[j]
+           : type == FLOAT32 ? ((const float *)values)[j]
+                             : ((const double *)values)[j];
+}
+
+/* Both sweeps over a tile fetch half of the next one, so that memory is never idle. */
+INLINE const char *fetch_ahead(const char *ahead, Storage type)
+{
+    const ptrdiff_t bytes = GROUP * LANES * item_size(type) / 2;
+    UNROLL for (ptrdiff_t line = 0; line < bytes; line += CACHE_LINE)
+        __builtin_prefetch(ahead + line, 0, 2);
+    return ahead + bytes;
+}
+
+INLINE const char *multiply_group(const char *const *row, const double *coef, ptrdiff_t span,
+                                  double *products, const char *ahead, Storage type)
+{
+    Vector sums[GROUP] = {{0}};
+    for (ptrdiff_t j = 0; j < span; j += LANES) {
+        Vector c = load(coef + j);
+        UNROLL for (int r = 0; r < GROUP; r++)
+            sums[r] += widen(row[r], j, type) * c;
+        ahead = fetch_ahead(ahead, type);
+    }
+    UNROLL for (int r = 0; r < GROUP; r += LANES)
+        store(products + r, sum_each(sums + r));
+    return ahead;
+}
+
+INLINE const char *accumulate_group(const char *const *rows, const double *slopes, ptrdiff_t span,
+                                    double *gradient, const char *ahead, Storage type)
+{
+    const char *row[GROUP];
+    Vector slope[GROUP];
+    UNROLL for (int r = 0; r < GROUP; r++) {
+        row[r] = rows[r];
+        slope[r] = splat(slopes[r]);
+    }
+    for (ptrdiff_t j = 0; j < span; j += LANES) {
+        Vector sum = load(gradient + j);
+        UNROLL for (int r = 0; r < GROUP; r++)
+            sum += widen(row[r], j, type) * slope[r];
+        store(gradient + j, sum);
+        ahead = fetch_ahead(ahead, type);
+    }
+    return ahead;
+}
+
+static void *zeroed(size_t bytes)
+{
+    void *memory;
+    return posix_memalign(&memory, CACHE_LINE, bytes) ? NULL : memset(memory, 0, bytes);
+}
+
+/* A row is read in whole vectors, so on into the next row, where zero coefficients cancel it.
+ * The last rows have no next one to read into: they are copied to a buffer with room to spare. */
+INLINE int dense_pass(const Pass *pass, double *products, Storage type)
+{
+    const ptrdiff_t width = pass->width, outputs = pass->outputs, span = round_up(width, LANES);
+    const ptrdiff_t row_bytes = width * item_size(type);
+    const ptrdiff_t copied = smaller(pass->rows, (span - 1) / width), safe = pass->rows - copied;
+    const ptrdiff_t tile = smaller(TILE_ROWS, round_up(TILE_BYTES / row_bytes + 1, GROUP));
+
+    double *coef = zeroed((2 * outputs * span + LANES) * sizeof(double) + copied * row_bytes);
+    if (!coef)
+        return -1;
+    double *gradient = coef + outputs * span;
+    char *spare = (char *)(gradient + outputs * span);
+    memcpy(spare, pass->values + safe * row_bytes, copied * row_bytes);
+    for (ptrdiff_t c = 0; c < outputs; c++)
+        memcpy(coef + c * span, pass->theta + c * (width + 1), width * sizeof(double));
+
+    for (ptrdiff_t first = 0; first < pass->rows; first += tile) {
+        const ptrdiff_t count = smaller(tile, pass->rows - first), padded = round_up(count, GROUP);
+        const char *row[TILE_ROWS], *next = pass->values + (first + count) * row_bytes;
+        const char *ahead = next;
+        for (ptrdiff_t r = 0; r < padded; r++) {
+            ptrdiff_t i = first + smaller(r, count - 1);
+            row[r] = i < safe ? pass->values + i * row_bytes : spare + (i - safe) * row_bytes;
+        }
+        for (ptrdiff_t c = 0; c < outputs; c++) {
+            ahead = next;
+            for (ptrdiff_t r = 0; r < padded; r += GROUP)
+                ahead = multiply_group(row + r, coef + c * span, span,
+                                       products + c * TILE_ROWS + r, ahead, type);
+        }
+        apply_loss(pass, first, count, padded, products);
+        next = ahead;
+        for (ptrdiff_t c = 0; c < outputs; c++) {
+            ahead = next;
+            for (ptrdiff_t r = 0; r < padded; r += GROUP)
+                ahead = accumulate_group(row + r, products + c * TILE_ROWS + r, span,
+                                         gradient + c * span, ahead, type);
+        }
+    }
+
+    for (ptrdiff_t c = 0; c < outputs; c++)
+        for (ptrdiff_t j = 0; j < width; j++)
+            pass->out[c * (width + 1) + j] += gradient[c * span + j];
+    free(coef);
+    return 0;
+}
+
+enum { SPARSE_AHEAD = 256 }; /* entries between asking for a feature's number and using it */
+
+INLINE int sparse_pass(const Pass *pass, double *products, Storage type)
+{
+    const int32_t *indices = pass->indices;
+    const char *values = pass->values;
+    const int64_t last = pass->indptr[pass->rows] - 1;
+    for (ptrdiff_t first = 0; first < pass->rows; first += TILE_ROWS) {
+        const ptrdiff_t count = smaller(TILE_ROWS, pass->rows - first);
+        const int64_t *starts = pass->indptr + first;
+        for (ptrdiff_t c = 0; c < pass->outputs; c++) {
+            const double *coef = pass->theta + c * (pass->width + 1);
+            for (ptrdiff_t r = 0; r < count; r++) {
+                double sum = 0;
+                for (int64_t e = starts[r], end = starts[r + 1]; e < end; e++) {
+                    __builtin_prefetch(coef + indices[smaller(e + SPARSE_AHEAD, last)], 0, 2);
+                    sum += widen_one(values, e, type) * coef[indices[e]];
+                }
+                products[c * TILE_ROWS + r] = sum;
+            }
+        }
+        apply_loss(pass, first, count, round_up(count, LANES), products);
+        for (ptrdiff_t c = 0; c < pass->outputs; c++) {
+            double *gradient = pass->out + c * (pass->width + 1);
+            for (ptrdiff_t r = 0; r < count; r++) {
+                const double slope = products[c * TILE_ROWS + r];
+                for (int64_t e = starts[r], end = starts[r + 1]; e < end; e++) {
+                    __builtin_prefetch(gradient + indices[smaller(e + SPARSE_AHEAD, last)], 0, 2);
+                    gradient[indices[e]] += widen_one(values, e, type) * slope;
+                }
+            }
+        }
+    }
+    return 0;
+}
+
+INLINE int typed_pass(const Pass *pass, double *products, Storage type)
+{
+    return pass->indptr ? sparse_pass(pass, products, type) : dense_pass(pass, products, type);
+}
+
+static TARGET int run(const Pass *pass)
+{
+    double *products = zeroed(pass->outputs * TILE_ROWS * sizeof(double));
+    if (!products)
+        return -1;
+    /* A constant type makes the compiler write a copy of the loops for each. */
+    int status = pass->storage == UINT8     ? typed_pass(pass, products, UINT8)
+                 : pass->storage == FLOAT32 ? typed_pass(pass, products, FLOAT32)
+                                            : typed_pass(pass, products, FLOAT64);
+    free(products);
+    return status;
+}

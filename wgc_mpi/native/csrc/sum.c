@@ -1,0 +1,121 @@
+/* Terms are cut into pieces by their size alone, and the pieces' results are added in order.
+ * So the sum is the same bit for bit on any number of threads. */
+#include "sum.h"
+
+#include <pthread.h>
+#include <stdlib.h>
+
+#define PIECE_VALUES (1 << 19)
+#define PIECE_GRADIENTS 4 /* a piece holds this many times the values of its result, or more */
+#define MOST_THREADS 1024
+
+typedef struct {
+    const Sum *sum;
+    const double *theta;
+    double *out;
+    ptrdiff_t size;
+    pthread_mutex_t lock;
+    pthread_cond_t turn;
+    ptrdiff_t term, row;    /* where the next piece starts */
+    ptrdiff_t taken, added; /* pieces so far */
+    int has_failed;
+} Work;
+
+static ptrdiff_t values_of(const Pass *pass)
+{
+    return pass->indptr ? pass->indptr[pass->rows] : pass->rows * pass->width;
+}
+
+static ptrdiff_t piece_values(ptrdiff_t size)
+{
+    return PIECE_GRADIENTS * size > PIECE_VALUES ? PIECE_GRADIENTS * size : PIECE_VALUES;
+}
+
+/* The term of the next piece, or NULL after the last. The caller holds the lock. */
+static const Term *take_piece(Work *work, Pass *piece)
+{
+    for (; work->term < work->sum->count; work->term++, work->row = 0) {
+        const Term *term = &work->sum->terms[work->term];
+        const Pass *whole = &term->pass;
+        const ptrdiff_t first = work->row, left = whole->rows - first;
+        /* A term without weight counts for nothing, even if its loss overflows. */
+        if (!left || !(term->real || term->imaginary))
+            continue;
+        const ptrdiff_t rows = whole->rows / (values_of(whole) / piece_values(work->size) + 1) + 1;
+        const ptrdiff_t item = whole->storage == UINT8 ? 1 : whole->storage == FLOAT32 ? 4 : 8;
+        *piece = *whole;
+        piece->rows = rows < left ? rows : left;
+        piece->targets += first;
+        if (piece->weights)
+            piece->weights += first;
+        if (piece->indptr)
+            piece->indptr += first;
+        else
+            piece->values += first * whole->width * item;
+        work->row += piece->rows;
+        return term;
+    }
+    return NULL;
+}
+
+/* Complex arithmetic on each row is several times slower, so a piece's gradient stays real. */
+static void move_gradient(const Work *work, const Term *term, double *restrict gradient)
+{
+    const ptrdiff_t size = work->size;
+    const double real = term->real, imaginary = term->imaginary;
+    double *restrict out = work->out;
+    if (work->sum->is_complex)
+        for (ptrdiff_t i = 0; i < size; i++)
+            out[size + i] += imaginary * gradient[i];
+    for (ptrdiff_t i = 0; i < size; i++) {
+        out[i] += real * gradient[i];
+        gradient[i] = 0;
+    }
+}
+
+static void *work_on(void *shared)
+{
+    Work *work = shared;
+    double *gradient = calloc(work->size, sizeof(double));
+    const Term *term;
+    Pass piece;
+    pthread_mutex_lock(&work->lock);
+    work->has_failed |= !gradient;
+    while (!work->has_failed && (term = take_piece(work, &piece))) {
+        const ptrdiff_t number = work->taken++;
+        pthread_mutex_unlock(&work->lock);
+        piece.theta = work->theta;
+        piece.outputs = (work->size - 1) / (piece.width + 1);
+        piece.out = gradient;
+        const int status = work->sum->kernel->run(&piece);
+        pthread_mutex_lock(&work->lock);
+        while (work->added != number)
+            pthread_cond_wait(&work->turn, &work->lock);
+        move_gradient(work, term, gradient);
+        work->has_failed |= status != 0;
+        work->added++;
+        pthread_cond_broadcast(&work->turn);
+    }
+    pthread_mutex_unlock(&work->lock);
+    free(gradient);
+    return NULL;
+}
+
+int add_terms(const Sum *sum, const double *theta, double *out, ptrdiff_t size)
+{
+    Work work = {sum, theta, out, size, PTHREAD_MUTEX_INITIALIZER, PTHREAD_COND_INITIALIZER};
+    ptrdiff_t values = 0;
+    for (ptrdiff_t j = 0; j < sum->count; j++)
+        values += values_of(&sum->terms[j].pass);
+    pthread_t helpers[MOST_THREADS];
+    int started = 0;
+    /* Where the system refuses a thread, the others do its part. */
+    while (started + 1 < sum->threads && started < MOST_THREADS &&
+           started < values / piece_values(size) &&
+           !pthread_create(&helpers[started], NULL, work_on, &work))
+        started++;
+    work_on(&work);
+    while (started)
+        pthread_join(helpers[--started], NULL);
+    return -work.has_failed;
+}

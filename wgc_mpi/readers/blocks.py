@@ -1,0 +1,127 @@
+"""Rows as a reader found them, before categories are encoded and gaps are filled."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from wgc_mpi.errors import InputError
+from wgc_mpi.rows import Array, Rows, SparseRows
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where rows came from, for messages."""
+
+    file: str
+    unit: str  # "line" or "row"
+    numbers: Array | range  # counted from 1
+
+    @classmethod
+    def of_rows(cls, file: object, start: int, stop: int) -> Origin:
+        return cls(str(file), "row", range(start + 1, stop + 1))
+
+    def __getitem__(self, rows: slice | Array) -> Origin:
+        numbers = self.numbers[rows] if isinstance(rows, slice) else self.all_numbers()[rows]
+        return Origin(self.file, self.unit, numbers)
+
+    def all_numbers(self) -> Array:
+        numbers = self.numbers
+        return np.arange(numbers.start, numbers.stop) if isinstance(numbers, range) else numbers
+
+    def error(self, row: int | np.integer, column: str | int | None, problem: str) -> InputError:
+        place = f"{self.file}, {self.unit} {self.numbers[row]}"
+        if column is not None:
+            place += f", column {column!r}"
+        return InputError(f"{place}: {problem}")
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """Numeric targets, NaN where missing, and how the file spells them."""
+
+    values: Array
+    spellings: Mapping[str, float] = field(default_factory=dict)
+
+    def __getitem__(self, rows: slice | Array) -> Numbers:
+        return Numbers(self.values[rows], self.spellings)
+
+    def missing(self) -> Array:
+        return np.isnan(self.values)
+
+    @cached_property
+    def _first_spellings(self) -> dict[float, str]:
+        return {value: text for text, value in reversed(list(self.spellings.items()))}
+
+    def spell(self, value: float) -> str:
+        return self._first_spellings.get(value) or repr(value + 0.0).removesuffix(".0")
+
+    def spellings_of(self, values: Sequence[float]) -> dict[str, float]:
+        """Every way in which these values are written, the first one first."""
+        wanted = set(values)
+        typed = {text: value for text, value in self.spellings.items() if value in wanted}
+        return {self.spell(value): value for value in values} | typed
+
+    def as_words(self) -> Words:
+        distinct, codes = np.unique(self.values, return_inverse=True)
+        texts = [self.spell(value) for value in distinct.tolist()]
+        return Words(np.where(self.missing(), -1, codes), texts)
+
+
+@dataclass(frozen=True)
+class Words:
+    """A column of text, as positions in `texts`; -1 where missing."""
+
+    codes: Array
+    texts: Sequence[str]
+
+    def __getitem__(self, rows: slice | Array) -> Words:
+        return Words(self.codes[rows], self.texts)
+
+    def missing(self) -> Array:
+        return self.codes < 0
+
+    def distinct(self) -> set[str]:
+        return {self.texts[code] for code in np.unique(self.codes).tolist() if code >= 0}
+
+    def look_up(self, table: Mapping[str, float], *, unknown: float, missing: float) -> Array:
+        return np.array([*(table.get(text, unknown) for text in self.texts), missing])[self.codes]
+
+
+@dataclass(frozen=True)
+class Block:
+    origin: Origin
+    numbers: Rows  # the numeric features, NaN where missing
+    labels: Numbers | Words | None = None
+    weights: Array | None = None
+    words: Mapping[str, Words] = field(default_factory=dict)  # the text features, by name
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __getitem__(self, rows: slice | Array) -> Block:
+        return Block(
+            self.origin[rows],
+            self.numbers[rows],
+            None if self.labels is None else self.labels[rows],
+            None if self.weights is None else self.weights[rows],
+            {name: column[rows] for name, column in self.words.items()},
+        )
+
+
+def first_cell(rows: Rows, marked: Array) -> tuple[int, int, float]:
+    """The row, column and value of the first stored entry that is marked."""
+    entry = int(marked.argmax())
+    if isinstance(rows, SparseRows):
+        row = int(np.searchsorted(rows.indptr, entry, side="right")) - 1
+        return row, int(rows.indices[entry]), rows.data[entry].item()
+    row, column = divmod(entry, rows.shape[1])
+    return row, column, rows[row, column].item()
+
+
+def storage_type(dtype: np.dtype) -> str:
+    """The narrowest stored type that holds the values of `dtype`."""
+    return next((name for name in ("uint8", "float32") if np.can_cast(dtype, name)), "float64")

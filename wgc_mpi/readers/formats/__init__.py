@@ -1,0 +1,1 @@
+"""A reader for each format. `known_formats` registers them."""

@@ -1,0 +1,166 @@
+"""Text tables: CSV, TSV and columns set apart by spaces."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
+
+from wgc_mpi.errors import InputError
+from wgc_mpi.readers.blocks import Block, Origin
+from wgc_mpi.readers.cells import Cells, Notation, as_numpy, is_text
+from wgc_mpi.readers.formats import dialect
+from wgc_mpi.readers.formats.columns import TABLE_FLAGS, Roles, assign_roles
+from wgc_mpi.readers.formats.heading import find_heading
+from wgc_mpi.readers.labels import with_label_file
+from wgc_mpi.readers.reader import Layout, Part, Reader, Request
+from wgc_mpi.readers.spelling import MISSING_NUMBERS, mostly_numbers
+from wgc_mpi.readers.text import TEXT_FLAGS, Chunk, TextFile, open_text
+from wgc_mpi.rows import Array
+
+_FLAGS = (*TABLE_FLAGS, *TEXT_FLAGS, "--delimiter", "--decimal", "--header")
+
+_Columns = dict[int, Cells]
+
+
+@dataclass(frozen=True)
+class DelimitedReader:
+    """Each chunk takes the fastest of three ways that can read it.
+
+    Arrow parses the numbers itself; or Arrow cuts the cells, which are cleaned before they are
+    parsed; or Python's csv module cuts them, and knows the line of each row however odd it is.
+    """
+
+    file: TextFile  # from the first row of data
+    delimiter: str
+    notation: Notation
+    width: int
+    fields: int
+    roles: Roles
+
+    @property
+    def layout(self) -> Layout:
+        return self.roles.layout
+
+    def parts(self) -> Iterator[Part]:
+        for chunk in self.file.chunks():
+            yield Part(partial(self._parse, chunk), chunk.progress)
+
+    def _parse(self, chunk: Chunk) -> Block:
+        if self.fields == 1:  # where pandas quotes a gap, so that it is no empty row
+            chunk = replace(chunk, data=re.sub(rb'(?m)^""$', b"NA", chunk.data))
+        columns, lines = self._cut_with_arrow(chunk) or self._cut_with_python(chunk)
+        return self.roles.block(columns, Origin(str(self.file.path), "line", lines), self.notation)
+
+    def _cut_with_arrow(self, chunk: Chunk) -> tuple[_Columns, Array] | None:
+        data = _single_spaced(chunk.data) if self.delimiter == " " else chunk.data
+        if b'"' in data:
+            # Arrow takes a quote after a space for text, and spaces within quotes must stay.
+            is_padded = self.delimiter != " " and b' "' in data
+            if is_padded or data.count(b'"') % 2 or len(data) != len(chunk.data):
+                return None
+        lines = chunk.first_line + np.arange(data.count(b"\n"))
+
+        types = dict.fromkeys(self.roles.positions.values(), pa.string())
+        types |= dict.fromkeys(self.roles.numeric_positions, pa.float64())
+        columns = self._read_csv(data, types, len(lines))
+        if columns is not None and not _blank_rows(columns).any():
+            return columns, lines
+
+        columns = self._read_csv(data, dict.fromkeys(range(self.width), pa.string()), len(lines))
+        if columns is None:
+            return None
+        filled = ~_blank_rows(columns)
+        return {p: cells.filter(filled) for p, cells in columns.items()}, lines[filled]
+
+    def _read_csv(self, data: bytes, types: dict[int, pa.DataType], rows: int) -> _Columns | None:
+        """None unless every line is one row, whose cells have these types."""
+        must_be_empty = dict.fromkeys(range(self.width, self.fields), pa.null())
+        named = {str(position): kind for position, kind in (types | must_be_empty).items()}
+        names = [str(position) for position in range(self.fields)]
+        try:
+            table = csv.read_csv(
+                pa.py_buffer(data),
+                # The ranks are the parallelism, so Arrow gets one thread and one block.
+                csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1),
+                csv.ParseOptions(delimiter=self.delimiter, ignore_empty_lines=False),
+                csv.ConvertOptions(
+                    column_types=named,
+                    include_columns=list(named),
+                    null_values=MISSING_NUMBERS,
+                    decimal_point=self.notation.decimal,
+                ),
+            )
+        except pa.ArrowInvalid:
+            return None
+        if table.num_rows != rows:
+            return None
+        return {p: cells.combine_chunks() for p, cells in zip(types, table.columns, strict=False)}
+
+    def _cut_with_python(self, chunk: Chunk) -> tuple[_Columns, Array]:
+        columns: dict[int, list[str]] = {position: [] for position in self.roles.positions.values()}
+        lines, text = [], chunk.data.decode().split("\n")
+        for record in dialect.split_records(text, chunk.first_line, self.delimiter, self.file.path):
+            if record.used <= self.width <= len(record.cells):
+                lines.append(record.line)
+                for position, column in columns.items():
+                    column.append(record.cells[position])
+            elif not record.is_comment:
+                delimiter = "spaces" if self.delimiter == " " else repr(self.delimiter)
+                raise InputError(
+                    f"{self.file.path}, line {record.line}: {len(record.cells)} cells, where the "
+                    f"table has {self.width} (split at {delimiter}; see --delimiter, --skip-lines)"
+                )
+        arrays = {position: pa.array(cells, pa.string()) for position, cells in columns.items()}
+        return arrays, np.array(lines, np.int64)
+
+
+def _blank_rows(columns: _Columns) -> Array:
+    blank = np.ones(len(next(iter(columns.values()))), bool)
+    for cells in columns.values():
+        empty = pc.equal(pc.utf8_trim_whitespace(cells), "") if is_text(cells) else cells.is_null()
+        blank &= as_numpy(empty)
+        if not blank.any():
+            break
+    return blank
+
+
+def _single_spaced(data: bytes) -> bytes:
+    """Leave one space between cells, and none at the ends of a line."""
+    text = np.frombuffer(data.replace(b"\t", b" "), np.uint8)
+    space, line_feed = ord(" "), ord("\n")
+    following = np.roll(text, -1)
+    text = text[(text != space) | ((following != space) & (following != line_feed))]
+    return text[(text != space) | (np.roll(text, 1) != line_feed)].tobytes()
+
+
+def open_delimited(request: Request) -> Reader:
+    options, file = request.options, open_text(request)
+    options.allow_only(_FLAGS, request.path, "a text table")
+    sample = file.sample()
+    declared = dialect.declared_delimiter(sample[0][1])
+    first_line = sample[0][0] + (declared is not None)
+    lines = [line for number, line in sample if number >= first_line]
+    delimiter = options.delimiter or declared or dialect.find_delimiter(lines, options.decimal)
+    records = list(dialect.split_records(lines, first_line, delimiter))
+    heading = find_heading(request, records, delimiter)
+    rows = [row for row in heading.rows if row.used <= heading.width <= len(row.cells)]
+
+    def holds_text(position: int) -> bool:
+        return not mostly_numbers([row.cells[position] for row in rows])
+
+    roles = assign_roles(request, heading.names, heading.width, holds_text)
+    numeric = roles.numeric_positions
+    if roles.layout.target is not None and not roles.layout.word_labels:
+        numeric.append(roles.positions[roles.layout.target])
+    numbers = ((row.line, row.cells[position]) for row in rows for position in numeric)
+    notation = dialect.find_notation(request, delimiter, numbers)
+    file = replace(file, skip_lines=heading.rows[0].line - 1)
+    reader = DelimitedReader(file, delimiter, notation, heading.width, heading.fields, roles)
+    return with_label_file(reader, request)

@@ -1,0 +1,121 @@
+"""Working out from its first lines how a text table was saved."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+
+from wgc_mpi.errors import InputError
+from wgc_mpi.readers.cells import Notation
+from wgc_mpi.readers.reader import Request
+
+_DELIMITERS = "\t;|,"  # the first wins a tie: commas may be decimal marks
+_NUMBER_ADVICE = "; correct it, or see --drop and --categorical"
+
+
+@dataclass(frozen=True)
+class Record:
+    line: int
+    cells: list[str]
+
+    @property
+    def used(self) -> int:
+        """The number of cells without the empty ones at the end."""
+        count = len(self.cells)
+        while count and not self.cells[count - 1]:
+            count -= 1
+        return count
+
+    @property
+    def is_comment(self) -> bool:
+        return self.cells[0].startswith("#")
+
+
+def split_records(
+    lines: Iterable[str], first_line: int, delimiter: str, path: Path | None = None
+) -> Iterator[Record]:
+    """The rows that are not blank. Without `path`, the lines are a sample that may end anywhere."""
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    # The last line comes out as a row of its own unless a quote was left open.
+    ended = chain((line + "\n" for line in lines), ["end"])
+    reader = csv.reader(ended, delimiter=delimiter, skipinitialspace=True)
+    held, line = Record(first_line, []), first_line
+    try:
+        for cells in reader:
+            if any(held.cells):
+                yield held
+            held = Record(line, [cell.strip() for cell in cells])
+            line = first_line + reader.line_num
+    except csv.Error:
+        held = Record(line, [])
+    if held.cells != ["end"] and path is not None:
+        raise InputError(f"{path}, line {held.line}: a quote is not closed, or a cell is too long")
+
+
+def find_delimiter(lines: list[str], decimal: str | None) -> str:
+    """The character that cuts the most lines into the same number of cells."""
+    lines = [line for line in lines if not line.startswith("#")]
+
+    def agreement(delimiter: str) -> float:
+        counts = Counter(len(record.cells) for record in split_records(lines, 1, delimiter))
+        agreeing = max((rows for cells, rows in counts.items() if cells > 1), default=0)
+        return agreeing / max(1, counts.total())
+
+    present = [mark for mark in _DELIMITERS if any(mark in line for line in lines)]
+    if present == [","] and all(map(_has_only_decimal_commas, lines)):
+        is_one_column = "," not in lines[0] and " " not in lines[0].strip()
+        if decimal == "," or is_one_column or agreement(" ") >= 0.5:
+            return " "
+    shares = {delimiter: agreement(delimiter) for delimiter in present}
+    # A title can fit a rival by chance, so a slightly lower share does not rule a delimiter out.
+    enough = max(0.5, 0.9 * max(shares.values(), default=0))
+    for delimiter, share in shares.items():
+        if share >= enough:
+            return delimiter
+    return " " if agreement(" ") >= 0.5 else max(shares, key=shares.__getitem__, default=",")
+
+
+def _has_only_decimal_commas(line: str) -> bool:
+    words = (word for word in re.sub(r'"[^"]*"', "quoted", line).split() if "," in word)
+    return all(re.fullmatch(r"[+-]?\d+,\d+([eE][+-]?\d+)?", word) for word in words)
+
+
+def declared_delimiter(line: str) -> str | None:
+    """Excel's hint on the first line."""
+    match = re.fullmatch(r'"?sep=([\t!#-~])"? *', line, re.IGNORECASE)
+    return match[1] if match else None
+
+
+def find_notation(request: Request, delimiter: str, cells: Iterable[tuple[int, str]]) -> Notation:
+    """`cells` are the line and text of each sampled cell of the columns read as numbers."""
+    if request.options.decimal is not None:
+        return Notation(request.options.decimal, grouped=True, advice=_NUMBER_ADVICE)
+    clear: Counter[str] = Counter()
+    unclear: dict[str, tuple[int, str]] = {}
+    shows_grouping = False
+    for line, cell in cells:
+        if match := re.fullmatch(r"[+-]?(\d*)([.,])(\d+)([eE][+-]?\d+)?", cell):
+            whole, mark, fraction, exponent = match.groups()
+            if len(fraction) == 3 and re.fullmatch(r"[1-9]\d?\d?", whole) and not exponent:
+                unclear.setdefault(mark, (line, cell))
+            else:
+                clear[mark] += 1
+        elif match := re.fullmatch(r"[+-]?\d{1,3}(?:([.,])\d{3})+(?!\1)([.,])\d+", cell):
+            clear[match[2]] += 1
+            shows_grouping = True
+    if clear:
+        decimal = "," if clear[","] > clear["."] else "."
+        return Notation(decimal, shows_grouping and len(clear) == 1, _NUMBER_ADVICE)
+    # Semicolons are the sign of a locale in which a point may group thousands.
+    if doubt := unclear.get(",") or (unclear.get(".") if delimiter == ";" else None):
+        raise InputError(
+            f"{request.path}, line {doubt[0]}: {doubt[1]!r} may have a decimal mark or a "
+            "thousands separator; name the decimal mark with --decimal . or --decimal ,"
+        )
+    return Notation("," if delimiter == ";" else ".", advice=_NUMBER_ADVICE)

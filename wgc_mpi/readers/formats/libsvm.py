@@ -1,0 +1,129 @@
+"""LIBSVM and SVMlight text: `label index:value ...`, with optional `qid:` and `# comments`."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from wgc_mpi.errors import InputError
+from wgc_mpi.readers import cells, limits, spelling
+from wgc_mpi.readers.blocks import Block, Numbers, Origin, Words
+from wgc_mpi.readers.labels import with_label_file
+from wgc_mpi.readers.reader import Layout, Part, Reader, Request
+from wgc_mpi.readers.sparse import is_ascending
+from wgc_mpi.readers.text import TEXT_FLAGS, Chunk, TextFile, open_text
+from wgc_mpi.rows import Array, SparseRows, offsets
+
+_COMMENT = re.compile(rb"#[^\n]*")
+_QUERY_ID = re.compile(rb"qid:(?<=[ \t]qid:)[^ \t\n]*")
+_ENTRY = rf"^[0-9]+:(?:{spelling.NUMBER}|{spelling.INFINITY}|(?i:nan))$"
+_LINE_START = re.compile(r"([^\s:]+\s+)?(qid:\S+\s+)?-?\d+:[^\s:,;]+(\s+\S+:|$)")
+
+
+def _contents(sample: list[tuple[int, str]]) -> list[str]:
+    return [content for _, line in sample if (content := line.partition("#")[0].strip())]
+
+
+def looks_like_libsvm(sample: list[tuple[int, str]]) -> bool:
+    """A row of zeros is a bare label, so only the longer lines count."""
+    lines = [line for line in _contents(sample) if ":" in line or len(line.split(None, 1)) > 1]
+    matches = [_LINE_START.match(line) is not None for line in lines]
+    # A table of two columns whose second holds times, such as 12:30, has a header without any.
+    is_table = bool(lines) and ":" not in lines[0] and all(line.count(":") < 2 for line in lines)
+    return 2 * sum(matches) > len(matches) and not is_table
+
+
+@dataclass(frozen=True)
+class LibsvmReader:
+    """Its blocks keep the file's own indices, whose base is known only once all are read."""
+
+    file: TextFile
+    layout: Layout
+    lowest_index: int = 0
+
+    def parts(self) -> Iterator[Part]:
+        for chunk in self.file.chunks():
+            yield Part(partial(self._parse, chunk), chunk.progress)
+
+    def _parse(self, chunk: Chunk) -> Block:
+        data = _QUERY_ID.sub(b"", _COMMENT.sub(b"", chunk.data))
+        lines, numbers = cells.filled_lines(data, chunk.first_line)
+        origin = Origin(str(self.file.path), "line", numbers)
+        split = pc.ascii_split_whitespace if data.isascii() else pc.utf8_split_whitespace
+        words = split(lines)
+        tokens, bounds = words.values, cells.as_numpy(words.offsets)
+
+        firsts = tokens.take(bounds[:-1])
+        unlabelled = pc.match_substring(firsts, ":")
+        has_label = ~cells.as_numpy(unlabelled)
+        is_entry = np.ones(len(tokens), bool)
+        is_entry[bounds[:-1][has_label]] = False
+        indptr = offsets(np.diff(bounds) - has_label)
+
+        labels = self._labels(pc.if_else(unlabelled, "", firsts), origin)
+        return Block(origin, self._rows(tokens.filter(is_entry), indptr, origin), labels)
+
+    def _labels(self, texts: cells.Cells, origin: Origin) -> Numbers | Words:
+        if (row := pc.index(pc.match_substring(texts, ","), True).as_py()) >= 0:
+            raise origin.error(row, None, f"{texts[row].as_py()[:60]!r} is not a single label")
+        if self.layout.word_labels:
+            return cells.to_words(texts)
+        return cells.to_labels(texts, origin, "label")
+
+    def _rows(self, entries: cells.Cells, indptr: Array, origin: Origin) -> SparseRows:
+        def refuse(marked: Array, problem: str) -> None:
+            if marked.any():
+                entry = int(marked.argmax())
+                row = np.searchsorted(indptr, entry, side="right") - 1
+                raise origin.error(row, None, f"{entries[entry].as_py()[:60]!r} {problem}")
+
+        try:
+            indices, values = _parse_entries(entries, pa.uint32())
+        except ValueError:
+            valid = cells.as_numpy(pc.match_substring_regex(entries, _ENTRY))
+            refuse(~valid, "is not of the form index:number")
+            indices, values = _parse_entries(pc.replace_substring(entries, ":+", ":"), pa.float64())
+        refuse(
+            indices > limits.MAX_FEATURES, f"is past the limit of {limits.MAX_FEATURES:,} features"
+        )
+        refuse(indices < self.lowest_index, "has index 0, which does not fit --index-base 1")
+        refuse(~np.isfinite(values), "is not a finite number")
+
+        rows = SparseRows(indptr, indices.astype(np.int32), values, limits.MAX_FEATURES + 1)
+        if is_ascending(rows):
+            return rows
+        keys = np.repeat(np.arange(len(rows)) * rows.width, np.diff(indptr)) + rows.indices
+        order = np.argsort(keys, kind="stable")
+        repeated = np.zeros(len(keys), bool)
+        repeated[order[1:]] = np.diff(keys[order]) == 0
+        refuse(repeated, "repeats an index of its line")
+        return SparseRows(indptr, rows.indices[order], values[order], rows.width)
+
+
+def _parse_entries(entries: cells.Cells, index_type: pa.DataType) -> tuple[Array, Array]:
+    halves = pc.split_pattern(entries, ":", max_splits=1).values
+    if len(halves) != 2 * len(entries):
+        raise ValueError("an entry has no colon")
+    starts = np.arange(0, len(halves), 2)
+    indices = halves.take(starts).cast(index_type)
+    return cells.as_numpy(indices), cells.as_numpy(halves.take(starts + 1).cast(pa.float64()))
+
+
+def open_libsvm(request: Request) -> Reader:
+    options, file = request.options, open_text(request)
+    options.allow_only((*TEXT_FLAGS, "--index-base", "--labels"), request.path, "LIBSVM text")
+    firsts = [line.split(None, 1)[0] for line in _contents(file.sample())]
+    labels = [first for first in firsts if ":" not in first]
+    if firsts and not labels and request.labels_path is None and not request.predicting:
+        raise InputError(f"{request.path} has no labels; give them with --labels FILE")
+    word_labels = not spelling.mostly_numbers(labels)
+    if request.expected is not None and request.predicting:
+        word_labels = request.expected.word_labels
+    layout = Layout(None, sparse=True, word_labels=word_labels)
+    return with_label_file(LibsvmReader(file, layout, options.index_base or 0), request)

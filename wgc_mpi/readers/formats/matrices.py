@@ -1,0 +1,239 @@
+"""The reader for features that come as one array, dense or sparse."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from wgc_mpi.errors import InputError
+from wgc_mpi.readers import limits
+from wgc_mpi.readers.arrays import FileArray, open_idx, open_npy
+from wgc_mpi.readers.blocks import Block, Origin, storage_type
+from wgc_mpi.readers.files import reading, unpacked
+from wgc_mpi.readers.formats.archives import Archive, open_hdf5, open_mat, open_npz
+from wgc_mpi.readers.labels import Vector, open_labels
+from wgc_mpi.readers.reader import TARGET_NAMES, Layout, Part, Request, listing
+from wgc_mpi.readers.sparse import CsrArrays, Matrix
+from wgc_mpi.rows import Array, Batch, Rows
+
+_FEATURE_NAMES = ("x", "features", "data")
+_FLAGS = ("--labels", "--transpose", "--missing")
+
+
+@dataclass(frozen=True)
+class MatrixReader:
+    name: str
+    features: Matrix
+    labels: Vector | None
+    weights: Vector | None = None
+    target: str | None = None
+    may_map: bool = True
+    group_starts = None
+
+    def __post_init__(self) -> None:
+        shape, dtype = self.features.shape, self.features.dtype
+        if dtype.kind not in "biuf":
+            raise InputError(f"the features in {self.name} have the type {dtype}, not real numbers")
+        if not shape or 0 in shape:
+            raise InputError(f"{self.name} is empty: its features have the shape {shape}")
+        if self.width > limits.MAX_FEATURES:
+            raise InputError(
+                f"{self.name} has {self.width:,} features; the limit is {limits.MAX_FEATURES:,}"
+            )
+        for vector in (self.labels, self.weights):
+            if vector is not None:
+                sideways = shape[1:] == (len(vector),)
+                advice = "; transpose the features (--transpose)" if sideways else ""
+                vector.check_length(shape[0], self.name, advice)
+        if self.weights is not None and self.weights.array.dtype.kind not in "biuf":
+            raise InputError(f"{self.weights.name} must be numbers, to serve as weights")
+
+    @property
+    def rows(self) -> int:
+        return self.features.shape[0]
+
+    @property
+    def width(self) -> int:
+        """Axes after the first, such as those of an image, are flattened."""
+        return math.prod(self.features.shape[1:])
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(
+            self.width,
+            storage_type(self.features.dtype),
+            sparse=isinstance(self.features, CsrArrays),
+            word_labels=self.labels is not None and self.labels.holds_words,
+            target=self.target,
+            weights=None if self.weights is None else self.weights.name,
+        )
+
+    def parts(self) -> Iterator[Part]:
+        with reading(self.name):
+            for rows, entries in self._runs(0, self.rows, limits.PIECE_BYTES):
+                read, peek = partial(self._read, rows), partial(self._peek, rows)
+                yield Part(read, rows.stop / self.rows, peek, entries)
+
+    def blocks(self, start: int, stop: int) -> Iterator[Block]:
+        mapped = self._mapped(start, stop)
+        # Stored by columns, a short run of rows would take a tiny read for each feature.
+        size = limits.PIECE_BYTES if mapped is None else limits.BLOCK_BYTES
+        with reading(self.name):
+            for rows, _ in self._runs(start, stop, size):
+                if mapped is None:
+                    yield self._read(rows)
+                else:
+                    yield self._block(rows, mapped[rows.start - start : rows.stop - start])
+
+    @property
+    def can_take(self) -> bool:
+        """Whether rows can be picked from anywhere at little cost, once the file is in memory."""
+        vectors = [vector for vector in (self.labels, self.weights) if vector is not None]
+        arrays = [self.features, *(vector.array for vector in vectors)]
+        are_plain = all(isinstance(array, FileArray) and array.can_be_mapped for array in arrays)
+        return are_plain and not self.layout.word_labels
+
+    def take(self, rows: Array, dtype: str) -> Batch:
+        """The rows with these ascending numbers, which must have been checked before."""
+
+        def column(vector: Any) -> Array:
+            return vector.array.take(rows).ravel().astype(np.float64, copy=False)
+
+        assert isinstance(self.features, FileArray)
+        features = self.features.take(rows).reshape(-1, self.width).astype(dtype, copy=False)
+        return Batch(
+            features, column(self.labels), None if self.weights is None else column(self.weights)
+        )
+
+    def _runs(self, start: int, stop: int, size: int) -> Iterator[tuple[slice, int]]:
+        if isinstance(self.features, CsrArrays):
+            yield from self.features.runs(start, stop)
+            return
+        step = max(1, size // (self.width * np.dtype(self.layout.dtype).itemsize + 16))
+        for first in range(start, stop, step):
+            yield slice(first, min(first + step, stop)), 0
+
+    def _mapped(self, start: int, stop: int) -> Array | None:
+        if isinstance(self.features, np.ndarray):
+            return self.features[start:stop]
+        if isinstance(self.features, FileArray) and self.may_map:
+            return self.features.mapped(start, stop)
+        return None
+
+    def _peek(self, rows: slice) -> Block:
+        return Block(
+            Origin.of_rows(self.name, rows.start, rows.stop),
+            np.empty((rows.stop - rows.start, 0)),
+            None if self.labels is None else self.labels[rows],
+            None if self.weights is None else self.weights.array[rows].ravel().astype(np.float64),
+        )
+
+    def _read(self, rows: slice) -> Block:
+        mapped = self._mapped(rows.start, rows.stop)
+        with reading(self.name):
+            return self._block(rows, self.features[rows] if mapped is None else mapped)
+
+    def _block(self, rows: slice, numbers: Rows) -> Block:
+        if isinstance(numbers, np.ndarray):
+            numbers = numbers.reshape(-1, self.width)
+        return replace(self._peek(rows), numbers=numbers)
+
+
+def _read_single(open_array: Callable[[Path, Path], Matrix], request: Request) -> MatrixReader:
+    path = request.path
+    request.options.allow_only(_FLAGS, path, "a single array (give its targets with --labels)")
+    return _reader(request, open_array(unpacked(path, request.scratch), path), open_labels(request))
+
+
+def _read_named(
+    open_archive: Callable[[Path, Path, Path], Archive], request: Request
+) -> MatrixReader:
+    path, options, weights = request.path, request.options, None
+    flags = (*_FLAGS, "--features", "--target", "--weights")
+    options.allow_only(flags, path, "a file of named arrays")
+    archive = open_archive(unpacked(path, request.scratch), path, request.scratch)
+    key = _features_key(archive, request)
+    target = None if request.labels_path else _target_key(archive, request, key)
+    features = archive[key]()
+    labels = open_labels(request) if target is None else _vector(archive, target, request)
+    if options.weights is not None:
+        weights = _vector(archive, _named(archive, options.weights, request), request)
+    return _reader(request, features, labels, weights, target)
+
+
+read_npy, read_idx = partial(_read_single, open_npy), partial(_read_single, open_idx)
+read_npz, read_hdf5, read_mat = (partial(_read_named, f) for f in (open_npz, open_hdf5, open_mat))
+
+
+def _reader(
+    request: Request,
+    features: Matrix,
+    labels: Vector | None,
+    weights: Vector | None = None,
+    target: str | None = None,
+) -> MatrixReader:
+    path, options = request.path, request.options
+    if labels is None and not request.predicting:
+        raise InputError(f"{path} holds features only; give the targets with --labels FILE")
+    if isinstance(features, CsrArrays) and options.tolerates_missing:
+        raise InputError(f"--missing does not apply to {path}, which is a sparse matrix")
+    if options.transpose:
+        with reading(path):
+            features = (
+                features.transposed(request.scratch)
+                if isinstance(features, CsrArrays)
+                else features.T
+            )
+    return MatrixReader(str(path), features, labels, weights, target, not request.predicting)
+
+
+def _vector(archive: Archive, key: str, request: Request) -> Vector:
+    return Vector.of(archive[key](), f"array {key!r} of {request.path}")
+
+
+def _named(archive: Archive, name: str, request: Request) -> str:
+    name = name.lstrip("/")
+    matches = [name] if name in archive else [k for k in archive if k.lower() == name.lower()]
+    if len(matches) != 1:
+        raise InputError(f"{request.path} has no array {name!r}; it has {listing(archive)}")
+    return matches[0]
+
+
+def _features_key(archive: Archive, request: Request) -> str:
+    if request.options.features is not None:
+        return _named(archive, request.options.features, request)
+    if "X" in archive:
+        return "X"
+    usual = [key for key in archive if key.lower() in _FEATURE_NAMES or len(archive) == 1]
+    if len(usual) != 1:
+        raise InputError(
+            f"{request.path}: name the array of features with --features; "
+            f"the file has {listing(archive) or 'no arrays'}"
+        )
+    request.notice(f"took the array {usual[0]!r} as the features")
+    return usual[0]
+
+
+def _target_key(archive: Archive, request: Request, features: str) -> str | None:
+    if request.options.target is not None:
+        return _named(archive, request.options.target, request)
+    others = [key for key in archive if key != features]
+    for key in (request.expected and request.expected.target, "y"):
+        if key in others:
+            return str(key)
+    usual = [key for key in others if key.lower() in TARGET_NAMES]
+    if len(usual) == 1:
+        request.notice(f"took the array {usual[0]!r} as the target")
+        return usual[0]
+    if others and not request.predicting:
+        raise InputError(
+            f"{request.path}: name the array of targets with --target, or give --labels FILE; "
+            f"the file has {listing(archive)}"
+        )
+    return None

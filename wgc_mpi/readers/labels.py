@@ -1,0 +1,194 @@
+"""Targets that are kept apart from the features: in an array, or in a file of their own."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from pathlib import Path
+
+import numpy as np
+
+from wgc_mpi.errors import InputError
+from wgc_mpi.readers import limits
+from wgc_mpi.readers.arrays import FileArray, Sliceable, open_idx, open_npy
+from wgc_mpi.readers.blocks import Block, Numbers, Origin, Words
+from wgc_mpi.readers.files import scratch_file, unpacked
+from wgc_mpi.readers.known_formats import binary_format
+from wgc_mpi.readers.options import ReadOptions
+from wgc_mpi.readers.reader import TARGET_NAMES, Layout, Part, Reader, Request, Seekable
+from wgc_mpi.readers.sparse import CsrArrays, Matrix
+from wgc_mpi.readers.spelling import is_number, mostly_numbers
+from wgc_mpi.rows import Array
+
+
+@dataclass(frozen=True)
+class Vector:
+    """One value for each row."""
+
+    name: str
+    array: Sliceable
+    texts: list[str] | None = None  # where the array holds positions in this list
+    spellings: Mapping[str, float] = field(default_factory=dict)
+    strings_are_words: bool = False
+
+    @classmethod
+    def of(cls, array: Matrix, name: str) -> Vector:
+        if isinstance(array, CsrArrays):
+            raise InputError(f"{name} is a sparse matrix, not a vector")
+        if len(array.shape) == 2 and array.shape[0] == 1:
+            array = array.T
+        if not array.shape or array.shape[1:] not in ((), (1,)):
+            raise InputError(f"{name} has shape {array.shape}, not one value for each row")
+        if array.dtype.kind not in "biufSUOT":
+            raise InputError(f"{name} has the type {array.dtype}, not numbers or words")
+        return cls(name, array, spellings={"False": 0, "True": 1} if array.dtype == bool else {})
+
+    def __len__(self) -> int:
+        return self.array.shape[0]
+
+    @property
+    def _holds_strings(self) -> bool:
+        return self.array.dtype.kind not in "biuf"
+
+    @cached_property
+    def holds_words(self) -> bool:
+        """In a file, strings such as "+1" and "-1" are numbers, as they would be in a table."""
+        if not self._holds_strings:
+            return self.texts is not None
+        if self.strings_are_words and any(isinstance(item, str) for item in self.array[:1].flat):
+            return True
+        step = limits.PIECE_BYTES // 64
+        runs = (self.array[start : start + step] for start in range(0, len(self), step))
+        return not all(is_number(text) for run in runs for text in _to_words(run).texts)
+
+    def check_length(self, rows: int, features: object, advice: str = "") -> None:
+        if len(self) != rows:
+            raise InputError(
+                f"{features} has {rows} rows, but {self.name} has {len(self)} values{advice}"
+            )
+
+    def __getitem__(self, rows: slice) -> Numbers | Words:
+        values = self.array[rows].reshape(-1)
+        if self.texts is not None:
+            return Words(values, self.texts)
+        if not self._holds_strings:
+            return Numbers(np.ascontiguousarray(values, np.float64), self.spellings)
+        words = _to_words(values)
+        if self.holds_words:
+            return words
+        numbers = {text: float(text) for text in words.texts}
+        return Numbers(words.look_up(numbers, unknown=np.nan, missing=np.nan), numbers)
+
+
+def _to_words(values: Array) -> Words:
+    codes = {"": -1}
+    found = [codes.setdefault(_to_text(item), len(codes) - 1) for item in values.ravel().tolist()]
+    return Words(np.array(found, np.int32), list(codes)[1:])
+
+
+def _to_text(item: object) -> str:
+    if isinstance(item, bytes):
+        item = item.decode(errors="backslashreplace")
+    is_missing = item is None or (isinstance(item, float) and np.isnan(item))
+    return "" if is_missing else str(item).strip()
+
+
+def open_labels(request: Request) -> Vector | None:
+    if (path := request.labels_path) is None:
+        return None
+    found = binary_format(path)
+    if found is None:
+        return _stage_text_labels(path, request)
+    if found not in ("npy", "idx"):
+        raise InputError(f"--labels takes IDX, .npy or text, and {path} is {found}")
+    open_array = open_npy if found == "npy" else open_idx
+    array = open_array(unpacked(path, request.scratch), path)
+    return Vector.of(array, str(path))
+
+
+def _stage_text_labels(path: Path, request: Request) -> Vector:
+    """Parse a label a line into a binary file, from which any run of rows can be read."""
+    from wgc_mpi.readers import cells, text
+
+    options = ReadOptions(encoding=request.options.encoding)
+    file = text.open_text(replace(request, path=path, options=options))
+    sample = [(n, line.strip(' \t"')) for n, line in file.sample() if line.strip()]
+    are_numbers = mostly_numbers([label for _, label in sample[1:] or sample])
+    line, first = sample[0]
+    if first.lower() in TARGET_NAMES[1:] or (are_numbers and not is_number(first)):
+        request.notice(f"took line {line} of {path}, {first!r}, as a header")
+        file = replace(file, skip_lines=line)
+
+    staged, count = scratch_file(request.scratch), 0
+    codes: dict[str, int] = {}
+    spellings: dict[str, float] = {}
+    with staged.open("wb") as output:
+        for chunk in file.chunks():
+            lines, numbers = cells.filled_lines(chunk.data, chunk.first_line)
+            lines, origin = cells.unquote(lines), Origin(str(path), "line", numbers)
+            if are_numbers:
+                labels = cells.to_labels(lines, origin, None)
+                if len(spellings) <= limits.MAX_NUMERIC_CLASSES:
+                    spellings |= labels.spellings
+                labels.values.tofile(output)
+            else:
+                words = cells.to_words(lines)
+                table = {word: codes.setdefault(word, len(codes)) for word in words.texts}
+                words.look_up(table, unknown=-1, missing=-1).astype(np.int64).tofile(output)
+            count += len(numbers)
+    array = FileArray(staged, 0, np.dtype(np.float64 if are_numbers else np.int64), (count,))
+    return Vector(str(path), array, None if are_numbers else list(codes), spellings)
+
+
+@dataclass(frozen=True)
+class LabelledTable:
+    """A table whose targets are in another file.
+
+    Where a part's labels start is known only once the parts before it are parsed, so the whole
+    table is one rank's work.
+    """
+
+    path: Path
+    table: Reader
+    labels: Vector
+
+    @property
+    def layout(self) -> Layout:
+        return replace(self.table.layout, word_labels=self.labels.holds_words)
+
+    def parts(self) -> Iterator[Part]:
+        stop = 0
+        for part in self.table.parts():
+            block = part.read()
+            start, stop = stop, stop + len(block)
+            if stop <= len(self.labels):
+                labelled = partial(replace, block, labels=self.labels[start:stop])
+                yield Part(labelled, part.progress)
+        self.labels.check_length(stop, self.path)
+
+
+@dataclass(frozen=True)
+class SeekableLabelledTable(LabelledTable):
+    seekable: Seekable
+
+    @property
+    def rows(self) -> int:
+        return self.seekable.rows
+
+    @property
+    def group_starts(self) -> Sequence[int] | None:
+        return self.seekable.group_starts
+
+    def blocks(self, start: int, stop: int) -> Iterator[Block]:
+        for block in self.seekable.blocks(start, stop):
+            yield replace(block, labels=self.labels[start : (start := start + len(block))])
+
+
+def with_label_file(table: Reader, request: Request) -> Reader:
+    if (labels := open_labels(request)) is None:
+        return table
+    if not isinstance(table, Seekable):
+        return LabelledTable(request.path, table, labels)
+    labels.check_length(table.rows, request.path)
+    return SeekableLabelledTable(request.path, table, labels, table)

@@ -1,0 +1,86 @@
+"""A dataset or a run in a few lines of text."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from wgc_mpi.dataset.manifest import Manifest
+from wgc_mpi.runs.checkpoint import Checkpoint
+from wgc_mpi.runs.folder import RunFolder
+from wgc_mpi.runs.model import load_model
+from wgc_mpi.runs.outcome import describe_outcome
+
+_MOST_LISTED = 8
+
+
+def describe_dataset(folder: Path) -> str:
+    manifest = Manifest.load(folder)
+    schema = manifest.schema
+    features = f"{schema.width}, {'sparse' if schema.sparse else 'dense'} {schema.dtype}"
+    if manifest.divide_by != 1:
+        features += f", divided by {manifest.divide_by:g}"
+    if names := schema.feature_names():
+        features += f": {_listed(names)}"
+    if schema.labels and (schema.labels_are_words or len(schema.labels) <= _MOST_LISTED):
+        target = f"{len(schema.labels)} labels: {_listed(schema.labels)}"
+    else:
+        target = "numbers from {:g} to {:g}".format(*manifest.target_range)
+    order = "in input order"
+    if manifest.shuffled and manifest.shards:
+        order = f"shuffled with seed {manifest.seed}"
+    elif manifest.shuffled and manifest.test_rows:
+        order += f", split with seed {manifest.seed}"
+    facts = {
+        "dataset": f"{folder} ({manifest.fingerprint})",
+        "rows": f"{manifest.rows} for training, {manifest.test_rows} for testing; "
+        + order
+        + ("; weighted" if manifest.weighted else ""),
+        "features": features,
+        "target": f"{schema.target}, {target}" if schema.target else target,
+    }
+    return _table(facts | _storage(manifest))
+
+
+def _storage(manifest: Manifest) -> dict[str, str]:
+    if manifest.recipe and not manifest.shards:
+        return {"in place": _listed([str(path) for path in manifest.recipe.files])}
+    return {
+        "leverage": f"{manifest.leverage}; rank {manifest.rank} with the intercept"
+        if manifest.leverage == "exact"
+        else "approximated by sketching",
+        "shards": f"{len(manifest.shards)}, of {manifest.file_bytes / 1e6:.1f} MB in all",
+    }
+
+
+def describe_run(path: Path) -> str:
+    folder = RunFolder(path)
+    if not folder.summary.exists():
+        if not folder.checkpoint.exists():
+            state = f"{path}, unfinished and without a checkpoint{folder.mention_earlier_run()}"
+            return _table({"run": state})
+        checkpoint = Checkpoint.load(folder.checkpoint)
+        iteration = checkpoint.optimizer_state.get("iteration", 0)
+        state = f"{path}, unfinished; --resume goes on after iteration {iteration}"
+        return _table({"run": state, **checkpoint.identity})
+    model = load_model(path)
+    summary = model.summary
+    facts = {
+        "run": path,
+        "dataset": "{path}, {rows} rows x {features} features".format(**summary["dataset"]),
+        "model": "{loss} loss; l2 {l2:g}, l1 {l1:g}; {optimizer}".format(**summary["settings"])
+        + f"; {np.count_nonzero(model.coef)} of {model.coef.size} coefficients are not zero",
+        "cluster": f"n = {summary['workers']}, "
+        + "k = {partitions}, s = {stragglers}, rho = {rho:g}; {code}".format(**summary["settings"])
+        + f"; {summary['kernel']} kernel",
+    }
+    return "\n".join([_table(facts), *describe_outcome(summary)])
+
+
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(names[:_MOST_LISTED]) + (", ..." if len(names) > _MOST_LISTED else "")
+
+
+def _table(facts: Mapping[str, object]) -> str:
+    width = max(map(len, facts)) + 2
+    return "\n".join(f"{name + ':':{width}}{fact}" for name, fact in facts.items())

@@ -1,1 +1,0 @@
-"""One training run: its settings, plan, checkpoints and results."""

@@ -1,0 +1,62 @@
+"""A checkpoint: the plan, the optimizer's state, and what must be the same to go on from them."""
+
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from wgc_mpi.dataset.manifest import Manifest
+from wgc_mpi.errors import InputError
+from wgc_mpi.rows import Array
+from wgc_mpi.runs.plan import Plan
+from wgc_mpi.storage.stamped import read_hdf5, write_hdf5
+
+_PLAN, _OPTIMIZER = "plan_", "optimizer_"
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Totals that carry over from one start of a run to the next."""
+
+    rounds: int = 0
+    rows_processed: int = 0
+    seconds: float = 0.0
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    identity: dict[str, Any]
+    plan: Plan
+    optimizer_state: dict[str, Any]  # empty before the first round
+    tally: Tally
+
+    def save(self, path: Path) -> None:
+        arrays = {_PLAN + name: array for name, array in vars(self.plan).items()}
+        arrays |= {_OPTIMIZER + name: value for name, value in self.optimizer_state.items()}
+        write_hdf5(path, "checkpoint", arrays, {"identity": self.identity, **asdict(self.tally)})
+
+    @classmethod
+    def load(cls, path: Path) -> "Checkpoint":
+        arrays, details = read_hdf5(path, "checkpoint")
+
+        def group(prefix: str) -> dict[str, Array]:
+            return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
+
+        identity = details.pop("identity")
+        return cls(identity, Plan.from_arrays(group(_PLAN)), group(_OPTIMIZER), Tally(**details))
+
+    def check_fits(self, identity: dict[str, Any], folder: Path) -> None:
+        differences = [
+            f"{_as_typed(name)} was {self.identity[name]} and is now {value}"
+            for name, value in identity.items()
+            if self.identity.get(name, value) != value
+        ]
+        if differences:
+            raise InputError(f"cannot resume {folder}: {'; '.join(differences)}")
+
+
+def _as_typed(name: str) -> str:
+    return name if name in ("dataset", "intercept") else "--" + name.replace("_", "-")
+
+
+def dataset_identity(manifest: Manifest) -> dict[str, Any]:
+    return {"dataset": f"{manifest.fingerprint} ({manifest.rows} x {manifest.schema.width})"}

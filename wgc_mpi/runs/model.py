@@ -1,0 +1,156 @@
+"""A trained model: stored in `model.h5`, and applied to new rows."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from wgc_mpi.errors import InputError
+from wgc_mpi.glm.families import FAMILIES
+from wgc_mpi.glm.families.own import Loss, OwnFamily
+from wgc_mpi.glm.family import Family
+from wgc_mpi.glm.kernel import divided, predictions
+from wgc_mpi.rows import Array, Rows, SparseRows, stored_values
+from wgc_mpi.runs.folder import RunFolder
+from wgc_mpi.schema import Schema, frame_names
+from wgc_mpi.storage.stamped import read_hdf5, read_json, write_hdf5
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """What `fit`, `fit_arrays` and `load_model` return. Its constructor is not public.
+
+    Attributes
+    ----------
+    coef : array of shape (features,), or (classes, features) for softmax
+        It refers to the features after `divide_by`, which the methods apply themselves.
+    intercept : float, or array of shape (classes,)
+    loss : str
+    summary : dict
+        The content of the run's `summary.json`.
+    """
+
+    coef: Array
+    intercept: Any
+    loss: str
+    divide_by: float
+    _schema: Schema = field(repr=False)
+    _family: Family = field(repr=False)
+    summary: dict[str, Any] = field(default_factory=dict, repr=False)
+
+    @property
+    def classes(self) -> Array | None:
+        """The labels, sorted: numbers if they were numbers. None for a regression."""
+        schema = self._schema
+        if not self._family.classifies:
+            return None
+        if schema.labels_are_words:
+            return np.array(schema.labels)
+        if schema.labels == ["False", "True"]:
+            return np.array([False, True])
+        values = np.array(schema.label_values)
+        return values.astype(np.int64) if (values % 1 == 0).all() else values
+
+    @property
+    def feature_names(self) -> list[str] | None:
+        return self._schema.feature_names()
+
+    def decision_function(self, X: Any) -> Array:
+        """X / divide_by @ coef + intercept, for an array, data frame or sparse matrix."""
+        X = _matched_by_name(X, self.feature_names)
+        return linear_predictions(self, _checked_rows(X, self._schema.width))
+
+    def predict(self, X: Any) -> Array:
+        """The likeliest label, or else the expected target."""
+        outcomes = self._family.predict(self.decision_function(X))
+        return outcomes if self.classes is None else self.classes[outcomes]
+
+    def predict_proba(self, X: Any) -> Array:
+        """A column of probabilities for each of `classes`."""
+        return self._family.probabilities(self.decision_function(X))
+
+
+def make_model(theta: Array, family: Family, divide_by: float, schema: Schema) -> Model:
+    coef, intercept = theta[0, :-1], float(theta[0, -1])
+    if len(theta) > 1:
+        # A constant added to all intercepts changes nothing, so they are made to sum to zero.
+        coef, intercept = theta[:, :-1], theta[:, -1] - theta[:, -1].mean()
+    if isinstance(family, OwnFamily) and not family.has_link:
+        family = replace(family, loss=None)  # so that the model pickles without the user's code
+    return Model(coef, intercept, family.name, divide_by, schema, family)
+
+
+def save_model(model: Model, path: Path) -> None:
+    details = {"loss": model.loss, "divide_by": model.divide_by, "schema": model._schema.to_json()}
+    details |= {"family": model._family.stored()}
+    write_hdf5(path, "model", {"coef": model.coef, "intercept": model.intercept}, details)
+
+
+def load_model(run: str | os.PathLike[str], *, custom_loss: Loss | None = None) -> Model:
+    """Load the model of a run, given its folder or its `model.h5`.
+
+    To predict, a model whose loss has a link of its own needs that loss as `custom_loss`.
+    """
+    path, folder = Path(run), RunFolder(Path(run))
+    if path.is_dir():
+        if not folder.model.exists():
+            state = "has not finished" if folder.rounds.exists() else "is not a run"
+            raise InputError(
+                f"{path} {state}: it has no {folder.model.name}{folder.mention_earlier_run()}"
+            )
+        path = folder.model
+    arrays, details = read_hdf5(path, "model")
+    name = details["loss"]
+    if custom_loss is not None and custom_loss.name != name:
+        raise InputError(f"{path} was trained with the loss {name!r}, not {custom_loss.name!r}")
+    stored = details.get("family", {})
+    return Model(
+        arrays["coef"],
+        arrays["intercept"] if arrays["intercept"].ndim else float(arrays["intercept"]),
+        name,
+        details["divide_by"],
+        Schema.from_json(details["schema"]),
+        FAMILIES[name](**stored) if name in FAMILIES else OwnFamily(name, custom_loss, **stored),
+        read_json(folder.summary, "summary") if folder.summary.exists() else {},
+    )
+
+
+def schema_of(model: Model) -> Schema:
+    return model._schema
+
+
+def family_of(model: Model) -> Family:
+    return model._family
+
+
+def linear_predictions(model: Model, rows: Rows) -> Array:
+    theta = np.column_stack([np.atleast_2d(model.coef), np.atleast_1d(model.intercept)])
+    return predictions(rows, divided(theta, model.divide_by))
+
+
+def _matched_by_name(X: Any, features: list[str] | None) -> Any:
+    columns = frame_names(X)
+    if columns is None or features is None or all(map(str.isdecimal, features)):
+        return X
+    if absent := set(features).difference(columns):
+        raise InputError(f"X has no column {min(absent)!r}: it needs the model's `feature_names`")
+    return X[features]
+
+
+def _checked_rows(X: Any, width: int) -> Rows:
+    try:
+        matrix = X.tocsr() if hasattr(X, "tocsr") else np.asarray(X)
+        if matrix.dtype.kind not in "buifc":
+            matrix = matrix.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"X must hold numbers: {error}") from error
+    if matrix.ndim != 2 or matrix.shape[1] != width:
+        raise InputError(f"X has the shape {matrix.shape}, and the model needs (rows, {width})")
+    rows = matrix if isinstance(matrix, np.ndarray) else SparseRows.from_scipy(matrix)
+    if matrix.dtype.kind == "c" or not np.isfinite(stored_values(rows)).all():
+        raise InputError("X holds NaN, infinity or complex numbers")
+    return rows

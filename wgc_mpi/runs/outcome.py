@@ -1,0 +1,34 @@
+"""A run's summary in words."""
+
+from typing import Any
+
+from wgc_mpi.glm.families import FAMILIES
+from wgc_mpi.glm.family import Family
+from wgc_mpi.glm.metrics import METRICS
+
+
+def describe_test_error(summary: dict[str, Any]) -> str:
+    if (name := summary.get("test_metric")) is None:  # older summaries have none
+        name = FAMILIES.get(summary["settings"]["loss"], Family).metric.name
+    return METRICS[name].format(summary["test_error"])
+
+
+def describe_outcome(summary: dict[str, Any]) -> list[str]:
+    ending = {
+        "tolerance": "converged",
+        "rounding": "converged as far as rounding allows, short of --tol,",
+        "max-iter": "reached --max-iter",
+    }[summary["stop_reason"]]
+    median = summary["median_round_seconds"]
+    lines = [
+        f"{ending} after {summary['iterations']} iterations, {summary['rounds']} rounds and "
+        f"{summary['train_seconds']:.2f} s (median round {median * 1e3:.2f} ms)",
+        f"objective {summary['objective']:.12g}, gradient norm {summary['gradient_norm']:.2e}",
+    ]
+    if summary["test_error"] is not None:
+        lines.append(
+            f"test {describe_test_error(summary)} on {summary['dataset']['test_rows']} rows"
+        )
+    if summary["lost_workers"]:
+        lines.append(f"lost workers: ranks {' '.join(map(str, summary['lost_workers']))}")
+    return lines

@@ -1,0 +1,64 @@
+"""Where a run's progress and results go: to its folder, or nowhere."""
+
+from array import array
+from collections.abc import Sequence
+from typing import Any
+
+from wgc_mpi.engine.rounds import RoundRecord
+from wgc_mpi.runs.checkpoint import Checkpoint
+from wgc_mpi.runs.folder import RunFolder
+from wgc_mpi.runs.model import Model, save_model
+from wgc_mpi.runs.round_log import RoundLog, read_rounds
+from wgc_mpi.solvers.objective import Point
+from wgc_mpi.storage.stamped import write_hdf5, write_json
+
+
+class Record:
+    """Writes nothing."""
+
+    def __init__(self) -> None:
+        self._seconds = array("d")
+
+    def log(self, number: int, iteration: int, time: float, point: Point, r: RoundRecord) -> None:
+        self._seconds.append(r.seconds)
+
+    def round_seconds(self) -> Sequence[float]:
+        return self._seconds
+
+    def save_checkpoint(self, checkpoint: Checkpoint) -> None:
+        pass
+
+    def save_model(self, model: Model) -> None:
+        pass
+
+    def save_summary(self, summary: dict[str, Any]) -> None:
+        pass
+
+    def close(self) -> None:
+        pass
+
+
+class FolderRecord(Record):
+    def __init__(self, folder: RunFolder, start: Checkpoint) -> None:
+        self._folder = folder
+        write_hdf5(folder.plan, "plan", vars(start.plan))
+        self._log = RoundLog(folder.rounds, start.tally.rounds)
+
+    def log(self, number: int, iteration: int, time: float, point: Point, r: RoundRecord) -> None:
+        self._log.write(number, iteration, time, point, r)
+
+    def round_seconds(self) -> Sequence[float]:
+        """Of all starts of the run."""
+        return array("d", (float(row["round_seconds"]) for row in read_rounds(self._folder.rounds)))
+
+    def save_checkpoint(self, checkpoint: Checkpoint) -> None:
+        checkpoint.save(self._folder.checkpoint)
+
+    def save_model(self, model: Model) -> None:
+        save_model(model, self._folder.model)
+
+    def save_summary(self, summary: dict[str, Any]) -> None:
+        write_json(self._folder.summary, "summary", summary)
+
+    def close(self) -> None:
+        self._log.close()

@@ -1,0 +1,62 @@
+"""`rounds.csv`: a row for each exchange with the workers, written as it ends."""
+
+import csv
+import itertools
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from wgc_mpi.engine.rounds import RoundRecord
+from wgc_mpi.solvers.objective import Point
+from wgc_mpi.storage.atomic import explain_write_errors
+
+HEADER = (
+    "round,iteration,time,objective,gradient_norm,round_seconds,compute_seconds,wait_seconds,"
+    "decode_seconds,decode_residual,replied,reply_seconds,late,late_seconds\n"
+)
+
+
+class RoundLog:
+    def __init__(self, path: Path, keep_rounds: int) -> None:
+        """Rows past `keep_rounds` are dropped: a resumed run plays those rounds again."""
+        self._path = path
+        with explain_write_errors(path):
+            self._file = path.open("a+b")
+            self._file.seek(0)
+            kept = itertools.islice(self._file, keep_rounds + 1 if keep_rounds else 0)
+            size = sum(len(line) for line in kept if line.endswith(b"\n"))
+            self._file.truncate(size)
+        if not size:
+            self._append(HEADER)
+
+    def write(self, number: int, iteration: int, time: float, point: Point, r: RoundRecord) -> None:
+        wait = max(r.seconds - r.compute_seconds - r.decode_seconds, 0)
+        self._append(
+            f"{number},{iteration},{time:.6f},{point.value!r},{point.gradient_norm:.6e},"
+            f"{r.seconds:.6f},{r.compute_seconds:.6f},{wait:.6f},{r.decode_seconds:.6f},"
+            f"{r.residual:.1e},{_ranks_and_seconds(r.replied)},{_ranks_and_seconds(r.late)}\n"
+        )
+
+    def close(self) -> None:
+        with suppress(OSError):  # only what a failed write has reported already
+            self._file.close()
+
+    def _append(self, line: str) -> None:
+        with explain_write_errors(self._path):
+            self._file.write(line.encode())
+            self._file.flush()
+
+
+def read_rounds(path: Path) -> Iterator[dict[str, str]]:
+    """The whole rows of the file: the last one may be cut short."""
+    csv.field_size_limit(sys.maxsize)
+    with path.open(newline="", errors="replace") as file:
+        yield from csv.DictReader(line for line in file if line.endswith("\n"))
+
+
+def _ranks_and_seconds(seconds: dict[int, float]) -> str:
+    count = len(seconds)
+    return (
+        f"{('%d ' * count % tuple(seconds))[:-1]},{('%.6f ' * count % (*seconds.values(),))[:-1]}"
+    )

@@ -1,0 +1,55 @@
+"""The function that is minimised: a data term plus a penalty."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+
+from wgc_mpi.glm.kernel import divided
+from wgc_mpi.glm.penalty import Penalty
+from wgc_mpi.rows import Array
+
+# From flat coefficients for the stored rows to the gradient, with the loss as one more entry.
+DataTerm: TypeAlias = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Point:
+    """Arrays have a row for each output: the coefficients, then the intercept."""
+
+    theta: Array
+    value: float  # of the whole objective
+    gradient: Array  # of its smooth part
+    penalty: Penalty
+
+    @cached_property
+    def gradient_norm(self) -> float:
+        with np.errstate(over="ignore"):
+            return float(np.linalg.norm(self.penalty.steepest_slope(self.theta, self.gradient)))
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.value + self.gradient_norm))
+
+
+Evaluate: TypeAlias = Callable[[Array], Point]
+
+
+@dataclass(frozen=True)
+class Objective:
+    data_term: DataTerm
+    penalty: Penalty
+    intercept: bool = True
+    divide_by: float = 1.0
+
+    def __call__(self, theta: Array) -> Point:
+        with np.errstate(over="ignore", invalid="ignore"):
+            result = self.data_term(divided(theta, self.divide_by).ravel())
+            value, gradient = result[-1], divided(result[:-1].reshape(theta.shape), self.divide_by)
+            value += self.penalty.value(theta)
+            self.penalty.add_gradient(theta, gradient)
+        if not self.intercept:
+            gradient[:, -1] = 0
+        return Point(theta, float(value), gradient, self.penalty)

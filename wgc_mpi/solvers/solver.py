@@ -1,0 +1,64 @@
+"""What the training loop asks of a solver."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+from wgc_mpi.errors import WgcError
+from wgc_mpi.glm.penalty import Penalty
+from wgc_mpi.rows import Array
+from wgc_mpi.solvers.objective import Evaluate, Point
+
+
+class Solver(ABC):
+    """Sees only theta -> Point.
+
+    Its state changes only after the last evaluation of a step. So when an evaluation is
+    interrupted, `state()` is still that of the last whole step.
+    """
+
+    point: Point
+    # Attributes that a checkpoint holds, besides the point.
+    saved: tuple[str, ...] = ("iteration",)
+
+    def __init__(self, evaluate: Evaluate) -> None:
+        self._evaluate = evaluate
+        self.iteration = 0
+
+    @property
+    def has_started(self) -> bool:
+        return hasattr(self, "point")
+
+    def first_guess(self, zeros: Array) -> Array:
+        return zeros
+
+    def start(self, theta: Array) -> None:
+        point = self._evaluate(theta)
+        if not point.is_finite:
+            raise WgcError("the objective is not finite at the start: the data is too large")
+        self.point = point
+
+    @abstractmethod
+    def step(self) -> None: ...
+
+    def meets(self, tol: float) -> bool:
+        return self.point.gradient_norm <= tol
+
+    def is_at_rounding_limit(self) -> bool:
+        return False
+
+    def check_outcome(self) -> None:  # noqa: B027
+        """Raise if the last point is no result to hand to anyone."""
+
+    def release_history(self) -> None:  # noqa: B027
+        """Drop what only speeds up further steps."""
+
+    def state(self) -> dict[str, Any]:
+        point = {name: getattr(self.point, name) for name in ("theta", "value", "gradient")}
+        return point | {name: getattr(self, name) for name in self.saved}
+
+    def restore(self, state: Mapping[str, Array], penalty: Penalty) -> None:
+        plain: dict[str, Any] = {name: a if a.ndim else a.item() for name, a in state.items()}
+        self.point = Point(plain["theta"], plain["value"], plain["gradient"], penalty)
+        for name in self.saved:
+            setattr(self, name, plain[name])

@@ -1,0 +1,1 @@
+"""How the package writes its own files, and reads them back."""

@@ -1,0 +1,169 @@
+"""JSON and HDF5 files that say which format and version they have."""
+
+import io
+import json
+import os
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+import h5py
+import numpy as np
+
+from wgc_mpi.errors import InputError, WgcError
+from wgc_mpi.rows import Array
+from wgc_mpi.storage.atomic import atomic_writer
+
+FORMAT_VERSIONS = {
+    "dataset": 2,
+    "shard": 1,
+    "columns": 1,
+    "model": 1,
+    "checkpoint": 1,
+    "plan": 1,
+    "summary": 1,
+}
+CHUNK_BYTES = 1 << 17  # the unit of checksums, and so of reading
+_CHUNKS_PER_SLAB = 8
+
+
+def write_json(path: Path, kind: str, content: Mapping[str, Any]) -> None:
+    with atomic_writer(path) as file:
+        file.write(json.dumps({**_stamp(kind), **content}, indent=2).encode() + b"\n")
+
+
+def read_json(path: Path, kind: str) -> dict[str, Any]:
+    with explain_read_errors(path):
+        content = json.loads(path.read_bytes())
+        _check_stamp(path, kind, content)
+    return {key: value for key, value in content.items() if key not in _stamp(kind)}
+
+
+class Reordered(NamedTuple):
+    """`array[order]`, to be made a little at a time while it is in the cache."""
+
+    array: Array
+    order: Array
+
+    def slabs(self) -> Iterator[Array]:
+        step = _CHUNKS_PER_SLAB * chunk_rows(self.array[:1].nbytes)
+        for start in range(0, len(self.order), step):
+            yield self.array.take(self.order[start : start + step], 0)
+
+
+def write_hdf5(
+    path: Path, kind: str, arrays: Mapping[str, Any], details: Mapping[str, Any] | None = None
+) -> None:
+    """Store arrays with checksums, and `details` as JSON."""
+    # h5py flushes its chunk cache in a destructor, where an error would be lost.
+    with (
+        atomic_writer(path) as out,
+        _sink(out) as sink,
+        h5py.File(sink, "w", rdcc_nbytes=0) as file,
+    ):
+        file.attrs.update({**_stamp(kind), "details": json.dumps(details or {})})
+        for name, values in arrays.items():
+            _write_array(file, name, values)
+
+
+def _write_array(file: Any, name: str, values: Any) -> None:
+    array = values.array if isinstance(values, Reordered) else np.asarray(values)
+    if not (array.ndim and array.size):
+        file[name] = array
+        return
+    chunk = (min(len(array), chunk_rows(array[:1].nbytes)), *array.shape[1:])
+    stored = file.create_dataset(name, array.shape, array.dtype, chunks=chunk, fletcher32=True)
+    start = 0
+    for slab in values.slabs() if isinstance(values, Reordered) else [array]:
+        stored[start : start + len(slab)] = slab
+        start += len(slab)
+
+
+@contextmanager
+def _sink(out: IO[bytes]) -> Iterator[IO[bytes]]:
+    """Something whose writes do not raise: HDF5 recovers from neither a full disk nor Ctrl-C.
+
+    On the main thread a signal can raise in any Python code, so there the file is built in memory.
+    """
+    if threading.current_thread() is threading.main_thread():
+        yield (image := io.BytesIO())
+        out.write(image.getbuffer())
+    else:
+        with _LateFailingFile(out.fileno(), "r+", closefd=False) as file:
+            yield file
+
+
+class _LateFailingFile(io.FileIO):
+    """Keeps a failed write to itself until its `with` block ends."""
+
+    _failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        unwritten = memoryview(data)
+        try:
+            while unwritten and not self._failure:
+                unwritten = unwritten[super().write(unwritten) :]
+        except OSError as error:
+            self._failure = error
+        return len(data)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self._failure = self._failure or error
+            return 0
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+        if self._failure:
+            raise self._failure
+
+
+def chunk_rows(row_bytes: float) -> int:
+    return max(1, int(CHUNK_BYTES / max(row_bytes, 1)))
+
+
+@contextmanager
+def open_hdf5(path: Path, kind: str) -> Iterator[tuple[Any, dict[str, Any]]]:
+    """The open file and its details. A failed read inside the block names the file."""
+    # HDF5 locks even for reading, which fails on NFS; our files never change in place.
+    with explain_read_errors(path), h5py.File(path, "r", locking=False) as file:
+        _check_stamp(path, kind, file.attrs)
+        yield file, json.loads(file.attrs["details"])
+
+
+def read_hdf5(path: Path, kind: str) -> tuple[dict[str, Array], dict[str, Any]]:
+    with open_hdf5(path, kind) as (file, details):
+        return {name: np.asarray(file[name][()]) for name in file}, details
+
+
+def _stamp(kind: str) -> dict[str, Any]:
+    return {"format": f"wgc_mpi {kind}", "format_version": FORMAT_VERSIONS[kind]}
+
+
+def _check_stamp(path: Path, kind: str, found: Any) -> None:
+    if not isinstance(found, Mapping) or found.get("format") != _stamp(kind)["format"]:
+        raise InputError(f"{path} is not a {kind} file of wgc_mpi")
+    if found["format_version"] > FORMAT_VERSIONS[kind]:
+        raise InputError(
+            f"{path} has format version {found['format_version']}, and this wgc_mpi reads up to "
+            f"{FORMAT_VERSIONS[kind]}: upgrade it"
+        )
+
+
+@contextmanager
+def explain_read_errors(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except WgcError:
+        raise
+    except FileNotFoundError:
+        raise InputError(f"{path} is missing") from None
+    except (PermissionError, IsADirectoryError, NotADirectoryError) as error:
+        raise InputError(f"cannot read {path}: {os.strerror(error.errno or 0)}") from None
+    except (OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
+        cause = "a checksum does not match" if "filter returned failure" in str(error) else error
+        raise InputError(f"{path} is damaged: {cause}") from error
