@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -165,7 +166,22 @@ def join_rows(parts: Sequence[Rows]) -> Rows:
     )
 
 
+def regroup(batches: Iterable[Batch], rows: int) -> Iterator[Batch]:
+    """The same rows in batches of about so many, copying only those that have to be joined."""
+    short: list[Batch] = []
+    for batch in filter(len, batches):
+        for start, stop in pairwise(even_bounds(len(batch), max(len(batch) // rows, 1)).tolist()):
+            short.append(batch[start:stop])
+            if 2 * sum(map(len, short)) >= rows:
+                yield join_batches(short)
+                short = []
+    if short:
+        yield join_batches(short)
+
+
 def join_batches(parts: Sequence[Batch]) -> Batch:
+    if len(parts) == 1:
+        return parts[0]
     weights = [part.weights for part in parts if part.weights is not None]
     return Batch(
         join_rows([part.rows for part in parts]),

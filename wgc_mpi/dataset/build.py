@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -26,7 +27,7 @@ from wgc_mpi.rows import Array, Batch, even_bounds
 from wgc_mpi.sketch.leverage import ExactLeverage, is_sketched, make_scorer
 from wgc_mpi.sketch.moments import Moments
 from wgc_mpi.storage.atomic import explain_write_errors
-from wgc_mpi.threads import Steps
+from wgc_mpi.threads import Steps, TaskThreads
 
 SHARD_BYTES = 64 << 20  # a task holds a few copies of one shard
 _BOOKKEEPING_BYTES = 32  # for each row: its target, weight, leverage and position
@@ -165,38 +166,54 @@ class _Builder:
         return summary
 
     def _write_shards(self, scorer: ExactLeverage, whitener: Array) -> list[ShardEntry]:
-        scratch, shards = self._draft.scratch, list[ShardEntry]()
+        scratch, shards, server = self._draft.scratch, list[ShardEntry](), self._server
 
-        def accept(entry: ShardEntry) -> None:
-            self._piles.discard(len(shards))
-            shards.append(replace(entry, file=self._names[len(shards)]))
-            (scratch / entry.file).rename(self._draft.folder / shards[-1].file)
+        def accept(entries: list[ShardEntry]) -> None:
+            for entry in entries:
+                self._piles.discard(len(shards))
+                shards.append(replace(entry, file=self._names[len(shards)]))
+                (scratch / entry.file).rename(self._draft.folder / shards[-1].file)
 
-        write = partial(_write_pile, self._piles, self._dealers, scratch)
+        count, slots = len(self._names), server.task_slots
+        most = max(self._piles.most_in_a_rank // server.threads, 1)
+        groups = pairwise(even_bounds(count, min(slots * math.ceil(count / slots / most), count)))
         score = partial(scorer.scores, whitener=whitener)
-        tasks = [
-            partial(write, number, score if number < self._training_shards else None)
-            for number in range(len(self._names))
-        ]
-        with self._server.console.progress("writing", len(tasks), "shards") as progress:
-            self._server.run(tasks, accept, progress)
+        write = _Writing(self._piles, self._dealers, scratch, score, self._training_shards)
+        tasks = [partial(write, range(*ends)) for ends in groups]
+        with server.console.progress("writing", len(tasks), "parts") as progress:
+            server.run(tasks, accept, progress)
         return shards
 
 
-def _write_pile(
-    piles: Piles | Picking,
-    dealers: dict[int, str],
-    scratch: Path,
-    number: int,
-    score: Callable[[Batch], Array] | None,
-) -> Steps[ShardEntry]:
-    watch = MapWatch("an input")
-    batch, places = piles.collect(number, dealers)
-    watch.check()
-    yield
-    leverage = score(batch) if score else None
-    yield
-    return write_shard(scratch_file(scratch), batch, places, leverage)
+@dataclass(frozen=True)
+class _Writing:
+    piles: Piles | Picking
+    dealers: dict[int, str]
+    scratch: Path
+    score: Callable[[Batch], Array]
+    training_shards: int
+
+    def __call__(self, numbers: range) -> Steps[list[ShardEntry]]:
+        watch = MapWatch("an input")
+        batch, places = self.piles.collect(numbers, self.dealers)
+        watch.check()
+        yield
+        leverage = self.score(batch) if numbers[0] < self.training_shards else None
+        order, bounds = np.empty_like(places), self.piles.bounds - self.piles.bounds[numbers[0]]
+        order[places] = np.arange(len(places))
+        yield
+        # One shard waits for the disk while the next is put together.
+        with TaskThreads(2) as writers:
+            writes = []
+            for number in numbers:
+                rows, path = order[bounds[number] : bounds[number + 1]], scratch_file(self.scratch)
+                scores = leverage if number < self.training_shards else None
+                writes.append(writers.submit(partial(write_shard, path, batch, rows, scores)))
+            entries = []
+            for write in writes:
+                entries.append(write.result())
+                yield
+        return entries
 
 
 def _take_in(spilled: FileArray) -> Array:

@@ -12,7 +12,7 @@ from wgc_mpi.dataset.manifest import Manifest
 from wgc_mpi.engine.scheme import Scheme
 from wgc_mpi.engine.server import Server
 from wgc_mpi.errors import InputError
-from wgc_mpi.rows import Array, Batch, even_bounds, join_batches
+from wgc_mpi.rows import Array, Batch, even_bounds, regroup
 from wgc_mpi.sketch.moments import Moments
 
 # Blocks are runs of rows in one of three orders:
@@ -22,6 +22,8 @@ from wgc_mpi.sketch.moments import Moments
 Order: TypeAlias = Literal["stored", "shuffled", "sorted"]
 # The stored targets of the classes, where workers are to see class numbers in their place.
 Classes: TypeAlias = Sequence[float] | None
+
+_TILE_ROWS = 1024
 
 
 @dataclass(frozen=True)
@@ -76,11 +78,11 @@ class Dataset(ABC):
     def place(self, server: Server, blocks: Blocks, scheme: Scheme, classes: Classes) -> None:
         """Have the workers hold these blocks, and the test rows, as `Partition`s."""
 
-    def draw_sample(self, server: Server, blocks: Blocks, size: int, seed: int) -> Batch:
+    def draw_sample(self, server: Server, blocks: Blocks, size: int, seed: int) -> list[Batch]:
         """About so many rows of the placed blocks, weighted so that their loss estimates theirs."""
         for tried in (size, 4 * size, 2**60):  # bad luck among very few rows can leave none
-            if batches := [b for b in self._draw(server, blocks, tried, seed) if len(b)]:
-                return join_batches(batches)
+            if tiles := list(regroup(self._draw(server, blocks, tried, seed), _TILE_ROWS)):
+                return tiles
         raise InputError("no row of the sampled blocks has any weight")
 
     @abstractmethod

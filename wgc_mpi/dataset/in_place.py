@@ -18,6 +18,9 @@ from wgc_mpi.readers.opening import Inputs
 from wgc_mpi.rows import Array, Batch, offsets
 from wgc_mpi.sketch.moments import Moments
 
+# Arrays this small are their own sample: a pass over them costs less than a round's bookkeeping.
+_TINY_BYTES, _ALL_OF_IT = 1 << 19, 1e30
+
 
 class InPlace(Dataset):
     """Making one places its partitions, as the checks of the input ride on rounds over them.
@@ -65,10 +68,13 @@ class InPlace(Dataset):
             self.manifest.recipe.check_untouched()
 
     def check_held_rows(self, server: Server) -> None:
-        server.collect(held_rows.check_digests, lambda *_: None)
+        if self.manifest.recipe:
+            server.collect(held_rows.check_digests, lambda *_: None)
 
     def _draw(self, server: Server, blocks: Blocks, size: int, seed: int) -> list[Batch]:
         rate = size / float(blocks.factors @ self._survey.weights)
+        if not self.manifest.recipe and self.manifest.rows * self.row_bytes <= _TINY_BYTES:
+            rate *= _ALL_OF_IT
         return server.collect(partial(held_rows.draw, blocks.factors, rate, seed), operator.add)
 
 

@@ -20,7 +20,7 @@ from wgc_mpi.readers.source import Piece, Source
 from wgc_mpi.rows import Array, Batch, Rows, SparseRows, join_batches, offsets, stored_values
 from wgc_mpi.storage.atomic import explain_write_errors
 
-# Picking goes through all the input once for each shard, so it must be small and stay cached.
+# Picking goes through all the input once for every few shards, so it must be small and stay cached.
 _MOST_PICKED_BYTES = 4 << 30
 _PROCESS = uuid.uuid4().hex
 
@@ -32,8 +32,10 @@ class Piles:
     half, so only the records of the dealer whose result was accepted count.
     """
 
+    most_in_a_rank = 1
+
     def __init__(self, folder: Path, bounds: Array, shuffle: Shuffle, source: Source) -> None:
-        self._folder, self._bounds, self._shuffle = folder, bounds, shuffle
+        self._folder, self.bounds, self._shuffle = folder, bounds, shuffle
         self._schema, self._weighted = source.schema, source.weighted
         for pile in range(len(bounds) - 1):
             self._path(pile).mkdir()
@@ -44,7 +46,7 @@ class Piles:
         places = self._shuffle.places_of(piece.first_row + np.arange(len(batch)))
         order = np.argsort(places)
         places = places[order]
-        for pile, (start, stop) in enumerate(pairwise(np.searchsorted(places, self._bounds))):
+        for pile, (start, stop) in enumerate(pairwise(np.searchsorted(places, self.bounds))):
             if start == stop:
                 continue
             part, path = batch[order[start:stop]], self._path(pile) / dealer
@@ -55,10 +57,10 @@ class Piles:
                     file.write(array.data)
         return dealer
 
-    def collect(self, pile: int, dealers: dict[int, str]) -> tuple[Batch, Array]:
-        """The rows of a pile, and their places within it. `dealers` go by a piece's first row."""
-        start, stop = self._bounds[pile : pile + 2]
-        records = list(self._records(pile, dealers))
+    def collect(self, piles: range, dealers: dict[int, str]) -> tuple[Batch, Array]:
+        """The rows of some piles, and their places from 0. `dealers` go by a piece's first row."""
+        start, stop = self.bounds[[piles.start, piles.stop]]
+        records = [record for pile in piles for record in self._records(pile, dealers)]
         if sum(len(places) for places, _ in records) != stop - start:
             raise WgcError(f"rows are missing from {self._folder}: do all ranks share that folder?")
         places, parts = zip(*records, strict=True)
@@ -107,12 +109,13 @@ class Picking:
     dtype: str
     bounds: Array
     shuffle: Shuffle
+    most_in_a_rank = 5  # shards at once, which then share a walk through the input
 
     def deal(self, piece: Piece, batch: Batch) -> str:
         return ""
 
-    def collect(self, pile: int, dealers: dict[int, str]) -> tuple[Batch, Array]:
-        rows = self.shuffle.rows_at(np.arange(*self.bounds[pile : pile + 2]))
+    def collect(self, piles: range, dealers: dict[int, str]) -> tuple[Batch, Array]:
+        rows = self.shuffle.rows_at(np.arange(*self.bounds[[piles.start, piles.stop]]))
         # One plain sort of both numbers is several times quicker than argsort.
         keys = np.sort(rows << 31 | np.arange(len(rows)))
         rows, places = keys >> 31, keys & (2**31 - 1)

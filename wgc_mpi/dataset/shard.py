@@ -15,6 +15,7 @@ import numpy as np
 
 from wgc_mpi.dataset.manifest import ShardEntry
 from wgc_mpi.errors import InputError
+from wgc_mpi.native.rows import are_finite
 from wgc_mpi.rows import Array, Batch, Rows, SparseRows, stored_values
 from wgc_mpi.sketch.leverage import by_falling_leverage
 from wgc_mpi.storage.stamped import (
@@ -28,12 +29,11 @@ from wgc_mpi.storage.stamped import (
 _CHUNKS_PER_SLAB = 16
 
 
-def write_shard(path: Path, batch: Batch, places: Array, leverage: Array | None) -> ShardEntry:
-    """The rows may come in any order, as `places` tells their shuffled one."""
+def write_shard(path: Path, batch: Batch, order: Array, leverage: Array | None) -> ShardEntry:
+    """Of the rows `batch[order]`, which is their shuffled order."""
     from zlib_ng.zlib_ng import crc32  # zlib's own, several times faster
 
-    order, checksum, extras = np.empty_like(places), 0, {}
-    order[places] = np.arange(len(places))
+    checksum, extras = 0, {}
     for array in _in_order(batch, order).values():
         for slab in array.slabs() if isinstance(array, Reordered) else [array]:
             checksum = crc32(slab.data, checksum)
@@ -43,7 +43,7 @@ def write_shard(path: Path, batch: Batch, places: Array, leverage: Array | None)
         extras = {"leverage": leverage[order], "position": position}
     details = {"checksum": checksum, "width": batch.rows.shape[1]}
     write_hdf5(path, "shard", _in_order(batch, order) | extras, details)
-    return ShardEntry(path.name, len(batch), path.stat().st_size, checksum)
+    return ShardEntry(path.name, len(order), path.stat().st_size, checksum)
 
 
 def _in_order(batch: Batch, order: Array) -> dict[str, Any]:
@@ -122,6 +122,6 @@ class ShardReader:
         weights = arrays["weights"][start:stop] if "weights" in arrays else None
         batch = Batch(rows, arrays["y"][start:stop], weights)
         for values in (stored_values(rows), batch.targets, weights):
-            if values is not None and values.dtype.kind == "f" and not np.isfinite(values).all():
+            if values is not None and not are_finite(values):
                 raise InputError(f"{self._path} holds NaN or infinity, in rows {start} to {stop}")
         return batch

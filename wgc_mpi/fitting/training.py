@@ -138,13 +138,14 @@ class _Training:
         if self._sample is None:
             setup, dataset, schema = self._setup, self._dataset, self._dataset.manifest.schema
             size = sample_size(self._start.plan.rows, schema.width, dataset.row_bytes)
-            batch = dataset.draw_sample(self._server, self._blocks, size, int(setup.given.seed))
+            tiles = dataset.draw_sample(self._server, self._blocks, size, int(setup.given.seed))
             self._sample = SampleProblem(
-                batch.with_class_numbers(setup.classes),
+                [tile.with_class_numbers(setup.classes) for tile in tiles],
                 setup.family,
                 setup.family.outputs(schema),
                 self._objective,
                 dataset.moments().divided(dataset.manifest.divide_by),
+                self._start.plan.rows,
                 self._server.threads,
             )
         return self._sample

@@ -15,7 +15,7 @@ from wgc_mpi.threads import Steps
 
 # Values to process in one step, between a worker's looks at its link: alone, and for each of
 # several threads, whose start has to pay.
-_STEP_VALUES, _SHARED_STEP_VALUES = 1 << 18, 1 << 23
+_STEP_VALUES, _SHARED_STEP_VALUES = 1 << 18, 1 << 25
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,13 @@ from typing import Any, Protocol
 import numpy as np
 
 from wgc_mpi.errors import InputError
+from wgc_mpi.native.rows import take_rows
 from wgc_mpi.readers.files import reading, scratch_file
 from wgc_mpi.readers.maps import map_bytes
 from wgc_mpi.rows import Array
 
 _IDX_TYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
-_WINDOW_BYTES = 256 << 20  # mapped pages count as resident memory
+_WINDOW_BYTES = 128 << 20  # mapped pages count as resident memory
 
 
 class Sliceable(Protocol):
@@ -88,7 +89,7 @@ class FileArray:
             stop = int(rows[end - 1]) + 1
             window = self.mapped(start, stop)
             window = self[start:stop] if window is None else window
-            window.take(rows[done:end] - start, 0, taken[done:end], "clip")
+            take_rows(window, rows[done:end] - start, taken[done:end])
             done = end
         return taken
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from wgc_mpi.native.rows import are_finite
 from wgc_mpi.readers.blocks import Block, Numbers, Words, first_cell, storage_type
 from wgc_mpi.readers.selection import MISSING_ADVICE
 from wgc_mpi.readers.spelling import is_number
@@ -57,7 +58,7 @@ class Encoder:
                 name = self._names[column] if named else column + base
                 raise block.origin.error(row, name, problem.format(value))
 
-        if values.dtype.kind == "f" and not np.isfinite(values).all():
+        if not are_finite(values):
             refuse(np.isinf(values), "the value is infinite")
             if isinstance(rows, SparseRows):
                 refuse(np.isnan(values), "the value is NaN")

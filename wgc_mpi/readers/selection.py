@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from wgc_mpi.errors import InputError
+from wgc_mpi.native.rows import are_finite
 from wgc_mpi.readers.blocks import Block, Numbers, Words, first_cell
 from wgc_mpi.readers.options import ReadOptions
 from wgc_mpi.readers.reader import Layout
@@ -60,8 +61,7 @@ def keep_complete(block: Block, layout: Layout, options: ReadOptions) -> Block:
 def _refuse_gaps(block: Block, layout: Layout) -> None:
     """Tables are checked as they are parsed, so that a gap does not wait for the second pass."""
     if (names := layout.number_names) and isinstance(block.numbers, np.ndarray):
-        missing = np.isnan(block.numbers)
-        if missing.any():
+        if not are_finite(block.numbers) and (missing := np.isnan(block.numbers)).any():
             row, column, _ = first_cell(block.numbers, missing)
             raise block.origin.error(row, names[column], MISSING_ADVICE)
     for name, words in block.words.items():

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from wgc_mpi.errors import InputError
+from wgc_mpi.native import compiled
 from wgc_mpi.rows import Array, Batch, as_matrix, tiles, to_dense
 from wgc_mpi.sketch.moments import Moments
 
@@ -112,7 +113,9 @@ class SketchedLeverage(ExactLeverage):
         if width > self._width:
             assert variance is not None
             scale = np.divide(1, np.sqrt(variance), out=np.zeros_like(variance), where=variance > 0)
-            self._hash = _random_signs(scale, self._width, 1, rng)
+            self._hash = _as_sparse(
+                *_random_signs(scale, self._width, 1, rng), (width, self._width)
+            )
 
     def start(self) -> Array:
         return np.zeros((max(_SKETCH_ROWS_PER_COLUMN * self._width, 1024), self._width + 1))
@@ -121,7 +124,13 @@ class SketchedLeverage(ExactLeverage):
         for tile in tiles(batch.rows, 4 * _TILE_ENTRIES):
             part = batch[tile]
             scale = np.sqrt(part.weights_or_ones())
-            sketch = _random_signs(scale, len(summary), _SKETCH_NONZEROS, rng).T.tocsr()
+            values, places = _random_signs(scale, len(summary), _SKETCH_NONZEROS, rng)
+            if compiled and self._hash is None and isinstance(part.rows, np.ndarray):
+                order = np.argsort(places.astype(np.uint16), kind="stable")
+                entries = order // _SKETCH_NONZEROS, places[order].astype(np.int64), values[order]
+                compiled.add_rows(self._width, part.rows, *entries, summary)
+                continue
+            sketch = _as_sparse(values, places, (len(part), len(summary))).T.tocsr()
             summary[:, 0] += sketch.sum(axis=1)
             summary[:, 1:] += to_dense(sketch @ self._features(part))
         return summary
@@ -178,12 +187,17 @@ def _triangle(matrix: Array) -> Array:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
-def _random_signs(scale: Array, width: int, nonzeros: int, rng: np.random.Generator) -> Any:
-    """A sparse matrix whose row i has a few entries of random sign and place, and norm scale[i]."""
-    from scipy.sparse import csr_array
-
+def _random_signs(
+    scale: Array, width: int, nonzeros: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """The entries of a matrix whose row i has a few of random sign and place, and norm scale[i]."""
     count = len(scale) * nonzeros
     values = np.repeat(scale / np.sqrt(nonzeros), nonzeros) * rng.choice([-1.0, 1.0], count)
-    places = rng.integers(width, size=count, dtype=np.int32)
-    starts = np.arange(0, count + 1, nonzeros, dtype=np.int32)
-    return csr_array((values, places, starts), shape=(len(scale), width))
+    return values, rng.integers(width, size=count, dtype=np.int32)
+
+
+def _as_sparse(values: Array, places: Array, shape: tuple[int, int]) -> Any:
+    from scipy.sparse import csr_array
+
+    starts = np.arange(0, len(values) + 1, len(values) // shape[0], dtype=np.int32)
+    return csr_array((values, places, starts), shape=shape)

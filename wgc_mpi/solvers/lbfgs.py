@@ -9,7 +9,6 @@ from collections.abc import Mapping
 from typing import Any, Protocol
 
 import numpy as np
-from scipy.linalg.blas import daxpy
 
 from wgc_mpi.glm.penalty import Penalty
 from wgc_mpi.rows import Array
@@ -26,8 +25,8 @@ class Preconditioner(Protocol):
 
     def warm_start(self) -> Array: ...
 
-    def fit(self, theta: Array) -> None:
-        """Approximate the Hessian at theta."""
+    def fit(self, theta: Array) -> Array:
+        """Approximate the Hessian at theta, or at an earlier point as good, and return which."""
 
     def solve(self, gradient: Array, free: Array | None) -> Array:
         """Apply the inverse of the Hessian of the free variables."""
@@ -52,8 +51,7 @@ class Lbfgs(Solver):
 
     def start(self, theta: Array) -> None:
         # Fitted first: the workers are still reading their partitions.
-        self._preconditioner.fit(theta)
-        self.anchor = theta
+        self.anchor = self._preconditioner.fit(theta)
         super().start(theta)
 
     def step(self) -> None:
@@ -72,8 +70,7 @@ class Lbfgs(Solver):
         self.least_gap, self._plan = min(gap, self.least_gap), None
         self.iteration += 1
         if _is_time_to_refit(self.iteration):
-            self.anchor = self.point.theta
-            self._preconditioner.fit(self.anchor)
+            self.anchor = self._preconditioner.fit(self.point.theta)
 
     def meets(self, tol: float) -> bool:
         """In very small units any gradient is small, so the gap must be small as well."""
@@ -148,16 +145,16 @@ class Lbfgs(Solver):
         mask = None if free is None else free.ravel()
         pairs = [(s, y) if mask is None else (s * mask, y * mask) for s, y in self._pairs]
         usable = [(s, y, sy) for s, y in pairs if (sy := s @ y) > 0]
-        vector, alphas = slope.flatten(), []
+        vector, term, alphas = slope.flatten(), np.empty(slope.size), []
         for move, change, product in reversed(usable):
             alphas.append(move @ vector / product)
-            vector = daxpy(change, vector, a=-alphas[-1])
+            vector -= np.multiply(change, alphas[-1], out=term)
         vector = solve(vector)
         if usable:
             _, change, product = usable[-1]
             vector *= product / (change @ solve(change))
         for move, change, product in usable:
-            vector = daxpy(move, vector, a=alphas.pop() - change @ vector / product)
+            vector += np.multiply(move, alphas.pop() - change @ vector / product, out=term)
         return vector.reshape(slope.shape)
 
     def _try(self, direction: Array, length: float) -> tuple[Point, float]:
@@ -179,7 +176,7 @@ class Lbfgs(Solver):
         move = there.theta - here.theta
         move[:, -1] += move[:, :-1] @ self._preconditioner.center
         self._pairs.append((move.ravel(), self._centred(there.gradient - here.gradient).ravel()))
-        if len(self._pairs) > np.clip(_HISTORY_ENTRIES // move.size, 8, 40):
+        if len(self._pairs) > min(max(_HISTORY_ENTRIES // move.size, 8), 40):
             self._pairs.popleft()
 
 

@@ -3,19 +3,24 @@
 Hessians are those of centred features. Softmax uses one for all classes.
 """
 
-from collections.abc import Iterator
+import operator
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
+from typing import NamedTuple
 
 import numpy as np
 
-from wgc_mpi.rows import Array, as_matrix, stored_values, to_dense
+from wgc_mpi.rows import Array, as_matrix, offsets, stored_values, to_dense
 from wgc_mpi.solvers.hessian import Hessian
 from wgc_mpi.solvers.lbfgs import Lbfgs
 from wgc_mpi.solvers.objective import Point
 from wgc_mpi.solvers.problem import WIDEST_FACTORED, Problem, SampleProblem
+from wgc_mpi.threads import map_in_order
 
-_TILE_ROWS = 1024
+_GRAM_BYTES = 300 << 20
+_SHARED_FLOPS = 1e8  # of a Gram matrix, from which threads pay
+_STALE = 0.2  # a change in the rows' curvatures, as a share, that calls for another Gram matrix
 # A combination of features counts as constant if it varies by less than these shares of their
 # spread, or of their size in float64 and in float32.
 _FAINTEST, _DOUBLE_NOISE, _SINGLE_NOISE = 1e-10, 5e-14, 1e-7
@@ -26,12 +31,18 @@ _CURVATURE_FLOOR = 0.1  # as a share of the mean curvature
 _RIDGE = 0.01  # on the covariance, below three rows for each feature
 
 
+class _Curvature(NamedTuple):
+    theta: Array
+    rows: Array  # each one's, with its weight
+    gram: Array | None  # None where it is a multiple of the covariance
+
+
 class DiagonalPreconditioner:
     """For models too wide to factor: each feature's variance, times the mean curvature."""
 
     def __init__(self, sample: SampleProblem) -> None:
         self._sample = sample
-        self._weights = sample.batch.weights_or_ones()
+        self._weights = sample.weights
         mean, variance = sample.moments.mean, sample.moments.variance
         intercept = sample.full.intercept
         self.center = mean if intercept else np.zeros_like(mean)
@@ -46,9 +57,10 @@ class DiagonalPreconditioner:
         """None: a sample with fewer rows than features says little about them."""
         return self._sample.zeros()
 
-    def fit(self, theta: Array) -> None:
+    def fit(self, theta: Array) -> Array:
         diagonal = self._row_curvatures(theta).sum() * self._spread + self._penalty
         self._inverse = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=self._movable)
+        return theta
 
     def solve(self, gradient: Array, free: Array | None) -> Array:
         return gradient * self._inverse
@@ -60,9 +72,7 @@ class DiagonalPreconditioner:
     def _row_curvatures(self, theta: Array) -> Array:
         z = self._sample.predictions(theta)
         with np.errstate(over="ignore"):
-            curvatures = self._weights * self._sample.family.curvature(
-                z, self._sample.batch.targets
-            )
+            curvatures = self._weights * self._sample.family.curvature(z, self._sample.targets)
         return curvatures if 1e-200 < curvatures.sum() < np.inf else self._weights
 
 
@@ -73,12 +83,13 @@ class FactoredPreconditioner(DiagonalPreconditioner):
         super().__init__(sample)
         self._units = np.sqrt(self._spread[self._movable])
         # Features for each row of the sample: the more, the less it can be trusted.
-        self._thinness = len(self._units) / len(sample.batch)
+        self._thinness = len(self._units) / len(sample.weights)
         self._covariance = self._gram(self._weights)
         thin = _RIDGE * max(0, self._thinness - 1 / 3) * self._weights.sum()
         self._covariance[np.diag_indices(len(self._units))] += thin
         self._shrinkage = 0.0
-        self._fitted_to: Array | None = None
+        self._fitted: _Curvature | None = None
+        self._is_factored = False
 
     def warm_start(self) -> Array:
         """Solve the sample, with a penalty on the spread of its predictions.
@@ -88,32 +99,54 @@ class FactoredPreconditioner(DiagonalPreconditioner):
         """
         start = self._sample.zeros()
         level = self._row_curvatures(start).sum() / self._weights.sum()
-        self._shrinkage = _SHRINKAGE * self._thinness * level
-        optimizer = Lbfgs(self._shrunk_objective, self)
+        if self._sample.is_everything:
+            optimizer, tol = Lbfgs(self._sample.objective, self), 1e-6
+        else:
+            self._shrinkage = _SHRINKAGE * self._thinness * level
+            optimizer, tol = Lbfgs(self._shrunk_objective, self), 1e-5
         optimizer.start(start)
-        while optimizer.iteration < 26 and not optimizer.meets(1e-5):
+        while optimizer.iteration < 26 and not optimizer.meets(tol):
             optimizer.step()
-        self._shrinkage, self._fitted_to = 0.0, None
+        if self._shrinkage:
+            self._shrinkage, self._is_factored = 0.0, False
         return optimizer.point.theta
 
-    def fit(self, theta: Array) -> None:
+    def fit(self, theta: Array) -> Array:
         curvatures = self._row_curvatures(theta)
-        if self._fitted_to is not None and np.array_equal(curvatures, self._fitted_to):
-            return
+        if self._fitted is None or self._is_stale(self._fitted.rows, curvatures):
+            level = curvatures.sum() / self._weights.sum()
+            is_even = (np.abs(curvatures - level * self._weights) <= 1e-9 * curvatures).all()
+            self._fitted = _Curvature(
+                theta, curvatures, None if is_even else self._gram(curvatures)
+            )
+            self._is_factored = False
+        if not self._is_factored:
+            self._factor(self._fitted.rows, self._fitted.gram)
+        return self._fitted.theta
+
+    def _is_stale(self, then: Array, now: Array) -> bool:
+        """Not while the curvatures have moved by less than the sample's own error."""
+        return bool(np.abs(now - then).sum() > min(self._thinness**0.5, _STALE) * then.sum())
+
+    def _factor(self, curvatures: Array, gram: Array | None) -> None:
         level = curvatures.sum() / self._weights.sum()
         # Few rows of the sample may carry its curvature, so a little of the mean is mixed in.
         floor = level * min(_CURVATURE_FLOOR * self._thinness, 1)
-        if np.allclose(curvatures, level * self._weights, rtol=1e-9, atol=0):
+        if gram is None:
             hessian = (level + self._shrinkage) * self._covariance
         else:
-            hessian = self._gram(curvatures) + (floor + self._shrinkage) * self._covariance
+            hessian = gram + (floor + self._shrinkage) * self._covariance
         hessian[np.diag_indices_from(hessian)] += self._penalty[self._movable] / self._units**2
         roots = np.sqrt(np.maximum(hessian.diagonal(), 1e-3 * curvatures.sum()))
-        self._scale, self._fitted_to = roots * self._units, curvatures
+        self._scale, self._is_factored = roots * self._units, True
         remeasure = partial(self._remeasure, curvatures + floor * self._weights)
         self._hessian = Hessian(hessian / roots / roots[:, None], remeasure)
 
     def solve(self, gradient: Array, free: Array | None) -> Array:
+        if free is None and len(gradient) == 1 and len(self._scale) == gradient.size:
+            return (
+                self._hessian.solve(gradient[0] / self._scale, self._movable, 0)[None] / self._scale
+            )
         result = np.zeros_like(gradient)
         for output, row in enumerate(gradient):
             moving = self._movable if free is None else self._movable & free[output]
@@ -125,21 +158,28 @@ class FactoredPreconditioner(DiagonalPreconditioner):
                 )
         return result
 
-    def _tiles(self, weights: Array) -> Iterator[Array]:
-        """The centred rows with a column of ones, times the roots of their weights."""
-        rows, divisor = self._sample.batch.rows, self._sample.full.divide_by
-        for start in range(0, len(rows), _TILE_ROWS):
-            features = to_dense(as_matrix(rows[start : start + _TILE_ROWS]))
-            tile = np.full((len(features), len(self._movable)), divisor)
+    def _sum_over_tiles(self, weights: Array, function: Callable[[Array], Array]) -> Array:
+        """A tile is centred rows with a column of ones, times the roots of their weights."""
+        tiles, divisor = self._sample.tiles, self._sample.full.divide_by
+        roots = np.split(np.sqrt(weights) / divisor, offsets([len(tile) for tile in tiles])[1:-1])
+
+        def of_tile(number: int) -> Array:
+            rows = tiles[number].rows
+            features = rows if isinstance(rows, np.ndarray) else to_dense(as_matrix(rows))
+            tile = np.empty((len(features), len(self._movable)))
             np.subtract(features, self.center * divisor, out=tile[:, :-1])
-            tile *= np.sqrt(weights[start : start + _TILE_ROWS, None]) / divisor
-            yield tile
+            tile[:, -1] = divisor
+            tile *= roots[number][:, None]
+            return function(tile)
+
+        is_long = len(weights) * len(self._movable) ** 2 > _SHARED_FLOPS
+        # Each thread holds a whole matrix.
+        threads = min(self._sample.threads, _GRAM_BYTES // (16 * len(self._movable) ** 2))
+        return reduce(operator.iadd, map_in_order(of_tile, range(len(tiles)), threads * is_long))
 
     def _gram(self, weights: Array) -> Array:
         """Of the movable features, centred and scaled to unit variance."""
-        gram = np.zeros((len(self._movable),) * 2)
-        for tile in self._tiles(weights):
-            gram += tile.T @ tile
+        gram = self._sum_over_tiles(weights, lambda tile: tile.T @ tile)
         return gram[np.ix_(self._movable, self._movable)] / self._units / self._units[:, None]
 
     def _remeasure(self, weights: Array, directions: Array) -> tuple[Array, Array]:
@@ -148,10 +188,10 @@ class FactoredPreconditioner(DiagonalPreconditioner):
             return directions[:, :0], directions
         coefs = np.zeros((len(self._movable), directions.shape[1]))
         coefs[self._movable] = directions / self._scale[:, None]
-        gram = sum((z := tile @ coefs).T @ z for tile in self._tiles(weights))
+        gram = self._sum_over_tiles(weights, lambda tile: (z := tile @ coefs).T @ z)
         curvatures, turn = np.linalg.eigh(gram)
         directions, coefs = directions @ turn, coefs @ turn
-        is_single = stored_values(self._sample.batch.rows).dtype == np.float32
+        is_single = stored_values(self._sample.tiles[0].rows).dtype == np.float32
         rounding = (_SINGLE_NOISE if is_single else _DOUBLE_NOISE) * self._sizes @ np.abs(coefs)
         real = curvatures > np.maximum(weights.sum() * rounding**2, _FAINTEST**2)
         curvatures += self._penalty @ coefs**2

@@ -1,6 +1,6 @@
 """What a solver is given: the objective on all rows, and the same in small on a sample."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -40,16 +40,17 @@ def sample_size(rows: int, width: int, row_bytes: float) -> int:
 class SampleProblem:
     """The problem in small: with its weights, the sample's summed loss estimates the data term."""
 
-    batch: Batch
+    tiles: Sequence[Batch]
     family: Family
     outputs: int
     full: Objective
     moments: Moments
+    rows: int  # of the full problem
     threads: int = 1
 
     @cached_property
     def objective(self) -> Objective:
-        kernel = bind_kernel([self.batch], self.family, threads=self.threads)
+        kernel = bind_kernel(self.tiles, self.family, threads=self.threads)
 
         def data_term(theta: Array) -> Array:
             out = np.empty(theta.size + 1)
@@ -58,16 +59,29 @@ class SampleProblem:
 
         return replace(self.full, data_term=data_term)
 
+    @cached_property
+    def targets(self) -> Array:
+        return np.concatenate([tile.targets for tile in self.tiles])
+
+    @cached_property
+    def weights(self) -> Array:
+        return np.concatenate([tile.weights_or_ones() for tile in self.tiles])
+
+    @property
+    def is_everything(self) -> bool:
+        return len(self.weights) >= self.rows
+
     def zeros(self) -> Array:
-        return np.zeros((self.outputs, self.batch.rows.shape[1] + 1))
+        return np.zeros((self.outputs, len(self.moments.mean) + 1))
 
     def predictions(self, theta: Array) -> Array:
-        return predictions(self.batch.rows, divided(theta, self.full.divide_by))
+        theta = divided(theta, self.full.divide_by)
+        return np.concatenate([predictions(tile.rows, theta) for tile in self.tiles])
 
     def row_length(self) -> float:
         return float(np.sqrt(1 + (self.moments.variance + self.moments.mean**2).sum()))
 
     def is_separated_by(self, point: Point) -> bool:
         """Whether a classifier gets every sampled row right, and has almost no loss on the rest."""
-        is_right = self.family.predict(self.predictions(point.theta)) == self.batch.targets
+        is_right = self.family.predict(self.predictions(point.theta)) == self.targets
         return bool(is_right.all()) and point.value < 0.02 * self.objective(self.zeros()).value

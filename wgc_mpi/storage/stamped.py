@@ -13,6 +13,8 @@ import h5py
 import numpy as np
 
 from wgc_mpi.errors import InputError, WgcError
+from wgc_mpi.native import compiled
+from wgc_mpi.native.rows import take_rows
 from wgc_mpi.rows import Array
 from wgc_mpi.storage.atomic import atomic_writer
 
@@ -26,7 +28,7 @@ FORMAT_VERSIONS = {
     "summary": 1,
 }
 CHUNK_BYTES = 1 << 17  # the unit of checksums, and so of reading
-_CHUNKS_PER_SLAB = 8
+_CHUNKS_PER_SLAB = 4
 
 
 def write_json(path: Path, kind: str, content: Mapping[str, Any]) -> None:
@@ -50,7 +52,7 @@ class Reordered(NamedTuple):
     def slabs(self) -> Iterator[Array]:
         step = _CHUNKS_PER_SLAB * chunk_rows(self.array[:1].nbytes)
         for start in range(0, len(self.order), step):
-            yield self.array.take(self.order[start : start + step], 0)
+            yield take_rows(self.array, self.order[start : start + step])
 
 
 def write_hdf5(
@@ -73,12 +75,28 @@ def _write_array(file: Any, name: str, values: Any) -> None:
     if not (array.ndim and array.size):
         file[name] = array
         return
-    chunk = (min(len(array), chunk_rows(array[:1].nbytes)), *array.shape[1:])
-    stored = file.create_dataset(name, array.shape, array.dtype, chunks=chunk, fletcher32=True)
-    start = 0
-    for slab in values.slabs() if isinstance(values, Reordered) else [array]:
-        stored[start : start + len(slab)] = slab
-        start += len(slab)
+    shape = (len(values.order), *array.shape[1:]) if isinstance(values, Reordered) else array.shape
+    chunk = (min(shape[0], chunk_rows(array[:1].nbytes)), *array.shape[1:])
+    stored = file.create_dataset(name, shape, array.dtype, chunks=chunk, fletcher32=True)
+    if not isinstance(values, Reordered):
+        stored[:] = array
+    elif not compiled:
+        stored[:] = array[values.order]
+    else:
+        _write_chunks(stored, values, chunk)
+
+
+def _write_chunks(stored: Any, values: Reordered, chunk: tuple[int, ...]) -> None:
+    """Hand HDF5 each chunk with its checksum, which is several times quicker than its filter."""
+    sealed = np.empty(chunk[0] * values.array[:1].nbytes + 4, np.uint8)
+    content, checksum = sealed[:-4], sealed[-4:].view("<u4")
+    rows, corner = content.view(values.array.dtype).reshape(chunk), (0,) * (len(chunk) - 1)
+    for start in range(0, len(values.order), len(rows)):
+        numbers = values.order[start : start + len(rows)]
+        take_rows(values.array, numbers, rows[: len(numbers)])
+        rows[len(numbers) :] = 0
+        checksum[0] = compiled.fletcher32(content)
+        stored.id.write_direct_chunk((start, *corner), sealed)
 
 
 @contextmanager

@@ -30,6 +30,8 @@ INLINE Vector sum_each(const Vector *v)
 
 #include "pass.h"
 #include "survey.h"
+#include "copying.h"
 
-const InstructionSet avx512 = {"avx512", run, sum_columns, digest};
+const InstructionSet avx512 = {
+    "avx512", run, sum_columns, are_finite, digest, take_rows, add_rows, fletcher32};
 #endif

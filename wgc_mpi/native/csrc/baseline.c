@@ -10,5 +10,7 @@ INLINE Vector sum_each(const Vector *v) { return (Vector){v[0][0] + v[0][1], v[1
 
 #include "pass.h"
 #include "survey.h"
+#include "copying.h"
 
-const InstructionSet baseline = {"baseline", run, sum_columns, digest};
+const InstructionSet baseline = {
+    "baseline", run, sum_columns, are_finite, digest, take_rows, add_rows, fletcher32};

@@ -27,16 +27,30 @@ typedef struct {
     Storage storage;
     ptrdiff_t rows, width;
     const char *values;
-    const double *weights; /* NULL for all ones */
-    const double *origin;
+    const double *weights, *origin;
     double *first, *second;
 } ColumnSums;
+
+/* For each of `count` entries: out[target] += factor * [1, values[source]]. */
+typedef struct {
+    Storage storage;
+    ptrdiff_t count, width;
+    const char *values;
+    const int64_t *sources, *targets;
+    const double *factors;
+    double *out;
+} Scatter;
 
 typedef struct {
     const char *name;
     int (*run)(const Pass *pass); /* 0, or -1 if it ran out of memory */
     void (*sum_columns)(const ColumnSums *sums);
+    int (*are_finite)(const char *values, Storage storage, ptrdiff_t count);
     uint64_t (*digest)(const char *values, Storage storage, ptrdiff_t count, uint64_t first);
+    void (*take_rows)(const char *rows, ptrdiff_t row_bytes, const int64_t *numbers,
+                      ptrdiff_t count, char *out);
+    void (*add_rows)(const Scatter *scatter);
+    uint32_t (*fletcher32)(const uint8_t *data, ptrdiff_t bytes);
 } InstructionSet;
 
 extern const InstructionSet baseline;

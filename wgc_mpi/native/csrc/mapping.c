@@ -2,7 +2,7 @@
  *
  * Touching a page past the end of its file raises SIGBUS, which would kill the process without a
  * word. The handler puts zeros in the map's place and counts the fault, for Python to report. */
-#include "mapping.h"
+#include "binding.h"
 
 #include <signal.h>
 #include <sys/mman.h>
@@ -78,7 +78,7 @@ PyTypeObject mapping_type = {
     .tp_flags = Py_TPFLAGS_DEFAULT,
 };
 
-PyObject *map_file(PyObject *Py_UNUSED(module), PyObject *args)
+static PyObject *map_file(PyObject *Py_UNUSED(module), PyObject *args)
 {
     int descriptor;
     long long offset;
@@ -101,7 +101,13 @@ PyObject *map_file(PyObject *Py_UNUSED(module), PyObject *args)
     return (PyObject *)mapping;
 }
 
-PyObject *map_faults(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(args))
+static PyObject *map_faults(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(args))
 {
     return PyLong_FromLong(faults);
 }
+
+PyMethodDef mapping_methods[] = {
+    {"map_file", map_file, METH_VARARGS, NULL},
+    {"map_faults", map_faults, METH_NOARGS, NULL},
+    {NULL, NULL, 0, NULL},
+};

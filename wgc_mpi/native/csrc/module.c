@@ -1,8 +1,8 @@
-/* The Python binding. It checks sizes; its callers vouch for types and sparse indices. */
-#include "mapping.h"
+/* The module, and the binding of the kernel. kernel.py vouches for sparse indices. */
+#include "binding.h"
 #include "sum.h"
 
-static const InstructionSet *kernels[3]; /* those that this processor can run, fastest first */
+const InstructionSet *kernels[3];
 static int kernel_count;
 
 static void find_kernels(void)
@@ -25,19 +25,6 @@ typedef struct {
     Term *terms;
     Py_buffer views[][BUFFERS];
 } Bound;
-
-static PyObject *misfit(void)
-{
-    PyErr_SetString(PyExc_ValueError, "the kernel's arguments do not fit together");
-    return NULL;
-}
-
-static int find_storage(const Py_buffer *values, Storage *storage)
-{
-    const Py_ssize_t item = values->itemsize;
-    *storage = item == 1 ? UINT8 : item == 4 ? FLOAT32 : FLOAT64;
-    return item == 1 || item == 4 || item == 8;
-}
 
 /* Complete `pass` from the buffers, and say whether their sizes agree. */
 static int describe(Pass *pass, const Py_buffer *view)
@@ -151,47 +138,6 @@ static PyObject *bind(PyObject *Py_UNUSED(module), PyObject *args)
     return function;
 }
 
-static PyObject *sum_columns(PyObject *Py_UNUSED(module), PyObject *args)
-{
-    Py_buffer values, weights, origin, out;
-    if (!PyArg_ParseTuple(args, "y*z*y*w*", &values, &weights, &origin, &out))
-        return NULL;
-    const Py_ssize_t width = origin.len / 8, row_bytes = width * values.itemsize;
-    ColumnSums sums = {.rows = width ? values.len / row_bytes : 0, .width = width,
-                       .values = values.buf, .weights = weights.buf, .origin = origin.buf,
-                       .first = out.buf, .second = (double *)out.buf + width};
-    if (find_storage(&values, &sums.storage) && sums.rows * row_bytes == values.len &&
-        out.len == 2 * origin.len && (!weights.buf || weights.len == 8 * sums.rows)) {
-        PyThreadState *thread = PyEval_SaveThread();
-        kernels[0]->sum_columns(&sums);
-        PyEval_RestoreThread(thread);
-    } else {
-        misfit();
-    }
-    PyBuffer_Release(&values);
-    PyBuffer_Release(&weights);
-    PyBuffer_Release(&origin);
-    PyBuffer_Release(&out);
-    return PyErr_Occurred() ? NULL : Py_NewRef(Py_None);
-}
-
-static PyObject *digest(PyObject *Py_UNUSED(module), PyObject *args)
-{
-    Py_buffer values;
-    unsigned long long first, sum = 0;
-    Storage storage;
-    if (!PyArg_ParseTuple(args, "y*K", &values, &first))
-        return NULL;
-    const int is_known = find_storage(&values, &storage);
-    if (is_known) {
-        PyThreadState *thread = PyEval_SaveThread();
-        sum = kernels[0]->digest(values.buf, storage, values.len / values.itemsize, first);
-        PyEval_RestoreThread(thread);
-    }
-    PyBuffer_Release(&values);
-    return is_known ? PyLong_FromUnsignedLongLong(sum) : misfit();
-}
-
 static PyObject *instruction_sets(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(args))
 {
     const char *format = kernel_count == 3 ? "(sss)" : kernel_count == 2 ? "(ss)" : "(s)";
@@ -204,10 +150,6 @@ static PyObject *instruction_sets(PyObject *Py_UNUSED(module), PyObject *Py_UNUS
 /* _native.pyi describes them. */
 static PyMethodDef methods[] = {
     {"bind", bind, METH_VARARGS, NULL},
-    {"sum_columns", sum_columns, METH_VARARGS, NULL},
-    {"digest", digest, METH_VARARGS, NULL},
-    {"map_file", map_file, METH_VARARGS, NULL},
-    {"map_faults", map_faults, METH_NOARGS, NULL},
     {"instruction_sets", instruction_sets, METH_NOARGS, NULL},
     {NULL, NULL, 0, NULL},
 };
@@ -218,5 +160,9 @@ static struct PyModuleDef definition = {
 PyMODINIT_FUNC PyInit__native(void)
 {
     find_kernels();
-    return PyType_Ready(&mapping_type) ? NULL : PyModule_Create(&definition);
+    PyObject *module = PyType_Ready(&mapping_type) ? NULL : PyModule_Create(&definition);
+    if (module && (PyModule_AddFunctions(module, loop_methods) ||
+                   PyModule_AddFunctions(module, mapping_methods)))
+        Py_CLEAR(module);
+    return module;
 }

@@ -8,6 +8,9 @@
 #define PIECE_VALUES (1 << 19)
 #define PIECE_GRADIENTS 4 /* a piece holds this many times the values of its result, or more */
 #define MOST_THREADS 1024
+/* Results wait for their turn in slots, so that one slow thread does not stop the others. */
+#define SLOTS_A_THREAD 16
+#define SLOT_VALUES (1 << 20) /* in all, unless one slot for each thread takes more */
 
 typedef struct {
     const Sum *sum;
@@ -18,6 +21,9 @@ typedef struct {
     pthread_cond_t turn;
     ptrdiff_t term, row;    /* where the next piece starts */
     ptrdiff_t taken, added; /* pieces so far */
+    ptrdiff_t slots;
+    double *gradients;
+    const Term **finished; /* for each slot, the term of the result that waits in it */
     int has_failed;
 } Work;
 
@@ -76,30 +82,34 @@ static void move_gradient(const Work *work, const Term *term, double *restrict g
 static void *work_on(void *shared)
 {
     Work *work = shared;
-    double *gradient = calloc(work->size, sizeof(double));
-    const Term *term;
     Pass piece;
     pthread_mutex_lock(&work->lock);
-    work->has_failed |= !gradient;
-    while (!work->has_failed && (term = take_piece(work, &piece))) {
-        const ptrdiff_t number = work->taken++;
+    for (;;) {
+        while (work->taken - work->added == work->slots)
+            pthread_cond_wait(&work->turn, &work->lock);
+        const Term *term = take_piece(work, &piece);
+        if (!term)
+            break;
+        ptrdiff_t slot = work->taken++ % work->slots;
         pthread_mutex_unlock(&work->lock);
         piece.theta = work->theta;
         piece.outputs = (work->size - 1) / (piece.width + 1);
-        piece.out = gradient;
+        piece.out = work->gradients + slot * work->size;
         const int status = work->sum->kernel->run(&piece);
         pthread_mutex_lock(&work->lock);
-        while (work->added != number)
-            pthread_cond_wait(&work->turn, &work->lock);
-        move_gradient(work, term, gradient);
         work->has_failed |= status != 0;
-        work->added++;
+        work->finished[slot] = term;
+        for (; work->finished[slot = work->added % work->slots]; work->added++) {
+            move_gradient(work, work->finished[slot], work->gradients + slot * work->size);
+            work->finished[slot] = NULL;
+        }
         pthread_cond_broadcast(&work->turn);
     }
     pthread_mutex_unlock(&work->lock);
-    free(gradient);
     return NULL;
 }
+
+static ptrdiff_t least(ptrdiff_t a, ptrdiff_t b) { return a < b ? a : b; }
 
 int add_terms(const Sum *sum, const double *theta, double *out, ptrdiff_t size)
 {
@@ -107,15 +117,22 @@ int add_terms(const Sum *sum, const double *theta, double *out, ptrdiff_t size)
     ptrdiff_t values = 0;
     for (ptrdiff_t j = 0; j < sum->count; j++)
         values += values_of(&sum->terms[j].pass);
-    pthread_t helpers[MOST_THREADS];
-    int started = 0;
-    /* Where the system refuses a thread, the others do its part. */
-    while (started + 1 < sum->threads && started < MOST_THREADS &&
-           started < values / piece_values(size) &&
-           !pthread_create(&helpers[started], NULL, work_on, &work))
-        started++;
-    work_on(&work);
-    while (started)
-        pthread_join(helpers[--started], NULL);
+    const ptrdiff_t most = sum->threads > 1 ? least(sum->threads, MOST_THREADS) : 1;
+    const ptrdiff_t helpers = least(most - 1, values / piece_values(size));
+    work.slots = 1 + helpers + least(helpers * SLOTS_A_THREAD, SLOT_VALUES / size);
+    work.gradients = calloc(work.slots * size, sizeof(double));
+    work.finished = calloc(work.slots, sizeof(Term *));
+    if (!(work.has_failed = !work.gradients || !work.finished)) {
+        pthread_t threads[MOST_THREADS];
+        int started = 0;
+        /* Where the system refuses a thread, the others do its part. */
+        while (started < helpers && !pthread_create(&threads[started], NULL, work_on, &work))
+            started++;
+        work_on(&work);
+        while (started)
+            pthread_join(threads[--started], NULL);
+    }
+    free(work.gradients);
+    free(work.finished);
     return -work.has_failed;
 }

@@ -11,7 +11,7 @@ INLINE void sum_typed_columns(const ColumnSums *sums, Storage type)
         double weight[4];
         for (int r = 0; r < 4; r++) {
             row[r] = sums->values + smaller(i + r, sums->rows - 1) * width * item_size(type);
-            weight[r] = i + r >= sums->rows ? 0 : sums->weights ? sums->weights[i + r] : 1;
+            weight[r] = i + r >= sums->rows ? 0 : sums->weights[i + r];
         }
         _Pragma("GCC ivdep") for (ptrdiff_t j = 0; j < width; j++) {
             double sum = 0, squares = 0;
@@ -33,17 +33,53 @@ static TARGET void sum_columns(const ColumnSums *sums)
                                : sum_typed_columns(sums, FLOAT64);
 }
 
+enum { STRETCH = 128, FETCHED_AHEAD = 8192 };
+
+INLINE void fetch_stretch(const char *values, Storage type)
+{
+    UNROLL for (ptrdiff_t line = 0; line < STRETCH * item_size(type); line += CACHE_LINE)
+        __builtin_prefetch(values + FETCHED_AHEAD + line, 0, 2);
+}
+
+INLINE uint64_t bits_of(const char *values, ptrdiff_t e, Storage type)
+{
+    return type == UINT8     ? ((const uint8_t *)values)[e]
+           : type == FLOAT32 ? ((const uint32_t *)values)[e]
+                             : ((const uint64_t *)values)[e];
+}
+
+/* One more in the exponent carries into the sign's place only for infinity and NaN. */
+INLINE int are_typed_finite(const char *values, ptrdiff_t count, Storage type)
+{
+    const uint64_t one = type == FLOAT32 ? 1ull << 23 : 1ull << 52;
+    const uint64_t sign = type == FLOAT32 ? 1ull << 31 : 1ull << 63;
+    uint64_t carries = 0;
+    for (ptrdiff_t start = 0; start < count; start += STRETCH) {
+        fetch_stretch(values + start * item_size(type), type);
+        for (ptrdiff_t e = start, end = smaller(start + STRETCH, count); e < end; e++)
+            carries |= (bits_of(values, e, type) & (sign - one)) + one;
+    }
+    return !(carries & sign);
+}
+
+static TARGET int are_finite(const char *values, Storage storage, ptrdiff_t count)
+{
+    return storage == FLOAT32 ? are_typed_finite(values, count, FLOAT32)
+                              : storage == UINT8 || are_typed_finite(values, count, FLOAT64);
+}
+
 /* See dataset/digest.py, which has the same sum in NumPy. */
 INLINE uint64_t typed_digest(const char *values, ptrdiff_t count, uint64_t first, Storage type)
 {
     const uint64_t golden = 0x9E3779B97F4A7C15;
     uint64_t sum = 0, key = (first + 1) * golden;
-    for (ptrdiff_t e = 0; e < count; e++, key += golden) {
-        const uint64_t bits = type == UINT8     ? ((const uint8_t *)values)[e]
-                              : type == FLOAT32 ? ((const uint32_t *)values)[e]
-                                                : ((const uint64_t *)values)[e];
-        const uint64_t keyed = bits + key;
-        sum += (uint64_t)(uint32_t)keyed * (uint32_t)(keyed >> 32) + keyed;
+    for (ptrdiff_t start = 0; start < count; start += STRETCH) {
+        fetch_stretch(values + start * item_size(type), type);
+        for (ptrdiff_t e = start, end = smaller(start + STRETCH, count); e < end; e++) {
+            const uint64_t keyed = bits_of(values, e, type) + key;
+            sum += (uint64_t)(uint32_t)keyed * (uint32_t)(keyed >> 32) + keyed;
+            key += golden;
+        }
     }
     return sum;
 }

@@ -43,9 +43,9 @@ class Roles:
 
         names = layout.number_names or []
         # Even whole numbers are floats here, to have room for NaN.
-        values = np.empty((len(names), len(origin.numbers)), np.result_type(layout.dtype, "f4"))
-        for row, name in zip(values, names, strict=True):
-            row[:] = numbers(name)
+        values = np.empty((len(origin.numbers), len(names)), np.result_type(layout.dtype, "f4"))
+        for column, name in zip(values.T, names, strict=True):
+            column[:] = numbers(name)
         labels: Numbers | Words | None = None
         if (target := layout.target) is not None and layout.word_labels:
             labels = words(target)
@@ -53,7 +53,7 @@ class Roles:
             labels = cells.to_labels(columns[self.positions[target]], origin, target, notation)
         weights = None if layout.weights is None else numbers(layout.weights).astype(np.float64)
         text = {name: words(name) for name in layout.features or [] if name in layout.text}
-        return Block(origin, values.T, labels, weights, text)
+        return Block(origin, values, labels, weights, text)
 
 
 def assign_roles(

@@ -24,6 +24,7 @@ from wgc_mpi.readers.labels import with_label_file
 from wgc_mpi.readers.reader import Layout, Part, Reader, Request
 from wgc_mpi.readers.spelling import mostly_numbers
 
+_NUMPY_NAMES = {"halffloat": "float16", "float": "float32"}  # Arrow's own way imports pandas
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__")
 
 
@@ -68,8 +69,7 @@ class ParquetReader:
                 begin, end = max(at, start), min(at + len(batch), stop)
                 if begin < end:
                     table = pa.Table.from_batches([batch.slice(begin - at, end - begin)])
-                    block = self._block(table, begin)
-                    yield replace(block, numbers=np.ascontiguousarray(block.numbers))
+                    yield self._block(table, begin)
                 if (at := at + len(batch)) >= stop:
                     return
         raise InputError(f"{self.name} is truncated or corrupt (it ends at row {at})")
@@ -120,6 +120,8 @@ def _is_numeric(kind: pa.DataType) -> bool:
 def _plain(column: pa.ChunkedArray) -> cells.Cells:
     """One array of numbers or of strings."""
     kind = _value_type(column.type)
+    if column.num_chunks == 1 and pa.types.is_floating(column.type):
+        return column.chunk(0)
     # Decimals go through text, because Arrow's own cast does not give the nearest float.
     as_text = not _is_numeric(kind) or pa.types.is_decimal(kind) or pa.types.is_null(kind)
     return column.cast(kind).cast(pa.string() if as_text else kind).combine_chunks()
@@ -127,7 +129,7 @@ def _plain(column: pa.ChunkedArray) -> cells.Cells:
 
 def _storage_type(kind: pa.DataType) -> str:
     if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
-        return storage_type(pa.array([], kind).to_numpy(zero_copy_only=False).dtype)
+        return storage_type(np.dtype(_NUMPY_NAMES.get(str(kind), str(kind))))
     return "float64"
 
 
