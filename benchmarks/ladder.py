@@ -13,7 +13,7 @@ from benchmarks.problems import logistic_objective
 from tests.mpi_jobs import TRAIN, read_summary, read_theta, run_job
 
 GAP = 1e-6
-_TOLERANCES = [10.0**-power for power in range(2, 13)]
+TOLERANCES = [10.0**-power for power in range(2, 13)]
 _GIVE_UP_SECONDS = 60
 _REPEAT_BELOW_SECONDS = 10
 
@@ -27,6 +27,15 @@ class Contest:
 
     def objective(self, theta):
         return logistic_objective(self.X, self.y, self.l2, theta[:-1], theta[-1])
+
+    def gap(self, theta):
+        return self.objective(theta) / self.least - 1
+
+    def find_least(self, model):
+        """The minimum is scikit-learn's, by Newton steps; starting from ours only saves time."""
+        newton = self.scikit_learn("newton-cholesky", 1e-12, warm_start=True)
+        newton.coef_, newton.intercept_ = model.coef[None].copy(), np.array([model.intercept])
+        self.least = self.objective(self.time_peer(newton)[1])
 
     def scikit_learn(self, solver, tol, **options):
         penalty = 1 / (self.l2 * len(self.y))
@@ -47,11 +56,11 @@ class Contest:
         job = run_job(ranks, *TRAIN, dataset, *flags, timeout=3600, check=True)
         return job.seconds, read_theta(run), read_summary(run)["rounds"]
 
-    def climb(self, name, solve, tolerances=_TOLERANCES, repeats=3):
+    def climb(self, name, solve, tolerances=TOLERANCES, repeats=3):
         """A row for `solve(tol)`. If its gap is above GAP, the seconds are a lower bound."""
         for tol in tolerances:
             seconds, theta, steps = solve(tol)
-            gap = self.objective(theta) / self.least - 1
+            gap = self.gap(theta)
             if gap <= GAP or seconds > _GIVE_UP_SECONDS:
                 break
         if seconds < _REPEAT_BELOW_SECONDS:

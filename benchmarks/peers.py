@@ -14,6 +14,7 @@ from benchmarks.harness import run_benchmark
 from benchmarks.ladder import Contest
 from benchmarks.problems import load_images, logistic_problem
 from tests.mpi_jobs import PREPARE, run_job
+from wgc_mpi import Settings, fit
 
 
 def compare(args, stored, y, l2, divide_by=1):
@@ -27,11 +28,7 @@ def compare(args, stored, y, l2, divide_by=1):
     (folder / "X.npy").unlink()
 
     contest = Contest(stored if divide_by == 1 else stored / divide_by, y, l2)
-    # The minimum is scikit-learn's, by Newton steps; starting them from ours only saves time.
-    newton = contest.scikit_learn("newton-cholesky", 1e-12, warm_start=True)
-    start = contest.time_train(None, dataset, 1e-7)[1]
-    newton.coef_, newton.intercept_ = start[None, :-1], start[-1:]
-    contest.least = contest.objective(contest.time_peer(newton)[1])
+    contest.find_least(fit(dataset, Settings(l2=l2, tol=1e-7)))
 
     def glum(tol):
         return GeneralizedLinearRegressor(family="binomial", alpha=l2, l1_ratio=0, gradient_tol=tol)

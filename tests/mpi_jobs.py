@@ -48,11 +48,13 @@ class Job:
     Leaving its `with` block kills whatever is left of it.
     """
 
-    def __init__(self, ranks, *arguments, launcher_flags=(), prefix=(), env=None, cwd=None):
+    def __init__(
+        self, ranks, *arguments, launcher_flags=(), prefix=(), env=None, cwd=None, python=None
+    ):
         if "ulfm" in launcher_flags:
             prefix = (*prefix, "env", "--block-signal=PIPE")  # as jobs/launch.sh does
         launcher = [*prefix, mpirun(), *launcher_flags, "-n", ranks] if ranks else []
-        self.command = [str(word) for word in (*launcher, sys.executable, *arguments)]
+        self.command = [str(word) for word in (*launcher, python or sys.executable, *arguments)]
         self._log = tempfile.TemporaryFile("a+")  # noqa: SIM115
         # A killed mpirun leaves files that stop a later one with the same process id.
         self._temporary = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)

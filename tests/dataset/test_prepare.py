@@ -5,7 +5,7 @@ import struct
 import numpy as np
 import pytest
 
-from mpi_jobs import Job, run_job
+from mpi_jobs import Job, read_summary, read_theta, run_job
 from support import ROOT, assert_one_message, make_problem, read_all, row_tables
 from wgc_mpi.dataset.sharded import Shards
 
@@ -147,3 +147,57 @@ def test_the_regression_script_follows_the_paper(tmp_path):
     assert X.shape == (1000, 20) and (X % 1 == 0).all() and abs(X).max() == 300
     assert np.count_nonzero(abs(X).max(axis=1) <= 15) == 50
     assert np.linalg.lstsq(X, y, rcond=None)[1][0] / 980 == pytest.approx(1, rel=0.15)
+
+
+@pytest.mark.parametrize("flags", ["", "--test-rows 77 --seed 2", "--no-shuffle --dtype float32"])
+def test_picking_and_dealing_write_the_same_shards(wgc, tmp_path, small_shards, monkeypatch, flags):
+    X, y = make_problem()
+    files = []
+    for name, rows in ("a", slice(250)), ("b", slice(250, None)):
+        np.savez(tmp_path / name, X=X[rows], y=y[rows], w=abs(y[rows]))
+        files.append(tmp_path / f"{name}.npz")
+    for name, limit in ("picked", 1 << 30), ("dealt", 0):
+        monkeypatch.setattr("wgc_mpi.dataset.piles._MOST_PICKED_BYTES", limit)
+        wgc("prepare", *files, "--weights", "w", *flags.split(), "--out", tmp_path / name)
+    picked, dealt = (Shards(tmp_path / name).manifest for name in ("picked", "dealt"))
+    assert picked == dealt and len(picked.shards) > 3
+
+
+def test_the_fingerprint_is_that_of_the_first_release(wgc, tmp_path):
+    """A run that it began on a raw file can resume only if the same rows give the same shards."""
+    stored = ROOT / "tests" / "stored" / "v1"
+    flags = ("--target", "sold", "--weights", "count", "--test-rows", 5)
+    wgc("prepare", stored / "table.csv", *flags, "--out", tmp_path / "set")
+    now, then = (Shards(folder).manifest for folder in (tmp_path / "set", stored / "table-set"))
+    assert now.fingerprint == then.fingerprint
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("place", ["source._scan_share", "piles.Piles.deal", "build.write_shard"])
+def test_train_shares_its_preparing_and_outlives_a_rank_that_hangs_in_it(tmp_path, place):
+    script = f"""
+import functools, pathlib, sys, time
+from wgc_mpi import train
+from wgc_mpi.dataset import build, piles
+from wgc_mpi.engine.launcher import find_launch
+from wgc_mpi.readers import limits, source
+build.SHARD_BYTES, limits.PIECE_BYTES, rank = 8000, 4000, find_launch().rank
+
+@functools.wraps({place})
+def noted(*arguments, work={place}):
+    result = work(*arguments)
+    pathlib.Path(f"helped-{{rank}}").touch()
+    time.sleep(1000 * (rank == 1))
+    return result
+
+{place} = noted
+sys.exit(train.main())
+"""
+    flags = (*write_tables(tmp_path), "--stragglers", 1, "--tol", 1e-10, "--out", "run")
+    run_job(4, "-c", script, *flags, cwd=tmp_path, timeout=60, check=True)
+    assert len(list(tmp_path.glob("helped-*"))) >= 3
+    X, y = make_problem()
+    expected = np.linalg.lstsq(np.column_stack([X, np.ones(len(y))]), y, rcond=None)[0]
+    np.testing.assert_allclose(read_theta(tmp_path / "run"), expected, atol=1e-8)
+    assert read_summary(tmp_path / "run")["lost_workers"] == [1]
+    assert not list((tmp_path / "run").glob("*candidate*"))

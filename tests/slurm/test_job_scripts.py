@@ -136,3 +136,16 @@ def test_a_benchmark_runs_in_an_allocation(slurm, submit, tmp_path):
     assert slurm.wait(job) == [0]
     results = json.loads((tmp_path / f"results-{job}" / "overhead.json").read_text())
     assert results["tables"]["rounds"]
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_a_few_ranks_with_several_cores_each(slurm, submit, tmp_path, cores):
+    X, y = make_problem()
+    np.save(tmp_path / "X.npy", X)
+    np.save(tmp_path / "y.npy", y)
+    options = ("--nodes=1", "--ntasks-per-node=2", f"--cpus-per-task={cores}")
+    flags = ("X.npy", "--labels", "y.npy", "--out", "run")
+    assert slurm.wait(submit("train_nodes.sbatch", *flags, tasks=2, options=options)) == [0]
+    summary = read_summary(tmp_path / "run")
+    assert summary["converged"]
+    assert summary["settings"]["threads"] == min(cores, len(os.sched_getaffinity(0)))

@@ -3,6 +3,7 @@
 import math
 import os
 import re
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -19,24 +20,14 @@ _CPU_QUOTA = Path("/sys/fs/cgroup/cpu.max")
 
 def own_cores() -> int:
     """The least of what it is bound to, what SLURM gave it, and its share of the node."""
-    bound = _cores_of(0)
-    node = min(_number("SLURM_CPUS_ON_NODE") or math.inf, _quota())
-    own = min(len(bound), node)
+    bound, ranks = _cores_of(0), 1
+    node = _number("SLURM_CPUS_ON_NODE") or len(bound)
     if launch := find_launch():
+        ranks = _ranks_on_node() or launch.size or sys.maxsize
         # The launcher's daemon keeps all the job's cores, wherever it binds the ranks.
-        node = min(node, len(bound | _cores_of(os.getppid())))
-        ranks = _ranks_on_node() or launch.size
-        # srun's daemon may itself be confined, and a task's cores are not shared out again.
-        is_slurm_task = "SLURM_CPUS_PER_TASK" in os.environ and _is_started_by_srun()
-        own = own if is_slurm_task else min(own, node // ranks) if ranks else 1
-    if _is_started_by_srun() or not launch:
-        own = min(own, _number("SLURM_CPUS_PER_TASK") or math.inf)
-    return max(int(own), 1)
-
-
-def _is_started_by_srun() -> bool:
-    by_mpirun = any(name in os.environ for name in _LOCAL_SIZE_VARIABLES)
-    return "SLURM_STEP_TASKS_PER_NODE" in os.environ and not by_mpirun
+        node = _number("SLURM_CPUS_ON_NODE") or len(bound | _cores_of(os.getppid()))
+    share = min(node, _quota()) / ranks
+    return max(int(min(len(bound), share, _number("SLURM_CPUS_PER_TASK") or math.inf)), 1)
 
 
 def _ranks_on_node() -> int | None:

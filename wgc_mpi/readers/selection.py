@@ -60,9 +60,11 @@ def keep_complete(block: Block, layout: Layout, options: ReadOptions) -> Block:
 
 def _refuse_gaps(block: Block, layout: Layout) -> None:
     """Tables are checked as they are parsed, so that a gap does not wait for the second pass."""
-    if (names := layout.number_names) and isinstance(block.numbers, np.ndarray):
-        if not are_finite(block.numbers) and (missing := np.isnan(block.numbers)).any():
-            row, column, _ = first_cell(block.numbers, missing)
+    names, numbers = layout.number_names, block.numbers
+    if names and isinstance(numbers, np.ndarray) and not are_finite(numbers):
+        missing = np.isnan(numbers)
+        if missing.any():
+            row, column, _ = first_cell(numbers, missing)
             raise block.origin.error(row, names[column], MISSING_ADVICE)
     for name, words in block.words.items():
         if words.missing().any():

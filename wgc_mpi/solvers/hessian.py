@@ -76,6 +76,6 @@ class Hessian:
             if self._root is None:
                 factor = _Factor.of(self._matrix[np.ix_(variables, variables)])
             else:
-                factor = _Factor(np.linalg.qr(self._root[:, variables], mode="r"))
+                factor = _Factor(np.asarray(np.linalg.qr(self._root[:, variables], mode="r")))
             self._factors[slot] = variables, factor
         return self._factors[slot][1].solve(vector)

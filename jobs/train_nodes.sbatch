@@ -1,0 +1,18 @@
+#!/bin/bash
+# One rank for each node, which uses all its cores. Rank 0 has a node of its own.
+# sbatch [--nodes=N] jobs/train_nodes.sbatch DATASET --out RUN [flags of wgc train]
+# For a rank on each socket: --ntasks-per-node=2 --cpus-per-task=CORES_OF_A_SOCKET
+#SBATCH --job-name=wgc-train
+#SBATCH --nodes=11
+#SBATCH --ntasks-per-node=1
+#SBATCH --exclusive
+#SBATCH --mem=0
+#SBATCH --time=01:00:00
+#SBATCH --signal=B:USR1@120
+set -eo pipefail
+: "${SLURM_NTASKS:=$((SLURM_JOB_NUM_NODES * SLURM_NTASKS_PER_NODE))}"
+source "${WGC_JOBS:-jobs}/launch.sh"
+
+# Some releases of SLURM do not pass this on from sbatch to srun.
+SRUN+=("--cpus-per-task=${SLURM_CPUS_PER_TASK:-$((SLURM_CPUS_ON_NODE / SLURM_NTASKS_PER_NODE))}")
+train "$WGC_LAUNCHER" "$@"
