@@ -16,6 +16,10 @@ class InputError(WgcError, ValueError):
     exit_status = 2
 
 
+class RowsChanged(InputError):
+    """Rows in use are not those that were read. Rank 0 adds the name of the file."""
+
+
 class StoppedEarly(WgcError):
     """Training stopped before its end, and can be resumed."""
 

@@ -19,7 +19,7 @@ def _check_dataset(folder: Path, *, read_all: bool) -> None:
     shards.check_files()
     if read_all:
         shards.verify()
-    if not shards.manifest.shards:
+    if shards.manifest.is_in_place:
         pointer = Pointer(folder, shards.manifest)
         if read_all or pointer.is_touched:
             pointer.verify(Server(LocalTransport(), own_cores()))

@@ -100,5 +100,5 @@ def main(world, folder, stragglers, rounds, turns):
             sleeps = {"slow_workers": stragglers, "slow_seconds": 20 * normal}
             play(scenario, sleeps, SCHEMES[:2] if turn == 0 else (), min(rounds, _FEWEST_ROUNDS))
             play(scenario, sleeps, SCHEMES[2:], rounds)
-        play("pareto", {"delay": f"pareto:{uncoded},1.2"}, SCHEMES, rounds)
+    play("pareto", {"delay": f"pareto:{uncoded},1.2"}, SCHEMES, rounds)  # its delays are seeded
     return runs

@@ -140,6 +140,18 @@ def test_sorted_rows_cost_no_extra_rounds(wgc, monkeypatch, key):
     assert rounds[1] <= rounds[0] + 1 <= 16
 
 
+@pytest.mark.parametrize("kind", ["heavy tails", "rare features"])
+def test_rows_that_a_uniform_sample_misses_cost_few_rounds(wgc, monkeypatch, kind):
+    monkeypatch.setattr(limits, "BLOCK_BYTES", 100_000)
+    rng = np.random.default_rng(0)
+    X = rng.standard_t(1.5 if kind == "heavy tails" else 30, (40_000, 20))
+    if kind == "rare features":
+        X *= rng.random(X.shape) < np.geomspace(1e-4, 1, 20)
+    save(X, X.sum(axis=1) + rng.normal(size=len(X)))
+    wgc("train", *NPY, "--out", RUN)
+    assert read_summary(RUN)["converged"] and read_summary(RUN)["rounds"] <= 10
+
+
 @pytest.mark.parametrize("form", ["hdf5", "several files"])
 @pytest.mark.parametrize(("column", "words"), [(0, "missing"), (1, "target"), (2, "weight")])
 def test_the_first_bad_value_is_named_with_its_file_and_row(wgc, form, column, words):

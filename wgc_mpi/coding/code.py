@@ -63,6 +63,11 @@ class Code:
             for entries, count in zip(np.split(order, held.cumsum()[:-1]), owned, strict=True)
         ]
 
+    @cached_property
+    def holds_any(self) -> Array:
+        """For each worker, whether it has a partition."""
+        return np.bincount(self.holders.ravel(), minlength=self.workers) > 0
+
     def encoding_matrix(self) -> Array:
         """B, dense."""
         matrix = np.zeros((self.workers, self.partitions), self.coefficients.dtype)

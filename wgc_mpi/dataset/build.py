@@ -62,7 +62,7 @@ class _Pass:
     scorer: ExactLeverage | None
 
     def __call__(self, pieces: Sequence[Piece]) -> Steps[_Findings]:
-        watch, scorer, dealer = MapWatch("an input"), self.scorer, ""
+        watch, scorer, dealer = MapWatch(), self.scorer, ""
         moments, low, high = Moments.empty(pieces[0].encoder.schema.width), math.inf, -math.inf
         summary = scorer.start() if scorer else None
         for piece in pieces:
@@ -194,7 +194,7 @@ class _Writing:
     training_shards: int
 
     def __call__(self, numbers: range) -> Steps[list[ShardEntry]]:
-        watch = MapWatch("an input")
+        watch = MapWatch()
         batch, places = self.piles.collect(numbers, self.dealers)
         watch.check()
         yield

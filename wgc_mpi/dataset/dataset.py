@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, TypeAlias
@@ -88,8 +89,15 @@ class Dataset(ABC):
     @abstractmethod
     def _draw(self, server: Server, blocks: Blocks, size: int, seed: int) -> list[Batch]: ...
 
-    def check_unchanged(self) -> None:  # noqa: B027
-        """Raise if files that the workers still rely on have been touched. It reads no rows."""
+    def watching(self) -> AbstractContextManager[None]:
+        """Raises at its end if files that the workers rely on have been touched."""
+        recipe = self.manifest.recipe if self.manifest.is_in_place else None
+        return recipe.watching() if recipe else nullcontext()
+
+    def check_unchanged(self) -> None:
+        """The same at once. It reads no rows."""
+        with self.watching():
+            pass
 
     def check_held_rows(self, server: Server) -> None:  # noqa: B027
         """Raise if the workers' rows have changed under them."""

@@ -19,7 +19,7 @@ from wgc_mpi.dataset.digest import MODULUS, digest_of
 from wgc_mpi.dataset.row_sample import luck_of
 from wgc_mpi.dataset.shuffle import Shuffle
 from wgc_mpi.dataset.spans import Span
-from wgc_mpi.errors import InputError
+from wgc_mpi.errors import RowsChanged
 from wgc_mpi.glm.statistics import Partition
 from wgc_mpi.readers.blocks import Block
 from wgc_mpi.readers.encoding import Encoder
@@ -31,10 +31,6 @@ from wgc_mpi.rows import Array, Batch, join_batches, stored_values
 from wgc_mpi.schema import Schema
 from wgc_mpi.sketch.moments import Moments
 from wgc_mpi.threads import Steps, Task, map_in_order, side_by_side
-
-
-class RowsChanged(InputError):
-    """Rank 0 puts the name of the file in its place."""
 
 
 @dataclass(frozen=True)
@@ -69,7 +65,7 @@ def screen_spans(
         total = Count.total(counts)
         return blocks, Tally(total, vocabulary, {(run.file, run.start): total.rows})
 
-    watch, runs = MapWatch("an input"), [run for span in spans for run in span.runs()]
+    watch, runs = MapWatch(), [run for span in spans for run in span.runs()]
     tasks: list[Task[tuple[deque[Block], Tally]]] = [partial(screen_run, run) for run in runs]
     found = yield from side_by_side(tasks, threads)
     nothing = Tally(Count.total([]), Vocabulary(layout), {})
@@ -176,7 +172,7 @@ def accept(
     number: int, digest: int, classes: Classes, surveyed: Surveyed, threads: int
 ) -> HeldPartition:
     if surveyed.findings.digest != digest:
-        raise RowsChanged("the workers have read different rows")
+        raise RowsChanged("two workers have read different rows for one partition")
     if classes is not None and list(classes) == list(range(len(classes))):
         classes = None
     pieces = surveyed.pieces
@@ -198,14 +194,27 @@ def accept(
 
 
 def draw(
-    factors: Array, rate: float, seed: int, partition: HeldPartition, threads: int
-) -> list[Batch]:
-    """A row's chance follows its weight."""
-    parts, factor = [], factors[partition.number]
-    for piece in partition.pieces:
-        weights = factor * piece.training().weights_or_ones()
-        chosen = np.flatnonzero(luck_of(piece.first_row, len(weights), seed) < rate * weights)
-        parts.append(replace(piece.batch[chosen], weights=np.maximum(weights[chosen], 1 / rate)))
+    factors: Array,
+    rate: float,
+    seed: int,
+    spread: Moments | None,
+    partition: HeldPartition,
+    threads: int,
+) -> Steps[list[Batch]]:
+    """A row's chance follows its weight and, given the `spread`, its distance from the mean."""
+
+    def draw_from(piece: Piece) -> Batch:
+        weights = factors[partition.number] * piece.training().weights_or_ones()
+        chances = rate * weights
+        if spread:
+            chances *= (1 + spread.squared_distances(piece.batch.rows)) / 2
+        chosen = np.flatnonzero(luck_of(piece.first_row, len(weights), seed) < chances)
+        return replace(piece.batch[chosen], weights=weights[chosen] / chances[chosen].clip(max=1))
+
+    parts = []
+    for part in map_in_order(draw_from, partition.pieces, threads if spread else 1):
+        parts.append(part)
+        yield
     return [join_batches(parts)] if parts else []
 
 

@@ -1,7 +1,7 @@
 """A dataset that stays in the user's own files or arrays, of which each worker reads its part."""
 
 import operator
-from functools import partial
+from functools import partial, reduce
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +19,8 @@ from wgc_mpi.rows import Array, Batch, offsets
 from wgc_mpi.sketch.moments import Moments
 
 # Arrays this small are their own sample: a pass over them costs less than a round's bookkeeping.
-_TINY_BYTES, _ALL_OF_IT = 1 << 19, 1e30
+_TINY_BYTES, _ALL = 1 << 19, 1e30
+_LEEWAY = 1.5
 
 
 class InPlace(Dataset):
@@ -63,19 +64,27 @@ class InPlace(Dataset):
         digests = enumerate(self._survey.digests)
         server.refine([partial(held_rows.accept, j, digest, classes) for j, digest in digests])
 
-    def check_unchanged(self) -> None:
-        if self.manifest.recipe:
-            self.manifest.recipe.check_untouched()
-
     def check_held_rows(self, server: Server) -> None:
         if self.manifest.recipe:
             server.collect(held_rows.check_digests, lambda *_: None)
 
     def _draw(self, server: Server, blocks: Blocks, size: int, seed: int) -> list[Batch]:
         rate = size / float(blocks.factors @ self._survey.weights)
-        if not self.manifest.recipe and self.manifest.rows * self.row_bytes <= _TINY_BYTES:
-            rate *= _ALL_OF_IT
-        return server.collect(partial(held_rows.draw, blocks.factors, rate, seed), operator.add)
+        is_tiny = not self.manifest.recipe and self.manifest.rows * self.row_bytes <= _TINY_BYTES
+        draw = partial(held_rows.draw, blocks.factors, rate * (_ALL if is_tiny else 1), seed)
+        sample: list[Batch] = server.collect(partial(draw, None), operator.add)
+        if is_tiny or self._is_typical(sample):
+            return sample
+        sample.clear()
+        return server.collect(partial(draw, self.moments()), operator.add)
+
+    def _is_typical(self, sample: list[Batch]) -> bool:
+        """A sample that misses rare or heavy rows shows it in the columns' variances."""
+        true = self.moments().variance
+        if sum(map(len, sample)) < len(true):
+            return True  # no sample of this size could do better
+        found = reduce(Moments.merge, map(Moments.of, sample)).variance
+        return bool(((true <= _LEEWAY * found) & (found <= _LEEWAY * true) | (true == 0)).all())
 
 
 def why_not_in_place(inputs: Inputs, scratch: Path) -> str | None:

@@ -42,6 +42,10 @@ class Manifest:
     recipe: Recipe | None = None
 
     @property
+    def is_in_place(self) -> bool:
+        return self.recipe is not None and not self.shards
+
+    @property
     def file_bytes(self) -> int:
         return sum(shard.file_bytes for shard in self.shards)
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from wgc_mpi.dataset.layout import Layout
-from wgc_mpi.errors import InputError, WgcError
+from wgc_mpi.errors import InputError, RowsChanged, WgcError
 from wgc_mpi.readers.options import ReadOptions
 
 
@@ -49,18 +49,17 @@ class Recipe:
 
     def check_untouched(self) -> None:
         if self.touched_files():
-            raise self.changed_in_use()
-
-    def changed_in_use(self) -> InputError:
-        return InputError(f"{self.name_suspects()} has changed while it was being read")
+            raise InputError(f"{self.name_suspects()} has changed while it was being read")
 
     @contextmanager
     def watching(self) -> Iterator[None]:
         """A change of the files is the error to report, whatever else it has led to."""
         try:
             yield
-        except WgcError:
+        except WgcError as error:
             self.check_untouched()
+            if isinstance(error, RowsChanged):
+                raise InputError(f"{self.name_suspects()} has changed or failed: {error}") from None
             raise
         self.check_untouched()
 

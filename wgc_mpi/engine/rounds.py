@@ -99,7 +99,7 @@ class SummedRound(Round):
 
     def _decode(self, count: int) -> bool:
         code = self.question.code
-        decoding = code.decode(np.fromiter(self._replies, np.intp, count))
+        decoding = code.decode(replied := np.fromiter(self._replies, np.intp, count))
         if decoding is None:
             return False
         replies = list(self._replies.values())
@@ -110,8 +110,7 @@ class SummedRound(Round):
         record.late |= {reply.worker.rank: _latency(reply) for reply in replies[count:]}
 
         # A worker that holds no partition has nothing to add.
-        holds = [len(code.shares[worker].partitions) > 0 for worker in self._replies][:count]
-        counted = np.flatnonzero((decoding.multipliers != 0) & holds)
+        counted = np.flatnonzero(decoding.multipliers * code.holds_any[replied])
         terms = [used[i] for i in counted.tolist()]
         self.total = _combine(decoding.multipliers[counted], terms, code.coefficients.dtype)
         return True

@@ -4,7 +4,6 @@ import math
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from statistics import median
 from typing import Any
 
 from wgc_mpi.engine import protocol
@@ -87,7 +86,8 @@ class TaskRound:
             return []
         now, numbers = self._roster.now(), list[int]()
         if self._durations and self._roster.is_remote:
-            began_by = now - _OVERDUE_FACTOR * median(self._durations) - _OVERDUE_SECONDS
+            usual = sorted(self._durations)[len(self._durations) // 2]
+            began_by = now - _OVERDUE_FACTOR * usual - _OVERDUE_SECONDS
             for number, began in self._attempts.items():
                 may_repeat = number not in self._here.values() and (is_here or len(began) < 2)
                 if may_repeat and began[-1] < began_by and len(numbers) < count:

@@ -19,7 +19,7 @@ def introduce(console: Console, setup: Setup, start: Checkpoint, *, resume: bool
         loss += ", chosen from the target"
     code = given.code if cluster.scheme.code.exact else f"{given.code} (inexact)"
     kernel = best_kernel(setup.family)
-    where = ", read in place" if manifest.recipe and not manifest.shards else ""
+    where = ", read in place" if manifest.is_in_place else ""
     console.say(f"data:    {manifest.rows} rows x {manifest.schema.width} features{where}")
     console.say(f"model:   {loss}; l2 {given.l2:g}, l1 {given.l1:g}; {setup.optimizer}")
     if setup.is_sampled:

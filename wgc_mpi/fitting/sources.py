@@ -29,7 +29,7 @@ from wgc_mpi.runs.folder import RunFolder
 def from_folder(path: Path, context: Context, find_room: Callable[[], RunFolder]) -> Dataset:
     """`find_room` gives the folder for a copy, should the dataset be in place and one be needed."""
     shards = Shards(path)
-    if shards.manifest.shards:
+    if not shards.manifest.is_in_place:
         shards.check_files()
         return shards
     pointer = Pointer(path, shards.manifest)

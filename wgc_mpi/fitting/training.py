@@ -9,8 +9,7 @@ from functools import partial
 import numpy as np
 
 from wgc_mpi.dataset.dataset import Blocks, Dataset
-from wgc_mpi.dataset.held_rows import RowsChanged
-from wgc_mpi.errors import InputError, StoppedEarly, WgcError
+from wgc_mpi.errors import InputError, StoppedEarly
 from wgc_mpi.fitting import narration
 from wgc_mpi.fitting.context import Context
 from wgc_mpi.fitting.plan import make_plan
@@ -89,21 +88,17 @@ class _Training:
     def run(self) -> Model:
         setup, manifest, server = self._setup, self._dataset.manifest, self._server
         try:
-            self._dataset.place(server, self._blocks, setup.cluster.scheme, setup.classes)
-            solver = self._begin()
-            reason = self._iterate(solver)
-            test, is_separable = self._test(solver.point), self._is_separable(solver.point)
-            self._dataset.check_held_rows(server)
+            with self._dataset.watching():
+                self._dataset.place(server, self._blocks, setup.cluster.scheme, setup.classes)
+                solver = self._begin()
+                reason = self._iterate(solver)
+                test, is_separable = self._test(solver.point), self._is_separable(solver.point)
+                self._dataset.check_held_rows(server)
         except StoppedEarly as stop:
             self._save_checkpoint()
             iteration = self._solver.iteration if self._solver else 0
             advice = f"; go on with --resume --out {self._folder}" if self._folder else ""
             raise StoppedEarly(f"{stop} at iteration {iteration}{advice}") from None
-        except WgcError as error:
-            self._dataset.check_unchanged()  # a change is the cause, whatever else it has led to
-            if isinstance(error, RowsChanged) and manifest.recipe:
-                raise manifest.recipe.changed_in_use() from None
-            raise
         if reason != "max-iter":
             solver.release_history()
         self._save_checkpoint()

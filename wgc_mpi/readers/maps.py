@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from wgc_mpi.errors import InputError
+from wgc_mpi.errors import RowsChanged
 from wgc_mpi.native import compiled
 from wgc_mpi.rows import Array
 
@@ -28,12 +28,12 @@ def map_bytes(path: Path, offset: int, length: int) -> Array | None:
 class MapWatch:
     """A map whose file fails it reads as zeros from then on, and only this tells."""
 
-    def __init__(self, name: object) -> None:
-        self._name, self._faults = name, _faults()
+    def __init__(self) -> None:
+        self._faults = _faults()
 
     def check(self) -> None:
         if _faults() != self._faults:
-            raise InputError(f"{self._name} was cut short, or could not be read, while in use")
+            raise RowsChanged("a mapped page could not be read")
 
 
 def _faults() -> int:

@@ -8,7 +8,7 @@ import numpy as np
 
 from wgc_mpi.errors import InputError
 from wgc_mpi.native import compiled
-from wgc_mpi.rows import Array, Batch, SparseRows, as_matrix, tiles, to_dense
+from wgc_mpi.rows import Array, Batch, Rows, SparseRows, as_matrix, tiles, to_dense
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,17 @@ class Moments:
             too_large = np.flatnonzero(~np.isfinite(self.variance + self.mean**2))
         if len(too_large):
             raise InputError(f"feature {too_large[0] + 1} is too large to square in float64")
+
+    def squared_distances(self, rows: Rows) -> Array:
+        """Of each row from the mean, in standard deviations. Their weighted mean is 1."""
+        varies = self.variance > 0
+        scale = np.divide(1 / varies.sum(), self.variance, np.zeros(len(varies)), where=varies)
+        if isinstance(rows, SparseRows):
+            mean = self.mean[rows.indices]
+            terms = ((rows.data - mean) ** 2 - mean**2) * scale[rows.indices]
+            owners = np.repeat(np.arange(len(rows)), np.diff(rows.indptr))
+            return (np.bincount(owners, terms, len(rows)) + self.mean**2 @ scale).clip(0)
+        return np.concatenate([(rows[t] - self.mean) ** 2 @ scale for t in tiles(rows, 1 << 15)])
 
     def divided(self, divisor: float) -> Moments:
         return Moments(self.weight, self.mean / divisor, self.variance / divisor**2)

@@ -20,7 +20,8 @@ from wgc_mpi.threads import map_in_order
 
 _GRAM_BYTES = 300 << 20
 _SHARED_FLOPS = 1e8  # of a Gram matrix, from which threads pay
-_STALE = 0.2  # a change in the rows' curvatures, as a share, that calls for another Gram matrix
+_COSTLY_FLOPS = 4e9
+_DRIFT, _JUMP = 0.15, 1.0  # changes in curvature, of all rows and of any one, as shares of the mean
 # A combination of features counts as constant if it varies by less than these shares of their
 # spread, or of their size in float64 and in float32.
 _FAINTEST, _DOUBLE_NOISE, _SINGLE_NOISE = 1e-10, 5e-14, 1e-7
@@ -125,8 +126,13 @@ class FactoredPreconditioner(DiagonalPreconditioner):
         return self._fitted.theta
 
     def _is_stale(self, then: Array, now: Array) -> bool:
-        """Not while the curvatures have moved by less than the sample's own error."""
-        return bool(np.abs(now - then).sum() > min(self._thinness**0.5, _STALE) * then.sum())
+        """A costly Gram matrix is kept while the rows' curvatures stay about the same."""
+        change = np.abs(now - then)
+        if len(now) * len(self._movable) ** 2 < _COSTLY_FLOPS:
+            return bool(change.any())
+        usual = then.sum() / self._weights.sum() * self._weights
+        # One row can be all that is known of a rare feature.
+        return bool(change.sum() > _DRIFT * then.sum() or (change > _JUMP * usual).any())
 
     def _factor(self, curvatures: Array, gram: Array | None) -> None:
         level = curvatures.sum() / self._weights.sum()

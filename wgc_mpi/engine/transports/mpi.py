@@ -113,7 +113,7 @@ class MpiTransport:
                 inbox = self._inboxes[rank]
                 if not is_alive:
                     events.append((rank, None))
-                elif inbox[0] != ENVELOPE:
+                elif inbox.item(0) != ENVELOPE:
                     events.append((rank, (inbox, None)))
                 elif rank in self._sealed:
                     events.append((rank, self._envelopes.open(self._sealed.pop(rank))))
