@@ -174,3 +174,9 @@ np.save(f"{comm.rank}.npy", [wgc_mpi.fit_arrays(X, y, s, comm=comm).coef for s i
     expected = [fit_arrays(X, y, Settings(rho=rho, partitions=6, tol=1e-10)).coef for rho in (1, 2)]
     for rank in range(4):
         assert relative_error(np.load(tmp_path / f"{rank}.npy"), expected) < 1e-8
+
+
+def test_a_masked_value_is_a_missing_one():
+    X, y = make_problem()
+    with pytest.raises(InputError, match=r"row 8, column 3: .* missing"):
+        fit_arrays(np.ma.masked_equal(X, X[7, 2]), y)

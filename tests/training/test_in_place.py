@@ -256,6 +256,49 @@ def test_what_needs_a_copy_gets_one_and_a_resume_keeps_it(wgc, flags, words):
     assert_one_message(wgc(*command, 6), 2, f"{flags.split()[-1]} has changed")
 
 
+def test_an_inexact_code_resumes_on_the_dataset_that_the_run_began_with(wgc):
+    save(*make_problem())
+    wgc("prepare", *NPY, "--in-place", "--out", "set")
+    for run, first in ("copied", "ignore"), ("in-place", "uncoded"):
+        command = ("train", "set", *SLOW_DESCENT, "--out", run, "--resume", "--max-iter")
+        wgc(*command, 2, "--code", first)
+        job = wgc(*command, 4, "--code", "ignore")
+        assert "resuming after" in job.output
+        assert ("not shuffled" in job.output) == (run == "in-place")
+
+
+def test_a_change_behind_a_virtual_dataset_is_seen(wgc):
+    X, y = make_problem()
+    layout = h5py.VirtualLayout(X.shape, X.dtype)
+    layout[:] = h5py.VirtualSource(write_hdf5("part.h5", X, y, y), "X", X.shape)
+    with h5py.File("whole.h5", "w") as file:
+        file.create_virtual_dataset("X", layout)
+        file["y"] = y
+    command = ("train", "whole.h5", *SLOW_DESCENT, "--out", RUN, "--resume", "--max-iter")
+    assert "other files" in wgc(*command, 2).output and wgc(*command, 3).status == 0
+    write_hdf5("part.h5", 2 * X, y, y)
+    assert_one_message(wgc(*command, 4), 2, "dataset was")
+
+
+def test_renamed_columns_are_a_change(wgc):
+    frame = pd.DataFrame(make_problem(width=3)[0], columns=["a", "b", "y"])
+    frame.to_parquet("a.parquet")
+    wgc("prepare", "a.parquet", "--in-place", "--out", "set")
+    frame.set_axis(["b", "a", "y"], axis=1).to_parquet("a.parquet")
+    assert_one_message(wgc("train", "set", "--out", RUN), 2, "a.parquet has changed")
+
+
+def test_neither_a_dataset_nor_an_input_is_written_over(wgc):
+    save(*make_problem())
+    wgc("train", *NPY, "--out", RUN)
+    dataset = RUN / "dataset"
+    assert_one_message(wgc("train", dataset, "--rho", 2, "--out", dataset), 2, "is the dataset")
+    shutil.move("X.npy", dataset)
+    job = wgc("train", dataset / "X.npy", *NPY[1:], "--rho", 2, "--out", RUN, "--overwrite")
+    assert_one_message(job, 2, "holds X.npy")
+    assert stored_files() == ["X.npy", "columns.h5", "manifest.json"]
+
+
 @pytest.mark.mpi
 def test_sleepers_delay_neither_the_checks_nor_the_test_and_rank_0_reads_no_rows():
     X, y = save(*make_problem())

@@ -18,7 +18,7 @@ class Draft:
 
     def __init__(self, out: Path, *, overwrite: bool) -> None:
         if out.exists():
-            _check_only_dataset_files(out)
+            refuse_foreign_files(out)
             if any(out.iterdir()) and not overwrite:
                 raise InputError(f"{out} already holds a dataset; --overwrite replaces it")
         self.out, self._root = out, temporary_beside(out.resolve())
@@ -41,7 +41,7 @@ class Draft:
         replaced = temporary_beside(out)
         with explain_write_errors(out):
             if out.exists():
-                _check_only_dataset_files(out)
+                refuse_foreign_files(out)
             columns = {"mean": moments.mean, "variance": moments.variance}
             write_hdf5(self.folder / COLUMNS_FILE, "columns", columns)
             manifest.save(self.folder, out)
@@ -51,13 +51,14 @@ class Draft:
         shutil.rmtree(replaced, ignore_errors=True)
 
 
-def _check_only_dataset_files(out: Path) -> None:
+def refuse_foreign_files(out: Path, *, is_known: bool = False) -> None:
+    """A folder that `is_known` to be ours may have lost its manifest."""
     if not out.is_dir():
         raise InputError(f"{out} is a file, and a dataset is a folder: choose another --out")
     names = sorted(path.name for path in out.iterdir())
     for name in names:
         ours = name in (MANIFEST_FILE, COLUMNS_FILE) or _SHARD_NAME.fullmatch(name)
-        if not ours or MANIFEST_FILE not in names:
+        if not ours or not (is_known or MANIFEST_FILE in names):
             raise InputError(
                 f"{out} holds {name}, which is no part of a dataset: choose another --out"
             )

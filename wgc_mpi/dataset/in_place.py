@@ -92,4 +92,4 @@ def why_not_in_place(inputs: Inputs, scratch: Path) -> str | None:
         return "the input is text"
     if any(scratch.iterdir()):
         return "the input or its labels are text, compressed or packed"
-    return None
+    return "an array lies in other files than its own" if inputs.is_linked else None

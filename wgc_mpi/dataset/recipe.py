@@ -29,7 +29,8 @@ class Recipe:
 
     @classmethod
     def of(cls, inputs: Sequence[Path], options: ReadOptions, layout: Layout) -> Recipe:
-        return cls(tuple(inputs), options, layout, tuple(map(_stamp, (*inputs, *options.labels))))
+        files = [_same_everywhere(path) for path in (*inputs, *options.labels)]
+        return cls(tuple(inputs), options, layout, tuple(map(_stamp, files)))._with_files(files)
 
     @property
     def files(self) -> tuple[Path, ...]:
@@ -72,7 +73,7 @@ class Recipe:
         """A path is also kept relative to the dataset, for when both have moved together."""
         files = [
             {
-                "path": os.path.abspath(path),
+                "path": str(path.absolute()),
                 "relative": os.path.relpath(path.resolve(), home.resolve()),
                 "stamp": stamp,
             }
@@ -103,6 +104,12 @@ class Recipe:
     def _with_files(self, files: list[Path]) -> Recipe:
         inputs, labels = tuple(files[: len(self.inputs)]), tuple(files[len(self.inputs) :])
         return replace(self, inputs=inputs, options=replace(self.options, labels=labels))
+
+
+def _same_everywhere(path: Path) -> Path:
+    """A redirected /dev/stdin would be another file in another process."""
+    is_own = str(path).startswith(("/dev/stdin", "/dev/fd/", "/proc/self/")) and path.is_file()
+    return path.resolve() if is_own else path
 
 
 def _stamp(path: Path) -> Stamp | None:

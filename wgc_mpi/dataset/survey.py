@@ -79,10 +79,10 @@ def survey(inputs: Inputs, layout: Layout, rounds: Server | Streaming, console: 
     split = layout.test_rows and (layout.test_rows, layout.shuffle and layout.seed + 1)
     content = found.digest, count.rows, schema.width, schema.labels, split, layout.divide_by
     is_weighted = inputs.layout.weights is not None
-    is_filled = inputs.options.missing == "mean"
+    is_filled, names = inputs.options.missing == "mean", schema.feature_names() or ""
     manifest = Manifest(
         schema=schema,
-        fingerprint=hashlib.sha256(f"{content} {is_filled}".encode()).hexdigest()[:16],
+        fingerprint=hashlib.sha256(f"{content} {is_filled}{names}".encode()).hexdigest()[:16],
         rows=found.rows,
         test_rows=layout.test_rows,
         weighted=is_weighted,

@@ -40,6 +40,11 @@ def introduce(console: Console, setup: Setup, start: Checkpoint, *, resume: bool
             "the native kernel is not built, so the slower NumPy kernel runs; "
             "install wgc_mpi again where there is a C compiler"
         )
+    if manifest.is_in_place and not cluster.scheme.code.exact:
+        console.warn(
+            f"the run began in place, so its rows are not shuffled, and --code {given.code} "
+            "leaves out whole stretches of the input"
+        )
     if cluster.block_weights is not None and manifest.shuffled:
         console.warn(
             "the dataset is shuffled, so --partition-weights falls on random rows; "

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 
-from wgc_mpi.dataset.destination import Draft
+from wgc_mpi.dataset.destination import Draft, refuse_foreign_files
 from wgc_mpi.dataset.manifest import Manifest
 from wgc_mpi.dataset.recipe import Recipe
 from wgc_mpi.errors import InputError
@@ -22,11 +22,9 @@ class OwnDataset:
     def __init__(self, folder: RunFolder, earlier: Checkpoint | None) -> None:
         self._folder, self._earlier = folder, earlier
         self._mark = folder.path / ".prepared-by-train"
-        if folder.dataset.exists() and not self._mark.exists():
-            raise InputError(f"{folder.dataset} is in the way: choose another --out")
         self.stored: Manifest | None = None
         with suppress(InputError):  # one that is damaged is made again
-            self.stored = Manifest.load(folder.dataset)
+            self.stored = Manifest.load(folder.dataset) if self._mark.exists() else None
 
     @property
     def is_resumed_copy(self) -> bool:
@@ -41,6 +39,10 @@ class OwnDataset:
 
     @contextmanager
     def draft(self) -> Iterator[Draft]:
+        if (dataset := self._folder.dataset).exists():
+            if not self._mark.exists():
+                raise InputError(f"{dataset} is in the way: choose another --out")
+            refuse_foreign_files(dataset, is_known=True)
         self._clear_drafts()  # of a job that was killed
         try:
             with Draft(self._folder.path / _CANDIDATE, overwrite=True) as draft:

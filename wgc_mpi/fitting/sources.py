@@ -17,6 +17,7 @@ from wgc_mpi.dataset.spans import count_groups
 from wgc_mpi.dataset.survey import seekable_readers
 from wgc_mpi.engine.server import Server
 from wgc_mpi.engine.transports.local import LocalTransport
+from wgc_mpi.errors import InputError
 from wgc_mpi.fitting.context import Context
 from wgc_mpi.fitting.own_dataset import OwnDataset
 from wgc_mpi.readers.limits import PIECE_BYTES
@@ -28,12 +29,15 @@ from wgc_mpi.runs.folder import RunFolder
 
 def from_folder(path: Path, context: Context, find_room: Callable[[], RunFolder]) -> Dataset:
     """`find_room` gives the folder for a copy, should the dataset be in place and one be needed."""
-    shards = Shards(path)
+    shards, folder = Shards(path), context.folder
+    if folder and path.exists() and folder.path.samefile(path):
+        raise InputError(f"{folder.path} is the dataset: choose another --out")
     if not shards.manifest.is_in_place:
         shards.check_files()
         return shards
     pointer = Pointer(path, shards.manifest)
-    if _why_blocks_are_needed(context, pointer.recipe.layout, pointer.recipe.options):
+    has_copy = folder and OwnDataset(folder, context.earlier).is_resumed_copy
+    if has_copy or _why_blocks_are_needed(context, pointer.recipe.layout, pointer.recipe.options):
         if pointer.is_touched:
             pointer.verify(context.server)
         return from_files(pointer.recipe, context, find_room())
@@ -67,7 +71,8 @@ def from_files(recipe: Recipe, context: Context, folder: RunFolder) -> Dataset:
                 dataset = _in_place(inputs, recipe.layout, partitions, context)
                 manifest = dataset.manifest = replace(dataset.manifest, recipe=recipe)
                 moments, dataset.folder = dataset.moments(), folder.dataset
-        own.adopt(draft, replace(manifest, recipe=recipe), moments)
+        # The stamps of a recipe vouch only for the files that it names.
+        own.adopt(draft, replace(manifest, recipe=None if inputs.is_linked else recipe), moments)
     return dataset
 
 
@@ -95,7 +100,7 @@ def _why_blocks_are_needed(context: Context, layout: Layout, options: ReadOption
         return "--rho samples by leverage"
     if cluster.block_weights is not None and (layout.shuffle or options.may_drop_rows):
         return "--partition-weights refer to prepared rows"
-    if not cluster.scheme.code.exact and not context.earlier:
+    if not cluster.scheme.code.exact and not context.earlier:  # a run keeps its dataset
         return "an inexact code needs shuffled rows"
     return None
 

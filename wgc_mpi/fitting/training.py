@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from wgc_mpi.dataset.dataset import Blocks, Dataset
-from wgc_mpi.errors import InputError, StoppedEarly
+from wgc_mpi.errors import StoppedEarly
 from wgc_mpi.fitting import narration
 from wgc_mpi.fitting.context import Context
 from wgc_mpi.fitting.plan import make_plan
@@ -34,8 +34,6 @@ _LOOK_SECONDS = 1.0  # at least, between looks at whether the files have changed
 def train(dataset: Dataset, context: Context) -> Model:
     """On success the workers are dismissed with the model; on an error that is up to the caller."""
     server, folder, earlier = context.server, context.folder, context.earlier
-    if folder and dataset.folder and folder.path.samefile(dataset.folder):
-        raise InputError(f"{folder.path} is the dataset: choose another --out")
     partitions = dataset.partitions or context.cluster.choose_partitions(
         dataset.manifest.rows, fixed=earlier.identity.get("partitions") if earlier else None
     )

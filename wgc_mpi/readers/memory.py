@@ -88,16 +88,22 @@ class OwnArrays:
 
     @cached_property
     def reader(self) -> MatrixReader:
-        X, weights = self.X, self.weights
+        X, y, weights = map(_unmasked, (self.X, self.y, self.weights))
         try:
             features = CsrArrays.from_scipy(X) if hasattr(X, "tocsr") else np.asarray(X)
             if isinstance(features, np.ndarray) and features.dtype == object:
                 features = features.astype(np.float64)
-            labels = replace(Vector.of(np.asarray(self.y), "y"), strings_are_words=True)
+            labels = replace(Vector.of(np.asarray(y), "y"), strings_are_words=True)
             weighting = None if weights is None else Vector.of(np.asarray(weights), "weights")
         except (TypeError, ValueError) as error:
             raise InputError(f"cannot use these arrays: {error}") from error
         return MatrixReader("X", features, labels, weighting)
+
+
+def _unmasked(array: Any) -> Any:
+    """A masked value is a missing one."""
+    is_masked = hasattr(array, "filled") and np.ma.is_masked(array)
+    return array.astype(object).filled(np.nan) if is_masked else array
 
 
 def _bytes_of(rows: Rows) -> bytes:

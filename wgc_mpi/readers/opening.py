@@ -35,6 +35,10 @@ class Inputs:
     file_bytes: Sequence[int]
     names: list[str] | None = None  # of a data frame's columns
 
+    @property
+    def is_linked(self) -> bool:
+        return any(reader.layout.is_linked for reader in self.readers)
+
     def schema(self, count: Count, vocabulary: Vocabulary, console: Console) -> Schema:
         schema = build_schema(self.layout, count, vocabulary, self.options, console)
         if self.names is None:

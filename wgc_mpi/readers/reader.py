@@ -25,6 +25,7 @@ class Layout:
     word_labels: bool = False
     target: str | None = None
     weights: str | None = None
+    is_linked: bool = False  # whether values lie in other files, as in a virtual HDF5 dataset
     # The rest is for tables.
     header: list[str] | None = None
     features: list[str] | None = None

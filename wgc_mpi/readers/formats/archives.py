@@ -68,6 +68,7 @@ class Hdf5Array:
     dtype: np.dtype
     shape: tuple[int, ...]
     axes_reversed: bool
+    is_linked: bool  # whether the values lie in other files
 
     @property
     def T(self) -> Hdf5Array:
@@ -90,7 +91,8 @@ def open_hdf5(path: Path, name: Path, scratch: Path) -> Archive:
             if matlab_class in (b"char", b"cell", b"string", b"categorical", b"table"):
                 raise InputError(f"{name}: {key!r} is not numeric; save it with the option -v7")
             shape = (0,) if "MATLAB_empty" in node.attrs else node.shape or ()
-            stored: Sliceable = Hdf5Array(path, key, node.dtype, shape, axes_reversed=False)
+            is_linked = bool(node.is_virtual or node.external)
+            stored: Sliceable = Hdf5Array(path, key, node.dtype, shape, False, is_linked)
             if shape == node.shape and _is_one_plain_run(node):
                 stored = FileArray(path, node.id.get_offset(), node.dtype, shape)
             return stored if matlab_class is None else stored.T

@@ -16,7 +16,7 @@ from wgc_mpi.readers import limits
 from wgc_mpi.readers.arrays import FileArray, open_idx, open_npy
 from wgc_mpi.readers.blocks import Block, Origin, storage_type
 from wgc_mpi.readers.files import reading, unpacked
-from wgc_mpi.readers.formats.archives import Archive, open_hdf5, open_mat, open_npz
+from wgc_mpi.readers.formats.archives import Archive, Hdf5Array, open_hdf5, open_mat, open_npz
 from wgc_mpi.readers.labels import Vector, open_labels
 from wgc_mpi.readers.reader import TARGET_NAMES, Layout, Part, Request, listing
 from wgc_mpi.readers.sparse import CsrArrays, Matrix
@@ -72,6 +72,7 @@ class MatrixReader:
             word_labels=self.labels is not None and self.labels.holds_words,
             target=self.target,
             weights=None if self.weights is None else self.weights.name,
+            is_linked=any(isinstance(a, Hdf5Array) and a.is_linked for a in self._arrays),
         )
 
     def parts(self) -> Iterator[Part]:
@@ -94,9 +95,9 @@ class MatrixReader:
     @property
     def can_take(self) -> bool:
         """Whether rows can be picked from anywhere at little cost, once the file is in memory."""
-        vectors = [vector for vector in (self.labels, self.weights) if vector is not None]
-        arrays = [self.features, *(vector.array for vector in vectors)]
-        are_plain = all(isinstance(array, FileArray) and array.can_be_mapped for array in arrays)
+        are_plain = all(
+            isinstance(array, FileArray) and array.can_be_mapped for array in self._arrays
+        )
         return are_plain and not self.layout.word_labels
 
     def take(self, rows: Array, dtype: str) -> Batch:
@@ -110,6 +111,11 @@ class MatrixReader:
         return Batch(
             features, column(self.labels), None if self.weights is None else column(self.weights)
         )
+
+    @property
+    def _arrays(self) -> list[Matrix]:
+        vectors = [vector for vector in (self.labels, self.weights) if vector is not None]
+        return [self.features, *(vector.array for vector in vectors)]
 
     def _runs(self, start: int, stop: int, size: int) -> Iterator[tuple[slice, int]]:
         if isinstance(self.features, CsrArrays):
