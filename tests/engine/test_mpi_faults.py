@@ -219,3 +219,37 @@ sys.exit(train.main())
     own = {"OMPI_MCA_btl_sm_fbox_max": "7"}
     job = run_job(2, "-c", script, regression, "--out", tmp_path, env=own, check=True)
     assert "btl_sm_fbox_threshold=1;" in job.output and "btl_sm_fbox_max=7;" in job.output
+
+
+def test_a_death_does_not_bring_earlier_replies_back():
+    skip_without_ulfm()
+    script = """
+import os, time
+import numpy as np
+from mpi4py import MPI
+from wgc_mpi.engine.transports import mpi
+
+world, ranks = MPI.COMM_WORLD, (1, 2, 3)
+if world.rank:
+    world.Send(np.zeros(1), 0, mpi._REPLY)
+    world.Barrier()
+    world.recv(source=0, tag=99)
+    os.kill(os.getpid(), 9) if world.rank == 1 else os._exit(0)
+transport = mpi.MpiTransport(world)
+world.Barrier()
+for rank in ranks:
+    transport.expect(rank)
+heard = []
+while len(heard) < 3:
+    heard += transport.poll(1)
+for rank in ranks:
+    transport.expect(rank)
+world.send(None, 1, tag=99)
+print("after the death:", transport.poll(20), flush=True)
+for rank in (2, 3):
+    world.send(None, rank, tag=99)
+time.sleep(0.2)
+os._exit(0)
+"""
+    job = run_job(4, "-c", script, launcher_flags=ULFM, timeout=60)
+    assert "after the death: [(1, None)]" in job.output, job.output

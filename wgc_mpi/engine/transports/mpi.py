@@ -87,7 +87,6 @@ class MpiTransport:
         self._sealed: dict[int, bytearray] = {}  # by rank, where an envelope is on its way
         self._receives = [MPI.Request() for _ in range(comm.size)]
         self._sends: list[list[MPI.Request]] = [[] for _ in range(comm.size)]
-        self._statuses: list[MPI.Status] = []
         self._refused: list[int] = []
         self._quiet_since = time.monotonic()
         greeting = np.array([os.getpid(), launcher.process_table_id()], np.float64).data
@@ -153,17 +152,18 @@ class MpiTransport:
     def _completions(self) -> list[tuple[int, bool]]:
         if self._refused:
             return [(self._refused.pop(), False)]
+        statuses: list[MPI.Status] = []  # a list that was used before would keep its old tail
         try:
             # Open MPI's Testsome reports what it has completed only at the next call.
             for _ in range(2):
-                if ranks := MPI.Request.Testsome(self._receives, self._statuses):
+                if ranks := MPI.Request.Testsome(self._receives, statuses):
                     return [(rank, True) for rank in ranks]
             return []
         except MPI.Exception as error:
             if error.Get_error_class() != MPI.ERR_IN_STATUS:
                 raise
         # The call that reports a death also consumes other completions. Only the statuses tell.
-        events = [(status.source, status.error) for status in self._statuses]
+        events = [(status.source, status.error) for status in statuses]
         for _, code in events:
             if code != MPI.SUCCESS:
                 _require_death(MPI.Get_error_class(code))
