@@ -1,6 +1,6 @@
 """The messages between the server and a worker.
 
-A message is a float64 array that starts with a header, and perhaps an attached object. A worker has
+A message is a view of float64 numbers that starts with a header, and perhaps an attached object. A worker has
 at most one order outstanding, and ends it with one final reply. So no backlog forms at a slow
 worker, and no send ever needs cancelling.
 """
@@ -29,7 +29,7 @@ REPLY_HEADER = 6
 _REPLY_FIELDS = struct.Struct(f"{REPLY_HEADER}d")
 stamp_reply, read_stamp = _REPLY_FIELDS.pack_into, _REPLY_FIELDS.unpack_from
 
-Message: TypeAlias = tuple[Any, Any]
+Message: TypeAlias = tuple[memoryview, Any]
 
 
 class Stage(NamedTuple):

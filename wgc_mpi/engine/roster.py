@@ -1,11 +1,11 @@
 """The server's view of the workers: who owes a reply, who is silent and who is dead."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 from wgc_mpi.engine import protocol
 from wgc_mpi.engine.protocol import REPLY_HEADER, Transport, make_order
-from wgc_mpi.rows import Array
 
 _CANCEL = make_order(protocol.CANCEL)
 
@@ -36,8 +36,11 @@ class Reply(NamedTuple):
     subject: int
     compute_seconds: float
     arrived_at: float
-    payload: Array
+    payload: memoryview
     attachment: Any
+
+
+_make_reply = partial(tuple.__new__, Reply)  # a named tuple's own constructor is Python code
 
 
 class Roster:
@@ -79,18 +82,8 @@ class Roster:
             if kind == protocol.READY:
                 worker.threads, worker.introduction = int(subject), attachment
             payload = numbers[REPLY_HEADER : REPLY_HEADER + int(size)]
-            replies.append(
-                Reply(
-                    worker,
-                    int(kind),
-                    int(round_id),
-                    int(subject),
-                    seconds,
-                    now,
-                    payload,
-                    attachment,
-                )
-            )
+            header = int(kind), int(round_id), int(subject), seconds
+            replies.append(_make_reply((worker, *header, now, payload, attachment)))
         return replies
 
     def release(self, reply: Reply) -> None:

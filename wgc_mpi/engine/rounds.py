@@ -153,7 +153,7 @@ class ItemizedRound(Round):
         started, rank, asked_at = time.perf_counter(), reply.worker.rank, self.question.asked_at
         result = reply.attachment
         if self._kind == protocol.ITEMIZE:
-            result = reply.payload.reshape(_shape(reply, 1)).copy()
+            result = np.array(reply.payload).reshape(_shape(reply, 1))
         if self._ledger.enter(reply.subject, result):
             self.record.replied[rank] = reply.arrived_at - asked_at
             self._compute[rank] = self._compute.get(rank, 0.0) + reply.compute_seconds
@@ -196,7 +196,7 @@ def _combine(multipliers: Array, replies: list[Reply], dtype: np.dtype) -> Array
     factors = np.column_stack([multipliers.real, -multipliers.imag]) if parts == 2 else multipliers
     total, step = np.zeros(size), _GATHER_ENTRIES // max(size, 1) + 1
     for first in range(0, len(replies), step):
-        payloads = np.concatenate([reply.payload for reply in replies[first : first + step]])
+        payloads = np.frombuffer(b"".join([r.payload for r in replies[first : first + step]]))
         some = factors[first : first + step].real.ravel()
         total += some @ payloads.reshape(len(some), size)
     return total.reshape(_shape(replies[0], parts))

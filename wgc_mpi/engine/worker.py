@@ -45,7 +45,7 @@ class Worker:
         self._stages_done: dict[int, Any] = {}  # by the serial of a partition's last stage
         self._loaded: dict[int, Any] = {}  # the same, by partition
         self._summations: dict[int, Summation] = {}
-        self._memory = np.empty(REPLY_HEADER).data
+        self._memory, self._layout, self._parts = np.empty(REPLY_HEADER).data, ((), 0), 1
 
     def run(self) -> Generator[Step, None, Any]:
         """Answer orders until dismissed, and return the server's farewell."""
@@ -143,19 +143,22 @@ class Worker:
 
     def _sum(self, j: int, kind: int, argument: memoryview) -> Iterator[Step]:
         """sum_j B[i, j] * weight_j * g_j, or weight_j * g_j of one partition."""
-        link, self._size, self._shape = self._link, 0, ()
+        link = self._link
         started, summation = link.now(), self._summations.get(j) or self._bind(j)
         self._parts = 2 if j == _ALL and self._is_complex else 1
-        for step, work in enumerate(summation(argument, self._outbox)):
-            if step:
+        has_begun = False
+        for work in summation(argument, self._outbox):
+            if has_begun:
                 yield None
+            has_begun = True
             self._work_done += work
             if link.work_seconds:
                 yield work * link.work_seconds
-        reply, seconds = self._memory[: REPLY_HEADER + self._size], link.now() - started
-        stamp_reply(reply, 0, kind, self._round, j, seconds, self._work_done, self._size)
-        # A flat result, which is the usual one, needs no attachment to tell its shape.
-        yield reply, None if len(self._shape) == 1 or not self._loaded else self._shape
+        if not has_begun:
+            self._outbox((0,))
+        seconds, size = link.now() - started, len(self._payload)
+        stamp_reply(self._reply, 0, kind, self._round, j, seconds, self._work_done, size)
+        yield self._message
 
     def _bind(self, j: int) -> Summation:
         (statistic, weights), coefficients = self._query, self._assignment.coefficients
@@ -171,10 +174,15 @@ class Worker:
         return self._summations[j]
 
     def _outbox(self, shape: Any) -> memoryview:
-        self._shape, self._size = shape, self._parts * math.prod(shape)
-        if len(self._memory) < REPLY_HEADER + self._size:
-            self._memory = np.empty(REPLY_HEADER + self._size).data
-        return self._memory[REPLY_HEADER : REPLY_HEADER + self._size]
+        if (layout := (shape, self._parts)) != self._layout:
+            size = REPLY_HEADER + self._parts * math.prod(shape)
+            if len(self._memory) < size:
+                self._memory = np.empty(size).data
+            self._layout, self._reply = layout, self._memory[:size]
+            self._payload = self._reply[REPLY_HEADER:]
+            # A flat result, which is the usual one, needs no attachment to tell its shape.
+            self._message = self._reply, None if len(shape) == 1 else shape
+        return self._payload
 
     def _attempt_all(self, tasks: Sequence[Task[Any]]) -> Steps[list[Any]]:
         return side_by_side([partial(self._attempt, task) for task in tasks], self._threads)

@@ -31,7 +31,8 @@ class Envelopes:
         return np.array([ENVELOPE, len(numbers), len(sealed)], np.float64).data, sealed
 
     def open(self, sealed: bytearray) -> Message:
-        return _Unpickler(io.BytesIO(sealed), self._residents).load()
+        numbers, attachment = _Unpickler(io.BytesIO(sealed), self._residents).load()
+        return numbers.data, attachment
 
 
 class _Pickler(pickle.Pickler):

@@ -3,8 +3,6 @@
 import time
 from collections import deque
 
-import numpy as np
-
 from wgc_mpi.engine.protocol import Message
 from wgc_mpi.engine.worker import Worker
 
@@ -47,7 +45,7 @@ class LocalTransport:
             step = next(self._steps)
             self._is_idle = step is None
             if isinstance(step, tuple):
-                return [(1, (np.asarray(step[0]), step[1]))]
+                return [(1, step)]
             if step is not None:
                 time.sleep(step)
         return []

@@ -82,7 +82,7 @@ class MpiTransport:
 
     def __init__(self, comm: MPI.Intracomm, residents: Sequence[object] = ()) -> None:
         self._comm, self.workers, self._envelopes = comm, comm.size - 1, Envelopes(residents)
-        self._inboxes = [np.empty(FIRST_CAPACITY) for _ in range(comm.size)]
+        self._inboxes = [np.empty(FIRST_CAPACITY).data for _ in range(comm.size)]
         self._capacities = [FIRST_CAPACITY] * comm.size  # of the workers' mailboxes
         self._sealed: dict[int, bytearray] = {}  # by rank, where an envelope is on its way
         self._receives = [MPI.Request() for _ in range(comm.size)]
@@ -112,12 +112,12 @@ class MpiTransport:
                 inbox = self._inboxes[rank]
                 if not is_alive:
                     events.append((rank, None))
-                elif inbox.item(0) != ENVELOPE:
+                elif inbox[0] != ENVELOPE:
                     events.append((rank, (inbox, None)))
                 elif rank in self._sealed:
                     events.append((rank, self._envelopes.open(self._sealed.pop(rank))))
                     if inbox[1] > len(inbox):
-                        self._inboxes[rank] = np.empty(int(inbox[1]))
+                        self._inboxes[rank] = np.empty(int(inbox[1])).data
                 else:
                     self._sealed[rank] = bytearray(int(inbox[2]))
                     self._receive_into(self._sealed[rank], rank)
@@ -215,8 +215,7 @@ class _Link:
         if order[0] == ENVELOPE:
             sealed = bytearray(int(order[2]))
             self._wait(self._comm.Irecv(sealed, 0, _ORDER))
-            numbers, attachment = self._envelopes.open(sealed)
-            order = numbers.data
+            order, attachment = self._envelopes.open(sealed)
             if len(order) > len(self._mailbox):
                 self._mailbox, self._spare = (np.empty(len(order)).data for _ in range(2))
         if order[0] != STOP:

@@ -13,7 +13,6 @@ import numpy as np
 from wgc_mpi.engine.protocol import Message
 from wgc_mpi.engine.transports.local import Mailbox
 from wgc_mpi.engine.worker import Worker
-from wgc_mpi.rows import Array
 
 
 @dataclass(frozen=True)
@@ -96,7 +95,7 @@ class SimulatedTransport:
             self.idle_seconds += wake - self._clock
             self._clock = wake
 
-    def _charge(self, message: memoryview | Array) -> None:
+    def _charge(self, message: memoryview) -> None:
         self._clock += self._costs.message_seconds + message.nbytes / self._costs.bytes_per_second
 
     def _schedule(self, moment: float, action: Callable[[float], None]) -> None:
@@ -124,7 +123,7 @@ class SimulatedTransport:
         if pause <= 0:
             for step in node.steps:
                 if isinstance(step, tuple):
-                    self._transmit(rank, (np.array(step[0]), step[1]), now)
+                    self._transmit(rank, (np.array(step[0]).data, step[1]), now)
                 elif step is not None:
                     pause = step
                     break
