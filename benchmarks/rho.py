@@ -43,7 +43,8 @@ def measure(args):
     rng = np.random.default_rng(0)
     X = rng.integers(256, size=(rows, 784), dtype=np.uint8)
     dataset = prepare_arrays(X, X[:, 0] > X[:, 1], args.scratch / "set", divide_by=255)
-    alone = fit(dataset, Settings(step=1e-3, tol=0, max_iter=20)).summary["median_round_seconds"]
+    one_core = Settings(step=1e-3, tol=0, max_iter=20, threads=1)
+    alone = fit(dataset, one_core).summary["median_round_seconds"]
     costs = Costs(alone / rows, **FAST_NETWORK)
     real, simulated = [], []
     for rho in rhos:

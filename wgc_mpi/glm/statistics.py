@@ -16,6 +16,7 @@ from wgc_mpi.threads import Steps
 # Values to process in one step, between a worker's looks at its link: alone, and for each of
 # several threads, whose start has to pay.
 _STEP_VALUES, _SHARED_STEP_VALUES = 1 << 18, 1 << 25
+_STEP_GRADIENTS = 16  # and as many as in so many gradients, since each step starts a new one
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ class Gradient:
         cuts, values = [0], 0
         for end, batch in enumerate(batches[:-1], 1):
             values += stored_values(batch.rows).size + batch.rows.shape[1]
-            if values >= enough:
+            if values >= max(enough, threads * _STEP_GRADIENTS * batch.rows.shape[1]):
                 cuts.append(end)
                 values = 0
         for first, end in pairwise([*cuts, len(batches)]):

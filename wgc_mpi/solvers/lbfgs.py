@@ -16,7 +16,7 @@ from wgc_mpi.solvers.line_search import search_line
 from wgc_mpi.solvers.objective import Evaluate, Point
 from wgc_mpi.solvers.solver import Solver
 
-_HISTORY_ENTRIES = 1 << 22
+_HISTORY_ENTRIES, _CACHED_ENTRIES = 1 << 22, 1 << 14
 
 
 class Preconditioner(Protocol):
@@ -145,16 +145,16 @@ class Lbfgs(Solver):
         mask = None if free is None else free.ravel()
         pairs = [(s, y) if mask is None else (s * mask, y * mask) for s, y in self._pairs]
         usable = [(s, y, sy) for s, y in pairs if (sy := s @ y) > 0]
-        vector, term, alphas = slope.flatten(), np.empty(slope.size), []
+        vector, alphas = slope.flatten(), []
         for move, change, product in reversed(usable):
             alphas.append(move @ vector / product)
-            vector -= np.multiply(change, alphas[-1], out=term)
+            _add_multiple(vector, -alphas[-1], change)
         vector = solve(vector)
         if usable:
             _, change, product = usable[-1]
             vector *= product / (change @ solve(change))
         for move, change, product in usable:
-            vector += np.multiply(move, alphas.pop() - change @ vector / product, out=term)
+            _add_multiple(vector, alphas.pop() - change @ vector / product, move)
         return vector.reshape(slope.shape)
 
     def _try(self, direction: Array, length: float) -> tuple[Point, float]:
@@ -178,6 +178,12 @@ class Lbfgs(Solver):
         self._pairs.append((move.ravel(), self._centred(there.gradient - here.gradient).ravel()))
         if len(self._pairs) > min(max(_HISTORY_ENTRIES // move.size, 8), 40):
             self._pairs.popleft()
+
+
+def _add_multiple(vector: Array, factor: float, other: Array) -> None:
+    """In place, a stretch at a time, so that the product never leaves the cache."""
+    for start in range(0, len(vector), _CACHED_ENTRIES):
+        vector[start : start + _CACHED_ENTRIES] += factor * other[start : start + _CACHED_ENTRIES]
 
 
 def _is_time_to_refit(iteration: int) -> bool:
