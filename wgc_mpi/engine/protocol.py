@@ -1,8 +1,8 @@
 """The messages between the server and a worker.
 
-A message is a view of float64 numbers that starts with a header, and perhaps an attached object. A worker has
-at most one order outstanding, and ends it with one final reply. So no backlog forms at a slow
-worker, and no send ever needs cancelling.
+A message is a view of float64 numbers that starts with a header, and perhaps an attached object. A
+worker has at most one order outstanding, and ends it with one final reply. So no backlog forms at a
+slow worker, and no send ever needs cancelling.
 """
 
 import struct
