@@ -9,7 +9,7 @@ import math
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial, reduce
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -39,10 +39,13 @@ class Tally:
     vocabulary: Vocabulary
     kept: dict[tuple[int, int], int]  # the rows of each run, by its file and its start
 
-    def merge(self, other: "Tally") -> "Tally":
-        self.vocabulary.update(other.vocabulary)
-        self.kept.update(other.kept)
-        return replace(self, count=Count.total([self.count, other.count]))
+    @classmethod
+    def total(cls, tallies: Sequence["Tally"], layout: Layout) -> "Tally":
+        total = cls(Count.total([tally.count for tally in tallies]), Vocabulary(layout), {})
+        for tally in tallies:
+            total.vocabulary.update(tally.vocabulary)
+            total.kept.update(tally.kept)
+        return total
 
 
 @dataclass
@@ -68,8 +71,7 @@ def screen_spans(
     watch, runs = MapWatch(), [run for span in spans for run in span.runs()]
     tasks: list[Task[tuple[deque[Block], Tally]]] = [partial(screen_run, run) for run in runs]
     found = yield from side_by_side(tasks, threads)
-    nothing = Tally(Count.total([]), Vocabulary(layout), {})
-    tally = reduce(Tally.merge, (tally for _, tally in found), nothing)
+    tally = Tally.total([tally for _, tally in found], layout)
     return Screened(
         dict(zip(tally.kept, (blocks for blocks, _ in found), strict=True)), tally, watch
     )
@@ -156,10 +158,22 @@ def encode(
     return Surveyed(pieces, total, screened.watch)
 
 
-def findings_of(surveyed: Surveyed, threads: int) -> tuple[Findings, list[tuple[int, float, int]]]:
-    """For all partitions together, and what has to be known of each."""
+class Report(NamedTuple):
+    """The findings of some partitions together, and what has to be known of each."""
+
+    together: Findings
+    rows: list[int]
+    weights: list[float]
+    digests: list[int]
+
+    def merge(self, other: "Report") -> "Report":
+        each = self.rows + other.rows, self.weights + other.weights, self.digests + other.digests
+        return Report(self.together.merge(other.together), *each)
+
+
+def report_of(surveyed: Surveyed, threads: int) -> Report:
     found = surveyed.findings
-    return found, [(found.rows, found.moments.weight, found.digest)]
+    return Report(found, [found.rows], [found.moments.weight], [found.digest])
 
 
 @dataclass(frozen=True, kw_only=True)

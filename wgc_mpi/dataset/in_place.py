@@ -1,6 +1,7 @@
 """A dataset that stays in the user's own files or arrays, of which each worker reads its part."""
 
 import operator
+from dataclasses import replace
 from functools import partial, reduce
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import numpy as np
 from wgc_mpi.dataset import held_rows
 from wgc_mpi.dataset.dataset import Blocks, Classes, Dataset, Order
 from wgc_mpi.dataset.layout import Layout
+from wgc_mpi.dataset.recipe import Recipe
 from wgc_mpi.dataset.spans import cut_inputs
 from wgc_mpi.dataset.survey import first_stages, seekable_readers, survey
 from wgc_mpi.engine.scheme import Scheme
@@ -27,6 +29,7 @@ class InPlace(Dataset):
     """Making one places its partitions, as the checks of the input ride on rounds over them.
 
     They are runs of rows in the inputs' order. With `evenly`, they are equal to within one row.
+    Files have a `recipe` that names them; arrays in memory have none.
     """
 
     def __init__(
@@ -38,6 +41,8 @@ class InPlace(Dataset):
         partitions: int,
         *,
         evenly: bool = False,
+        recipe: Recipe | None = None,
+        folder: Path | None = None,
     ) -> None:
         readers = seekable_readers(inputs)
         layout.training_rows(sum(reader.rows for reader in readers))
@@ -45,7 +50,8 @@ class InPlace(Dataset):
         spans = cut_inputs(readers, partitions, tail, evenly=evenly)
         server.place(first_stages(inputs, spans), scheme, has_native_kernel)
         self._survey = survey(inputs, layout, server, server.console)
-        self.manifest, self.partitions = self._survey.manifest, partitions
+        self.manifest = replace(self._survey.manifest, recipe=recipe)
+        self.partitions, self.folder = partitions, folder
 
     @property
     def row_bytes(self) -> float:

@@ -5,13 +5,12 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import partial
 from itertools import accumulate
-from typing import Any
 
 from wgc_mpi.console import Console
 from wgc_mpi.dataset import held_rows
-from wgc_mpi.dataset.held_rows import Encoding, Tally
+from wgc_mpi.dataset.held_rows import Encoding, Report, Tally
 from wgc_mpi.dataset.layout import Layout
 from wgc_mpi.dataset.manifest import Manifest
 from wgc_mpi.dataset.shuffle import Shuffle
@@ -21,7 +20,6 @@ from wgc_mpi.engine.streaming import Streaming
 from wgc_mpi.readers.opening import Inputs
 from wgc_mpi.readers.reader import Seekable
 from wgc_mpi.readers.source import stored_bytes
-from wgc_mpi.readers.tally import Count, Vocabulary
 from wgc_mpi.sketch.moments import Moments
 
 # Of a partition that is not kept; more only so as not to decode a row group twice.
@@ -62,8 +60,7 @@ def stream(inputs: Inputs, server: Server, row_bytes: float | None = None) -> St
 def survey(inputs: Inputs, layout: Layout, rounds: Server | Streaming, console: Console) -> Survey:
     """The partitions must have been given their `first_stages`. They end up `Surveyed`."""
     tallies: list[Tally] = rounds.collect(held_rows.tally_of, operator.add)
-    nothing = Tally(Count.total([]), Vocabulary(inputs.layout), {})
-    tally = reduce(Tally.merge, tallies, nothing)
+    tally = Tally.total(tallies, inputs.layout)
     count, kept = tally.count, tally.kept
     schema = inputs.schema(count, tally.vocabulary, console)
     layout.training_rows(count.rows)
@@ -73,7 +70,8 @@ def survey(inputs: Inputs, layout: Layout, rounds: Server | Streaming, console: 
     rounds.refine(
         [partial(held_rows.encode, encoding, [first_rows[run] for run in t.kept]) for t in tallies]
     )
-    found, each = rounds.collect(held_rows.findings_of, _merge_findings)
+    report: Report = rounds.collect(held_rows.report_of, Report.merge)
+    found = report.together
     found.moments.check()
 
     split = layout.test_rows and (layout.test_rows, layout.shuffle and layout.seed + 1)
@@ -93,8 +91,5 @@ def survey(inputs: Inputs, layout: Layout, rounds: Server | Streaming, console: 
         seed=layout.seed,
     )
     row_bytes = stored_bytes(schema, is_weighted, count) / count.rows
-    return Survey(manifest, found.moments, encoding, row_bytes, *zip(*each, strict=True))
-
-
-def _merge_findings(first: Any, second: Any) -> Any:
-    return first[0].merge(second[0]), first[1] + second[1]
+    each = report.rows, report.weights, report.digests
+    return Survey(manifest, found.moments, encoding, row_bytes, *each)

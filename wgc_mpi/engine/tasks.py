@@ -8,12 +8,13 @@ from typing import Any
 
 from wgc_mpi.engine import protocol
 from wgc_mpi.engine.ledger import InOrder
+from wgc_mpi.engine.placement import TICK_SECONDS
 from wgc_mpi.engine.protocol import Failure, make_order
 from wgc_mpi.engine.roster import Roster, WorkerState
 from wgc_mpi.threads import Task, TaskThreads
 
 MOST_AT_ONCE = 4  # on one rank, which bounds its memory
-_POLL_SECONDS, _TICK_SECONDS = 2e-3, 0.1
+_POLL_SECONDS = 2e-3
 # A task is overdue once it has taken so many times the usual time, and so many seconds more.
 _OVERDUE_FACTOR, _OVERDUE_SECONDS = 3, 0.25
 
@@ -46,7 +47,7 @@ class TaskRound:
                         self._here[pool.submit(self._tasks[number])] = number
                     if roster.is_remote:
                         self._hand_out()
-                    timeout = _POLL_SECONDS if roster.is_remote else _TICK_SECONDS
+                    timeout = _POLL_SECONDS if roster.is_remote else TICK_SECONDS
                     for future in wait(self._here, timeout, FIRST_COMPLETED).done:
                         error: Any = future.exception()
                         outcome = Failure(error) if error else future.result()

@@ -43,11 +43,10 @@ def from_folder(path: Path, context: Context, find_room: Callable[[], RunFolder]
         return from_files(pointer.recipe, context, find_room())
     with pointer.recipe.watching():
         inputs = pointer.open(context.server)
-        partitions = _choose_partitions(inputs, context)
+        partitions, recipe = _choose_partitions(inputs, context), pointer.recipe
         with pointer.blaming_changes():
-            dataset = _in_place(inputs, pointer.recipe.layout, partitions, context)
+            dataset = _in_place(inputs, recipe.layout, partitions, context, recipe, path)
     pointer.check_same(dataset.manifest)
-    dataset.manifest, dataset.folder = replace(dataset.manifest, recipe=pointer.recipe), path
     return dataset
 
 
@@ -68,9 +67,10 @@ def from_files(recipe: Recipe, context: Context, folder: RunFolder) -> Dataset:
                 dataset: Dataset = Shards(folder.dataset)
             else:
                 partitions = _choose_partitions(inputs, context)
-                dataset = _in_place(inputs, recipe.layout, partitions, context)
-                manifest = dataset.manifest = replace(dataset.manifest, recipe=recipe)
-                moments, dataset.folder = dataset.moments(), folder.dataset
+                dataset = _in_place(
+                    inputs, recipe.layout, partitions, context, recipe, folder.dataset
+                )
+                manifest, moments = dataset.manifest, dataset.moments()
         # The stamps of a recipe vouch only for the files that it names.
         own.adopt(draft, replace(manifest, recipe=None if inputs.is_linked else recipe), moments)
     return dataset
@@ -110,7 +110,16 @@ def _choose_partitions(inputs: Inputs, context: Context) -> int:
     return context.cluster.choose_partitions(sum(r.rows for r in readers), count_groups(readers))
 
 
-def _in_place(inputs: Inputs, layout: Layout, partitions: int, context: Context) -> InPlace:
-    cluster = context.cluster
-    evenly = cluster.block_weights is not None
-    return InPlace(inputs, layout, context.server, cluster.scheme, partitions, evenly=evenly)
+def _in_place(
+    inputs: Inputs,
+    layout: Layout,
+    partitions: int,
+    context: Context,
+    recipe: Recipe | None = None,
+    folder: Path | None = None,
+) -> InPlace:
+    server, scheme = context.server, context.cluster.scheme
+    evenly = context.cluster.block_weights is not None
+    return InPlace(
+        inputs, layout, server, scheme, partitions, evenly=evenly, recipe=recipe, folder=folder
+    )
