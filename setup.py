@@ -13,6 +13,7 @@ kernel = Extension(
         "-O3",
         "-g0",
         "-ffp-contract=fast",
+        "-fno-math-errno",
         "-Wno-psabi",
         "-fno-strict-aliasing",
         "-pthread",

@@ -19,6 +19,53 @@ def logistic_problem(rows, width, smallest_scale=1.0, dtype=np.float64):
     return X, y
 
 
+def autoregressive(rng, rows, width, correlation):
+    """Gaussian features with this correlation between neighbours."""
+    X = np.empty((rows, width))
+    for start in range(0, rows, 4096):
+        columns = rng.standard_normal((width, min(4096, rows - start)))
+        for j in range(1, width):
+            columns[j] = correlation * columns[j - 1] + (1 - correlation**2) ** 0.5 * columns[j]
+        X[start : start + 4096] = columns.T
+    return X
+
+
+def lasso_problem(rows, width):
+    """A twentieth of the features have an effect."""
+    rng = np.random.default_rng(0)
+    X = autoregressive(rng, rows, width, 0.9)
+    truth = rng.standard_normal(width) * (rng.random(width) < 0.05)
+    return X, X @ truth + rng.standard_normal(rows)
+
+
+def softmax_problem(rows, width, classes=20, signal=2.0):
+    """The commonest class has about 50 times the rows of the rarest."""
+    rng = np.random.default_rng(0)
+    X = autoregressive(rng, rows, width, 0.9)
+    z = X @ rng.normal(0, signal / width**0.5, (width, classes)) - np.linspace(0, 5, classes)
+    return X, (z + rng.gumbel(size=z.shape)).argmax(axis=1) * 1.0
+
+
+def wide_problem(rows, width, signal=3.0):
+    rng = np.random.default_rng(0)
+    X = autoregressive(rng, rows, width, 0.95)
+    z = X @ rng.normal(0, signal / width**0.5, width)
+    return X, (z + rng.logistic(size=rows) > 0) * 1.0
+
+
+def category_table(rows, levels=(5, 30, 250, 1000, 2600)):
+    """Columns by name: 6 numbers, text whose levels fall off as 1 / rank, and counts as y."""
+    rng = np.random.default_rng(0)
+    numbers = rng.standard_normal((6, rows))
+    table, z = {f"x{i}": x for i, x in enumerate(numbers)}, rng.normal(0, 0.2, 6) @ numbers
+    for i, count in enumerate(levels):
+        shares = 1 / np.arange(1, count + 1)
+        level = rng.choice(count, rows, p=shares / shares.sum())
+        table[f"c{i}"] = np.array([f"level {n:04}" for n in range(count)])[level]
+        z += rng.normal(0, 0.3, count)[level]
+    return table | {"y": rng.poisson(np.exp(z)) * 1.0}
+
+
 def load_images(mnist):
     """A name, pixels from 0 to 255, and two classes: MNIST's 4 and 9, or else a small stand-in."""
     if mnist is None:

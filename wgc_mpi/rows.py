@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 
 STORAGE_TYPES = ("uint8", "float32", "float64")
+EVERY_ROW = 2**100  # as the size of a sample, it leaves out no row that has weight
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,17 @@ class SparseRows:
             and (np.diff(self.indptr) >= 0).all()
             and self.indices.view(np.uint32).max(initial=0) < self.width
         )
+
+    def owners(self) -> Array:
+        """The row of each stored entry."""
+        return np.repeat(np.arange(len(self)), np.diff(self.indptr))
+
+    def dense_columns(self, columns: Array) -> Array:
+        places = np.full(self.width, len(columns))
+        places[columns] = np.arange(len(columns))
+        dense = np.zeros((len(self), len(columns) + 1), self.dtype)
+        dense[self.owners(), places[self.indices]] = self.data
+        return dense[:, :-1]
 
     def __len__(self) -> int:
         return len(self.indptr) - 1

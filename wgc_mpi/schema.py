@@ -49,6 +49,15 @@ class Schema:
                 names += [f"{column.name}={category}" for category in column.categories]
         return names
 
+    def text_columns(self) -> list[slice]:
+        """For each, the features that are its levels."""
+        found, first = [], 0
+        for column in self.columns or []:
+            count = 1 if column.categories is None else len(column.categories)
+            found += [] if column.categories is None else [slice(first, first + count)]
+            first += count
+        return found
+
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
 

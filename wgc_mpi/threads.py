@@ -4,6 +4,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextvars import copy_context
 from types import GeneratorType
 from typing import Any, TypeAlias, TypeVar
 
@@ -96,3 +97,15 @@ def map_in_order(function: Callable[[S], T], items: Iterable[S], threads: int) -
                 yield ahead.popleft().result()
         while ahead:
             yield ahead.popleft().result()
+
+
+def run_all(function: Callable[[S], object], items: Sequence[S], threads: int) -> None:
+    """For a function that writes to a place of its own for each item."""
+    if min(threads, len(items)) <= 1:
+        for item in items:
+            function(item)
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        # Each gets this thread's context, and with it NumPy's handling of overflow.
+        for future in [pool.submit(copy_context().run, function, item) for item in items]:
+            future.result()

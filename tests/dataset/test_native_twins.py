@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from wgc_mpi.dataset import digest
+from wgc_mpi.native import columns
 from wgc_mpi.native.rows import are_finite, take_rows
 from wgc_mpi.rows import Batch
 from wgc_mpi.sketch import leverage, moments
@@ -30,7 +31,7 @@ def test_an_install_without_a_compiler_gets_the_same_sums(batch, monkeypatch):
         return digest.digest_of(batch, 12345), moments.Moments.of(batch).variance, sketch
 
     native = sums()
-    for module in (digest, moments, leverage):
+    for module in (digest, columns, leverage):
         monkeypatch.setattr(module, "compiled", None)
     assert native[0] == sums()[0]
     for one, other in zip(native[1:], sums()[1:], strict=True):

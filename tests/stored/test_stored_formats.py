@@ -49,8 +49,9 @@ def test_a_checkpoint_resumes(wgc, case):
     command = ("train", f"{case}-set", *CASES[case][2].split(), "--tol", 1e-11, "--resume")
     run = Path(f"{case}-run")
     before = read_rounds(run)
-    for out in (run, "afresh"):
-        assert wgc(*command, "--out", out).status == 0
+    assert wgc(*command, "--out", run).status == 0
+    # A checkpoint keeps its sample, which version 1 drew as the paper does.
+    assert wgc(*command, "--sampling", "paper", "--out", "afresh").status == 0
     assert read_rounds(run)[: len(before)] == before
     assert relative_error(read_theta(run), read_theta(Path("afresh"))) < 1e-7
 

@@ -39,7 +39,7 @@ def test_resuming_on_other_workers_retraces_the_steps(classification, tmp_path, 
         ("--seed 1", "--seed was 0"),
         ("--partitions 5", "--partitions was 20"),
         ("--no-intercept", "intercept was True"),
-        ("--optimizer gd", "--optimizer was lbfgs"),
+        ("--optimizer gd", "--optimizer was newton"),
     ],
 )
 def test_another_objective_is_refused_by_name(wgc, classification, tmp_path, flags, words):
@@ -119,7 +119,7 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(wgc, regression, tmp_path)
 def test_a_refused_resume_keeps_the_runs_own_dataset(wgc, tmp_path):
     X, y = make_problem()
     np.savez(tmp_path / "raw.npz", X=X, y=y)
-    run = ("--out", tmp_path / "run", "--resume")
+    run = ("--out", tmp_path / "run", "--resume", "--optimizer", "gd")
     assert wgc("train", tmp_path / "raw.npz", *run, "--max-iter", 1).status == 0
     assert_one_message(wgc("train", *run), 2, "dataset was")
     assert "resuming" in wgc("train", tmp_path / "run" / "dataset", *run, "--max-iter", 2).output

@@ -13,7 +13,7 @@ from wgc_mpi.dataset.manifest import Manifest
 from wgc_mpi.engine.scheme import Scheme
 from wgc_mpi.engine.server import Server
 from wgc_mpi.errors import InputError
-from wgc_mpi.rows import Array, Batch, even_bounds, regroup
+from wgc_mpi.rows import EVERY_ROW, Array, Batch, even_bounds, regroup
 from wgc_mpi.sketch.moments import Moments
 
 # Blocks are runs of rows in one of three orders:
@@ -53,6 +53,17 @@ class Blocks:
         return by_block[block_of(self.bounds, places)]
 
 
+@dataclass(frozen=True, kw_only=True)
+class Drawn(Batch):
+    """Rows whose weights are divided by the chances with which they were drawn."""
+
+    chances: Array
+
+    @classmethod
+    def of(cls, batch: Batch, chances: Array) -> "Drawn":
+        return cls(batch.rows, batch.targets, batch.weights, chances=chances)
+
+
 class Dataset(ABC):
     """Whatever takes a pass over the rows is given the server, and leaves it to the workers."""
 
@@ -81,13 +92,14 @@ class Dataset(ABC):
 
     def draw_sample(self, server: Server, blocks: Blocks, size: int, seed: int) -> list[Batch]:
         """About so many rows of the placed blocks, weighted so that their loss estimates theirs."""
-        for tried in (size, 4 * size, 2**60):  # bad luck among very few rows can leave none
-            if tiles := list(regroup(self._draw(server, blocks, tried, seed), _TILE_ROWS)):
+        for tried in (size, 4 * size, EVERY_ROW):  # bad luck among very few rows can leave none
+            if tiles := list(regroup(self.draw(server, blocks, tried, seed), _TILE_ROWS)):
                 return tiles
         raise InputError("no row of the sampled blocks has any weight")
 
     @abstractmethod
-    def _draw(self, server: Server, blocks: Blocks, size: int, seed: int) -> list[Batch]: ...
+    def draw(self, server: Server, blocks: Blocks, size: int, seed: int) -> list[Drawn]:
+        """One try at that, in parts that may be empty."""
 
     def watching(self) -> AbstractContextManager[None]:
         """Raises at its end if files that the workers rely on have been touched."""

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from wgc_mpi.dataset import held_rows
-from wgc_mpi.dataset.dataset import Blocks, Classes, Dataset, Order
+from wgc_mpi.dataset.dataset import Blocks, Classes, Dataset, Drawn, Order
 from wgc_mpi.dataset.layout import Layout
 from wgc_mpi.dataset.recipe import Recipe
 from wgc_mpi.dataset.spans import cut_inputs
@@ -17,11 +17,9 @@ from wgc_mpi.engine.scheme import Scheme
 from wgc_mpi.engine.server import Server
 from wgc_mpi.glm.statistics import has_native_kernel
 from wgc_mpi.readers.opening import Inputs
-from wgc_mpi.rows import Array, Batch, offsets
+from wgc_mpi.rows import EVERY_ROW, Array, offsets
 from wgc_mpi.sketch.moments import Moments
 
-# Arrays this small are their own sample: a pass over them costs less than a round's bookkeeping.
-_TINY_BYTES, _ALL = 1 << 19, 1e30
 _LEEWAY = 1.5
 
 
@@ -74,21 +72,20 @@ class InPlace(Dataset):
         if self.manifest.recipe:
             server.collect(held_rows.check_digests, lambda *_: None)
 
-    def _draw(self, server: Server, blocks: Blocks, size: int, seed: int) -> list[Batch]:
+    def draw(self, server: Server, blocks: Blocks, size: int, seed: int) -> list[Drawn]:
         rate = size / float(blocks.factors @ self._survey.weights)
-        is_tiny = not self.manifest.recipe and self.manifest.rows * self.row_bytes <= _TINY_BYTES
-        draw = partial(held_rows.draw, blocks.factors, rate * (_ALL if is_tiny else 1), seed)
-        sample: list[Batch] = server.collect(partial(draw, None), operator.add)
-        if is_tiny or self._is_typical(sample):
+        draw = partial(held_rows.draw, blocks.factors, rate, seed)
+        sample: list[Drawn] = server.collect(partial(draw, None), operator.add)
+        if size >= EVERY_ROW or self._is_typical(sample):
             return sample
         sample.clear()
         return server.collect(partial(draw, self.moments()), operator.add)
 
-    def _is_typical(self, sample: list[Batch]) -> bool:
+    def _is_typical(self, sample: list[Drawn]) -> bool:
         """A sample that misses rare or heavy rows shows it in the columns' variances."""
         true = self.moments().variance
-        if sum(map(len, sample)) < len(true):
-            return True  # no sample of this size could do better
+        if sum(map(len, sample)) < 2 * len(true):
+            return True  # no sample of this size could do much better
         found = reduce(Moments.merge, map(Moments.of, sample)).variance
         return bool(((true <= _LEEWAY * found) & (found <= _LEEWAY * true) | (true == 0)).all())
 

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from wgc_mpi.dataset.dataset import Blocks, Classes, Dataset, Order
+from wgc_mpi.dataset.dataset import Blocks, Classes, Dataset, Drawn, Order
 from wgc_mpi.dataset.held_rows import Encoding, Surveyed
 from wgc_mpi.dataset.layout import Layout
 from wgc_mpi.dataset.row_sample import LeverageDraw, totals_by_block
@@ -53,18 +53,17 @@ class RankedArrays(Dataset):
         loads = [partial(load, np.sort(rows[block.start : block.stop])) for block in blocks]
         server.place(loads, scheme, has_native_kernel)
 
-    def _draw(self, server: Server, blocks: Blocks, size: int, seed: int) -> list[Batch]:
+    def draw(self, server: Server, blocks: Blocks, size: int, seed: int) -> list[Drawn]:
         rows = self._rows_in(blocks.order)
         table = self._table(rows)
         totals = totals_by_block(blocks.bounds, *table)
-        chosen, weights = LeverageDraw.of(self.manifest, blocks, totals, size, seed).choose(
-            0, *table
-        )
+        draw = LeverageDraw.of(self.manifest, blocks, totals, size, seed)
+        chosen, weights, chances = draw.choose(0, *table)
         if not len(chosen):
             return []
         order = np.argsort(rows[chosen])
         batch = _take(self._arrays, self._survey.encoding, rows[chosen][order])
-        return [replace(batch, weights=weights[order])]
+        return [Drawn(batch.rows, batch.targets, weights[order], chances=chances[order])]
 
     def _rows_in(self, order: Order) -> Array:
         rows = self._survey.encoding.shuffle.rows_at(np.arange(self.manifest.rows))

@@ -48,10 +48,10 @@ class LeverageDraw:
 
     def choose(
         self, first: int, places: Array, leverage: Array, weights: Array
-    ) -> tuple[Array, Array]:
-        """Which of the rows from `first` on are drawn, and their weights in the sample."""
+    ) -> tuple[Array, Array, Array]:
+        """Which of the rows from `first` on are drawn, their weights then, and their chances."""
         factors = self.blocks.row_factors(places)
         importance = self.leverage_rate * leverage + self.weight_rate * weights
         chances = np.minimum(factors * importance, 1)
         chosen = np.flatnonzero(luck_of(first, len(places), self.seed, self.run) < chances)
-        return chosen, (factors * weights)[chosen] / chances[chosen]
+        return chosen, (factors * weights)[chosen] / chances[chosen], chances[chosen]

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import replace
 from functools import cached_property, partial
 from itertools import pairwise
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from wgc_mpi.dataset.dataset import Block, Blocks, Classes, Dataset, Order
+from wgc_mpi.dataset.dataset import Block, Blocks, Classes, Dataset, Drawn, Order
 from wgc_mpi.dataset.manifest import COLUMNS_FILE, Manifest
 from wgc_mpi.dataset.row_sample import LeverageDraw, totals_by_block
 from wgc_mpi.dataset.shard import ShardReader, open_shard
@@ -127,7 +126,7 @@ class Shards(Dataset):
                 with open_shard(self.folder, entry) as shard:
                     yield from (slab.with_class_numbers(classes) for slab in shard.slabs(chosen))
 
-    def _draw(self, server: Server, blocks: Blocks, size: int, seed: int) -> list[Batch]:
+    def draw(self, server: Server, blocks: Blocks, size: int, seed: int) -> list[Drawn]:
         """Neighbours in a shard have about the same leverage and nothing else in common, so they
         are drawn in runs, which read quickly."""
         run = max(1, min(chunk_rows(self.row_bytes), size // _FEWEST_RUNS))
@@ -136,10 +135,11 @@ class Shards(Dataset):
         numbers = range(len(self.manifest.shards))
         return server.map([partial(self._draw_from, number, draw) for number in numbers])
 
-    def _draw_from(self, number: int, draw: LeverageDraw) -> Steps[Batch]:
+    def _draw_from(self, number: int, draw: LeverageDraw) -> Steps[Drawn]:
         table = self.row_table(number, draw.blocks.order)
-        chosen, weights = draw.choose(int(self._starts[number]), *table)
-        return replace((yield from self.read([(number, chosen)])), weights=weights)
+        chosen, weights, chances = draw.choose(int(self._starts[number]), *table)
+        batch = yield from self.read([(number, chosen)])
+        return Drawn(batch.rows, batch.targets, weights, chances=chances)
 
     def _shard_totals(self, number: int, order: Order, bounds: Array) -> Array:
         return totals_by_block(bounds, *self.row_table(number, order))

@@ -19,7 +19,7 @@ from wgc_mpi.rows import Array
 
 _DRAG = 1.3  # a round drags once it has lasted this many times as long as its last arrival took
 _JITTER_SECONDS = 1e-3
-_GATHER_ENTRIES = 1 << 20
+_GATHER_ENTRIES, _CACHED_ENTRIES = 1 << 20, 1 << 15
 
 
 @dataclass
@@ -194,11 +194,18 @@ def _combine(multipliers: Array, replies: list[Reply], dtype: np.dtype) -> Array
         raise unequal_shapes([_shape(reply, parts) for reply in replies])
     size = len(replies[0].payload) // parts
     factors = np.column_stack([multipliers.real, -multipliers.imag]) if parts == 2 else multipliers
-    total, step = np.zeros(size), _GATHER_ENTRIES // max(size, 1) + 1
-    for first in range(0, len(replies), step):
-        payloads = np.frombuffer(b"".join([r.payload for r in replies[first : first + step]]))
-        some = factors[first : first + step].real.ravel()
-        total += some @ payloads.reshape(len(some), size)
+    total, step = np.zeros(size), _GATHER_ENTRIES // max(size, 1)
+    if step > 1:  # short replies are copied together, to save calls
+        for first in range(0, len(replies), step):
+            payloads = np.frombuffer(b"".join([r.payload for r in replies[first : first + step]]))
+            some = factors[first : first + step].real.ravel()
+            total += some @ payloads.reshape(len(some), size)
+    else:
+        for reply, own in zip(replies, factors.real.reshape(len(replies), parts), strict=True):
+            payload = np.asarray(reply.payload).reshape(parts, size)
+            for start in range(0, size, _CACHED_ENTRIES):
+                stretch = slice(start, start + _CACHED_ENTRIES)
+                total[stretch] += np.dot(own, payload[:, stretch])
     return total.reshape(_shape(replies[0], parts))
 
 

@@ -108,10 +108,12 @@ class Server:
 
         This is for what cannot be coded, such as a set of labels or the place of an error.
         """
-        self._query = Query(function, np.ones(len(self._stages)))
+        self._query, started = Query(function, np.ones(len(self._stages))), self.now()
         while True:
             question = self._ask(next(self._other_ids), np.empty(0))
             if self._play(round_ := ItemizedRound(question, self._idle(), merge)):
+                self.last_round = round_.record
+                self.last_round.seconds = self.now() - started
                 return round_.total
 
     def run(

@@ -4,12 +4,16 @@ from pathlib import Path
 from typing import Any
 
 from wgc_mpi.console import Console
+from wgc_mpi.fitting.sample_check import LARGE_SHARE
 from wgc_mpi.fitting.setup import Setup
 from wgc_mpi.glm.families import FAMILIES
 from wgc_mpi.glm.kernel import best_kernel
 from wgc_mpi.native import INSTRUCTION_SETS
 from wgc_mpi.runs.checkpoint import Checkpoint
 from wgc_mpi.runs.outcome import describe_outcome
+from wgc_mpi.solvers.referee import Verdict
+
+_MOST_LISTED = 8
 
 
 def introduce(console: Console, setup: Setup, start: Checkpoint, *, resume: bool) -> None:
@@ -23,9 +27,11 @@ def introduce(console: Console, setup: Setup, start: Checkpoint, *, resume: bool
     console.say(f"data:    {manifest.rows} rows x {manifest.schema.width} features{where}")
     console.say(f"model:   {loss}; l2 {given.l2:g}, l1 {given.l1:g}; {setup.optimizer}")
     if setup.is_sampled:
+        certain = (plan.counts == 0).sum()
         console.say(
             f"sample:  {len(plan.blocks)} of {setup.block_count} {setup.blocks} blocks "
-            f"({plan.rows} rows) in {plan.counts.sum():.0f} {given.sampling} draws"
+            f"({plan.rows} rows) in {plan.counts.sum():.0f} {setup.sampling} draws"
+            + (f", and {certain} for certain" if certain else "")
         )
     console.say(
         f"cluster: n = {cluster.workers}, k = {len(plan.blocks)}, s = {cluster.scheme.stragglers}; "
@@ -52,20 +58,61 @@ def introduce(console: Console, setup: Setup, start: Checkpoint, *, resume: bool
         )
 
 
-def warn_of_separation(console: Console) -> None:
-    console.warn(
-        "the classes are separable and there is no penalty, so no finite model is best: the "
-        "coefficients grow for as long as training runs. Add a penalty, such as --l2 1e-4"
-    )
-
-
-def conclude(console: Console, setup: Setup, summary: dict[str, Any], folder: Path | None) -> None:
+def conclude(
+    console: Console, setup: Setup, verdict: Verdict, summary: dict[str, Any], folder: Path | None
+) -> None:
+    if verdict.separation:
+        features = summary["separating_features"]
+        console.warn(_explain_separation(setup, features, verdict.separation.is_complete))
+    if check := summary["sample_check"]:
+        _warn_of_sample(console, check)
     for line in describe_outcome(summary):
         console.say(line)
     if folder:
         console.say(f"results in {folder}")
-    if not summary["converged"] and (tol := setup.given.tol):
+    if verdict.reason == "stalled":
+        console.warn(
+            "rounding errors stop all progress before the coefficients can be trusted. Features "
+            "may be nearly collinear, or far from zero for their spread: centre them, drop some, "
+            "or add a penalty"
+        )
+    if verdict.reason == "max-iter" and (tol := setup.given.tol) and not verdict.separation:
         advice = "go on with --resume and a larger one" if folder else "choose a larger one"
-        if setup.family.classifies and not setup.penalty:
-            advice += ". If the classes are separable, only a penalty such as --l2 1e-4 helps"
-        console.warn(f"--max-iter was reached before --tol {tol:g}; {advice}")
+        goal = f"--tol {tol:g}"
+        if summary["gradient_norm"] <= tol:
+            goal = "the coefficients came near enough to the optimum"
+        console.warn(f"--max-iter was reached before {goal}; {advice}")
+
+
+def _explain_separation(setup: Setup, features: list[str], is_complete: bool) -> str:
+    family, by = setup.family, _listed(features)
+    where = " of the sample" if setup.is_sampled else ""
+    if not features:
+        cause = "a class has no training row" if family.classifies else "every target is 0"
+        return f"{cause}{where}. Like separation, that leaves no finite intercept that is best"
+    if not family.classifies:
+        found = f"some rows{where} whose target is 0 are separable from the others, by {by}"
+    else:
+        found = f"the classes{where} are {'' if is_complete else 'partly '}separable, by {by}"
+    return (
+        f"{found}. No finite model is best: such coefficients grow for as long as training runs. "
+        "Add a penalty, such as --l2 1e-4" + ("" if is_complete else ", or drop those features")
+    )
+
+
+def _warn_of_sample(console: Console, check: dict[str, Any]) -> None:
+    if features := check["constant_features"]:
+        console.warn(
+            f"the sample holds only one value of {_listed(features)}, and so says nothing of "
+            "their effect. Choose a smaller --rho or more --partitions"
+        )
+    if check["excess_share"] > LARGE_SHARE:
+        console.warn(
+            f"the sample's model fits the rows that were left out badly: about "
+            f"{check['excess_share']:.0%} of its loss is due to sampling. Choose a smaller --rho"
+        )
+
+
+def _listed(names: list[str]) -> str:
+    more = len(names) - _MOST_LISTED
+    return ", ".join(names[:_MOST_LISTED]) + (" and more" if more > 0 else "")

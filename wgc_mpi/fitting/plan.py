@@ -2,34 +2,41 @@
 
 import numpy as np
 
-from wgc_mpi.dataset.dataset import Dataset
+from wgc_mpi.dataset.dataset import Blocks, Dataset
 from wgc_mpi.engine.server import Server
 from wgc_mpi.errors import InputError
 from wgc_mpi.fitting.setup import Setup
 from wgc_mpi.runs.plan import Plan
-from wgc_mpi.sketch.sampling import BlockSample, sample_blocks
+from wgc_mpi.sketch.sampling import sample_blocks, sample_by_leverage
 
 
 def make_plan(dataset: Dataset, setup: Setup, server: Server) -> Plan:
-    given, count, block_weights = setup.given, setup.block_count, setup.cluster.block_weights
-    bounds = dataset.bounds(count)
-    leverage, row_weight = dataset.block_totals(server, setup.row_order, bounds)
-    own_weights = np.ones(count) if block_weights is None else block_weights
-    if not own_weights @ row_weight:
-        raise InputError("--partition-weights leaves no row with any weight")
+    everything = all_blocks(dataset, setup, server)
+    given, bounds, count = setup.given, everything.bounds, setup.block_count
+    leverage, _ = dataset.block_totals(server, setup.row_order, bounds)
+    shares = leverage / (leverage.sum() or 1)
+    if not setup.is_sampled:
+        return Plan(bounds, shares, everything.chosen, np.ones(count), everything.factors)
 
-    if setup.is_sampled:
-        mass = (leverage if given.sampling == "leverage" else 1.0) * (own_weights > 0)
-        rng = np.random.default_rng(given.seed)
-        sample = sample_blocks(mass, setup.partitions, rng, weighted=not given.unweighted)
-    else:
-        sample = BlockSample(np.arange(count), np.ones(count), np.full(count, 1 / count))
-
+    mass = (1.0 if setup.sampling == "uniform" else leverage) * (everything.factors > 0)
+    draw = sample_by_leverage if setup.sampling == "leverage" else sample_blocks
+    rng = np.random.default_rng(given.seed)
+    sample = draw(mass, setup.partitions, rng, weighted=not given.unweighted)
     if given.scaling == "normalized":
-        factors = sample.normalized_factors() / (own_weights @ row_weight)
+        factors = sample.normalized_factors()
     else:
-        sketch_rows = dataset.manifest.rows / given.rho
-        factors = sample.paper_factors(sketch_rows) if setup.is_sampled else np.ones(count)
-        factors = setup.family.paper_scale * factors
-    factors = factors * own_weights[sample.blocks]
-    return Plan(bounds, leverage / (leverage.sum() or 1), sample.blocks, sample.counts, factors)
+        factors = sample.paper_factors(dataset.manifest.rows / given.rho)
+    factors = factors * everything.factors[sample.blocks]
+    return Plan(bounds, shares, sample.blocks, sample.counts, factors)
+
+
+def all_blocks(dataset: Dataset, setup: Setup, server: Server) -> Blocks:
+    """With the factors of the full objective."""
+    count, block_weights = setup.block_count, setup.cluster.block_weights
+    bounds = dataset.bounds(count)
+    _, row_weight = dataset.block_totals(server, setup.row_order, bounds)
+    own_weights = np.ones(count) if block_weights is None else block_weights
+    if not (total := own_weights @ row_weight):
+        raise InputError("--partition-weights leaves no row with any weight")
+    scale = 1 / total if setup.given.scaling == "normalized" else setup.family.paper_scale
+    return Blocks(setup.row_order, bounds, np.arange(count), scale * own_weights)

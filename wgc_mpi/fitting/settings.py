@@ -18,7 +18,7 @@ from wgc_mpi.solvers import SOLVERS
 
 CHOICES = {
     "loss": tuple(FAMILIES),
-    "sampling": ("leverage", "uniform"),
+    "sampling": ("leverage", "uniform", "paper"),
     "blocks": ("sorted", "shuffled"),
     "scaling": ("normalized", "paper"),
     "code": tuple(CODES),
@@ -76,10 +76,13 @@ class Settings:
                 _check(name, value)
         if bool(self.slow_workers) != bool(self.slow_seconds):
             raise InputError("--slow-workers and --slow-seconds go together")
-        if self.optimizer == "lbfgs" and self.step is not None:
-            raise InputError("--step is for gd and nesterov; lbfgs finds its own")
-        if self.optimizer == "lbfgs" and self.code == "ignore":
-            raise InputError("lbfgs needs exact gradients: use gd or nesterov with --code ignore")
+        if (solver := self.optimizer) in ("newton", "lbfgs"):
+            if self.step is not None:
+                raise InputError(f"--step is for gd and nesterov; {solver} finds its own")
+            if self.code == "ignore":
+                raise InputError(
+                    f"{solver} needs exact gradients: use gd or nesterov with --code ignore"
+                )
         if self.partition_weights and self.blocks == "sorted":
             raise InputError(
                 "--partition-weights refer to runs of rows, so --blocks cannot be sorted"
@@ -140,10 +143,10 @@ def add_settings_arguments(parser: argparse.ArgumentParser) -> None:
 
     group = parser.add_argument_group("sampling")
     add("rho", "train on a sample of 1/R of the rows", float, "R")
-    add("sampling", "how blocks are drawn")
+    add("sampling", "leverage takes heavy blocks for certain; paper is the paper's literal draw")
     add("blocks", "rows of similar leverage (the default), or the paper's shuffled rows")
     group.add_argument("--unweighted", action="store_true", help="count each drawn block once")
-    add("scaling", "paper: the summed loss, with the factor count / (r Pi)")
+    add("scaling", "paper: the summed loss, with the paper's draw and its factor count / (r Pi)")
 
     group = parser.add_argument_group("cluster")
     add("partitions", "default: the first multiple of the workers from 20", int, "K")
@@ -155,9 +158,14 @@ def add_settings_arguments(parser: argparse.ArgumentParser) -> None:
     add("checkpoint_seconds", "time between checkpoints", float, "T")
 
     group = parser.add_argument_group("optimizer")
-    add("optimizer", "default: lbfgs, or gd with --step or --code ignore")
+    add("optimizer", "default: newton, or gd with --step or --code ignore")
     add("step", "a fixed step for gd and nesterov (default: a safe one)", float, "X")
-    add("tol", "stop at this gradient norm; 0 runs to --max-iter", float, "X")
+    add(
+        "tol",
+        "stop at this gradient norm, and within 100 X of the optimum; 0 runs to --max-iter",
+        float,
+        "X",
+    )
     add("max_iter", "most iterations", int, "N")
     add("seed", "for the sample, the shuffle and the delays (default: 0)", int, "S")
 

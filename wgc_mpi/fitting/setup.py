@@ -78,10 +78,16 @@ class Setup:
     manifest: Manifest
     family: Family
     partitions: int
+    earlier_optimizer: str | None = None  # of the checkpoint that the run goes on from
 
     @classmethod
     def of(
-        cls, cluster: Cluster, manifest: Manifest, custom_loss: Loss | None, partitions: int
+        cls,
+        cluster: Cluster,
+        manifest: Manifest,
+        custom_loss: Loss | None,
+        partitions: int,
+        earlier_optimizer: str | None = None,
     ) -> "Setup":
         family: Family
         if custom_loss is None:
@@ -89,7 +95,7 @@ class Setup:
         else:
             family = OwnFamily.of(custom_loss, manifest.target_range)
         family.check_targets(manifest.schema, manifest.target_range[0])
-        return cls(cluster, manifest, family, partitions)
+        return cls(cluster, manifest, family, partitions, earlier_optimizer)
 
     @property
     def given(self) -> Settings:
@@ -106,7 +112,14 @@ class Setup:
     @property
     def optimizer(self) -> str:
         needs_gd = self.given.step is not None or not self.cluster.scheme.code.exact
-        return self.given.optimizer or ("gd" if needs_gd else "lbfgs")
+        # Version 1 checkpoints hold lbfgs where no optimizer was named.
+        usual = "lbfgs" if self.earlier_optimizer == "lbfgs" else "newton"
+        return self.given.optimizer or ("gd" if needs_gd else usual)
+
+    @property
+    def sampling(self) -> str:
+        is_literal = self.given.scaling == "paper" and self.given.sampling == "leverage"
+        return "paper" if is_literal else self.given.sampling
 
     @property
     def blocks(self) -> str:
@@ -133,7 +146,7 @@ class Setup:
         """Every setting as it took effect, in types that JSON takes."""
         settings = vars(self.given) | {"loss": self.family.name}
         settings["stragglers"] = self.cluster.scheme.stragglers
-        for name in ("partitions", "blocks", "optimizer"):
+        for name in ("partitions", "sampling", "blocks", "optimizer"):
             settings[name] = getattr(self, name)
         if self.given.partition_weights:
             settings["partition_weights"] = str(self.given.partition_weights)
@@ -145,6 +158,8 @@ class Setup:
         names = ["loss", "l2", "l1", "intercept", "rho", "scaling", "optimizer"]
         if self.given.rho > 1:
             names += ["partitions", "sampling", "blocks", "unweighted", "seed"]
+            if self.given.scaling == "paper" and self.sampling == "paper":
+                settings["sampling"] = "leverage"  # there they are the same, and this is stored
         digest = "none" if weights is None else hashlib.sha256(weights.tobytes()).hexdigest()[:8]
         identity = {name: settings[name] for name in names} | dataset_identity(self.manifest)
         return identity | {"partition_weights": digest}

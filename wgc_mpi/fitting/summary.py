@@ -1,6 +1,7 @@
 """The content of `summary.json`."""
 
 import functools
+import math
 import platform
 import statistics
 from collections.abc import Sequence
@@ -9,15 +10,20 @@ from typing import Any
 
 from wgc_mpi import __version__
 from wgc_mpi.engine.roster import Roster
+from wgc_mpi.fitting.sample_check import SampleCheck
 from wgc_mpi.fitting.setup import Setup
 from wgc_mpi.glm.kernel import best_kernel
 from wgc_mpi.glm.metrics import Score
 from wgc_mpi.runs.checkpoint import Tally
+from wgc_mpi.solvers.referee import Verdict
 from wgc_mpi.solvers.solver import Solver
+
+_MOST_NAMED = 1000
 
 
 def summarize(
-    reason: str,
+    verdict: Verdict,
+    check: SampleCheck | None,
     solver: Solver,
     tally: Tally,
     round_seconds: Sequence[float],
@@ -28,13 +34,26 @@ def summarize(
 ) -> dict[str, Any]:
     manifest, metric, workers = setup.manifest, setup.family.metric, roster.workers
     is_built = all(worker.introduction is not False for worker in workers)
+    separation, known = verdict.separation, manifest.schema.feature_names()
+
+    def names(features: list[int]) -> list[str]:
+        return [known[j] if known else f"feature {j + 1}" for j in features[:_MOST_NAMED]]
+
     return {
-        "converged": reason != "max-iter",
-        "stop_reason": reason,
+        "converged": verdict.is_converged,
+        "stop_reason": verdict.reason,
+        "distance_from_optimum": verdict.distance,
         "iterations": solver.iteration,
         "rounds": tally.rounds,
         "objective": solver.point.value,
         "gradient_norm": solver.point.gradient_norm,
+        "separating_features": separation and names(separation.features),
+        "sample_check": check
+        and vars(check)
+        | {
+            "excess_loss": check.excess_loss if math.isfinite(check.excess_loss) else None,
+            "constant_features": names(check.constant_features),
+        },
         "test_error": metric.error(test) if test.rows else None,
         "test_metric": metric.name,
         "workers": len(workers),

@@ -23,6 +23,9 @@ class Family(ABC):
     predicts_targets = True  # whether `predict` can be compared with them
     metric: Metric = RootMeanSquare()
     paper_scale = 1.0  # the paper's loss over this one
+    is_quadratic = False  # whether the curvature is 1 everywhere
+    has_exact_curvature = True
+    may_separate = False  # whether a loss can fall for ever; then `gain_and_harm` says where
 
     @abstractmethod
     def value_and_slope(self, z: Array, y: Array) -> tuple[Array, Array]:
@@ -30,7 +33,42 @@ class Family(ABC):
 
     @abstractmethod
     def curvature(self, z: Array, y: Array) -> Array:
-        """Each row's second derivative by z. It only steers the search, so it may be rough."""
+        """Each row's second derivative by z; with several outputs, its mean over them."""
+
+    def contrasts(self, outputs: int) -> Array:
+        """Rows u_t for which each row's Hessian by z is the sum of c_t u_t u_t', with c_t >= 0."""
+        return np.ones((1, 1))
+
+    def curvature_by_contrast(self, z: Array, y: Array, damping: float = 0.0) -> Array:
+        """Those c_t, with a row for each t.
+
+        Under a log link, a row that is far off has a slope and hardly any curvature, and Newton's
+        step is wild. So none is below `damping` times the slope, which bounds the move of z.
+        """
+        curvature = self.curvature(z, y)
+        if damping:
+            curvature = np.maximum(curvature, damping * np.abs(self.value_and_slope(z, y)[1]))
+        return curvature[None]
+
+    def curvature_by_output(self, z: Array, y: Array, damping: float = 0.0) -> Array:
+        """The diagonal of each row's Hessian by z, with a row for each output."""
+        return self.curvature_by_contrast(z, y, damping)
+
+    def curvature_times(self, z: Array, y: Array, moves: Array) -> Array:
+        """Each row's Hessian by z, times its moves of the shape (outputs, directions)."""
+        return self.curvature(z, y)[:, None, None] * moves
+
+    def constant_prediction(self, y: Array, weights: Array, outputs: int) -> Array:
+        """A finite z that is about the best for all rows at once. Training starts there."""
+        return np.zeros(outputs)
+
+    def least_loss(self, y: Array) -> Array:
+        """Each row's loss at its own best z. What a model has above that is half its deviance."""
+        return np.zeros_like(y)
+
+    def gain_and_harm(self, moves: Array, y: Array) -> tuple[Array, Array]:
+        """How far each row's move of z leads where its loss falls for ever, and the other way."""
+        return np.zeros_like(y), np.abs(moves)
 
     def predict(self, z: Array) -> Array:
         """The expected target, by the inverse link; for a classifier, the likeliest class."""
@@ -61,11 +99,16 @@ class Family(ABC):
 class Classifier(Family):
     """Its y is the number of a class, from 0."""
 
-    classifies = True
+    classifies = may_separate = True
     metric = Misclassified()
 
     def predict(self, z: Array) -> Array:
         return (z > 0).astype(np.intp) if z.ndim == 1 else z.argmax(axis=1)
+
+    def constant_prediction(self, y: Array, weights: Array, outputs: int) -> Array:
+        shares = np.bincount(y.astype(np.intp), weights, max(outputs, 2)) / weights.sum()
+        logs = np.log(np.where(shares > 0, shares, 0.5 / len(y)))
+        return logs[1:] - logs[0] if outputs == 1 else logs - logs.mean()
 
 
 def describe_labels(schema: Schema) -> str:

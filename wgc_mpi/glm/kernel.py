@@ -4,9 +4,9 @@
 A result is laid out in the same way, with the loss as one more entry.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -60,6 +60,21 @@ def bind_kernel(
         return partial(_evaluate_in_numpy, terms, family, is_complex)
     described = tuple((scale, family.native, *_native_arguments(batch)) for scale, batch in terms)
     return compiled.bind(INSTRUCTION_SETS.index(kernel), is_complex, threads, described)
+
+
+def gradient_and_predictions(batch: Batch, family: Family, theta: Array) -> tuple[Array, Array]:
+    """Both from one pass over the rows. A row without weight gets a prediction of zero."""
+    gradient, kernel = np.empty(theta.size + 1), bind_kernel([batch], family)
+    if best_kernel(family) == "numpy":
+        kernel(theta, gradient)
+        z = predictions(batch.rows, theta)
+    else:
+        by_output = np.empty((theta.size // (batch.rows.shape[1] + 1), len(batch)))
+        cast(Callable, kernel)(theta, gradient, False, by_output)
+        z = by_output[0] if len(by_output) == 1 else by_output.T
+    if batch.weights is not None:
+        z[batch.weights == 0] = 0
+    return gradient, z
 
 
 def predictions(rows: Rows, theta: Array) -> Array:

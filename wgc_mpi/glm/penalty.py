@@ -53,8 +53,11 @@ class Penalty:
         slope[:, -1] = gradient[:, -1]
         return slope
 
-    def slope_along(self, inside: Array, move: Array) -> float:
-        """Of the part that is not smooth, on a move within the orthant of the point `inside`."""
+    def kink_change(self, theta: Array, move: Array) -> float:
+        """What a move adds to the part that is not smooth. A tiny one does not cancel."""
         if self.is_smooth:
             return 0.0
-        return self.l1 * float(np.vdot(np.sign(inside[:, :-1]), move[:, :-1]))
+        coef, step = theta[:, :-1], move[:, :-1]
+        stays = coef * (coef + step) > 0
+        changes = np.where(stays, np.sign(coef) * step, np.abs(coef + step) - np.abs(coef))
+        return self.l1 * float(changes.sum())

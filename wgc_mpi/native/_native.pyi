@@ -13,6 +13,49 @@ def bind(
 def sum_columns(values: Array, weights: Array, origin: Array, out: Array, /) -> None:
     """Add the weighted sums of `values - origin`, and of their squares, to the rows of `out`."""
 
+def sum_sparse_columns(
+    values: Array, indptr: Array, indices: Array, weights: Array, origin: Array, out: Array, /
+) -> None:
+    """Over a column's stored entries, add to its row of `out` the weighted sums of 1, of
+    `value - origin` and of its square."""
+
+def measure_rows(values: Array, shift: Array, scale: Array, out: Array, /) -> None:
+    """The squared length of each row of `(values - shift) * scale`."""
+
+def sketch_rows(
+    values: Array,
+    shift: Array,
+    scale: Array,
+    norms: Array,
+    weights: Array,
+    least_load: float,
+    least_taken: float,
+    out: Array,
+    counts: Array,
+    /,
+) -> None:
+    """A sketch for each row of `weights`, one after the other in `out`: see kernel.h."""
+
+def add_bfloat_panel(
+    rows: Array, order: int, first: int, end: int, factor: float, out: Array, /
+) -> None:
+    """Add the upper part of factor * rows[:, first:end].T @ rows[:, first:], on some CPUs."""
+
+def add_sparse_gram(
+    values: Array,
+    indptr: Array,
+    indices: Array,
+    weights: Array,
+    variables: Array,
+    shift: Array,
+    scale: Array,
+    starts: Array,
+    part: int,
+    parts: int,
+    out: Array,
+    /,
+) -> None: ...
+def descend(matrix: Array, l1: Array, theta: Array, gradient: Array, sweeps: int, /) -> None: ...
 def are_finite(values: Array, /) -> bool: ...
 def digest(values: Array, first: int, /) -> int:
     """Of values whose places start at `first`."""

@@ -59,11 +59,14 @@ class Numbers:
     def spell(self, value: float) -> str:
         return self._first_spellings.get(value) or repr(value + 0.0).removesuffix(".0")
 
-    def spellings_of(self, values: Sequence[float]) -> dict[str, float]:
-        """Every way in which these values are written, the first one first."""
-        wanted = set(values)
-        typed = {text: value for text, value in self.spellings.items() if value in wanted}
-        return {self.spell(value): value for value in values} | typed
+    def among(self, values: Array) -> Numbers:
+        """These values, with their spellings alone."""
+        wanted = set(values.tolist()) if self.spellings else ()
+        return Numbers(values, {text: v for text, v in self.spellings.items() if v in wanted})
+
+    def every_spelling(self) -> dict[str, float]:
+        """Every way in which the values are written, the first one first."""
+        return {self.spell(value): value for value in self.values.tolist()} | dict(self.spellings)
 
     def as_words(self) -> Words:
         distinct, codes = np.unique(self.values, return_inverse=True)
@@ -85,7 +88,8 @@ class Words:
         return self.codes < 0
 
     def distinct(self) -> set[str]:
-        return {self.texts[code] for code in np.unique(self.codes).tolist() if code >= 0}
+        used = np.flatnonzero(np.bincount(self.codes + 1)[1:])
+        return {self.texts[code] for code in used.tolist()}
 
     def look_up(self, table: Mapping[str, float], *, unknown: float, missing: float) -> Array:
         return np.array([*(table.get(text, unknown) for text in self.texts), missing])[self.codes]

@@ -47,6 +47,14 @@ def unquote(cells: Cells) -> Cells:
 
 
 def as_numpy(cells: Cells) -> Array:
+    """Arrow's own way imports pandas, which takes longer than reading most files."""
+    kind = cells.type
+    is_plain = pa.types.is_floating(kind) or pa.types.is_signed_integer(kind)
+    if is_plain and isinstance(cells, pa.Array) and len(cells) and not cells.null_count:
+        dtype = np.dtype(f"{'f' if pa.types.is_floating(kind) else 'i'}{kind.bit_width // 8}")
+        values = np.frombuffer(cells.buffers()[1], dtype, len(cells), cells.offset * dtype.itemsize)
+        values.flags.writeable = False
+        return values
     return cells.to_numpy(zero_copy_only=False)
 
 
@@ -129,7 +137,8 @@ def to_words(cells: Cells, *, marks_are_words: bool = False) -> Words:
     texts = [tidy(str(text)) for text in encoded.dictionary.to_pylist()]
     gaps = ("",) if marks_are_words else spelling.MISSING_WORDS
     codes = np.array([*(-1 if text in gaps else code for code, text in enumerate(texts)), -1])
-    return Words(codes.astype(np.int32)[as_numpy(encoded.indices.fill_null(-1))], texts)
+    indices = encoded.indices.fill_null(-1) if encoded.null_count else encoded.indices
+    return Words(codes.astype(np.int32)[as_numpy(indices)], texts)
 
 
 def tidy(text: str) -> str:

@@ -30,7 +30,7 @@ class Count:
     rows: int
     dropped: int
     entries: int
-    classes: dict[str, float] | None = None  # by spelling; None where there are too many
+    classes: Numbers | None = None  # the distinct targets; None where there are too many
     index_range: tuple[int, int] | None = None
     gaps: Array | int = 0  # for each numeric column
     sums: Array | int = 0
@@ -41,7 +41,7 @@ class Count:
         if isinstance(block.labels, Numbers):
             distinct = np.unique(block.labels.values)
             if len(distinct) <= limits.MAX_NUMERIC_CLASSES:
-                count.classes = block.labels.spellings_of(distinct.tolist())
+                count.classes = block.labels.among(distinct)
         if isinstance(numbers, SparseRows):
             count.entries = len(numbers.indices)
             if count.entries:
@@ -55,7 +55,7 @@ class Count:
 
     @classmethod
     def total(cls, counts: Sequence[Count]) -> Count:
-        total = cls(0, 0, 0, {})
+        total = cls(0, 0, 0, Numbers(np.empty(0)))
         for count in counts:
             total.rows += count.rows
             total.dropped += count.dropped
@@ -65,9 +65,11 @@ class Count:
                 ends = (*count.index_range, *(total.index_range or ()))
                 total.index_range = min(ends), max(ends)
             if total.classes is not None and count.classes is not None:
-                total.classes |= count.classes
-            values = set((total.classes or {}).values())
-            if count.classes is None or len(values) > limits.MAX_NUMERIC_CLASSES:
+                values = np.union1d(total.classes.values, count.classes.values)
+                spellings = {**total.classes.spellings, **count.classes.spellings}
+                is_few = len(values) <= limits.MAX_NUMERIC_CLASSES
+                total.classes = Numbers(values, spellings) if is_few else None
+            else:
                 total.classes = None
         return total
 
@@ -173,8 +175,9 @@ def _classes(
     if layout.word_labels:
         words = sorted(vocabulary.words.get(None, ()))
         return words, [float(code) for code in range(len(words))]
-    if (spellings := count.classes) is None:
+    if count.classes is None:
         return None, None
+    spellings = count.classes.every_spelling()
     first = {value: text for text, value in reversed(spellings.items())}
     if merged := next((text for text, value in spellings.items() if text != first[value]), None):
         advice = f"; --categorical {layout.target!r} keeps them apart"

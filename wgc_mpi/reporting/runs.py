@@ -15,7 +15,7 @@ from wgc_mpi.errors import InputError
 from wgc_mpi.reporting.history import History, read_history
 from wgc_mpi.rows import Array
 from wgc_mpi.runs.folder import RunFolder
-from wgc_mpi.runs.outcome import describe_test_error
+from wgc_mpi.runs.outcome import describe_status, describe_test_error
 from wgc_mpi.runs.plan import Plan
 from wgc_mpi.storage.stamped import explain_read_errors, read_hdf5, read_json
 
@@ -108,7 +108,7 @@ def _outcome(summary: dict[str, Any]) -> Outcome:
     if sleeps:
         settings["Injected delays"] = "; ".join(sleeps)
     results = {
-        "Status": "converged" if summary["converged"] else "reached --max-iter",
+        "Status": describe_status(summary),
         # The last round in the log may be a trial step that was turned down.
         "Objective": f"{summary['objective']:.8g}",
         "Gradient norm": f"{summary['gradient_norm']:.2e}",

@@ -13,18 +13,37 @@ def describe_test_error(summary: dict[str, Any]) -> str:
     return METRICS[name].format(summary["test_error"])
 
 
-def describe_outcome(summary: dict[str, Any]) -> list[str]:
-    ending = {
+def describe_status(summary: dict[str, Any]) -> str:
+    return {
         "tolerance": "converged",
-        "rounding": "converged as far as rounding allows, short of --tol,",
+        "rounding": "converged",
+        "stalled": "stalled short of the optimum",
+        "separation": "stopped for separation",
         "max-iter": "reached --max-iter",
     }[summary["stop_reason"]]
+
+
+def describe_outcome(summary: dict[str, Any]) -> list[str]:
+    """Older summaries lack the keys that are looked up with `get`."""
+    ending = describe_status(summary)
+    if summary["stop_reason"] == "rounding":
+        ending += " as far as rounding allows, short of --tol,"
     median = summary["median_round_seconds"]
     lines = [
         f"{ending} after {summary['iterations']} iterations, {summary['rounds']} rounds and "
         f"{summary['train_seconds']:.2f} s (median round {median * 1e3:.2f} ms)",
         f"objective {summary['objective']:.12g}, gradient norm {summary['gradient_norm']:.2e}",
     ]
+    if (distance := summary.get("distance_from_optimum")) is not None:
+        lines[-1] += f", about {distance:.0e} from the optimum"
+    if check := summary.get("sample_check"):
+        excess = (
+            "unbounded" if check["excess_loss"] is None else f"about {check['excess_loss']:.2g}"
+        )
+        lines.append(
+            f"excess loss from sampling: {excess}, or {check['excess_share']:.2%}, "
+            f"judged by {check['rows']} rows from all blocks"
+        )
     if summary["test_error"] is not None:
         lines.append(
             f"test {describe_test_error(summary)} on {summary['dataset']['test_rows']} rows"

@@ -7,8 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from wgc_mpi.errors import InputError
-from wgc_mpi.native import compiled
-from wgc_mpi.rows import Array, Batch, Rows, SparseRows, as_matrix, tiles, to_dense
+from wgc_mpi.glm.sketching import measure_rows
+from wgc_mpi.glm.statistics import Partition
+from wgc_mpi.native.columns import sum_columns
+from wgc_mpi.rows import Array, Batch, Rows, SparseRows
+from wgc_mpi.threads import Steps
 
 
 @dataclass(frozen=True)
@@ -31,12 +34,11 @@ class Moments:
             return cls.empty(rows.shape[1])
         # Sums are taken about one of the rows, so that a large offset does not cancel.
         heaviest = int(weights.argmax())
-        origin = to_dense(as_matrix(rows[heaviest : heaviest + 1]))[0]
+        row = rows[heaviest : heaviest + 1]
+        row = row.dense_columns(np.arange(row.width)) if isinstance(row, SparseRows) else row
+        origin = row[0].astype(np.float64)
         with np.errstate(over="ignore", invalid="ignore"):  # `check` reports it
-            if isinstance(rows, SparseRows):
-                first, second = _sparse_sums(rows, weights, origin)
-            else:
-                first, second = _dense_sums(rows, weights, origin)
+            first, second = sum_columns(rows, weights, origin)
             shift = first / total
             return cls(total, origin + shift, np.maximum(second / total - shift**2, 0))
 
@@ -65,37 +67,16 @@ class Moments:
         if isinstance(rows, SparseRows):
             mean = self.mean[rows.indices]
             terms = ((rows.data - mean) ** 2 - mean**2) * scale[rows.indices]
-            owners = np.repeat(np.arange(len(rows)), np.diff(rows.indptr))
-            return (np.bincount(owners, terms, len(rows)) + self.mean**2 @ scale).clip(0)
-        return np.concatenate([(rows[t] - self.mean) ** 2 @ scale for t in tiles(rows, 1 << 15)])
+            return (np.bincount(rows.owners(), terms, len(rows)) + self.mean**2 @ scale).clip(0)
+        return measure_rows(rows, self.mean, np.sqrt(scale))
 
     def divided(self, divisor: float) -> Moments:
         return Moments(self.weight, self.mean / divisor, self.variance / divisor**2)
 
 
-def _dense_sums(rows: Array, weights: Array, origin: Array) -> Array:
-    sums = np.zeros((2, len(origin)))
-    if compiled:
-        compiled.sum_columns(
-            np.ascontiguousarray(rows), np.ascontiguousarray(weights), origin, sums
-        )
-        return sums
-    for tile in tiles(rows, 1 << 16):
-        offset = rows[tile] - origin
-        sums[0] += weights[tile] @ offset
-        sums[1] += weights[tile] @ np.square(offset, out=offset)
-    return sums
-
-
-def _sparse_sums(rows: SparseRows, weights: Array, origin: Array) -> tuple[Array, Array]:
-    def by_column(values: Array) -> Array:
-        return np.bincount(rows.indices, values, rows.width)
-
-    entry_weights = np.repeat(weights, np.diff(rows.indptr))
-    offset = rows.data - origin[rows.indices]
-    # cumsum adds in the same order as bincount, so a full column has no zeros' weight at all.
-    zeros_weight = weights.cumsum()[-1] - by_column(entry_weights)
-    return (
-        by_column(entry_weights * offset) - zeros_weight * origin,
-        by_column(entry_weights * offset**2) + zeros_weight * origin**2,
-    )
+def moments_of(partition: Partition, threads: int) -> Steps[Moments]:
+    total = Moments.empty(partition.batches[0].rows.shape[1])
+    for batch in partition.batches:
+        total = total.merge(Moments.of(batch))
+        yield
+    return total

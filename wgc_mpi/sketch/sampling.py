@@ -7,17 +7,20 @@ import numpy as np
 from wgc_mpi.rows import Array
 
 _LARGEST_POISSON_MEAN = 1e18  # NumPy's limit; the spread is a billionth of the mean there
+# A feature that varies in one block alone adds 1 to that block's leverage.
+_OWN_FEATURE = 0.5
 
 
 @dataclass(frozen=True)
 class BlockSample:
     blocks: Array  # ascending
-    counts: Array  # how often each was drawn
-    probabilities: Array
+    counts: Array  # how often each was drawn; 0 if it was taken for certain
+    probabilities: Array  # in one draw
 
     def normalized_factors(self) -> Array:
         """count / (m Pi): with these on the blocks' losses, their sum estimates the full sum."""
-        return self.counts / (self.counts.sum() * self.probabilities)
+        expected = self.counts.sum() * self.probabilities
+        return np.divide(self.counts, expected, np.ones(len(self.blocks)), where=self.counts > 0)
 
     def paper_factors(self, sketch_rows: float) -> Array:
         """count / (r Pi), the square of the paper's row scaling."""
@@ -25,9 +28,17 @@ class BlockSample:
 
 
 def sample_blocks(
-    mass: Array, distinct: int, rng: np.random.Generator, *, weighted: bool = True
+    mass: Array,
+    distinct: int,
+    rng: np.random.Generator,
+    *,
+    weighted: bool = True,
+    is_unbiased: bool = False,
 ) -> BlockSample:
     """Draw blocks in proportion to their mass. If too few have any, all of those are taken.
+
+    The paper stops at the last new block, which biases the factors. With `is_unbiased`, drawing
+    goes on until just before the next new one (Pathak's estimator).
 
     Drawing one by one could take for ever when a block has nearly all the mass. Instead, let each
     block come up as a Poisson process whose rate is its probability: the same law, in O(K log K).
@@ -35,11 +46,44 @@ def sample_blocks(
     probabilities = mass / mass.sum()
     with np.errstate(divide="ignore", over="ignore"):
         first_seen = rng.exponential(size=len(mass)) / probabilities
-    distinct = min(distinct, int(np.isfinite(first_seen).sum()))
-    blocks = np.sort(np.argsort(first_seen)[:distinct])
+    order, possible = np.argsort(first_seen), int(np.isfinite(first_seen).sum())
+    blocks = np.sort(order[: min(distinct, possible)])
     if not weighted:
-        return BlockSample(blocks, np.ones(distinct), probabilities[blocks])
-    expected = probabilities[blocks] * (first_seen[blocks].max() - first_seen[blocks])
+        return BlockSample(blocks, np.ones(len(blocks)), probabilities[blocks])
+    end = first_seen[order[min(distinct + is_unbiased, possible) - 1]]
+    expected = probabilities[blocks] * (end - first_seen[blocks])
     drawn = rng.poisson(np.minimum(expected, _LARGEST_POISSON_MEAN))
     repeats = np.where(expected < _LARGEST_POISSON_MEAN, drawn, expected)
     return BlockSample(blocks, 1 + repeats, probabilities[blocks])
+
+
+def sample_by_leverage(
+    leverage: Array, distinct: int, rng: np.random.Generator, *, weighted: bool = True
+) -> BlockSample:
+    """Take the heavy blocks for certain, and draw the rest without bias."""
+    certain = _heavy_blocks(leverage, distinct)
+    rest = leverage.copy()
+    rest[certain] = 0
+    nothing = np.zeros(len(certain))
+    if not rest.any():
+        return BlockSample(np.sort(certain), nothing, nothing)
+    drawn = sample_blocks(rest, distinct - len(certain), rng, weighted=weighted, is_unbiased=True)
+    order = np.argsort(blocks := np.concatenate([certain, drawn.blocks]))
+    counts, chances = (np.append(nothing, a)[order] for a in (drawn.counts, drawn.probabilities))
+    return BlockSample(blocks[order], counts, chances)
+
+
+def _heavy_blocks(leverage: Array, distinct: int) -> Array:
+    """Those that the draws left for them would meet once on average (Larsen and Kolda).
+
+    Among many features, a rare one makes no block that heavy. So the heaviest is also taken if it
+    stands out as one that has a feature to itself.
+    """
+    order = np.argsort(-leverage, kind="stable")
+    falling = leverage[order]
+    if (possible := np.count_nonzero(falling)) <= distinct:
+        return order[:possible]
+    left = falling[::-1].cumsum()[::-1][: distinct - 1]
+    is_heavy = (distinct - np.arange(distinct - 1)) * falling[: distinct - 1] >= left
+    is_heavy[:1] |= falling[0] - falling[1] >= _OWN_FEATURE
+    return order[: np.append(is_heavy, False).argmin()]

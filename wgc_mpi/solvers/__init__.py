@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 SOLVERS: "Registry[Callable[[Problem], Solver]]" = Registry(
     __name__,
     {
+        "newton": "newton:Newton",
         "gd": "descent:GradientDescent",
         "nesterov": "descent:Nesterov",
         "lbfgs": "preconditioner:preconditioned_lbfgs",

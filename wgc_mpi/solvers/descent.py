@@ -24,7 +24,7 @@ class GradientDescent(Solver):
         super().__init__(problem.evaluate)
         self._given_step, self._adaptive = problem.step, problem.step is None and problem.is_exact
         if problem.step is None:
-            sample = problem.sample()
+            sample = problem.large_sample()
             self.step_size = safe_step(sample.objective, sample.zeros(), sample.row_length())
         else:
             self.step_size = problem.step

@@ -46,7 +46,15 @@ class Objective:
 
     def __call__(self, theta: Array) -> Point:
         with np.errstate(over="ignore", invalid="ignore"):
-            result = self.data_term(divided(theta, self.divide_by).ravel())
+            return self.point(theta, self.data_term(self.argument(theta)))
+
+    def argument(self, theta: Array) -> Array:
+        """What the data term takes."""
+        return divided(theta, self.divide_by).ravel()
+
+    def point(self, theta: Array, result: Array) -> Point:
+        """From what the data term gives."""
+        with np.errstate(over="ignore", invalid="ignore"):
             value, gradient = result[-1], divided(result[:-1].reshape(theta.shape), self.divide_by)
             value += self.penalty.value(theta)
             self.penalty.add_gradient(theta, gradient)

@@ -11,20 +11,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from wgc_mpi.glm.families.squared import Squared
+from wgc_mpi.glm.gram import Gram, unpack
 from wgc_mpi.rows import Array, as_matrix, offsets, stored_values, to_dense
-from wgc_mpi.solvers.hessian import Hessian
+from wgc_mpi.solvers.inverse import Inverse, Remeasured, rounding_noise, single_resolution
 from wgc_mpi.solvers.lbfgs import Lbfgs
 from wgc_mpi.solvers.objective import Point
 from wgc_mpi.solvers.problem import WIDEST_FACTORED, Problem, SampleProblem
+from wgc_mpi.solvers.units import Units
 from wgc_mpi.threads import map_in_order
 
 _GRAM_BYTES = 300 << 20
 _SHARED_FLOPS = 1e8  # of a Gram matrix, from which threads pay
-_COSTLY_FLOPS = 4e9
+_ROUNDED_FLOPS, _COSTLY_FLOPS = 1e9, 4e9
 _DRIFT, _JUMP = 0.15, 1.0  # changes in curvature, of all rows and of any one, as shares of the mean
-# A combination of features counts as constant if it varies by less than these shares of their
-# spread, or of their size in float64 and in float32.
-_FAINTEST, _DOUBLE_NOISE, _SINGLE_NOISE = 1e-10, 5e-14, 1e-7
 # Each of these is multiplied by the features for each row of the sample: the more there are, the
 # less it can be trusted. A factor of five either way changes the number of rounds by about a tenth.
 _SHRINKAGE = 0.01  # of the warm start's predictions
@@ -44,14 +44,9 @@ class DiagonalPreconditioner:
     def __init__(self, sample: SampleProblem) -> None:
         self._sample = sample
         self._weights = sample.weights
-        mean, variance = sample.moments.mean, sample.moments.variance
-        intercept = sample.full.intercept
-        self.center = mean if intercept else np.zeros_like(mean)
-        self._spread = np.append(variance + (mean - self.center) ** 2, float(intercept))
-        # A constant feature can do nothing that the intercept cannot, so it stays at zero.
-        self._movable = self._spread > 0
-        self._sizes = np.sqrt(np.append(variance + mean**2, 1))
-        self._penalty = sample.full.penalty.curvature(len(mean))
+        self.units = Units.of(sample.moments, sample.full.intercept)
+        self._movable, self.total_weight = self.units.movable, float(sample.weights.sum())
+        self._penalty = sample.full.penalty.curvature(len(self.units.center))
         self.objective_scale = abs(sample.objective(sample.zeros()).value)
 
     def warm_start(self) -> Array:
@@ -59,16 +54,12 @@ class DiagonalPreconditioner:
         return self._sample.zeros()
 
     def fit(self, theta: Array) -> Array:
-        diagonal = self._row_curvatures(theta).sum() * self._spread + self._penalty
+        diagonal = self._row_curvatures(theta).sum() * self.units.spread**2 + self._penalty
         self._inverse = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=self._movable)
         return theta
 
     def solve(self, gradient: Array, free: Array | None) -> Array:
         return gradient * self._inverse
-
-    def rounding_gap(self, theta: Array) -> float:
-        error = np.finfo(float).eps * (np.abs(theta) @ self._sizes).max()
-        return float(self._weights.sum() * error**2)
 
     def _row_curvatures(self, theta: Array) -> Array:
         z = self._sample.predictions(theta)
@@ -78,16 +69,17 @@ class DiagonalPreconditioner:
 
 
 class FactoredPreconditioner(DiagonalPreconditioner):
-    """The Cholesky factor of the sample's Hessian."""
+    """The Cholesky factor of the sample's Hessian. A warm start alone `may_round` its rows."""
 
-    def __init__(self, sample: SampleProblem) -> None:
+    def __init__(self, sample: SampleProblem, *, may_round: bool = False) -> None:
         super().__init__(sample)
-        self._units = np.sqrt(self._spread[self._movable])
+        self._rounds = may_round and len(self._weights) * len(self._movable) ** 2 > _ROUNDED_FLOPS
+        self._spread = self.units.spread[self._movable]
         # Features for each row of the sample: the more, the less it can be trusted.
-        self._thinness = len(self._units) / len(sample.weights)
+        self._thinness = len(self._spread) / len(sample.weights)
         self._covariance = self._gram(self._weights)
         thin = _RIDGE * max(0, self._thinness - 1 / 3) * self._weights.sum()
-        self._covariance[np.diag_indices(len(self._units))] += thin
+        self._covariance[np.diag_indices(len(self._spread))] += thin
         self._shrinkage = 0.0
         self._fitted: _Curvature | None = None
         self._is_factored = False
@@ -142,27 +134,30 @@ class FactoredPreconditioner(DiagonalPreconditioner):
             hessian = (level + self._shrinkage) * self._covariance
         else:
             hessian = gram + (floor + self._shrinkage) * self._covariance
-        hessian[np.diag_indices_from(hessian)] += self._penalty[self._movable] / self._units**2
+        hessian[np.diag_indices_from(hessian)] += self._penalty[self._movable] / self._spread**2
         roots = np.sqrt(np.maximum(hessian.diagonal(), 1e-3 * curvatures.sum()))
-        self._scale, self._is_factored = roots * self._units, True
-        remeasure = partial(self._remeasure, curvatures + floor * self._weights)
-        self._hessian = Hessian(hessian / roots / roots[:, None], remeasure)
+        self._scale, self._is_factored = roots * self._spread, True
+        self._hessian = hessian / roots / roots[:, None]
+        self._curvatures = curvatures + floor * self._weights
+        self._inverses: dict[int, tuple[bytes, Inverse]] = {}
 
     def solve(self, gradient: Array, free: Array | None) -> Array:
-        if free is None and len(gradient) == 1 and len(self._scale) == gradient.size:
-            return (
-                self._hessian.solve(gradient[0] / self._scale, self._movable, 0)[None] / self._scale
-            )
         result = np.zeros_like(gradient)
         for output, row in enumerate(gradient):
             moving = self._movable if free is None else self._movable & free[output]
             if moving.any():
-                inner = moving[self._movable]
-                scale, slot = self._scale[inner], 0 if free is None else output
-                result[output, moving] = (
-                    self._hessian.solve(row[moving] / scale, inner, slot) / scale
-                )
+                scale = self._scale[moving[self._movable]]
+                inverse = self._inverse_of(moving, 0 if free is None else output)
+                result[output, moving] = inverse.solve(row[moving] / scale) / scale
         return result
+
+    def _inverse_of(self, moving: Array, slot: int) -> Inverse:
+        if self._inverses.get(slot, (b"",))[0] != moving.tobytes():
+            inner = moving[self._movable]
+            block = self._hessian.copy() if inner.all() else self._hessian[np.ix_(inner, inner)]
+            inverse = Inverse(block, partial(self._remeasure, moving), self._sample.threads)
+            self._inverses[slot] = moving.tobytes(), inverse
+        return self._inverses[slot][1]
 
     def _sum_over_tiles(self, weights: Array, function: Callable[[Array], Array]) -> Array:
         """A tile is centred rows with a column of ones, times the roots of their weights."""
@@ -173,7 +168,7 @@ class FactoredPreconditioner(DiagonalPreconditioner):
             rows = tiles[number].rows
             features = rows if isinstance(rows, np.ndarray) else to_dense(as_matrix(rows))
             tile = np.empty((len(features), len(self._movable)))
-            np.subtract(features, self.center * divisor, out=tile[:, :-1])
+            np.subtract(features, self.units.center * divisor, out=tile[:, :-1])
             tile[:, -1] = divisor
             tile *= roots[number][:, None]
             return function(tile)
@@ -185,26 +180,45 @@ class FactoredPreconditioner(DiagonalPreconditioner):
 
     def _gram(self, weights: Array) -> Array:
         """Of the movable features, centred and scaled to unit variance."""
+        if self._rounds:
+            return self._rounded_gram(weights)
         gram = self._sum_over_tiles(weights, lambda tile: tile.T @ tile)
-        return gram[np.ix_(self._movable, self._movable)] / self._units / self._units[:, None]
+        return gram[np.ix_(self._movable, self._movable)] / self._spread / self._spread[:, None]
 
-    def _remeasure(self, weights: Array, directions: Array) -> tuple[Array, Array]:
+    def _rounded_gram(self, weights: Array) -> Array:
+        sample, columns = self._sample, np.flatnonzero(self._movable[:-1])
+        center, spread = (
+            a[columns] * sample.full.divide_by for a in (self.units.center, self.units.spread)
+        )
+        shares = np.split(weights, offsets([len(tile) for tile in sample.tiles])[1:-1])
+        tiles = [replace(tile, weights=w) for tile, w in zip(sample.tiles, shares, strict=True)]
+        gram = Gram(
+            family=Squared(),
+            columns=columns,
+            shift=center,
+            scale=1 / spread,
+            thresholds=weights.mean()[None],
+            is_single=True,
+        )
+        packed = gram.on_batches(tiles, sample.zeros()[0], sample.threads)[-gram.size :]
+        matrix = np.empty((len(columns) + 1,) * 2)
+        unpack(gram, packed, center, np.ones(len(matrix)), matrix)
+        matrix.flat[:: len(matrix) + 1] *= 1 + single_resolution(len(matrix))
+        return matrix[: len(self._spread), : len(self._spread)]
+
+    def _remeasure(self, moving: Array, directions: Array) -> Remeasured | None:
         """Tell near from exact collinearity by the rows, which keep digits that a Gram loses."""
         if self._shrinkage:  # the warm start's penalty is a Gram matrix itself
-            return directions[:, :0], directions
-        coefs = np.zeros((len(self._movable), directions.shape[1]))
-        coefs[self._movable] = directions / self._scale[:, None]
-        gram = self._sum_over_tiles(weights, lambda tile: (z := tile @ coefs).T @ z)
-        curvatures, turn = np.linalg.eigh(gram)
-        directions, coefs = directions @ turn, coefs @ turn
+            return None
+        coefs = np.zeros((len(moving), directions.shape[1]))
+        coefs[moving] = directions / self._scale[moving[self._movable], None]
+        gram = self._sum_over_tiles(self._curvatures, lambda tile: (z := tile @ coefs).T @ z)
         is_single = stored_values(self._sample.tiles[0].rows).dtype == np.float32
-        rounding = (_SINGLE_NOISE if is_single else _DOUBLE_NOISE) * self._sizes @ np.abs(coefs)
-        real = curvatures > np.maximum(weights.sum() * rounding**2, _FAINTEST**2)
-        curvatures += self._penalty @ coefs**2
-        return directions[:, real] * np.sqrt(curvatures[real]), directions[:, ~real]
+        noise = rounding_noise(self.units.sizes, self._curvatures.sum(), is_single)
+        return Remeasured(coefs, gram, coefs.T * self._penalty @ coefs, noise)
 
     def _shrunk_objective(self, theta: Array) -> Point:
-        point, units = self._sample.objective(theta), self._units.copy()
+        point, units = self._sample.objective(theta), self._spread.copy()
         if self._movable[-1]:
             units[-1] = 0  # the intercept is not shrunk
         scaled = theta[:, self._movable] * units
@@ -214,7 +228,7 @@ class FactoredPreconditioner(DiagonalPreconditioner):
 
 
 def preconditioned_lbfgs(problem: Problem) -> Lbfgs:
-    sample = problem.sample()
+    sample = problem.large_sample()
     if len(sample.moments.mean) > WIDEST_FACTORED or not sample.moments.variance.any():
         return Lbfgs(problem.evaluate, DiagonalPreconditioner(sample))
     return Lbfgs(problem.evaluate, FactoredPreconditioner(sample))

@@ -3,31 +3,103 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
 from wgc_mpi.glm.family import Family
-from wgc_mpi.glm.kernel import bind_kernel, divided, predictions
-from wgc_mpi.rows import Array, Batch
+from wgc_mpi.glm.kernel import bind_kernel, divided, gradient_and_predictions
+from wgc_mpi.glm.penalty import Penalty
+from wgc_mpi.glm.row_statistic import RowStatistic
+from wgc_mpi.rows import EVERY_ROW, Array, Batch
 from wgc_mpi.sketch.moments import Moments
+from wgc_mpi.solvers.costs import Costs
 from wgc_mpi.solvers.objective import Evaluate, Objective, Point
+from wgc_mpi.solvers.units import Units
 
 WIDEST_FACTORED = 3000
 
 _SAMPLE_BYTES = 128 << 20
+_TINY_BYTES = 1 << 19  # a pass over so few costs less than a round's bookkeeping
 _HESSIAN_FLOPS = 1e11
+
+
+class Measure(Protocol):
+    def __call__(
+        self, statistic: RowStatistic, theta: Array, *, gather: bool = False
+    ) -> tuple[Point, Array]:
+        """A round. With `gather`, workers send the statistic's parts, and rank 0 adds them up."""
 
 
 @dataclass(frozen=True)
 class Problem:
     evaluate: Evaluate  # each call is a round
-    sample: Callable[[], "SampleProblem"]  # drawn at the first call
-    step: float | None  # if the user has fixed it
-    is_exact: bool  # whether the gradients are
+    measure: Measure
+    sample: Callable[[int], "SampleProblem"]  # of about so many rows, drawn at the first call
+    objective: Objective
+    family: Family
+    outputs: int
+    moments: Moments  # of the rows that are trained on
+    costs: Costs
+    step: float | None = None  # if the user has fixed it
+    is_exact: bool = True  # whether the gradients are
+    threads: int = 1
+    text_columns: Sequence[slice] = ()  # the features that are each one's levels
+
+    @cached_property
+    def level_groups(self) -> list[slice]:
+        """The text columns that have a level in every row, and so repeat the intercept."""
+        whole = 1 / self.objective.divide_by
+        full = [c for c in self.text_columns if abs(self.moments.mean[c].sum() / whole - 1) < 1e-12]
+        return full if self.objective.intercept else []
+
+    @cached_property
+    def units(self) -> Units:
+        return Units.of(self.moments, self.objective.intercept)
+
+    @property
+    def penalty(self) -> Penalty:
+        return self.objective.penalty
+
+    @property
+    def width(self) -> int:
+        return len(self.moments.mean)
+
+    def on_sample(self, tiles: Sequence[Batch]) -> "SampleProblem":
+        whole = self.objective, self.moments, self.costs.rows
+        return SampleProblem(tiles, self.family, self.outputs, *whole, self.threads)
+
+    def on_rows(self, rows: Batch) -> "Problem":
+        """The same model for weighted rows that this process holds, with no rounds."""
+        sample = self.on_sample([rows])
+
+        def measure(
+            statistic: RowStatistic, theta: Array, *, gather: bool = False
+        ) -> tuple[Point, Array]:
+            result = statistic.on_batches([rows], self.objective.argument(theta), self.threads)
+            return self.objective.point(theta, result[: theta.size + 1]), result[theta.size + 1 :]
+
+        return replace(
+            self,
+            evaluate=sample.objective,
+            measure=measure,
+            sample=lambda size: self.on_sample(
+                [rows[np.arange(0, len(rows), len(rows) // size + 1)]]
+            ),
+            moments=replace(self.moments, weight=float(sample.weights.sum())),
+            costs=replace(self.costs, rows=len(rows), share=1.0, replies=1),
+        )
+
+    def large_sample(self) -> "SampleProblem":
+        """One that can stand in for the Hessian."""
+        return self.sample(sample_size(self.costs))
 
 
-def sample_size(rows: int, width: int, row_bytes: float) -> int:
+def sample_size(costs: Costs) -> int:
     """Forty rows for each feature, but at most a quarter of the data, or half if it is short."""
+    rows, width, row_bytes = costs.rows, costs.width, costs.row_bytes
+    if costs.is_in_memory and rows * row_bytes <= _TINY_BYTES:
+        return EVERY_ROW
     if width > WIDEST_FACTORED:
         wanted = 2000.0  # only the mean curvature is taken from it
     else:
@@ -76,12 +148,22 @@ class SampleProblem:
 
     def predictions(self, theta: Array) -> Array:
         theta = divided(theta, self.full.divide_by)
-        return np.concatenate([predictions(tile.rows, theta) for tile in self.tiles])
+        passes = (gradient_and_predictions(t, self.family, theta.ravel()) for t in self.tiles)
+        return np.concatenate([z for _, z in passes])
 
     def row_length(self) -> float:
         return float(np.sqrt(1 + (self.moments.variance + self.moments.mean**2).sum()))
 
-    def is_separated_by(self, point: Point) -> bool:
-        """Whether a classifier gets every sampled row right, and has almost no loss on the rest."""
-        is_right = self.family.predict(self.predictions(point.theta)) == self.targets
-        return bool(is_right.all()) and point.value < 0.02 * self.objective(self.zeros()).value
+    def constant_model(self) -> Array:
+        """No coefficients, and about the best intercept."""
+        theta = self.zeros()
+        if self.full.intercept:
+            theta[:, -1] = self.family.constant_prediction(self.targets, self.weights, self.outputs)
+        return theta
+
+    def mean_curvatures(self, theta: Array) -> Array:
+        """For each output. Where the sample shows none, it is 1."""
+        with np.errstate(all="ignore"):
+            by_row = self.family.curvature_by_output(self.predictions(theta), self.targets)
+            means = by_row @ self.weights / self.weights.sum()
+        return np.where((means > 1e-200) & (means < np.inf), means, 1)

@@ -19,6 +19,10 @@ class Logistic(Classifier):
         small = np.exp(-np.abs(z))
         return small / (1 + small) ** 2
 
+    def gain_and_harm(self, moves: Array, y: Array) -> tuple[Array, Array]:
+        margins = (2 * y - 1) * moves
+        return margins, -margins
+
     def probabilities(self, z: Array) -> Array:
         return np.column_stack([_sigmoid(-z), _sigmoid(z)])
 

@@ -43,6 +43,7 @@ class OwnFamily(Family):
     loss: Loss | None
     has_link: bool = False
     predicts_targets: bool = True
+    has_exact_curvature = False
 
     def __post_init__(self) -> None:
         self.metric = RootMeanSquare() if self.predicts_targets else MeanLoss()

@@ -22,6 +22,42 @@ class Softmax(Classifier):
         """The mean over the directions that change the probabilities."""
         return (1 - np.exp(2 * _log_softmax(z)).sum(axis=1)).clip(0) / (z.shape[1] - 1)
 
+    def contrasts(self, outputs: int) -> Array:
+        """One for each pair of classes. Unlike diag(p) - p p', their sum never cancels."""
+        first, second = np.triu_indices(outputs, 1)
+        return np.eye(outputs)[first] - np.eye(outputs)[second]
+
+    def curvature_by_contrast(self, z: Array, y: Array, damping: float = 0.0) -> Array:
+        chances = self._raised_chances(z, y, damping)
+        pairs, done = np.empty((len(chances) * (len(chances) - 1) // 2, len(y))), 0
+        for first, own in enumerate(chances[:-1]):
+            others = chances[first + 1 :]
+            done += len(np.multiply(own, others, out=pairs[done : done + len(others)]))
+        return pairs
+
+    def curvature_by_output(self, z: Array, y: Array, damping: float = 0.0) -> Array:
+        chances = self._raised_chances(z, y, damping)
+        return chances * (chances.sum(axis=0) - chances)
+
+    def _raised_chances(self, z: Array, y: Array, least: float) -> Array:
+        """A row for each class. The true class has at least the `least` chance."""
+        chances = np.exp(np.ascontiguousarray(z.T) - z.max(axis=1))
+        chances /= chances.sum(axis=0)
+        if least:
+            true = y.astype(np.intp), np.arange(len(y))
+            chances[true] = np.maximum(chances[true], least)
+        return chances
+
+    def curvature_times(self, z: Array, y: Array, moves: Array) -> Array:
+        chances = self.probabilities(z)[:, :, None]
+        # Measured from the likeliest class, so that nothing cancels where that one is sure.
+        moves = moves - moves[np.arange(len(y)), z.argmax(axis=1)][:, None]
+        return chances * (moves - (chances * moves).sum(axis=1, keepdims=True))
+
+    def gain_and_harm(self, moves: Array, y: Array) -> tuple[Array, Array]:
+        margins = moves[np.arange(len(y)), y.astype(np.intp)][:, None] - moves
+        return margins.max(axis=1), -margins.min(axis=1)
+
     def probabilities(self, z: Array) -> Array:
         return np.exp(_log_softmax(z))
 

@@ -9,6 +9,7 @@ from wgc_mpi.rows import Array
 class Squared(Family):
     name, native = "squared", 0
     paper_scale = 2.0
+    is_quadratic = True
 
     def value_and_slope(self, z: Array, y: Array) -> tuple[Array, Array]:
         residual = z - y
@@ -16,3 +17,6 @@ class Squared(Family):
 
     def curvature(self, z: Array, y: Array) -> Array:
         return np.ones_like(z)
+
+    def constant_prediction(self, y: Array, weights: Array, outputs: int) -> Array:
+        return np.array([np.average(y, weights=weights)])

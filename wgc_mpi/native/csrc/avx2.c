@@ -23,7 +23,7 @@ INLINE Vector sum_each(const Vector *v)
 #include "pass.h"
 #include "survey.h"
 #include "copying.h"
+#include "curvature.h"
 
-const InstructionSet avx2 = {
-    "avx2", run, sum_columns, are_finite, digest, take_rows, add_rows, fletcher32};
+const InstructionSet avx2 = {"avx2", EVERY_LOOP};
 #endif

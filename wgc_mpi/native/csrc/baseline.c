@@ -11,6 +11,6 @@ INLINE Vector sum_each(const Vector *v) { return (Vector){v[0][0] + v[0][1], v[1
 #include "pass.h"
 #include "survey.h"
 #include "copying.h"
+#include "curvature.h"
 
-const InstructionSet baseline = {
-    "baseline", run, sum_columns, are_finite, digest, take_rows, add_rows, fletcher32};
+const InstructionSet baseline = {"baseline", EVERY_LOOP};

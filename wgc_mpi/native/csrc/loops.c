@@ -1,16 +1,6 @@
 /* The binding of the small loops in survey.h and copying.h. */
 #include "binding.h"
 
-#define WITHOUT_GIL(call) do { Py_BEGIN_ALLOW_THREADS call; Py_END_ALLOW_THREADS } while (0)
-
-/* Release the views, and return None, or NULL if they did not fit together. */
-static PyObject *finish(Py_buffer *views, int count, int did_fit)
-{
-    while (count)
-        PyBuffer_Release(&views[--count]);
-    return did_fit ? Py_NewRef(Py_None) : misfit();
-}
-
 static int are_below(const Py_buffer *numbers, Py_ssize_t limit)
 {
     int are = numbers->itemsize == 8;
@@ -33,6 +23,20 @@ static PyObject *sum_columns(PyObject *Py_UNUSED(module), PyObject *args)
     if (fits)
         WITHOUT_GIL(kernels[0]->sum_columns(&sums));
     return finish(view, 4, fits);
+}
+
+/* Its caller vouches for the indices. A column's three sums share a cache line. */
+static PyObject *sum_sparse_columns(PyObject *Py_UNUSED(module), PyObject *args)
+{
+    Py_buffer view[6], *values = view, *indptr = view + 1, *indices = view + 2;
+    Py_buffer *weights = view + 3, *origin = view + 4, *out = view + 5;
+    if (!PyArg_ParseTuple(args, "y*y*y*y*y*w*", values, indptr, indices, weights, origin, out))
+        return NULL;
+    Standardized rows = {.rows = weights->len / 8, .shift = origin->buf};
+    const int fits = describe_sparse(&rows, values, indptr, indices) && out->len == 3 * origin->len;
+    if (fits)
+        WITHOUT_GIL(kernels[0]->sum_sparse_columns(&rows, weights->buf, out->buf));
+    return finish(view, 6, fits);
 }
 
 static PyObject *are_finite(PyObject *Py_UNUSED(module), PyObject *args)
@@ -106,6 +110,7 @@ static PyObject *fletcher32(PyObject *Py_UNUSED(module), PyObject *args)
 
 PyMethodDef loop_methods[] = {
     {"sum_columns", sum_columns, METH_VARARGS, NULL},
+    {"sum_sparse_columns", sum_sparse_columns, METH_VARARGS, NULL},
     {"are_finite", are_finite, METH_VARARGS, NULL},
     {"digest", digest, METH_VARARGS, NULL},
     {"take_rows", take_rows, METH_VARARGS, NULL},

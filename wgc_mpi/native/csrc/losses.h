@@ -61,6 +61,9 @@ static TARGET void apply_loss(const Pass *pass, ptrdiff_t first, ptrdiff_t count
     for (ptrdiff_t c = 0; c < outputs; c++)
         for (ptrdiff_t v = 0; v < padded / LANES; v++)
             tile[c * stride + v] += pass->theta[c * size + pass->width];
+    for (ptrdiff_t c = 0; pass->predictions && c < outputs; c++)
+        memcpy(pass->predictions + c * pass->prediction_stride + first, tile + c * stride,
+               count * sizeof(double));
 
     for (ptrdiff_t v = 0, i = 0; i < padded; v++, i += LANES) {
         Vector y = load_some(pass->targets + first + i, count - i), loss;

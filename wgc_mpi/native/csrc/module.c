@@ -87,18 +87,25 @@ static int fits(const Sum *sum, Py_ssize_t parameters, Py_ssize_t out_entries)
     return out_entries == (1 + sum->is_complex) * (parameters + 1);
 }
 
+static int has_room(const Sum *sum, Py_ssize_t parameters, Py_ssize_t predictions)
+{
+    const Pass *pass = &sum->terms[0].pass;
+    return sum->count == 1 && predictions == parameters / (pass->width + 1) * pass->rows;
+}
+
 static PyObject *evaluate(PyObject *capsule, PyObject *args)
 {
     const Sum *sum = &((Bound *)PyCapsule_GetPointer(capsule, NULL))->sum;
-    Py_buffer theta, out;
+    Py_buffer theta, out, predictions = {0};
     int add = 0;
-    if (!PyArg_ParseTuple(args, "y*w*|p", &theta, &out, &add))
+    if (!PyArg_ParseTuple(args, "y*w*|pw*", &theta, &out, &add, &predictions))
         return NULL;
-    if (fits(sum, theta.len / 8, out.len / 8)) {
+    if (fits(sum, theta.len / 8, out.len / 8) &&
+        (!predictions.buf || has_room(sum, theta.len / 8, predictions.len / 8))) {
         PyThreadState *thread = PyEval_SaveThread();
         if (!add)
             memset(out.buf, 0, out.len);
-        int status = add_terms(sum, theta.buf, out.buf, theta.len / 8 + 1);
+        int status = add_terms(sum, theta.buf, out.buf, theta.len / 8 + 1, predictions.buf);
         PyEval_RestoreThread(thread);
         if (status)
             PyErr_NoMemory();
@@ -107,6 +114,7 @@ static PyObject *evaluate(PyObject *capsule, PyObject *args)
     }
     PyBuffer_Release(&theta);
     PyBuffer_Release(&out);
+    PyBuffer_Release(&predictions);
     return PyErr_Occurred() ? NULL : Py_NewRef(Py_None);
 }
 
@@ -162,7 +170,8 @@ PyMODINIT_FUNC PyInit__native(void)
     find_kernels();
     PyObject *module = PyType_Ready(&mapping_type) ? NULL : PyModule_Create(&definition);
     if (module && (PyModule_AddFunctions(module, loop_methods) ||
-                   PyModule_AddFunctions(module, mapping_methods)))
+                   PyModule_AddFunctions(module, curvature_methods) ||
+                   PyModule_AddFunctions(module, mapping_methods) || add_bfloat_methods(module)))
         Py_CLEAR(module);
     return module;
 }

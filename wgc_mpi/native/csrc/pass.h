@@ -5,6 +5,7 @@
 #include "kernel.h"
 
 #define GROUP 8 /* rows that share each load of a coefficient */
+#define CLASSES (LANES == 8 ? 3 : 1) /* that share each load of a row, as the registers allow */
 #define TILE_ROWS 64
 #define TILE_BYTES 8192
 #define CACHE_LINE 64
@@ -38,39 +39,66 @@ INLINE const char *fetch_ahead(const char *ahead, Storage type)
     return ahead + bytes;
 }
 
+/* `classes` is a constant, so that the sums stay in registers. */
 INLINE const char *multiply_group(const char *const *row, const double *coef, ptrdiff_t span,
-                                  double *products, const char *ahead, Storage type)
+                                  double *products, const char *ahead, int classes, Storage type)
 {
-    Vector sums[GROUP] = {{0}};
+    Vector sums[CLASSES][GROUP] = {{{0}}};
     for (ptrdiff_t j = 0; j < span; j += LANES) {
-        Vector c = load(coef + j);
-        UNROLL for (int r = 0; r < GROUP; r++)
-            sums[r] += widen(row[r], j, type) * c;
+        Vector of_class[CLASSES];
+        UNROLL for (int c = 0; c < classes; c++)
+            of_class[c] = load(coef + c * span + j);
+        UNROLL for (int r = 0; r < GROUP; r++) {
+            const Vector x = widen(row[r], j, type);
+            UNROLL for (int c = 0; c < classes; c++)
+                sums[c][r] += x * of_class[c];
+        }
         ahead = fetch_ahead(ahead, type);
     }
-    UNROLL for (int r = 0; r < GROUP; r += LANES)
-        store(products + r, sum_each(sums + r));
+    UNROLL for (int c = 0; c < classes; c++)
+        UNROLL for (int r = 0; r < GROUP; r += LANES)
+            store(products + c * TILE_ROWS + r, sum_each(sums[c] + r));
     return ahead;
 }
 
-INLINE const char *accumulate_group(const char *const *rows, const double *slopes, ptrdiff_t span,
-                                    double *gradient, const char *ahead, Storage type)
+INLINE const char *accumulate_group(const char *const *rows, double *gradient, ptrdiff_t span,
+                                    const double *slopes, const char *ahead, int classes,
+                                    Storage type)
 {
     const char *row[GROUP];
-    Vector slope[GROUP];
+    Vector slope[CLASSES][GROUP];
     UNROLL for (int r = 0; r < GROUP; r++) {
         row[r] = rows[r];
-        slope[r] = splat(slopes[r]);
+        UNROLL for (int c = 0; c < classes; c++)
+            slope[c][r] = splat(slopes[c * TILE_ROWS + r]);
     }
     for (ptrdiff_t j = 0; j < span; j += LANES) {
-        Vector sum = load(gradient + j);
-        UNROLL for (int r = 0; r < GROUP; r++)
-            sum += widen(row[r], j, type) * slope[r];
-        store(gradient + j, sum);
+        Vector sum[CLASSES];
+        UNROLL for (int c = 0; c < classes; c++)
+            sum[c] = load(gradient + c * span + j);
+        UNROLL for (int r = 0; r < GROUP; r++) {
+            const Vector x = widen(row[r], j, type);
+            UNROLL for (int c = 0; c < classes; c++)
+                sum[c] += x * slope[c][r];
+        }
+        UNROLL for (int c = 0; c < classes; c++)
+            store(gradient + c * span + j, sum[c]);
         ahead = fetch_ahead(ahead, type);
     }
     return ahead;
 }
+
+/* One sweep over a tile for every class: several at a time, and then those that are left. */
+#define SWEEP(group, table, start)                                                                 \
+    for (ptrdiff_t c = 0, step; c < outputs; c += step) {                                          \
+        step = c + CLASSES <= outputs ? CLASSES : 1;                                               \
+        ahead = start;                                                                             \
+        for (ptrdiff_t r = 0; r < padded; r += GROUP)                                              \
+            ahead = step == 1 ? group(row + r, table + c * span, span,                             \
+                                      products + c * TILE_ROWS + r, ahead, 1, type)                \
+                              : group(row + r, table + c * span, span,                             \
+                                      products + c * TILE_ROWS + r, ahead, CLASSES, type);         \
+    }
 
 static void *zeroed(size_t bytes)
 {
@@ -85,7 +113,9 @@ INLINE int dense_pass(const Pass *pass, double *products, Storage type)
     const ptrdiff_t width = pass->width, outputs = pass->outputs, span = round_up(width, LANES);
     const ptrdiff_t row_bytes = width * item_size(type);
     const ptrdiff_t copied = smaller(pass->rows, (span - 1) / width), safe = pass->rows - copied;
-    const ptrdiff_t tile = smaller(TILE_ROWS, round_up(TILE_BYTES / row_bytes + 1, GROUP));
+    /* With many classes, more rows share each trip through all their coefficients. */
+    const ptrdiff_t tile_bytes = TILE_BYTES * smaller(outputs, 3);
+    const ptrdiff_t tile = smaller(TILE_ROWS, round_up(tile_bytes / row_bytes + 1, GROUP));
 
     double *coef = zeroed((2 * outputs * span + LANES) * sizeof(double) + copied * row_bytes);
     if (!coef)
@@ -104,20 +134,10 @@ INLINE int dense_pass(const Pass *pass, double *products, Storage type)
             ptrdiff_t i = first + smaller(r, count - 1);
             row[r] = i < safe ? pass->values + i * row_bytes : spare + (i - safe) * row_bytes;
         }
-        for (ptrdiff_t c = 0; c < outputs; c++) {
-            ahead = next;
-            for (ptrdiff_t r = 0; r < padded; r += GROUP)
-                ahead = multiply_group(row + r, coef + c * span, span,
-                                       products + c * TILE_ROWS + r, ahead, type);
-        }
+        SWEEP(multiply_group, coef, next)
         apply_loss(pass, first, count, padded, products);
         next = ahead;
-        for (ptrdiff_t c = 0; c < outputs; c++) {
-            ahead = next;
-            for (ptrdiff_t r = 0; r < padded; r += GROUP)
-                ahead = accumulate_group(row + r, products + c * TILE_ROWS + r, span,
-                                         gradient + c * span, ahead, type);
-        }
+        SWEEP(accumulate_group, gradient, next)
     }
 
     for (ptrdiff_t c = 0; c < outputs; c++)

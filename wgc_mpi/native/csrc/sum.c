@@ -15,7 +15,7 @@
 typedef struct {
     const Sum *sum;
     const double *theta;
-    double *out;
+    double *out, *predictions;
     ptrdiff_t size;
     pthread_mutex_t lock;
     pthread_cond_t turn;
@@ -52,6 +52,8 @@ static const Term *take_piece(Work *work, Pass *piece)
         *piece = *whole;
         piece->rows = rows < left ? rows : left;
         piece->targets += first;
+        piece->predictions = work->predictions ? work->predictions + first : NULL;
+        piece->prediction_stride = whole->rows;
         if (piece->weights)
             piece->weights += first;
         if (piece->indptr)
@@ -111,9 +113,11 @@ static void *work_on(void *shared)
 
 static ptrdiff_t least(ptrdiff_t a, ptrdiff_t b) { return a < b ? a : b; }
 
-int add_terms(const Sum *sum, const double *theta, double *out, ptrdiff_t size)
+int add_terms(const Sum *sum, const double *theta, double *out, ptrdiff_t size,
+              double *predictions)
 {
-    Work work = {sum, theta, out, size, PTHREAD_MUTEX_INITIALIZER, PTHREAD_COND_INITIALIZER};
+    Work work = {sum, theta, out, predictions, size, PTHREAD_MUTEX_INITIALIZER,
+                 PTHREAD_COND_INITIALIZER};
     ptrdiff_t values = 0;
     for (ptrdiff_t j = 0; j < sum->count; j++)
         values += values_of(&sum->terms[j].pass);

@@ -16,7 +16,9 @@ typedef struct {
     int is_complex, threads;
 } Sum;
 
-/* `size` is that of one gradient with its loss. Returns 0, or -1 if it ran out of memory. */
-int add_terms(const Sum *sum, const double *theta, double *out, ptrdiff_t size);
+/* `size` is that of one gradient with its loss. A sum of one term can give its `predictions` too.
+ * Returns 0, or -1 if it ran out of memory. */
+int add_terms(const Sum *sum, const double *theta, double *out, ptrdiff_t size,
+              double *predictions);
 
 #endif

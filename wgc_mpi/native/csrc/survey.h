@@ -33,6 +33,21 @@ static TARGET void sum_columns(const ColumnSums *sums)
                                : sum_typed_columns(sums, FLOAT64);
 }
 
+static TARGET void sum_sparse_columns(const Standardized *s, const double *weights, double *out)
+{
+    const int64_t last = s->indptr[s->rows] - 1;
+    for (ptrdiff_t i = 0; i < s->rows; i++)
+        for (int64_t e = s->indptr[i]; e < s->indptr[i + 1]; e++) {
+            const ptrdiff_t j = s->indices[e], next = s->indices[smaller(e + 64, last)];
+            __builtin_prefetch(out + 3 * next, 0, 2);
+            __builtin_prefetch(s->shift + next, 0, 2);
+            const double offset = widen_one(s->values, e, s->storage) - s->shift[j];
+            out[3 * j] += weights[i];
+            out[3 * j + 1] += weights[i] * offset;
+            out[3 * j + 2] += weights[i] * offset * offset;
+        }
+}
+
 enum { STRETCH = 128, FETCHED_AHEAD = 8192 };
 
 INLINE void fetch_stretch(const char *values, Storage type)

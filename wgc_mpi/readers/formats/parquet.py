@@ -150,8 +150,8 @@ def open_parquet(request: Request) -> Reader:
             if _is_numeric(kinds[position]) or pa.types.is_nested(kinds[position]):
                 return False
             for batch in file.iter_batches(limits.SAMPLE_ROWS, columns=[fields[position].name]):
-                sample = _plain(pa.chunked_array([batch[0]])).fill_null("").to_pylist()
-                return not mostly_numbers([cell.strip() for cell in sample])
+                sample = _plain(pa.chunked_array([batch[0]])).to_pylist()
+                return not mostly_numbers([(cell or "").strip() for cell in sample])
             return True
 
         header = [cells.tidy(field.name) for field in fields]

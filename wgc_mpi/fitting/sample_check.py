@@ -1,0 +1,66 @@
+"""After a sampled fit: how much worse its model is on all rows than the best one would be.
+
+Rows are drawn from all blocks, so mostly from those that were left out. One Newton step on them
+says by how much the objective could fall. The draw's own noise adds to that, and is taken off.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from wgc_mpi.dataset.dataset import Blocks, Dataset, Drawn
+from wgc_mpi.engine.server import Server
+from wgc_mpi.fitting.setup import Setup
+from wgc_mpi.glm.penalty import Penalty
+from wgc_mpi.rows import EVERY_ROW, Array, join_batches
+from wgc_mpi.solvers.newton import Newton
+from wgc_mpi.solvers.objective import Point
+from wgc_mpi.solvers.problem import Problem
+
+LARGE_SHARE = 0.03
+_LEAST_BYTES, _MOST_BYTES = 32 << 20, 128 << 20
+_NOISE_DRAWS = 4
+
+
+@dataclass(frozen=True)
+class SampleCheck:
+    rows: int  # that it looked at
+    excess_loss: float  # in the objective's units
+    excess_share: float  # of what the objective has above a perfect fit
+    constant_features: list[int]  # that vary in the data, but not in the sample
+
+
+def check_sample(
+    dataset: Dataset, setup: Setup, server: Server, everything: Blocks, fit: Problem, theta: Array
+) -> SampleCheck:
+    wanted = max(fit.costs.rows * dataset.row_bytes, _LEAST_BYTES)
+    size = int(min(wanted, _MOST_BYTES) / dataset.row_bytes) + 1
+    size = EVERY_ROW if size >= dataset.manifest.rows else size
+    parts = [p for p in dataset.draw(server, everything, size, int(setup.given.seed) + 1) if len(p)]
+    rows = join_batches(parts).with_class_numbers(setup.classes)
+    drawn = Drawn.of(rows, np.concatenate([part.chances for part in parts]))
+    del parts
+    moments = dataset.moments().divided(dataset.manifest.divide_by)
+    constant = np.flatnonzero((moments.variance > 0) & (fit.moments.variance == 0)).tolist()
+
+    problem = replace(fit, moments=moments).on_rows(drawn)
+    if not (point := problem.evaluate(theta)).is_finite:
+        return SampleCheck(len(drawn), np.inf, 1.0, constant)
+    least = float(drawn.weights_or_ones() @ setup.family.least_loss(drawn.targets))
+    # Rounding is all that is left where the model fits every row.
+    room = max(abs(point.value - least), 1e-12 * abs(problem.evaluate(0 * theta).value - least))
+    excess = min(max(_excess(problem, drawn, point), 0), room)
+    return SampleCheck(len(drawn), excess, excess / (room or 1), constant)
+
+
+def _excess(problem: Problem, drawn: Drawn, point: Point) -> float:
+    newton, noise = Newton(problem), 0.0
+    newton.follow(point)
+    gap = newton.outlook().step.gap
+    # With these weights and random signs, a gradient has the variance that the draw gave to ours.
+    spread = drawn.weights_or_ones() * np.sqrt(1 - drawn.chances)
+    for seed in range(_NOISE_DRAWS if spread.any() else 0):
+        signed = spread * np.random.default_rng(seed).choice([-1.0, 1.0], len(drawn))
+        sample = problem.on_sample([replace(drawn, weights=signed)])
+        noise += newton.gap_of(replace(sample.objective, penalty=Penalty())(point.theta).gradient)
+    return gap - noise / _NOISE_DRAWS

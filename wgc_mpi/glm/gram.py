@@ -1,0 +1,138 @@
+"""The Hessian as a coded sum: exact, or sketched so that no heavy row or rare level is missed."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from wgc_mpi.glm.panels import Panels
+from wgc_mpi.glm.row_statistic import PIECE_VALUES, RowStatistic
+from wgc_mpi.glm.sketching import (
+    Sketches,
+    add_panel,
+    add_sparse_gram,
+    ready_to_multiply,
+    sketch_rows,
+)
+from wgc_mpi.rows import Array, Batch, SparseRows, tiles
+from wgc_mpi.threads import run_all
+
+DENSE_SHARE = 0.12  # of non-zeros, from which BLAS is quicker than adding entry by entry
+_SHARED_FLOPS = 2e7  # from which threads pay
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Gram(RowStatistic):
+    """For each term t, `Panels` of the sum over the rows of weight * c_t * x x'.
+
+    c_t is the family's curvature by contrast, or else by output. x is `(row[columns] - shift) *
+    scale`, and then a 1. A dense row counts alone if its weight * c_t * mean(x^2) reaches the
+    term's threshold, and is added to its neighbours with a random sign if not: see `sketch_rows`.
+    """
+
+    columns: Array
+    shift: Array
+    scale: Array
+    thresholds: Array
+    most_merged: float = 1.0  # rows in one; 1 gives the exact Hessian
+    is_by_output: bool = False
+    is_single: bool = False  # whether dense rows are rounded to bfloat16, and added in float32
+    is_scattered: bool = False  # whether sparse rows are added entry by entry
+
+    @cached_property
+    def panels(self) -> Panels:
+        return Panels(len(self.columns) + 1)
+
+    @property
+    def size(self) -> int:
+        return len(self.thresholds) * self.panels.size
+
+    def _cut(self, batch: Batch, parameters: int) -> Iterable[slice]:
+        most = PIECE_VALUES // max(len(self.thresholds), 8)
+        if not self.is_scattered:
+            most = min(most, PIECE_VALUES // self.panels.order)
+        return tiles(batch.rows, max(PIECE_VALUES, 8 * parameters), max(most, 32))
+
+    def _of_piece(self, piece: Batch, z: Array) -> Any:
+        family, rows = self.family, piece.rows
+        by_term = family.curvature_by_output if self.is_by_output else family.curvature_by_contrast
+        weights = self._weighted(by_term(z, piece.targets, self.damping), piece)
+        if self.is_scattered:
+            return rows, np.ascontiguousarray(weights)
+        if isinstance(rows, SparseRows):
+            rows = rows.dense_columns(self.columns)
+        elif len(self.columns) < rows.shape[1]:
+            rows = rows.take(self.columns, axis=1)
+        weights = np.divide(weights, self.thresholds[:, None], order="C")
+        return sketch_rows(rows, self.shift, self.scale, weights, self.most_merged, self.is_single)
+
+    def _fullness(self, part: Any) -> float:
+        """A product is quick once its rows outweigh the matrix that it is added to."""
+        return (part[0].nbytes + part[1].nbytes) / min(max(32 * self.size, 1 << 20), 32 << 20)
+
+    def _add(self, parts: Sequence[Any], factors: Array, out: Array, threads: int) -> None:
+        by_term = out.reshape(len(out), -1, self.panels.size).swapaxes(0, 1)
+        if self.is_scattered:
+            self._scatter(parts, factors, by_term, threads)
+        else:
+            self._multiply(parts, factors, by_term, threads)
+
+    def _multiply(
+        self, parts: Sequence[Sketches], factors: Array, out: Array, threads: int
+    ) -> None:
+        def add_panels(term: int, sketch: Array, some: Iterable[tuple[slice, slice]]) -> None:
+            for rows, place in some:
+                add_panel(sketch, rows, factors * self.thresholds[term], out[term][:, place])
+
+        def joined(term: int) -> Array:
+            return ready_to_multiply(np.concatenate([part.of(term) for part in parts]))
+
+        threads *= sum(len(part.rows) for part in parts) * self.panels.size > _SHARED_FLOPS
+        if len(out) > 1:
+            run_all(lambda t: add_panels(t, joined(t), self.panels), range(len(out)), threads)
+        else:
+            sketch = joined(0)
+            run_all(lambda panel: add_panels(0, sketch, [panel]), list(self.panels), threads)
+
+    def _scatter(self, parts: Sequence[Any], factors: Array, out: Array, threads: int) -> None:
+        variables = np.full(parts[0][0].width, -1, np.int32)
+        variables[self.columns] = np.arange(len(self.columns))
+        # The intercept is a column of zeros that is shifted.
+        shift, scale = np.append(self.shift, -1.0), np.append(self.scale, 1.0)
+        layout = variables, shift, scale, self.panels.starts
+        threads = threads if sum(len(rows.data) for rows, _ in parts) > 1 << 15 else 1
+
+        def add_share(share: int) -> None:
+            for rows, weights in parts:
+                for term_weights, totals in zip(weights, out, strict=True):
+                    for factor, total in zip(factors, totals, strict=True):
+                        add_sparse_gram(rows, factor * term_weights, *layout, share, threads, total)
+
+        run_all(add_share, range(threads), threads)
+
+
+def unpack(gram: Gram, packed: Array, center: Array, scale: Array, out: Array) -> None:
+    """Write one term's whole matrix, for features that are centred, with each side times `scale`.
+
+    `center` is that of the stored features.
+    """
+    panels, offset = gram.panels, np.append((center - gram.shift) * gram.scale, 0)
+    sums = panels.last_column(packed)
+    sums = np.stack([sums - sums[-1] * offset / 2, offset])
+    for rows, place in panels:
+        panel = packed[place].reshape(rows.stop - rows.start, -1)
+        if offset.any():
+            panel = panel - sums[:, rows].T @ sums[::-1, rows.start :]
+        panel = (panel * scale[rows, None] * scale[rows.start :]).astype(out.dtype, copy=False)
+        square = panel[:, : len(panel)]
+        square[:] = np.where(np.tri(len(panel), dtype=bool), square.T, square)
+        out[rows, rows.start :], out[rows.start :, rows] = panel, panel.T
+
+
+def centred_diagonals(gram: Gram, packed: Array, center: Array) -> Array:
+    """The diagonal of what `unpack` would write without a scale, for each term."""
+    offset = np.append((center - gram.shift) * gram.scale, 0)
+    sums = gram.panels.last_column(packed)
+    return gram.panels.diagonal(packed) - 2 * offset * sums + offset**2 * sums[:, -1:]

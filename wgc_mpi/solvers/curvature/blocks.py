@@ -1,0 +1,61 @@
+"""For many classes: each one's own block of the Hessian, without what couples them."""
+
+from functools import cached_property
+
+import numpy as np
+
+from wgc_mpi.glm.gram import Gram, centred_diagonals, unpack
+from wgc_mpi.rows import Array
+from wgc_mpi.solvers.cholesky import Cholesky, shifted_cholesky
+from wgc_mpi.solvers.curvature.gauge import ROUGH, Curvature, usable, without_common_move
+from wgc_mpi.solvers.curvature.gram_gauge import GramGauge
+from wgc_mpi.solvers.inverse import single_resolution
+from wgc_mpi.solvers.objective import Point
+from wgc_mpi.solvers.problem import Problem
+
+
+class BlockGauge(GramGauge):
+    def __init__(self, problem: Problem, columns: Array, *, is_opening: bool = False) -> None:
+        orders = [len(columns) + 1] * problem.outputs
+        super().__init__(
+            problem, columns, orders, is_by_output=True, may_be_single=is_opening, fewest_rows=15
+        )
+
+    def measure(self, theta: Array, damping: float = 0.0) -> tuple[Point, Curvature]:
+        point, gram, packed = self._measure_gram(theta, damping)
+        return point, _Blocks(self._problem, gram, packed)
+
+
+class _Blocks(Curvature):
+    error, distrust = 0.5, ROUGH
+
+    def __init__(self, problem: Problem, gram: Gram, packed: Array) -> None:
+        self._problem, self._gram, self._packed = problem, gram, packed
+        self.level = usable(packed[:, -1].mean())
+        features = np.append(gram.columns, problem.width)
+        self._features = features[problem.units.movable[features]]
+
+    def solve(self, gradient: Array, free: Array | None) -> Array:
+        move, gradient = np.zeros_like(gradient), without_common_move(gradient)
+        for output, (scale, factor) in enumerate(self._factors):
+            own = gradient[output, self._features]
+            move[output, self._features] = factor.solve(own / scale) / scale
+        return without_common_move(move)
+
+    @cached_property
+    def _factors(self) -> list[tuple[Array, Cholesky]]:
+        problem, gram, count = self._problem, self._gram, len(self._features)
+        center = problem.units.center[gram.columns] * problem.objective.divide_by
+        spread = np.append(problem.units.spread[gram.columns], 1)
+        ridge = problem.penalty.curvature(len(gram.columns)) / spread**2
+        diagonals = centred_diagonals(gram, self._packed, center) + ridge
+        shift = single_resolution(count) if gram.is_single else 1e-9
+        factors, block = [], np.empty((len(spread), len(spread)))
+        for packed, diagonal in zip(self._packed, diagonals, strict=True):
+            roots = np.sqrt(np.maximum(diagonal, 1e-12 * self.level))
+            unpack(gram, packed, center, 1 / roots, block)
+            block.flat[:: len(block) + 1] += ridge / roots**2
+            factor, _ = shifted_cholesky(block[:count, :count], problem.threads, shift)
+            factors.append(((roots * spread)[:count], factor))
+        del self._packed
+        return factors

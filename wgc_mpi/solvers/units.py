@@ -1,0 +1,86 @@
+"""Coordinates that do not depend on the features' units.
+
+Moves and gradients are kept for centred features. There the intercept is nearly independent of the
+coefficients, and large offsets do not cancel.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from wgc_mpi.rows import Array
+from wgc_mpi.sketch.moments import Moments
+
+_EPSILON = float(np.finfo(float).eps)
+# An effect below this share of the predictions is as good as zero: rounding hides its fifth digit.
+_NEGLIGIBLE = 1e-11
+
+
+@dataclass(frozen=True)
+class Units:
+    center: Array  # of the features; zero without an intercept
+    # These end with the intercept's entry.
+    spread: Array  # the root mean square about the centre
+    sizes: Array  # and about zero
+
+    @classmethod
+    def of(cls, moments: Moments, intercept: bool) -> "Units":
+        mean, variance = moments.mean, moments.variance
+        center = mean if intercept else np.zeros_like(mean)
+        spread = np.sqrt(np.append(variance + (mean - center) ** 2, float(intercept)))
+        return cls(center, spread, np.sqrt(np.append(variance + mean**2, 1)))
+
+    @cached_property
+    def movable(self) -> Array:
+        """A constant feature can do nothing that the intercept cannot, so it stays at zero."""
+        return self.spread > 0
+
+    @cached_property
+    def inverse_spread(self) -> Array:
+        return np.divide(1, self.spread, out=np.zeros_like(self.spread), where=self.movable)
+
+    def centred_gradient(self, gradient: Array) -> Array:
+        centred = gradient.copy()
+        centred[:, :-1] -= gradient[:, -1:] * self.center
+        return centred
+
+    def centred_move(self, move: Array) -> Array:
+        return self._with_intercept(move, move[:, :-1] @ self.center)
+
+    def plain_move(self, move: Array) -> Array:
+        return self._with_intercept(move, -(move[:, :-1] @ self.center))
+
+    def rounding_error(self, theta: Array) -> float:
+        """Of a prediction. It is large where large terms cancel."""
+        return _EPSILON * float((np.abs(theta) @ self.sizes).max())
+
+    def relative(self, move: Array, theta: Array, z_scale: float) -> float:
+        """A centred move's length as a share of the coefficients, where predictions are about
+        `z_scale`. It is the largest of three: in standard deviations, which no unit changes, and in
+        the user's units with and without the intercept."""
+        plain, least = self.plain_move(move), _NEGLIGIBLE * z_scale * self.inverse_spread
+        size, spread = np.abs(theta) + least, self.spread[:-1]
+        coef, step = size[:, :-1], move[:, :-1]
+        return max(_share(step * spread, coef * spread), _share(step, coef), _share(plain, size))
+
+    def largest_share(self, move: Array, theta: Array) -> float:
+        """By what share of itself any one coefficient moves, unless it has next to no effect."""
+        spread = self.spread[:-1]
+        effects = np.abs(theta[:, :-1]) * spread
+        least = 1e-3 * (np.sqrt(np.square(effects).mean()) + 1e-3)
+        return float((np.abs(move[:, :-1]) * spread / (effects + least)).max())
+
+    @staticmethod
+    def _with_intercept(move: Array, addition: Array) -> Array:
+        moved = move.copy()
+        moved[:, -1] += addition
+        return moved
+
+
+def _norm(table: Array) -> float:
+    return float(np.sqrt(np.vdot(table, table)))
+
+
+def _share(part: Array, whole: Array) -> float:
+    return _norm(part) / (_norm(whole) or 1e-150)
