@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from sklearn.linear_model import LogisticRegression
 
-from benchmarks.problems import logistic_objective
+from benchmarks.problems import objective_and_slope
 from tests.mpi_jobs import TRAIN, read_summary, read_theta, run_job
 
 GAP = 1e-6
@@ -23,10 +23,19 @@ class Contest:
     X: Any
     y: np.ndarray
     l2: float
+    loss: str = "logistic"
+    l1: float = 0.0
     least: float = np.nan  # the objective's minimum
 
     def objective(self, theta):
-        return logistic_objective(self.X, self.y, self.l2, theta[:-1], theta[-1])
+        return objective_and_slope(self.X, self.y, self.loss, theta, self.l2, self.l1)[0]
+
+    def certify_least(self, theta, convexity, intercept=True):
+        """Strong convexity bounds the minimum, given any point and a slope that NumPy computes."""
+        value, slope = objective_and_slope(self.X, self.y, self.loss, theta, self.l2, self.l1)
+        self.least = value - np.square(slope if intercept else slope[:, :-1]).sum() / (
+            2 * convexity
+        )
 
     def gap(self, theta):
         return self.objective(theta) / self.least - 1

@@ -17,8 +17,8 @@ PAPER_ITERATIONS = {2: (107.55, 145.6), 4: (75.3, 84.4)}
 PAPER_ERRORS = {1: (4.37, None), 4: (7.09, 9.08), 10: (7.78, 8.32), 20: (8.17, 8.5)}
 PAPER_MNIST_ITERATIONS = {1: (None, None), 4: (25.5, 24.67), 10: (14.67, 14.67), 20: (12.5, 12.67)}
 VARIANTS = {
-    "weighted": {"blocks": "shuffled"},
-    "unweighted": {"blocks": "shuffled", "unweighted": True},
+    "weighted": {"blocks": "shuffled", "sampling": "paper"},
+    "unweighted": {"blocks": "shuffled", "sampling": "paper", "unweighted": True},
     "uniform": {"blocks": "shuffled", "sampling": "uniform"},
     "sorted blocks": {},
 }
@@ -91,7 +91,7 @@ def measure(args):
             for rho in PAPER_ITERATIONS
             for variant in PAPER_VARIANTS
         ],
-        f"{name}, l2 = 1e-3, L-BFGS": [classification_row(args, images, *case) for case in cases],
+        f"{name}, l2 = 1e-3": [classification_row(args, images, *case) for case in cases],
     }
 
 

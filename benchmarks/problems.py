@@ -3,6 +3,7 @@
 import gzip
 
 import numpy as np
+from scipy.special import expit, logsumexp, softmax
 
 
 def logistic_problem(rows, width, smallest_scale=1.0, dtype=np.float64):
@@ -38,18 +39,18 @@ def lasso_problem(rows, width):
     return X, X @ truth + rng.standard_normal(rows)
 
 
-def softmax_problem(rows, width, classes=20, signal=2.0):
-    """The commonest class has about 50 times the rows of the rarest."""
+def softmax_problem(rows, width, classes=20):
+    """The classes' intercepts fall from 0 to -5, so their sizes are uneven."""
     rng = np.random.default_rng(0)
     X = autoregressive(rng, rows, width, 0.9)
-    z = X @ rng.normal(0, signal / width**0.5, (width, classes)) - np.linspace(0, 5, classes)
+    z = X @ rng.normal(0, 2 / width**0.5, (width, classes)) - np.linspace(0, 5, classes)
     return X, (z + rng.gumbel(size=z.shape)).argmax(axis=1) * 1.0
 
 
-def wide_problem(rows, width, signal=3.0):
+def wide_problem(rows, width):
     rng = np.random.default_rng(0)
     X = autoregressive(rng, rows, width, 0.95)
-    z = X @ rng.normal(0, signal / width**0.5, width)
+    z = X @ rng.normal(0, 3 / width**0.5, width)
     return X, (z + rng.logistic(size=rows) > 0) * 1.0
 
 
@@ -80,7 +81,21 @@ def load_images(mnist):
     return "MNIST 4 vs 9", pixels[chosen], (digits[chosen] == 9) * 1.0
 
 
-def logistic_objective(X, y, l2, coef, intercept):
-    coef = np.ravel(coef)
-    z = X @ coef + np.ravel(intercept)
-    return float(np.mean(np.logaddexp(0, z) - y * z) + l2 / 2 * coef @ coef)
+def objective_and_slope(X, y, loss, theta, l2=0.0, l1=0.0):
+    """The second is the shortest subgradient. theta has a row for each output, intercept last."""
+    theta, y = np.reshape(theta, (-1, X.shape[1] + 1)), y[:, None]
+    coef = theta[:, :-1]
+    z = X @ coef.T + theta[:, -1]
+    if loss == "softmax":
+        true = y == np.arange(len(theta))
+        values, slopes = logsumexp(z, axis=1) - z[true], softmax(z, axis=1) - true
+    elif loss == "logistic":
+        values, slopes = np.logaddexp(0, z) - y * z, expit(z) - y
+    elif loss == "poisson":
+        values, slopes = np.exp(z) - y * z, np.exp(z) - y
+    else:
+        values, slopes = (z - y) ** 2 / 2, z - y
+    smooth = (X.T @ slopes).T / len(y) + l2 * coef
+    slope = np.where(coef == 0, smooth - smooth.clip(-l1, l1), smooth + l1 * np.sign(coef))
+    value = values.mean() + l2 / 2 * np.square(coef).sum() + l1 * np.abs(coef).sum()
+    return float(value), np.column_stack([slope, slopes.mean(axis=0)])

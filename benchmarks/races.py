@@ -1,16 +1,18 @@
 """From a file to a model, as whole processes, beside the fastest peer on the same cores.
 
-Logistic loss, l2 = 1e-6, files in the page cache. A peer is scikit-learn in a process that loads
-the file, at the loosest tolerance that reaches a relative gap of 1e-6. `train` runs at its default
-tolerance, with --stragglers 0. The contenders take turns, and each figure is the median of five.
+Files are in the page cache. A peer is scikit-learn or glum in a process that loads the file, at the
+loosest tolerance that reaches a relative gap of 1e-6. `train` runs at its default tolerance, with
+--stragglers 0. The contenders take turns, and each figure is the median of three.
 `prepare` has 2 ranks; the plain copy writes the same bytes to the disk and does nothing else.
 """
 
 import os
 import shutil
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -19,50 +21,102 @@ from sklearn.linear_model import LogisticRegression, Ridge
 
 from benchmarks.harness import run_benchmark
 from benchmarks.ladder import GAP, TOLERANCES, Contest
-from benchmarks.problems import logistic_problem
-from tests.mpi_jobs import PREPARE, TRAIN, Job, read_summary, read_theta, run_job
-from wgc_mpi import Settings, fit_arrays
+from benchmarks.peer_process import load
+from benchmarks.problems import (
+    category_table,
+    lasso_problem,
+    logistic_problem,
+    softmax_problem,
+    wide_problem,
+)
+from tests.mpi_jobs import PREPARE, TRAIN, Job, read_summary, run_job
+from tests.reference import table_of
+from wgc_mpi import Settings, fit_arrays, load_model
 
 L2, GROUP_ROWS = 1e-6, 250_000
 PEER = Path(__file__).with_name("peer_process.py")
-# Rows, features, the smallest scale, and the solvers that have a chance.
-SETS = {
-    "ill": (400_000, 600, 0.01, ["newton-cholesky"]),
-    "tall": (5_000_000, 40, 1.0, ["lbfgs", "newton-cholesky"]),
+LEAST_EIGENVALUE = 0.03  # of the lasso's features; 0.053 without sampling noise
+
+
+class Race(NamedTuple):
+    make: Callable  # X and y from a size, or the columns of a table
+    size: tuple
+    quick_size: tuple
+    loss: str
+    penalty: dict
+    solvers: list  # those that have a chance
+
+
+def as_table(rows, width):
+    X, y = logistic_problem(rows, width)
+    return {f"x{i}": column for i, column in enumerate(X.T)} | {"y": y}
+
+
+FAINT, BOTH = {"l2": L2}, ["lbfgs", "newton-cholesky"]
+RACES = {
+    "ill": Race(logistic_problem, (400_000, 600, 0.01), (), "logistic", FAINT, BOTH[1:]),
+    "tall": Race(logistic_problem, (5_000_000, 40), (4000, 5), "logistic", FAINT, BOTH),
+    "tall Parquet": Race(as_table, (5_000_000, 40), (), "logistic", FAINT, BOTH),
+    "lasso": Race(lasso_problem, (100_000, 1000), (2000, 60), "squared", {"l1": 0.01}, ["Lasso"]),
+    "softmax": Race(softmax_problem, (200_000, 200), (), "softmax", {"l2": 1e-5}, ["newton-cg"]),
+    "wide": Race(
+        wide_problem, (30_000, 4000), (), "logistic", {"l2": 1e-4}, ["newton-cg", "newton-cholesky"]
+    ),
+    "categories": Race(
+        category_table, (1_000_000,), (5000, (5, 30)), "poisson", {"l2": 1e-5}, ["glum"]
+    ),
 }
 
 
 def in_turns(contenders, turns):
-    """The median seconds of each, after a turn that only warms the caches."""
-    seconds = [[run() for run in contenders.values()] for _ in range(turns + 1)]
-    return dict(zip(contenders, np.median(seconds[1:], axis=0).tolist(), strict=True))
+    """The median seconds of each."""
+    seconds = [[run() for run in contenders.values()] for _ in range(turns)]
+    return dict(zip(contenders, np.median(seconds, axis=0).tolist(), strict=True))
 
 
-def race(folder, contest, files, flags, solvers, turns):
+def write_files(folder, made):
+    """The files, the flags that name their target, and X and y as the peers see them."""
+    if isinstance(made, dict):
+        pq.write_table(pa.table(made), table := folder / "table.parquet", GROUP_ROWS)
+        return [table], ("--target", "y"), *load([table], "scikit-learn")
+    files = [folder / "X.npy", folder / "y.npy"]
+    for file, array in zip(files, made, strict=True):
+        np.save(file, array)
+    return files, ("--labels", files[1]), *made
+
+
+def run_race(folder, race, contest, files, flags, turns):
+    ((kind, strength),), run = race.penalty.items(), folder / "run"
+    flags = (*flags, "--loss", race.loss, f"--{kind}", strength, "--stragglers", 0, "--overwrite")
+
     def peer(solver, tol):
-        saved = folder / "peer.npy"
-        job = run_job(None, PEER, solver, L2, tol, saved, *files, timeout=3600, check=True)
-        return job.seconds, np.load(saved)
+        arguments = (race.loss, solver, strength, tol, saved := folder / "peer.npy", *files)
+        return run_job(None, PEER, *arguments, timeout=3600, check=True).seconds, np.load(saved)
 
-    def ours(ranks):
-        arguments = (files[0], *flags, "--l2", L2, "--stragglers", 0, "--overwrite")
-        job = run_job(ranks, *TRAIN, *arguments, "--out", folder / "run", check=True)
-        assert contest.gap(read_theta(folder / "run")) <= GAP
+    def ours(ranks, *more):
+        job = run_job(ranks, *TRAIN, files[0], *flags, *more, "--out", run, check=True)
+        assert more or contest.gap(table_of(load_model(run))) <= GAP
         return job.seconds
 
-    contenders = {}
-    for solver in solvers:
-        tol = next(tol for tol in TOLERANCES if contest.gap(peer(solver, tol)[1]) <= GAP)
-        contenders[solver] = lambda solver=solver, tol=tol: peer(solver, tol)[0]
+    ours(None, "--tol", 1e-10)
+    contest.certify_least(table_of(load_model(run)), contest.l2 or LEAST_EIGENVALUE)
+    found = {}
+    for solver in race.solvers:
+        for tol in TOLERANCES[1:]:
+            seconds, theta = peer(solver, tol)
+            if contest.gap(theta) <= GAP:
+                found[solver] = seconds, tol
+                break
+    fastest = min(found, key=found.get)
+    contenders = {"peer": lambda: peer(fastest, found[fastest][1])[0]}
     seconds = in_turns(contenders | {"one": partial(ours, None), "mpi": partial(ours, 3)}, turns)
-    fastest = min(solvers, key=seconds.get)
     return {
         "fastest peer": fastest,
-        "peer s": seconds[fastest],
+        "peer s": seconds["peer"],
         "one process s": seconds["one"],
         "mpirun -n 3 s": seconds["mpi"],
-        "rounds": read_summary(folder / "run")["rounds"],
-        "times faster": seconds[fastest] / min(seconds["one"], seconds["mpi"]),
+        "rounds": read_summary(run)["rounds"],
+        "times faster": seconds["peer"] / min(seconds["one"], seconds["mpi"]),
     }
 
 
@@ -123,38 +177,31 @@ def small_arrays(turns):
 
 
 def measure(args):
-    folder, turns = args.scratch, 1 if args.quick else 5
-    tables = {
-        "file to model": [],
-        "prepare": [],
-        "fit_arrays on 1000 x 20": small_arrays(40 * turns),
-    }
-    for name, (rows, width, scale, solvers) in SETS.items():
-        if args.quick and name != "tall":
+    folder, turns = args.scratch, 1 if args.quick else 3
+    tables = {"file to model": [], "fit_arrays on 1000 x 20": small_arrays(70 * turns)}
+    for name in args.only or RACES:
+        race = RACES[name]
+        if not (size := race.quick_size if args.quick else race.size):
             continue
-        X, y = logistic_problem(*((4000, 5) if args.quick else (rows, width)), scale)
-        solvers = solvers[:1] if args.quick else solvers
-        files, table = [folder / "X.npy", folder / "y.npy"], folder / "table.parquet"
-        np.save(files[0], X)
-        np.save(files[1], y)
-        if name == "tall":
-            columns = {f"x{i}": column for i, column in enumerate(X.T)}
-            pq.write_table(pa.table(columns | {"y": y}), table, GROUP_ROWS)
+        race = race._replace(solvers=race.solvers[:1]) if args.quick else race
+        files, flags, X, y = write_files(folder, race.make(*size))
         os.sync()  # or the first contender would wait for the writing of its input
-        contest, flags = Contest(X, y, L2), ("--labels", files[1])
-        contest.find_least(fit_arrays(X, y, Settings(l2=L2)))
-        races = [(name, files, flags)] + [(f"{name} Parquet", [table], ())] * (name == "tall")
-        for title, *inputs in races:
-            row = race(folder, contest, *inputs, solvers, turns)
-            tables["file to model"].append({"race": title} | row)
-        row = preparing(folder, files[0], flags, args.baseline, min(turns, 3))
-        tables["prepare"].append({"set": name} | row)
-    return tables | {"tall, s = 1": [sleeping(folder, files[0], flags, min(turns, 3))]}
+        contest = Contest(X, y, **{"l2": 0.0} | race.penalty, loss=race.loss)
+        row = run_race(folder, race, contest, files, flags, turns)
+        tables["file to model"].append({"race": name} | row)
+        del X, y, contest
+        if name in ("ill", "tall"):
+            row = preparing(folder, files[0], flags, args.baseline, turns)
+            tables.setdefault("prepare", []).append({"set": name} | row)
+        if name == "tall":
+            tables["tall, s = 1"] = [sleeping(folder, files[0], flags, turns)]
+    return tables
 
 
 def add_arguments(parser):
     help = "the Python of an environment with another release, whose prepare is timed too"
     parser.add_argument("--baseline", metavar="PYTHON", type=Path, help=help)
+    parser.add_argument("--only", nargs="+", choices=RACES, metavar="RACE", help="default: all")
 
 
 if __name__ == "__main__":

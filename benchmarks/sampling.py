@@ -10,7 +10,8 @@ from wgc_mpi import Settings, fit, prepare_arrays
 
 VARIANTS = {
     "uniform": {"sampling": "uniform", "blocks": "shuffled"},
-    "shuffled blocks": {"blocks": "shuffled"},
+    "shuffled blocks": {"blocks": "shuffled", "sampling": "paper"},
+    "sorted blocks, the paper's draw": {"sampling": "paper"},
     "sorted blocks": {},
 }
 

@@ -1,8 +1,9 @@
-"""A sparse logistic fit to a relative gap of 1e-6, beside scikit-learn's liblinear and lbfgs.
+"""A sparse logistic fit to a relative gap of 1e-6, beside LIBLINEAR's two solvers and lbfgs.
 
 A million rows and features with 50 million non-zeros, l2 = 1e-6. Features are equally common in
 one set, and fall off as words do in the other. There is no intercept, as liblinear would penalise
-it. The peers start with the data in memory; `train` has 2 workers and is timed from its launch.
+it. The peers start with the data in memory; `train` is timed from its launch, and reads shards,
+or else the `.npz` file, from which it first has to make them.
 """
 
 from functools import partial
@@ -11,10 +12,11 @@ import numpy as np
 import scipy.sparse
 
 from benchmarks.harness import run_benchmark
-from benchmarks.ladder import Contest
+from benchmarks.ladder import TOLERANCES, Contest
 from tests.mpi_jobs import PREPARE, TRAIN, Job, read_theta, run_job
 
 L2, ROW_ENTRIES = 1e-6, 50
+LATE = TOLERANCES[2:]  # looser ones are far from the gap, and each try takes long
 FLAGS = ("--no-intercept", "--stragglers", 0)
 
 
@@ -45,19 +47,29 @@ def compare(args, X, y):
     with Job(3, *TRAIN, dataset, *tight) as job:
         peaks = job.wait_and_weigh(3600)
         job.check()
-    # Strong convexity certifies the minimum from a gradient that SciPy computes.
-    theta = read_theta(folder / "run")
-    gradient = (1 / (1 + np.exp(-(X @ theta[:-1]))) - y) @ X / len(y) + L2 * theta[:-1]
-    contest.least = contest.objective(theta) - gradient @ gradient / (2 * L2)
+    contest.certify_least(read_theta(folder / "run"), L2, intercept=False)
 
-    def peer(solver, tol):
-        return contest.time_peer(contest.scikit_learn(solver, tol, fit_intercept=False))
+    def peer(solver, dual, tol):
+        options = {"fit_intercept": False, "dual": dual, "random_state": 0}
+        return contest.time_peer(contest.scikit_learn(solver, tol, **options))
+
+    def from_file(tol):
+        flags = ("--labels", folder / "y.npy", *FLAGS)
+        return contest.time_train(None, folder / "X.npz", tol, *flags)
 
     climb = partial(contest.climb, tolerances=[1e-6], repeats=1) if args.quick else contest.climb
-    rows = [climb(solver, partial(peer, solver)) for solver in ("liblinear", "lbfgs")]
+    climb = climb if args.quick else partial(climb, tolerances=[1, 0.3, 0.1, 0.03, *TOLERANCES])
+    rows = [
+        climb("liblinear, dual", partial(peer, "liblinear", True)),
+        climb("liblinear, primal", partial(peer, "liblinear", False), tolerances=LATE),
+        climb("lbfgs", partial(peer, "lbfgs", False), tolerances=LATE),
+    ]
     fastest = min(row["seconds"] for row in rows)
-    ours = climb("train", lambda tol: contest.time_train(3, dataset, tol, *FLAGS))
-    rows += [ours, ours | {"solver": "prepare + train", "seconds": prepare + ours["seconds"]}]
+    for name, ranks in (("train, one process", None), ("train, mpirun -n 3", 3)):
+        rows.append(climb(name, lambda tol, n=ranks: contest.time_train(n, dataset, tol, *FLAGS)))
+    ours = rows[-1]
+    rows.append(ours | {"solver": "prepare + train", "seconds": prepare + ours["seconds"]})
+    rows.append(climb("train from the file", from_file, tolerances=[ours["tol"]], repeats=1))
     memory = {"CSR MB": (X.data.nbytes + X.indices.nbytes + X.indptr.nbytes) / 1e6}
     memory |= {f"rank {rank} MB": peak / 1e6 for rank, peak in sorted(peaks.items())}
     return [row | {"fastest peer / this": fastest / row["seconds"]} for row in rows], memory

@@ -23,6 +23,7 @@ from wgc_mpi.glm.families import FAMILIES
 from wgc_mpi.glm.families.own import Loss
 from wgc_mpi.runs.folder import RunFolder
 from wgc_mpi.runs.model import Model, load_model
+from wgc_mpi.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -183,5 +184,5 @@ def _on_ranks(
     if custom_loss is not None and (settings.loss or custom_loss.name in FAMILIES):
         raise InputError("a custom loss needs a name of its own, and no `loss` in the settings")
     threads, console = int(settings.threads or own_cores()), Console("auto" if verbose else "none")
-    with session(comm, threads, [custom_loss, arrays], console) as role:
+    with one_blas_thread(), session(comm, threads, [custom_loss, arrays], console) as role:
         return lead(role) if isinstance(role, Server) else role.farewell

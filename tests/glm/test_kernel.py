@@ -55,9 +55,9 @@ def test_the_native_kernel_is_built():
 def test_every_kernel_matches_the_dense_formula(loss, dtype, rows, width, sparse, weighted):
     rng = np.random.default_rng([rows, width])
     X = (255.9 * rng.random((rows, width)) * (rng.random((rows, width)) < 0.6)).astype(dtype)
-    y = rng.integers(3 if loss == "softmax" else 2, size=rows).astype(float)
+    y = rng.integers(7 if loss == "softmax" else 2, size=rows).astype(float)
     weights = rng.integers(3, size=rows) / 2 if weighted else None
-    theta = rng.standard_normal((3 if loss == "softmax" else 1, width + 1)) / (100 * width**0.5)
+    theta = rng.standard_normal((7 if loss == "softmax" else 1, width + 1)) / (100 * width**0.5)
     batch = Batch(SparseRows.from_scipy(scipy.sparse.csr_array(X)) if sparse else X, y, weights)
     expected = -2.5 * dense_formula(loss, X, y, batch.weights_or_ones(), theta)
     for kernel in KERNELS:

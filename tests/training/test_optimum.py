@@ -38,7 +38,7 @@ def peer_theta(peer):
     return np.append(peer.coef_, peer.intercept_)
 
 
-@pytest.mark.parametrize("optimizer", ["lbfgs", "nesterov", "gd"])
+@pytest.mark.parametrize("optimizer", ["newton", "lbfgs", "nesterov", "gd"])
 @pytest.mark.parametrize("loss", ["squared", "logistic", "poisson", "softmax"])
 @pytest.mark.parametrize("variant", ["plain", "weighted", "sparse", "no intercept"])
 def test_fits_match_scikit_learn(solve, optimizer, loss, variant):
@@ -64,7 +64,7 @@ def test_fits_match_scikit_learn(solve, optimizer, loss, variant):
         np.testing.assert_allclose(model.predict_proba(X), peer.predict_proba(X), atol=1e-7)
 
 
-@pytest.mark.parametrize("optimizer", ["lbfgs", "nesterov", "gd"])
+@pytest.mark.parametrize("optimizer", ["newton", "lbfgs", "nesterov", "gd"])
 @pytest.mark.parametrize("l2", [0, 0.05])
 def test_lasso_and_elastic_net_have_exact_zeros(solve, optimizer, l2):
     X, y = make_problem(width=30)
@@ -133,7 +133,7 @@ def test_coefficients_refer_to_the_divided_features(solve):
     np.testing.assert_allclose(model.predict_proba(pixels), peer.predict_proba(pixels / 255), 1e-6)
 
 
-@pytest.mark.parametrize("optimizer", ["lbfgs", "nesterov"])
+@pytest.mark.parametrize("optimizer", ["newton", "lbfgs", "nesterov"])
 def test_large_counts_do_not_overflow_poisson(solve, optimizer):
     X, y = make_problem("poisson")
     model = solve(X, 1e5 * y, loss="poisson", optimizer=optimizer, tol=1e-4)

@@ -42,18 +42,18 @@ def test_poisson(train):
     assert found == pytest.approx((-0.0525351, -0.2470868, 0.2061151, 0.7003529), abs=1e-7)
 
 
-def test_longley_to_eight_digits(train):
+def test_longley_to_eleven_digits(train):
     lines = (SHARED / "Longley.dat").read_text().splitlines()
     certified = [float(line.split()[1]) for line in lines[30:37]]
     model = train(SHARED / "Longley.dat", "--skip-lines", 60, "--target", 1)
-    np.testing.assert_allclose([model.intercept, *model.coef], certified, rtol=1e-8)
+    np.testing.assert_allclose([model.intercept, *model.coef], certified, rtol=3e-11)
     assert model.summary["converged"]
 
 
 def test_mnist_is_solved_in_few_rounds(train, tmp_path):
     optimum = 0.073106047399
     assert train(*MNIST, "--l2", 1e-4).summary["objective"] == pytest.approx(optimum, 1e-10)
-    first_rounds = read_rounds(tmp_path / "run")[:25]
+    first_rounds = read_rounds(tmp_path / "run")[:8]
     assert min(float(row["objective"]) for row in first_rounds) < optimum * (1 + 1e-6)
 
 

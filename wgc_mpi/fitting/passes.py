@@ -1,8 +1,10 @@
 """Where a solver meets the engine: each question about the rows becomes a pass by the workers."""
 
+import math
 import operator
 from collections.abc import Callable
 from functools import cached_property, partial, reduce
+from typing import Any
 
 import numpy as np
 
@@ -10,9 +12,10 @@ from wgc_mpi.dataset.dataset import Blocks, Dataset
 from wgc_mpi.engine.server import Server
 from wgc_mpi.fitting.setup import Setup
 from wgc_mpi.glm.kernel import divided
+from wgc_mpi.glm.margins import Margins, harmful_moves, margins_of
 from wgc_mpi.glm.metrics import Score
 from wgc_mpi.glm.row_statistic import RowStatistic
-from wgc_mpi.glm.statistics import Gradient, Margins, margins_of, score_test_rows
+from wgc_mpi.glm.statistics import Gradient, score_test_rows
 from wgc_mpi.rows import Array
 from wgc_mpi.runs.plan import Plan
 from wgc_mpi.sketch.moments import Moments, moments_of
@@ -65,11 +68,13 @@ class Passes:
 
     def find_margins(self, moves: list[Array]) -> list[Margins]:
         moves = [divided(move, self._objective.divide_by) for move in moves]
-        each: list[list[Margins]] = self._server.collect(
-            partial(margins_of, self._setup.family, moves), operator.add
-        )
-        counted = [own for own, factor in zip(each, self._plan.factors, strict=True) if factor]
-        return [reduce(Margins.merge, found) for found in zip(*counted, strict=True)]
+        each = self._ask_counted(partial(margins_of, self._setup.family, moves))
+        return [reduce(Margins.merge, found) for found in zip(*each, strict=True)]
+
+    def find_harmful_moves(self) -> Array:
+        shape = 2, self.problem.outputs, self.problem.width
+        each = self._ask_counted(partial(harmful_moves, self._setup.family, shape[1]))
+        return np.unpackbits(reduce(operator.or_, each), count=math.prod(shape)).reshape(shape) > 0
 
     def score_test_rows(self, theta: Array) -> Score:
         if not self._dataset.manifest.test_rows:
@@ -78,6 +83,11 @@ class Passes:
         return self._server.collect(
             partial(score_test_rows, self._setup.family, theta), operator.add
         )
+
+    def _ask_counted(self, question: Callable[[Any, int], Any]) -> list[Any]:
+        """The answer of each partition that has weight."""
+        each: list[Any] = self._server.collect(question, operator.add)
+        return [own for own, factor in zip(each, self._plan.factors, strict=True) if factor]
 
     def _evaluate(self, theta: Array) -> Point:
         self._log(point := self._objective(theta))

@@ -132,7 +132,7 @@ class _Training:
 
     def _iterate(self, solver: Solver) -> Verdict:
         given, now, passes = self._setup.given, self._server.now, self._passes
-        referee, saved_at = Referee(passes.problem, solver, given.tol, passes.find_margins), now()
+        referee, saved_at = Referee(passes.problem, solver, given.tol, passes), now()
         with self._server.console.progress("training", given.max_iter, "iterations") as progress:
             while True:
                 point = solver.point

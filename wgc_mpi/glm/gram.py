@@ -52,7 +52,8 @@ class Gram(RowStatistic):
     def _cut(self, batch: Batch, parameters: int) -> Iterable[slice]:
         most = PIECE_VALUES // max(len(self.thresholds), 8)
         if not self.is_scattered:
-            most = min(most, PIECE_VALUES // self.panels.order)
+            copies = len(self.thresholds) / 4 if self.most_merged == 1 else 1  # of each row
+            most = min(most, int(PIECE_VALUES / self.panels.order / max(copies, 1)))
         return tiles(batch.rows, max(PIECE_VALUES, 8 * parameters), max(most, 32))
 
     def _of_piece(self, piece: Batch, z: Array) -> Any:

@@ -53,6 +53,20 @@ class Penalty:
         slope[:, -1] = gradient[:, -1]
         return slope
 
+    def best_common_move(self, table: Array) -> Array:
+        """Add to all outputs of each feature the one number that makes the penalty least.
+
+        That is the median of the kinks and of the minima between them (Li and Osher).
+        """
+        coef, outputs = table[:, :-1], len(table)
+        slopes = np.arange(-outputs, outputs + 1, 2)[:, None] + 0 * coef[0]
+        if self.l2:
+            minima = self.l1 / self.l2 / outputs * slopes - coef.mean(axis=0)
+        else:
+            minima = np.where(slopes == 0, 0, np.copysign(np.inf, slopes))
+        move = np.sort(np.vstack([-coef, minima]), axis=0)[outputs]
+        return np.column_stack([coef + move, table[:, -1]])
+
     def kink_change(self, theta: Array, move: Array) -> float:
         """What a move adds to the part that is not smooth. A tiny one does not cancel."""
         if self.is_smooth:

@@ -3,14 +3,17 @@
 Both are for features that count as `x - shift`, with the intercept last.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from wgc_mpi.glm.row_statistic import PIECE_VALUES, RowStatistic
 from wgc_mpi.native.columns import sum_columns
-from wgc_mpi.rows import Array, Batch, SparseRows, as_matrix, tiles
+from wgc_mpi.rows import Array, Batch, Rows, SparseRows, as_matrix, join_rows, tiles
+from wgc_mpi.threads import run_all
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -42,21 +45,42 @@ class HessianProducts(RowStatistic):
     def size(self) -> int:
         return self.directions.size
 
-    def _cut(self, batch: Batch, parameters: int) -> Iterable[slice]:
-        # Each piece makes a whole result, so it must outweigh that.
-        most = 8 * PIECE_VALUES // self.directions[0].size
-        return tiles(batch.rows, max(PIECE_VALUES, min(2 * self.size, 16 * PIECE_VALUES)), most)
-
-    def _of_piece(self, piece: Batch, z: Array) -> Array:
+    @cached_property
+    def _table(self) -> Array:
         table = self.directions.reshape(len(self.directions), -1)
-        table = table if self.scale is None else table * self.scale[:, None]
-        if isinstance(piece.rows, SparseRows):
-            matrix, shift = as_matrix(piece.rows), self.shift
+        return table if self.scale is None else table * self.scale[:, None]
+
+    def _cut(self, batch: Batch, parameters: int) -> Iterable[slice]:
+        most = PIECE_VALUES // self.directions[0].size
+        return tiles(batch.rows, max(PIECE_VALUES, 8 * parameters), max(most, 64))
+
+    def _of_piece(self, piece: Batch, z: Array) -> tuple[Rows, Array]:
+        """The rows, which are shifted if they are dense, and their weighted and bent moves."""
+        rows, coefs, intercepts = piece.rows, self._table[:-1], self._table[-1]
+        if isinstance(rows, SparseRows):
+            intercepts = intercepts - self.shift @ coefs
         else:
-            matrix, shift = piece.rows - self.shift, np.zeros_like(self.shift)
-        moves = matrix @ table[:-1] + (table[-1] - shift @ table[:-1])
-        moves = moves.reshape(len(piece), *self.directions.shape[1:])
+            rows = rows - self.shift
+        moves = (as_matrix(rows) @ coefs + intercepts).reshape(-1, *self.directions.shape[1:])
         bent = self.family.curvature_times(z, piece.targets, moves) + self.floor * moves
-        bent = bent.reshape(len(piece), -1) * piece.weights_or_ones()[:, None]
-        totals = bent.sum(axis=0)
-        return np.vstack([matrix.T @ bent - np.outer(shift, totals), totals]).ravel()
+        return rows, bent.reshape(len(piece), -1) * piece.weights_or_ones()[:, None]
+
+    def _fullness(self, part: Any) -> float:
+        return (part[0].nbytes + part[1].nbytes) / min(max(4 * self.size, 1 << 20), 64 << 20)
+
+    def _add(self, parts: Sequence[Any], factors: Array, out: Array, threads: int) -> None:
+        rows, bent = join_rows([rows for rows, _ in parts]), np.vstack([bent for _, bent in parts])
+        totals, tables = bent.sum(axis=0), out.reshape(len(out), len(self.directions), -1)
+        is_sparse, width = isinstance(rows, SparseRows), len(self.shift)
+        columns = as_matrix(rows).T.tocsr() if is_sparse else as_matrix(rows).T
+
+        def add_features(features: slice) -> None:
+            product = columns[features] @ bent
+            if is_sparse:
+                product -= np.outer(self.shift[features], totals)
+            for factor, table in zip(factors, tables, strict=True):
+                table[:-1][features] += factor * product
+
+        step = max(PIECE_VALUES // len(totals), 256)
+        run_all(add_features, [slice(j, j + step) for j in range(0, width, step)], threads)
+        tables[:, -1] += np.outer(factors, totals)

@@ -1,14 +1,13 @@
-"""What a fit asks of each partition. Everything here can be merged over rows."""
+"""What a fit asks of each partition. Everything here is additive over rows."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
 from wgc_mpi.glm.family import Family
-from wgc_mpi.glm.kernel import Kernel, bind_kernel, gradient_and_predictions, predictions
+from wgc_mpi.glm.kernel import Kernel, bind_kernel, predictions
 from wgc_mpi.glm.metrics import Score
 from wgc_mpi.native import INSTRUCTION_SETS
 from wgc_mpi.rows import Array, Batch, stored_values
@@ -80,33 +79,6 @@ def score_test_rows(family: Family, theta: Array, partition: Partition, _: int) 
     if partition.check:
         partition.check()
     return score
-
-
-class Margins(NamedTuple):
-    """Over the rows, the extremes of `Family.gain_and_harm` for one move of the coefficients."""
-
-    gain: float = -np.inf
-    least_gain: float = np.inf
-    harm: float = -np.inf
-
-    def merge(self, other: "Margins") -> "Margins":
-        least = min(self.least_gain, other.least_gain)
-        return Margins(max(self.gain, other.gain), least, max(self.harm, other.harm))
-
-
-def margins_of(
-    family: Family, moves: Sequence[Array], partition: Partition, threads: int
-) -> Steps[list[list[Margins]]]:
-    """For each move. They are in a list, as rank 0 knows which partitions have weight."""
-    found = [Margins()] * len(moves)
-    for batch in partition.batches:
-        counted = batch.weights_or_ones() > 0
-        for number, move in enumerate(moves if counted.any() else []):
-            z = gradient_and_predictions(batch, family, move.ravel())[1]
-            gain, harm = family.gain_and_harm(z[counted], batch.targets[counted])
-            found[number] = found[number].merge(Margins(gain.max(), gain.min(), harm.max()))
-            yield
-    return [found]
 
 
 def has_native_kernel() -> bool:

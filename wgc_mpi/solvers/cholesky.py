@@ -44,6 +44,10 @@ class Cholesky:
             result[..., cut] = (result[..., cut] - rest) @ inverse.T
         return size * result.astype(np.float64, copy=False)
 
+    def pivots(self) -> Array:
+        """What is left of each diagonal entry, once the variables before it have had their say."""
+        return np.concatenate([inverse.diagonal() ** -2.0 for _, inverse in self._blocks])
+
     def least_eigenvalue(self) -> float:
         """An estimate from above, by inverse iteration."""
         vector = np.sin(np.arange(1, len(self._upper) + 1) ** 2)

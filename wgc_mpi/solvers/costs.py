@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 # Rank 0 holds at most so many bytes of replies in one round, and factors at most so many variables.
-REPLY_BYTES, WIDEST = 768 << 20, 8000
+REPLY_BYTES, WIDEST = 768 << 20, 10_240
 
 _LATENCY_SECONDS = 0.01  # of a round, with its wait for the slowest of the first f
 _MEMORY_RATE, _NETWORK_RATE, _DOUBLE_RATE, _SPARSE_RATE = 3e10, 1.5e9, 1.2e11, 7e8

@@ -13,7 +13,7 @@ from wgc_mpi.solvers.cholesky import Cholesky, restore, shifted_cholesky
 # Eigenvalues below the first share of the largest are lost in rounding. If there are any, all
 # below the second are measured again from the rows.
 _UNRESOLVED, _DOUBTFUL = 3e-12, 1e-8
-_SMALL_ORDER = 500  # up to here a whole eigendecomposition is quick
+_SMALL_ORDER, _LARGE_ORDER = 500, 2500  # up to which an eigendecomposition is quick, and bearable
 # A combination of features counts as constant if it varies by less than these shares of their
 # spread, or of their size in float64 and in float32.
 _FAINTEST, _DOUBLE_NOISE, _SINGLE_NOISE = 1e-10, 5e-14, 1e-7
@@ -66,7 +66,9 @@ class Inverse:
         if is_single:
             raise NeedsDouble
         restore(matrix)
-        doubtful = _doubtful_directions(matrix, top, threads)
+        if (doubtful := _doubtful_directions(matrix, top, threads)) is None:
+            self._factor, self.is_sure = shifted_cholesky(matrix, threads, _DOUBTFUL)[0], False
+            return
         lifted = doubtful @ doubtful.T
         lifted += matrix
         self._factor, _ = shifted_cholesky(lifted, threads, 1e-16 * top)
@@ -103,12 +105,13 @@ def _largest_eigenvalue(matrix: Array) -> float:
     return max(2 * float(np.linalg.norm(vector)), 1)
 
 
-def _doubtful_directions(matrix: Array, top: float, threads: int) -> Array:
-    """Orthonormal eigenvectors. A few of many are found by inverse iteration on a block."""
-    order, count = len(matrix), 24
-    if order > _SMALL_ORDER:
+def _doubtful_directions(matrix: Array, top: float, threads: int) -> Array | None:
+    """Orthonormal eigenvectors. A few of many are found by inverse iteration on a block, and
+    many of very many not at all."""
+    if (order := len(matrix)) > _SMALL_ORDER:
         factor, shift = shifted_cholesky(matrix, threads, _UNRESOLVED * top)
-        while 4 * count < order:
+        count = int((factor.pivots() < 100 * _DOUBTFUL * top).sum()) + 16
+        while 4 * count < order and count < _SMALL_ORDER:
             block = np.random.default_rng(0).standard_normal((order, count))
             for _ in range(4):
                 block = np.linalg.qr(factor.solve(block.T).T)[0]
@@ -116,5 +119,7 @@ def _doubtful_directions(matrix: Array, top: float, threads: int) -> Array:
             if (is_doubtful := values < max(_DOUBTFUL * top, shift)).sum() < count - 8:
                 return block @ turn[:, is_doubtful]
             count *= 4
+    if order > _LARGE_ORDER:
+        return None
     values, vectors = np.linalg.eigh(matrix)
     return vectors[:, values < _DOUBTFUL * top]

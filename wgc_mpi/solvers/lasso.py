@@ -10,14 +10,14 @@ from wgc_mpi.native import compiled
 from wgc_mpi.rows import Array
 from wgc_mpi.solvers.cholesky import shifted_cholesky
 
-_MOST_TURNS, _MOST_DROPS = 60, 400
+_SWEEPS, _MOST_TURNS, _MOST_DROPS = 20, 60, 200
 
 
 def solve_lasso(matrix: Array, l1: Array, theta: Array, gradient: Array, threads: int) -> Array:
     """Minimise `gradient . d + d' matrix d / 2 + l1 . |theta + d|`, and return theta + d."""
     found, slope = theta.copy(), gradient.copy()
     for _ in range(_MOST_TURNS):
-        _descend(matrix, l1, found, slope, 20 + int(np.count_nonzero(found)) // 10)
+        _descend(matrix, l1, found, slope)
         is_least = _step_on_support(matrix, l1, found, slope, threads)
         slope = gradient + matrix @ (found - theta)
         if is_least and not ((found == 0) & (np.abs(slope) > l1 * (1 + 1e-10)) & (l1 > 0)).any():
@@ -25,11 +25,11 @@ def solve_lasso(matrix: Array, l1: Array, theta: Array, gradient: Array, threads
     return found
 
 
-def _descend(matrix: Array, l1: Array, theta: Array, slope: Array, sweeps: int) -> None:
+def _descend(matrix: Array, l1: Array, theta: Array, slope: Array) -> None:
     if compiled:
-        compiled.descend(matrix, l1, theta, slope, sweeps)
+        compiled.descend(matrix, l1, theta, slope, _SWEEPS)
         return
-    for j in np.tile(np.arange(len(theta)), min(sweeps, 20)).tolist():
+    for j in np.tile(np.arange(len(theta)), _SWEEPS).tolist():
         pull = matrix[j, j] * theta[j] - slope[j]
         best = np.sign(pull) * max(abs(pull) - l1[j], 0) / matrix[j, j]
         if move := best - theta[j]:

@@ -95,13 +95,21 @@ class QuasiNewton(Solver):
     def _apply_inverse(self, slope: Array, free: Array | None) -> Array:
         """The two-loop recursion."""
 
-        def solve(vector: Array) -> Array:
-            return self._solve(vector.reshape(slope.shape), free).ravel()
+        places = slice(None) if free is None else np.flatnonzero(free)
 
-        mask = None if free is None else free.ravel()
-        pairs = [(s, y) if mask is None else (s * mask, y * mask) for s, y in self._pairs]
+        def whole(vector: Array) -> Array:
+            if free is None:
+                return vector.reshape(slope.shape)
+            table = np.zeros_like(slope)
+            table.flat[places] = vector
+            return table
+
+        def solve(vector: Array) -> Array:
+            return self._solve(whole(vector), free).ravel()[places]
+
+        pairs = [(move[places], change[places]) for move, change in self._pairs]
         usable = [(s, y, sy) for s, y in pairs if (sy := s @ y) > 0]
-        vector, alphas = slope.flatten(), []
+        vector, alphas = slope.flatten()[places], []
         for move, change, product in reversed(usable):
             alphas.append(move @ vector / product)
             _add_multiple(vector, -alphas[-1], change)
@@ -111,7 +119,7 @@ class QuasiNewton(Solver):
             vector *= product / (change @ solve(change))
         for move, change, product in usable:
             _add_multiple(vector, alphas.pop() - change @ vector / product, move)
-        return vector.reshape(slope.shape)
+        return whole(vector)
 
     def _search(self, step: Step, evaluate: Callable[[Array], Point]) -> Point | None:
         here, units = self.point, self._units

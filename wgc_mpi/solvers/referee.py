@@ -7,13 +7,14 @@ A small gradient says little, as its size depends on the user's units. The Newto
 from dataclasses import dataclass
 from functools import cached_property
 
-from wgc_mpi.solvers.newton import Newton, Outlook
+from wgc_mpi.solvers.newton import Newton
+from wgc_mpi.solvers.outlook import Outlook
 from wgc_mpi.solvers.problem import Problem
-from wgc_mpi.solvers.separation import FindMargins, Separation, find_separation
+from wgc_mpi.solvers.separation import Separation, SeparationTest, Witness
 from wgc_mpi.solvers.solver import Solver
 
 _DISTANCE_PER_TOL, _TRUSTED = 100, 1e-4
-_NEARLY, _STEPS_AHEAD = 0.02, 20
+_STEPS_AHEAD, _HOPE = 20, 30  # iterations
 _SAFETY = 2  # the distance is an estimate
 
 
@@ -29,11 +30,9 @@ class Verdict:
 
 
 class Referee:
-    def __init__(
-        self, problem: Problem, solver: Solver, tol: float, find_margins: FindMargins
-    ) -> None:
+    def __init__(self, problem: Problem, solver: Solver, tol: float, witness: Witness) -> None:
         self._problem, self._solver, self._tol = problem, solver, tol
-        self._find_margins, self._bound = find_margins, _DISTANCE_PER_TOL * tol
+        self._test, self._bound = SeparationTest(problem, witness), _DISTANCE_PER_TOL * tol
         # Other solvers pay a round for a Hessian, which a loose tolerance does not need.
         self._can_measure = isinstance(solver, Newton) or (problem.is_exact and 0 < self._bound < 1)
         self._last_length = 0.0
@@ -45,7 +44,7 @@ class Referee:
             return None
         is_small, is_stuck = self._solver.meets(self._tol), self._solver.is_at_rounding_limit()
         if not (is_small or is_stuck):
-            return None
+            return self._if_hopeless()
         if not self._can_measure:
             return self._unless_separated("tolerance" if is_small else "rounding")
         outlook = self._outlook()
@@ -68,6 +67,15 @@ class Referee:
             return self._unless_separated("tolerance")  # only the polish is missing
         return self._unless_separated("max-iter")
 
+    def _if_hopeless(self) -> Verdict | None:
+        """With rough steps, separated rows take thousands of rounds to give a small gradient."""
+        solver, problem = self._solver, self._problem
+        is_long = isinstance(solver, Newton) and solver.iteration >= _HOPE
+        is_long = is_long and self._newton.curvature.is_rough
+        if is_long and problem.family.may_separate and self._test.by_single_features:
+            return Verdict("separation", None, self._test.by_single_features)
+        return None
+
     def _unless_separated(self, reason: str) -> Verdict:
         outlook = self._outlook() if self._can_measure else None
         if separation := self._separation(outlook, reason == "stalled") or self._separation_ahead(
@@ -79,11 +87,15 @@ class Referee:
     def _separation(self, outlook: Outlook | None, is_stuck: bool = False) -> Separation | None:
         if not self._problem.family.may_separate or (outlook and outlook.distance <= _TRUSTED):
             return None
-        step, flat = (
-            (outlook.step.direction, self._newton.flat_directions()) if outlook else (None, None)
-        )
-        theta = (self._newton if outlook else self._solver).point.theta
-        return find_separation(self._problem, self._find_margins, theta, step, flat, is_stuck)
+        test, solver = self._test, self._newton if outlook else self._solver
+        found = test.by_model(solver.point.theta)
+        if outlook and not found:
+            found = test.by_step(
+                outlook.step.direction, self._newton.curvature.flat_directions(), is_stuck
+            )
+        # Newton's own steps name every feature in time, those that separate together too.
+        is_rough = not outlook or solver is not self._solver or self._newton.curvature.is_rough
+        return found or (test.by_single_features if is_rough or is_stuck else None)
 
     def _separation_ahead(self, outlook: Outlook | None) -> Separation | None:
         """A slow solver may have all but separated the classes. Newton's steps settle that."""
@@ -92,8 +104,7 @@ class Referee:
             return None
         if problem.penalty or not problem.family.may_separate:
             return None
-        (margins,) = self._find_margins([self._solver.point.theta])
-        for _ in range(_STEPS_AHEAD * (margins.harm < _NEARLY * margins.gain)):
+        for _ in range(_STEPS_AHEAD * self._test.is_nearly_separated_by(self._solver.point.theta)):
             self._newton.step()
             if (outlook := self._newton.outlook()).distance <= _TRUSTED:
                 break

@@ -1,25 +1,33 @@
 """Separation: a move of the coefficients that helps some rows for ever and harms none.
 
 There is then no optimum. Newton's steps point that way and never shrink, so they are the suspects,
-and one pass over all rows convicts or clears them.
+and one pass over all rows convicts or clears them. Rough steps prove nothing, so each feature is
+also tried alone: a rare level with rows of one class is by far the commonest case.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
-from wgc_mpi.glm.statistics import Margins
+from wgc_mpi.glm.margins import Margins
 from wgc_mpi.rows import Array
 from wgc_mpi.solvers.problem import Problem
 
-# A pass over all rows, for several moves in the features' own units.
-FindMargins: TypeAlias = Callable[[list[Array]], list[Margins]]
-
 _HARMLESS = 1e-7  # of the largest gain: what a step leaves of the other coefficients' errors
-_FAR = 0.3
 _SLIGHT = 1e-4  # of the largest effect
+_FAR = 0.3  # a move of z that no rounding error makes
+_NEARLY = 0.02
+
+
+class Witness(Protocol):
+    """Passes over all rows."""
+
+    def find_margins(self, moves: list[Array]) -> list[Margins]: ...
+
+    def find_harmful_moves(self) -> Array:
+        """For raising, and for lowering, each coefficient alone: whether that harms a row."""
 
 
 @dataclass(frozen=True)
@@ -28,40 +36,58 @@ class Separation:
     features: list[int]  # those that run away, the strongest first; none if the intercept does
 
 
-def find_separation(
-    problem: Problem,
-    find_margins: FindMargins,
-    theta: Array,
-    step: Array | None,
-    flat: Array | None,
-    is_stuck: bool = False,
-) -> Separation | None:
-    """`step` is centred, as are the `flat` directions, which change no prediction.
+class SeparationTest:
+    def __init__(self, problem: Problem, witness: Witness) -> None:
+        self._problem, self._witness = problem, witness
 
-    Once the fit `is_stuck`, rounding blurs the step. If it still moves some row's z far, and the
-    objective cannot tell, then that row has been separated.
-    """
-    units, suspects = problem.units, [] if problem.penalty else [theta]
-    if step is not None and problem.penalty:  # only the intercepts are free
-        suspects.append(step * (np.arange(step.shape[1]) == problem.width))
-    elif step is not None:
-        plain = units.plain_move(_sparsest(step, units.spread, flat))
-        plain -= np.median(plain, axis=0) if len(plain) > 1 else 0
-        effects = np.abs(plain) * np.append(units.spread[:-1], 1)
-        suspects += [plain * (effects > _SLIGHT * effects.max()), plain]
-    for move, margins in zip(suspects, find_margins(suspects) if suspects else [], strict=True):
-        # The model itself is no limit of steps, so it has no errors to forgive.
-        is_proof = (
-            margins.gain > 0 and margins.harm <= (move is not theta) * _HARMLESS * margins.gain
-        )
-        if is_proof or (is_stuck and move is not theta and margins.gain > _FAR):
-            effects = (np.ptp(move, axis=0) if len(move) > 1 else np.abs(move[0])) * units.spread
-            order = np.argsort(-effects[:-1])
-            named = order[effects[order] > _SLIGHT * effects[:-1].max()]
-            return Separation(
-                margins.least_gain > _SLIGHT * margins.gain or move is theta, named.tolist()
-            )
-    return None
+    def by_model(self, theta: Array) -> Separation | None:
+        """The model itself is no limit of steps, so it has no errors to forgive."""
+        if self._problem.penalty:
+            return None
+        (margins,) = self._witness.find_margins([theta])
+        return self._describe(theta, True) if margins.harm <= 0 < margins.gain else None
+
+    def is_nearly_separated_by(self, theta: Array) -> bool:
+        (margins,) = self._witness.find_margins([theta])
+        return margins.harm < _NEARLY * margins.gain
+
+    def by_step(self, step: Array, flat: Array | None, is_stuck: bool) -> Separation | None:
+        """`step` is centred, as are the `flat` directions, which change no prediction.
+
+        Once the fit `is_stuck`, rounding blurs the step. If it still moves some row's z far, and
+        the objective cannot tell, then that row has been separated.
+        """
+        problem, units = self._problem, self._problem.units
+        if problem.penalty:  # only the intercepts are free
+            suspects = [step * (np.arange(step.shape[1]) == problem.width)]
+        else:
+            plain = units.plain_move(_sparsest(step, units.spread, flat))
+            plain -= np.median(plain, axis=0) if len(plain) > 1 else 0
+            effects = np.abs(plain) * np.append(units.spread[:-1], 1)
+            suspects = [plain * (effects > _SLIGHT * effects.max()), plain]
+        for move, margins in zip(suspects, self._witness.find_margins(suspects), strict=True):
+            is_proof = margins.gain > 0 and margins.harm <= _HARMLESS * margins.gain
+            if is_proof or (is_stuck and not problem.penalty and margins.gain > _FAR):
+                return self._describe(move, margins.least_gain > _SLIGHT * margins.gain)
+        return None
+
+    @cached_property
+    def by_single_features(self) -> Separation | None:
+        """The commonest features first."""
+        problem = self._problem
+        if problem.penalty:
+            return None
+        raising, lowering = self._witness.find_harmful_moves()
+        # A move that helps some row harms it in the other direction.
+        features = np.flatnonzero((raising != lowering).any(axis=0) & problem.units.movable[:-1])
+        order = np.argsort(-problem.units.spread[features], kind="stable")
+        return Separation(False, features[order].tolist()) if len(features) else None
+
+    def _describe(self, move: Array, is_complete: bool) -> Separation:
+        sizes = np.ptp(move, axis=0) if len(move) > 1 else np.abs(move[0])
+        effects = (sizes * self._problem.units.spread)[:-1]
+        order = np.argsort(-effects)
+        return Separation(is_complete, order[effects[order] > _SLIGHT * effects.max()].tolist())
 
 
 def _sparsest(step: Array, spread: Array, flat: Array | None) -> Array:

@@ -7,7 +7,14 @@ import numpy as np
 from wgc_mpi.glm.gram import Gram, centred_diagonals, unpack
 from wgc_mpi.rows import Array
 from wgc_mpi.solvers.cholesky import Cholesky, shifted_cholesky
-from wgc_mpi.solvers.curvature.gauge import ROUGH, Curvature, usable, without_common_move
+from wgc_mpi.solvers.curvature.gauge import (
+    ROUGH,
+    ROUGH_ERROR,
+    Care,
+    Curvature,
+    usable,
+    without_common_move,
+)
 from wgc_mpi.solvers.curvature.gram_gauge import GramGauge
 from wgc_mpi.solvers.inverse import single_resolution
 from wgc_mpi.solvers.objective import Point
@@ -15,11 +22,10 @@ from wgc_mpi.solvers.problem import Problem
 
 
 class BlockGauge(GramGauge):
-    def __init__(self, problem: Problem, columns: Array, *, is_opening: bool = False) -> None:
+    def __init__(self, problem: Problem, columns: Array, care: Care) -> None:
         orders = [len(columns) + 1] * problem.outputs
-        super().__init__(
-            problem, columns, orders, is_by_output=True, may_be_single=is_opening, fewest_rows=15
-        )
+        super().__init__(problem, columns, orders, is_by_output=True, care=care, fewest_rows=15)
+        self.error = ROUGH_ERROR
 
     def measure(self, theta: Array, damping: float = 0.0) -> tuple[Point, Curvature]:
         point, gram, packed = self._measure_gram(theta, damping)
@@ -27,7 +33,7 @@ class BlockGauge(GramGauge):
 
 
 class _Blocks(Curvature):
-    error, distrust = 0.5, ROUGH
+    error, distrust = ROUGH_ERROR, ROUGH
 
     def __init__(self, problem: Problem, gram: Gram, packed: Array) -> None:
         self._problem, self._gram, self._packed = problem, gram, packed

@@ -6,35 +6,36 @@ from wgc_mpi.rows import Array
 from wgc_mpi.solvers.costs import REPLY_BYTES, WIDEST
 from wgc_mpi.solvers.curvature.blocks import BlockGauge
 from wgc_mpi.solvers.curvature.full import FullGauge
-from wgc_mpi.solvers.curvature.gauge import Gauge
+from wgc_mpi.solvers.curvature.gauge import Care, Gauge
 from wgc_mpi.solvers.curvature.low_rank import LowRankGauge
 from wgc_mpi.solvers.problem import Problem
 
 # A diagonal takes hundreds of rounds on hard problems, so a Hessian may cost about so many.
-_MOST_ROUNDS = 200
+_MOST_ROUNDS = 300
 _CHEAP_ROUNDS = 8  # above this, the first steps do without, and L1 takes a working set
-_LOW_RANK_BYTES, _HIGHEST_RANK, _SPARE_RANK = 256 << 20, 2500, 10
+_LOW_RANK_BYTES, _HIGHEST_RANK, _SPARE_RANK = 384 << 20, 2500, 10
 _LEAST_WORKING_SET, _WIDEST_WORKING_SET = 256, 6000
 
 
-def choose_gauge(problem: Problem, columns: Array, may_be_single: bool) -> Gauge:
+def choose_gauge(problem: Problem, columns: Array, care: Care) -> Gauge:
     """The most faithful one that fits rank 0 and is worth its cost."""
     costs, outputs, is_smooth = problem.costs, problem.outputs, problem.penalty.is_smooth
     order, size = len(columns) + 1, outputs * (problem.width + 1)
     room = min(_LOW_RANK_BYTES, REPLY_BYTES / 2 / costs.replies) // (8 * size)
     highest_rank = int(min(room, _HIGHEST_RANK)) if is_smooth else 0
-    budget = _MOST_ROUNDS * costs.round_seconds
+    budget = _MOST_ROUNDS * (1 + care) * costs.round_seconds
 
     exact: list[Gauge] = []
     if outputs * order <= (WIDEST if is_smooth else _WIDEST_WORKING_SET):
-        exact.append(FullGauge(problem, columns, may_be_single))
+        exact.append(FullGauge(problem, columns, care))
     rank = costs.rows * max(outputs - 1, 1) + _SPARE_RANK
     if rank <= highest_rank and outputs * order > max(2 * rank, 1000):
         exact.append(LowRankGauge(problem, rank, is_whole=True))
+        budget *= 10  # a part of the rank would cost as much, and take hundreds of rounds
     if exact and (best := min(exact, key=lambda gauge: gauge.seconds)).seconds <= budget:
         return best
     if is_smooth and outputs > 1 and outputs * order**2 <= WIDEST**2:
-        blocks = BlockGauge(problem, columns)
+        blocks = BlockGauge(problem, columns, Care.SKETCHED)
         if blocks.seconds <= budget:
             return blocks
     # Sparse rows are seldom so correlated that a few directions would pay for their products.
@@ -52,11 +53,11 @@ def opening_gauge(problem: Problem) -> Gauge | None:
     if problem.family.is_quadratic or not problem.penalty.is_smooth:
         return None
     columns, cheap = all_columns(problem), _CHEAP_ROUNDS * problem.costs.round_seconds
-    if (best := choose_gauge(problem, columns, True)).seconds <= cheap:
+    if (best := choose_gauge(problem, columns, Care.ROUNDED)).seconds <= cheap:
         return None
     rough: Gauge = LowRankGauge(problem, 0)
     if problem.outputs > 1 and isinstance(best, FullGauge):
-        rough = BlockGauge(problem, columns, is_opening=True)
+        rough = BlockGauge(problem, columns, Care.ROUNDED)
     elif not problem.costs.is_sparse:  # dense features are often too correlated for a diagonal
         return None
     return rough if rough.seconds < 0.7 * best.seconds else None
@@ -69,7 +70,7 @@ def all_columns(problem: Problem) -> Array:
 def needs_working_set(problem: Problem) -> bool:
     if problem.penalty.is_smooth:
         return False
-    whole = choose_gauge(problem, all_columns(problem), True)
+    whole = choose_gauge(problem, all_columns(problem), Care.ROUNDED)
     is_cheap = whole.seconds <= _CHEAP_ROUNDS * problem.costs.round_seconds
     return not (isinstance(whole, FullGauge) and is_cheap)
 

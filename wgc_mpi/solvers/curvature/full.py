@@ -8,7 +8,7 @@ from wgc_mpi.glm.gram import Gram, centred_diagonals, unpack
 from wgc_mpi.glm.products import HessianProducts
 from wgc_mpi.rows import Array
 from wgc_mpi.solvers.costs import REPLY_BYTES
-from wgc_mpi.solvers.curvature.gauge import ROUGH, Curvature, usable, without_common_move
+from wgc_mpi.solvers.curvature.gauge import ROUGH, Care, Curvature, usable, without_common_move
 from wgc_mpi.solvers.curvature.gram_gauge import GramGauge
 from wgc_mpi.solvers.inverse import (
     Inverse,
@@ -24,9 +24,9 @@ _DAMPING = 1e-11  # of a step under L1, where the non-zeros may outnumber the ro
 
 
 class FullGauge(GramGauge):
-    def __init__(self, problem: Problem, columns: Array, may_be_single: bool) -> None:
+    def __init__(self, problem: Problem, columns: Array, care: Care) -> None:
         order = problem.outputs * (len(columns) + 1)
-        super().__init__(problem, columns, [order], is_by_output=False, may_be_single=may_be_single)
+        super().__init__(problem, columns, [order], is_by_output=False, care=care)
 
     def measure(self, theta: Array, damping: float = 0.0) -> tuple[Point, "FullCurvature"]:
         point, gram, packed = self._measure_gram(theta, damping)
@@ -101,7 +101,10 @@ class FullCurvature(Curvature):
         if self._inverse is None or not self._problem.penalty.is_smooth:
             return None
         inverse = self._inverse[1]
-        return self._as_moves(inverse.flat) if inverse.flat.size and inverse.is_sure else None
+        if not (inverse.flat.size and inverse.is_sure):
+            return None
+        # A trace of another feature would count for much, if its ridge is far stronger.
+        return self._as_moves(inverse.flat * (np.linalg.norm(inverse.flat, axis=1) > 1e-8)[:, None])
 
     @cached_property
     def _matrix(self) -> Array:

@@ -1,6 +1,7 @@
 """What a solver asks of a way to measure the Hessian, and of the result."""
 
 from abc import ABC, abstractmethod
+from enum import IntEnum
 
 import numpy as np
 
@@ -9,8 +10,16 @@ from wgc_mpi.solvers.objective import Point
 from wgc_mpi.solvers.problem import Problem, SampleProblem
 
 # How much further than its step the optimum may be, where a curvature leaves whole terms out.
-ROUGH = 1e3
+ROUGH, ROUGH_ERROR = 1e3, 0.5
 _SMALL_SAMPLE_ROWS, _SMALL_SAMPLE_BYTES = 4000, 8 << 20
+
+
+class Care(IntEnum):
+    """What a Hessian may give up for speed. A fit takes more care when it has to."""
+
+    ROUNDED = 0
+    SKETCHED = 1
+    EXACT = 2
 
 
 class Curvature(ABC):
@@ -19,6 +28,10 @@ class Curvature(ABC):
     level: float  # the data term's curvature along the intercepts
     error: float  # about the share of the distance that a step leaves
     distrust: float  # how many times longer than a step the way to the optimum may be
+
+    @property
+    def is_rough(self) -> bool:
+        return self.distrust >= ROUGH
 
     @abstractmethod
     def solve(self, gradient: Array, free: Array | None) -> Array:
@@ -30,6 +43,7 @@ class Curvature(ABC):
 
 
 class Gauge(ABC):
+    error = ROUGH_ERROR  # that of its curvatures
     seconds: float  # that one measurement adds to a round; infinite if rank 0 has no room for it
 
     def __init__(self, problem: Problem) -> None:

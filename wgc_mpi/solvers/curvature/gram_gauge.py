@@ -8,7 +8,7 @@ from wgc_mpi.glm.gram import DENSE_SHARE, Gram
 from wgc_mpi.glm.panels import Panels
 from wgc_mpi.rows import Array
 from wgc_mpi.solvers.costs import REPLY_BYTES
-from wgc_mpi.solvers.curvature.gauge import Gauge, small_sample
+from wgc_mpi.solvers.curvature.gauge import Care, Gauge, small_sample
 from wgc_mpi.solvers.objective import Point
 from wgc_mpi.solvers.problem import Problem
 
@@ -28,7 +28,7 @@ class GramGauge(Gauge):
         factors: list[int],
         *,
         is_by_output: bool,
-        may_be_single: bool,
+        care: Care,
         fewest_rows: int = _FEWEST_ROWS,
     ) -> None:
         super().__init__(problem)
@@ -44,9 +44,9 @@ class GramGauge(Gauge):
             work = costs.scattering(self._rows * (entries**2 / 4 + costs.row_entries))
             gathered_bytes = costs.rows * costs.row_bytes + 8 * self._rows
         else:
-            self._size_sketch(order, terms, fewest_rows)
+            self._size_sketch(order, terms, fewest_rows, care)
             flops = self._rows * order**2 + sum(size**3 / 3 for size in factors)
-            self.is_single = may_be_single and flops > _SINGLE_FLOPS
+            self.is_single = care == Care.ROUNDED and flops > _SINGLE_FLOPS
             row_bytes = order * (2 if self.is_single else 8)
             if coded_bytes > REPLY_BYTES and self._rows * row_bytes > REPLY_BYTES:
                 self._rows, self.is_exact = REPLY_BYTES // row_bytes, False
@@ -67,7 +67,7 @@ class GramGauge(Gauge):
         self.seconds = gathered if self._gathers else coded
         self.seconds += costs.multiplying(flops) / (2 if self.is_single else 1)
 
-    def _size_sketch(self, order: int, terms: int, fewest_rows: int) -> None:
+    def _size_sketch(self, order: int, terms: int, fewest_rows: int, care: Care) -> None:
         """As many rows as take a round's time, if that is enough."""
         problem, variables = self._problem, order * self._problem.outputs
         costs, every = problem.costs, problem.costs.rows * terms
@@ -78,7 +78,7 @@ class GramGauge(Gauge):
         is_cheap = every <= affordable and every * order < 1 << 22
         # Least squares needs only one Hessian, and with an exact one hardly any rounds.
         wanted *= 3 if problem.family.is_quadratic and every <= 3 * wanted else 1
-        self.is_exact = is_cheap or (every <= wanted and not has_light_rows)
+        self.is_exact = is_cheap or care == Care.EXACT or (every <= wanted and not has_light_rows)
         self._rows = every if self.is_exact else min(wanted, every)
 
     def _measure_gram(self, theta: Array, damping: float) -> tuple[Point, Gram, Array]:

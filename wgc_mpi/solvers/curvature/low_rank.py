@@ -10,12 +10,21 @@ import numpy as np
 
 from wgc_mpi.glm.products import HessianDiagonal, HessianProducts
 from wgc_mpi.rows import Array
-from wgc_mpi.solvers.curvature.gauge import ROUGH, Curvature, Gauge, usable, without_common_move
+from wgc_mpi.solvers.curvature.gauge import (
+    ROUGH,
+    ROUGH_ERROR,
+    Curvature,
+    Gauge,
+    usable,
+    without_common_move,
+)
 from wgc_mpi.solvers.objective import Point
 from wgc_mpi.solvers.problem import Problem
 
 _LEAST_RIDGE = 1e-11  # as a share of the diagonal: the Woodbury identity cancels below it
 _FLAT_ENTRIES = 1 << 22
+# A rare feature's few rows may all be sure of their class, until other features' steps upset them.
+_SATURATED = 0.03
 _NO_RIDGE = 1e-6  # stands in where the user gives none
 
 
@@ -23,7 +32,7 @@ class LowRankGauge(Gauge):
     def __init__(self, problem: Problem, rank: int, *, is_whole: bool = False) -> None:
         super().__init__(problem)
         costs, size = problem.costs, problem.outputs * (problem.width + 1)
-        self._rank, self._is_whole = rank, is_whole
+        self._rank, self._is_whole, self.error = rank, is_whole, 0.0 if is_whole else ROUGH_ERROR
         self.seconds = costs.passing(problem.outputs) * (1 + costs.is_sparse)
         if rank:
             self.seconds += costs.passing(rank * problem.outputs)
@@ -32,6 +41,7 @@ class LowRankGauge(Gauge):
 
     def measure(self, theta: Array, damping: float = 0.0) -> tuple[Point, Curvature]:
         problem, divisor = self._problem, self._problem.objective.divide_by
+        damping = 0.0 if self._rank else damping  # products have none
         family, floor, shift = problem.family, self._floor(theta), problem.units.center * divisor
         scale = problem.units.inverse_spread / np.append(np.full(problem.width, divisor), 1)
         statistic = HessianDiagonal(
@@ -69,7 +79,9 @@ class _LowRank(Curvature):
         self._scale = problem.units.inverse_spread
         self._ridge = problem.penalty.curvature(problem.width) * self._scale**2
         is_faint = ((self._ridge > 0) & (self._ridge < _LEAST_RIDGE * diagonal)).any()
-        self.error, self.distrust = (0.0, 2.0) if is_whole and not is_faint else (0.5, ROUGH)
+        self.error, self.distrust = (
+            (0.0, 2.0) if is_whole and not is_faint else (ROUGH_ERROR, ROUGH)
+        )
 
     def flat_directions(self) -> Array | None:
         """Those that are known beforehand: all levels of a text column, against the intercept."""
@@ -108,7 +120,10 @@ class _LowRank(Curvature):
             )
         else:
             left = diagonal - np.einsum("ij,ij->i", root, root).reshape(diagonal.shape)
-            rest = self._ridge + np.maximum(left, _NO_RIDGE * least)
+            floor = _NO_RIDGE * least
+            if self._problem.family.classifies and not root.size:
+                floor = _SATURATED * diagonal[:, -1:] + floor
+            rest = self._ridge + np.maximum(left, floor)
         root /= np.sqrt(rest).reshape(-1, 1)
         strengths, turn = np.linalg.eigh(root.T @ root)
         counts = strengths > max(1e-14 * strengths.max(initial=0), 1e-3)

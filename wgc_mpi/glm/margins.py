@@ -1,0 +1,72 @@
+"""Whom a move of the coefficients helps and harms, which is how separation is proved.
+
+Each result is a list of one, as rank 0 knows which partitions have weight.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from wgc_mpi.glm.family import Family
+from wgc_mpi.glm.kernel import gradient_and_predictions
+from wgc_mpi.glm.statistics import Partition
+from wgc_mpi.rows import Array, Rows, SparseRows, tiles
+from wgc_mpi.threads import Steps
+
+
+class Margins(NamedTuple):
+    """Over the rows, the extremes of `Family.gain_and_harm` for one move of the coefficients."""
+
+    gain: float = -np.inf
+    least_gain: float = np.inf
+    harm: float = -np.inf
+
+    def merge(self, other: "Margins") -> "Margins":
+        least = min(self.least_gain, other.least_gain)
+        return Margins(max(self.gain, other.gain), least, max(self.harm, other.harm))
+
+
+def margins_of(
+    family: Family, moves: Sequence[Array], partition: Partition, threads: int
+) -> Steps[list[list[Margins]]]:
+    """For each move."""
+    found = [Margins()] * len(moves)
+    for batch in partition.batches:
+        counted = batch.weights_or_ones() > 0
+        for number, move in enumerate(moves if counted.any() else []):
+            z = gradient_and_predictions(batch, family, move.ravel())[1]
+            gain, harm = family.gain_and_harm(z[counted], batch.targets[counted])
+            found[number] = found[number].merge(Margins(gain.max(), gain.min(), harm.max()))
+            yield
+    return [found]
+
+
+def harmful_moves(
+    family: Family, outputs: int, partition: Partition, threads: int
+) -> Steps[list[Array]]:
+    """For raising, and for lowering, each coefficient alone: whether that harms a row."""
+    harms = np.zeros((2, outputs, partition.batches[0].rows.shape[1]), bool)
+    for batch in partition.batches:
+        counted = batch.weights_or_ones() > 0
+        for output, unit in enumerate(np.eye(outputs)):
+            moves = np.tile(unit, (len(batch), 1)) if outputs > 1 else np.ones(len(batch))
+            up, down = (family.gain_and_harm(m, batch.targets)[1] > 0 for m in (moves, -moves))
+            harms[0, output] |= _has_entry(batch.rows, up & counted, down & counted)
+            harms[1, output] |= _has_entry(batch.rows, down & counted, up & counted)
+            yield
+    return [np.packbits(harms)]
+
+
+def _has_entry(rows: Rows, if_positive: Array, if_negative: Array) -> Array:
+    """For each column, whether a marked row has an entry of that sign."""
+    found = np.zeros(rows.shape[1], bool)
+    for tile in tiles(rows, 1 << 18):
+        part, positive, negative = rows[tile], if_positive[tile], if_negative[tile]
+        if isinstance(part, SparseRows):
+            owners = part.owners()
+            marked = (part.data > 0) & positive[owners] | (part.data < 0) & negative[owners]
+            found[part.indices[marked]] = True
+        else:
+            found |= (part[positive] > 0).any(axis=0) | (part[negative] < 0).any(axis=0)
+    return found
