@@ -53,7 +53,7 @@ def test_a_level_of_a_text_column_is_named_alone(wgc, tmp_path):
     )
     table.to_csv(tmp_path / "table.csv", index=False)
     job = wgc("train", tmp_path / "table.csv", "--out", tmp_path / "run")
-    assert job.status == 0 and "partly separable, by town=Cork." in job.output
+    assert job.status == 0 and "separable at least in part, by town=Cork." in job.output
     assert read_summary(tmp_path / "run")["separating_features"] == ["town=Cork"]
     assert "stopped for separation" in wgc("info", tmp_path / "run").output
 

@@ -93,7 +93,9 @@ def _explain_separation(setup: Setup, features: list[str], is_complete: bool) ->
     if not family.classifies:
         found = f"some rows{where} whose target is 0 are separable from the others, by {by}"
     else:
-        found = f"the classes{where} are {'' if is_complete else 'partly '}separable, by {by}"
+        found = (
+            f"the classes{where} are separable{'' if is_complete else ' at least in part'}, by {by}"
+        )
     return (
         f"{found}. No finite model is best: such coefficients grow for as long as training runs. "
         "Add a penalty, such as --l2 1e-4" + ("" if is_complete else ", or drop those features")

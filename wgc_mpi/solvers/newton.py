@@ -140,8 +140,8 @@ class Newton(QuasiNewton):
 
     def _look(self) -> Outlook:
         schedule, curvature, point = self._schedule, self.curvature, self.point
-        is_same = self._problem.family.is_quadratic or schedule.moved(point.theta) < 1e-4
-        if is_same and curvature.distrust == 1:
+        is_quadratic = self._problem.family.is_quadratic
+        if curvature.distrust == 1 and (is_quadratic or schedule.moved(point.theta) < 1e-4):
             self._pairs.clear()  # they could add nothing but rounding errors
         if point.penalty.is_smooth or not isinstance(curvature, FullCurvature):
             step = self._quasi_newton_step()
@@ -164,7 +164,8 @@ class Newton(QuasiNewton):
 
     def _margin(self, direction: Array) -> float:
         schedule, margin, l2 = self._schedule, self.curvature.distrust, self.point.penalty.l2
-        if not self._problem.family.is_quadratic:  # curvature fades by steps, and by moves
+        if not (self._problem.family.is_quadratic or self.curvature.is_rough):
+            # Curvature fades by steps, and by moves.
             margin *= 1 + min(100 * schedule.moved(self.point.theta), 1 + schedule.age / 2)
         if l2 and margin > 2 and (length := np.linalg.norm(direction[:, :-1])):
             # No curvature is below the ridge's.

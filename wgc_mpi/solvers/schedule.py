@@ -98,6 +98,8 @@ class Schedule:
         length, cost = outlook.length, self.rounds_for(self.how)
         if self.age + 1 < round(1.3 * math.sqrt(cost)) or length < 1e-12:
             return False
+        if self.curvature.is_rough and self.lengths.sum() + length < 0.03:
+            return False
         moved = self.moved(point.theta + self._problem.units.plain_move(outlook.step.direction))
         if moved < 1e-4:
             return False

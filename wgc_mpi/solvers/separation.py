@@ -32,7 +32,7 @@ class Witness(Protocol):
 
 @dataclass(frozen=True)
 class Separation:
-    is_complete: bool  # whether every row is fitted ever better
+    is_complete: bool  # whether every row is known to be fitted ever better
     features: list[int]  # those that run away, the strongest first; none if the intercept does
 
 
@@ -68,7 +68,7 @@ class SeparationTest:
         for move, margins in zip(suspects, self._witness.find_margins(suspects), strict=True):
             is_proof = margins.gain > 0 and margins.harm <= _HARMLESS * margins.gain
             if is_proof or (is_stuck and not problem.penalty and margins.gain > _FAR):
-                return self._describe(move, margins.least_gain > _SLIGHT * margins.gain)
+                return self._describe(move, margins.least_gain > _HARMLESS * margins.gain)
         return None
 
     @cached_property

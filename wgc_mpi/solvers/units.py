@@ -59,10 +59,21 @@ class Units:
         """A centred move's length as a share of the coefficients, where predictions are about
         `z_scale`. It is the largest of three: in standard deviations, which no unit changes, and in
         the user's units with and without the intercept."""
-        plain, least = self.plain_move(move), _NEGLIGIBLE * z_scale * self.inverse_spread
-        size, spread = np.abs(theta) + least, self.spread[:-1]
-        coef, step = size[:, :-1], move[:, :-1]
-        return max(_share(step * spread, coef * spread), _share(step, coef), _share(plain, size))
+        step, coef, least = move[:, :-1], theta[:, :-1], (_NEGLIGIBLE * z_scale) ** 2
+        variance, inverse = self._variances
+        moved, size = _squares(step), _squares(coef) + least * inverse
+        intercepts = np.square([move[:, -1] - step @ self.center, theta[:, -1]]).sum(axis=1)
+        shares = (
+            (_squares(step, variance), _squares(coef, variance) + least * len(variance)),
+            (moved, size),
+            (moved + intercepts[0], size + intercepts[1] + least),
+        )
+        return max(float(part) ** 0.5 / (float(whole) ** 0.5 or 1e-150) for part, whole in shares)
+
+    @cached_property
+    def _variances(self) -> tuple[Array, float]:
+        """Of the features, and the sum of their inverses."""
+        return self.spread[:-1] ** 2, _squares(self.inverse_spread[None, :-1])
 
     def largest_share(self, move: Array, theta: Array) -> float:
         """By what share of itself any one coefficient moves, unless it has next to no effect."""
@@ -78,9 +89,5 @@ class Units:
         return moved
 
 
-def _norm(table: Array) -> float:
-    return float(np.sqrt(np.vdot(table, table)))
-
-
-def _share(part: Array, whole: Array) -> float:
-    return _norm(part) / (_norm(whole) or 1e-150)
+def _squares(table: Array, weights: Array | None = None) -> float:
+    return float(sum(row @ (row if weights is None else row * weights) for row in table))

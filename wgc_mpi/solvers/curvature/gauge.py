@@ -11,7 +11,7 @@ from wgc_mpi.solvers.problem import Problem, SampleProblem
 
 # How much further than its step the optimum may be, where a curvature leaves whole terms out.
 ROUGH, ROUGH_ERROR = 1e3, 0.5
-_SMALL_SAMPLE_ROWS, _SMALL_SAMPLE_BYTES = 4000, 8 << 20
+_SMALL_SAMPLE_ROWS, _SMALL_SAMPLE_BYTES = 4000, 2 << 20
 
 
 class Care(IntEnum):
@@ -64,7 +64,7 @@ def small_sample(problem: Problem) -> SampleProblem:
     """Enough for a mean. If a large one has been drawn, it serves."""
     costs = problem.costs
     size = min(costs.rows / 4, _SMALL_SAMPLE_ROWS, _SMALL_SAMPLE_BYTES / costs.row_bytes)
-    return problem.sample(max(int(size), 50))
+    return problem.sample(max(int(size), 100))
 
 
 def without_common_move(move: Array) -> Array:

@@ -15,6 +15,7 @@ from wgc_mpi.solvers.curvature.gauge import (
     ROUGH_ERROR,
     Curvature,
     Gauge,
+    small_sample,
     usable,
     without_common_move,
 )
@@ -22,7 +23,7 @@ from wgc_mpi.solvers.objective import Point
 from wgc_mpi.solvers.problem import Problem
 
 _LEAST_RIDGE = 1e-11  # as a share of the diagonal: the Woodbury identity cancels below it
-_FLAT_ENTRIES = 1 << 22
+_FLAT_ENTRIES, _CACHED_ENTRIES = 1 << 22, 1 << 18
 # A rare feature's few rows may all be sure of their class, until other features' steps upset them.
 _SATURATED = 0.03
 _NO_RIDGE = 1e-6  # stands in where the user gives none
@@ -33,7 +34,12 @@ class LowRankGauge(Gauge):
         super().__init__(problem)
         costs, size = problem.costs, problem.outputs * (problem.width + 1)
         self._rank, self._is_whole, self.error = rank, is_whole, 0.0 if is_whole else ROUGH_ERROR
-        self.seconds = costs.passing(problem.outputs) * (1 + costs.is_sparse)
+        # Out of the cache, a diagonal costs many rounds. A classifier's curvature is bounded, so
+        # each feature's variance times its mean is nearly as good.
+        self._is_guessed = not rank and problem.family.classifies and size > _CACHED_ENTRIES
+        self.seconds = (
+            0.0 if self._is_guessed else costs.passing(problem.outputs) * (1 + costs.is_sparse)
+        )
         if rank:
             self.seconds += costs.passing(rank * problem.outputs)
             self.seconds += costs.sending(8.0 * costs.replies * size * rank)
@@ -44,11 +50,16 @@ class LowRankGauge(Gauge):
         damping = 0.0 if self._rank else damping  # products have none
         family, floor, shift = problem.family, self._floor(theta), problem.units.center * divisor
         scale = problem.units.inverse_spread / np.append(np.full(problem.width, divisor), 1)
-        statistic = HessianDiagonal(
-            family=family, floor=floor, damping=damping, shift=shift, outputs=len(theta)
-        )
-        point, diagonal = problem.measure(statistic, theta)
-        diagonal = diagonal.reshape(theta.shape)
+        if self._is_guessed or not (self._rank or theta[:, :-1].any()):  # a constant has that one
+            sample, point = small_sample(problem), problem.evaluate(theta)
+            levels = sample.mean_curvatures(theta) * sample.weights.sum()
+            diagonal = levels[:, None] * np.append((problem.units.spread[:-1] * divisor) ** 2, 1)
+        else:
+            statistic = HessianDiagonal(
+                family=family, floor=floor, damping=damping, shift=shift, outputs=len(theta)
+            )
+            point, diagonal = problem.measure(statistic, theta)
+            diagonal = diagonal.reshape(theta.shape)
         level = usable(diagonal[:, -1].mean())
         signs = products = np.empty((theta.size, 0))
         if self._rank and point.is_finite:
