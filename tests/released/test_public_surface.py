@@ -71,4 +71,5 @@ def test_a_run_on_a_raw_file_resumes_where_its_release_would_have_gone(
     job = wgc("train", *common.split(), *flags.split(), "--out", run)
     assert job.status == 0 and "resuming after iteration 2" in job.output, job.output
     assert read_rounds(Path(run))[: len(before)] == before
+    assert read_rounds(Path(run))[-1].keys() == before[0].keys()
     assert relative_error(read_theta(Path(run)), np.load(f"{run}-end.npy")) < 1e-9

@@ -25,7 +25,7 @@ from wgc_mpi.solvers.problem import Problem, SampleProblem
 
 
 class Passes:
-    """`log` is told of each round that brings a gradient."""
+    """`log` is told of each round that brings a gradient, and whether curvature came with it."""
 
     def __init__(
         self,
@@ -33,7 +33,7 @@ class Passes:
         setup: Setup,
         plan: Plan,
         server: Server,
-        log: Callable[[Point], None],
+        log: Callable[[Point, bool], None],
     ) -> None:
         self._dataset, self._setup, self._plan = dataset, setup, plan
         self._server, self._log = server, log
@@ -90,7 +90,7 @@ class Passes:
         return [own for own, factor in zip(each, self._plan.factors, strict=True) if factor]
 
     def _evaluate(self, theta: Array) -> Point:
-        self._log(point := self._objective(theta))
+        self._log(point := self._objective(theta), False)
         return point
 
     def _measure(
@@ -104,7 +104,7 @@ class Passes:
                 result = statistic.total(parts, factors, server.threads)
             else:
                 result = server.sum(statistic, argument, factors)
-        self._log(point := self._objective.point(theta, result[: theta.size + 1].copy()))
+        self._log(point := self._objective.point(theta, result[: theta.size + 1].copy()), True)
         return point, result[theta.size + 1 :]
 
     def _draw(self, size: int) -> SampleProblem:

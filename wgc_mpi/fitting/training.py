@@ -121,11 +121,13 @@ class _Training:
             solver.start(solver.first_guess(np.zeros((problem.outputs, problem.width + 1))))
         return solver
 
-    def _log(self, point: Point) -> None:
+    def _log(self, point: Point, curvature: bool) -> None:
         assert self._solver is not None
         self._rounds += 1
         iteration = self._solver.iteration + self._is_stepping
-        self._record.log(self._rounds, iteration, self._seconds(), point, self._server.last_round)
+        self._record.log(
+            self._rounds, iteration, self._seconds(), point, self._server.last_round, curvature
+        )
         if (now := time.monotonic()) >= self._look_at:
             self._dataset.check_unchanged()
             self._look_at = now + max(_LOOK_SECONDS, 200 * (time.monotonic() - now))

@@ -6,15 +6,16 @@ import numpy as np
 
 from wgc_mpi.coding import CODES
 from wgc_mpi.coding.code import Code
+from wgc_mpi.reporting.history import WARM_UP_ROUNDS
 from wgc_mpi.reporting.replay import mean_round_seconds
 from wgc_mpi.reporting.runs import Run
-from wgc_mpi.reporting.timing import WARM_UP_ROUNDS, Timing, measure_timing
+from wgc_mpi.reporting.timing import Timing, measure_timing
 
 SCHEMES = ("uncoded", "staggered", "reed-solomon")
 # Estimates this close to the best are as good as it. The time covers the server's own queue,
 # which makes the last replies of a round look slow.
 TIE_SHARE, TIE_SECONDS = 0.05, 2e-4
-_LEAST_ROUNDS = WARM_UP_ROUNDS + 8
+_LEAST_ROUNDS = 8
 _REPLAYED_ROUNDS = 500
 _MOST_COPIES = 5_000_000  # of partitions, in a code that is worth building to try it
 
@@ -45,8 +46,11 @@ class Advice:
 def advise(run: Run) -> Advice:
     if run.workers == 1:
         raise NoAdvice("With one worker, nobody can stand in for a straggler.")
-    if len(run.history) < _LEAST_ROUNDS:
-        raise NoAdvice(f"An estimate needs at least {_LEAST_ROUNDS} rounds.")
+    if run.history.is_typical.sum() < _LEAST_ROUNDS:
+        raise NoAdvice(
+            f"An estimate needs at least {WARM_UP_ROUNDS + _LEAST_ROUNDS} rounds without a "
+            "Hessian. A run with --optimizer gd --tol 0 --max-iter 30 gives them."
+        )
     code = run.outcome.code if run.outcome else _infer_code(run)
     if code.workers < run.workers:
         raise NoAdvice("The run was resumed with fewer workers, so its rounds are not alike.")
@@ -60,7 +64,7 @@ def advise(run: Run) -> Advice:
     ]
     if min(estimate.seconds for estimate in estimates) == np.inf:
         raise NoAdvice("Too many workers were lost or never answered.")
-    measured = float(run.history.round_seconds[WARM_UP_ROUNDS:].mean())
+    measured = float(run.history.round_seconds[run.history.is_typical].mean())
     return Advice(_leanest_of_best(estimates), estimates, timing, code, measured)
 
 
@@ -94,7 +98,9 @@ def _candidates(code: Code, timing: Timing) -> list[int]:
 
 def _infer_code(run: Run) -> Code:
     """A classical code shows in the log by using the same number of replies in every round."""
-    counts = np.bincount(run.history.used.rounds, minlength=len(run.history))[WARM_UP_ROUNDS:]
+    counts = np.bincount(run.history.used.rounds, minlength=len(run.history))[
+        run.history.is_typical
+    ]
     if counts.min() != counts.max() or not counts[0]:
         raise NoAdvice("The log does not show this run's scheme. Report again once it finishes.")
     return CODES["reed-solomon"](run.workers, len(run.plan.blocks), run.workers - int(counts[0]))

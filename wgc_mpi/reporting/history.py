@@ -10,6 +10,8 @@ from wgc_mpi.rows import Array
 from wgc_mpi.runs.round_log import read_rounds
 from wgc_mpi.storage.stamped import explain_read_errors
 
+WARM_UP_ROUNDS = 2  # they include loading the data
+
 _NUMBERS = (
     "iteration",
     "time",
@@ -19,6 +21,7 @@ _NUMBERS = (
     "compute_seconds",
     "wait_seconds",
     "decode_seconds",
+    "curvature",
 )
 
 
@@ -48,9 +51,15 @@ class History:
     compute_seconds: Array
     wait_seconds: Array
     decode_seconds: Array
+    curvature: Array  # whether the round brought more than a gradient
 
     def __len__(self) -> int:
         return len(self.time)
+
+    @property
+    def is_typical(self) -> Array:
+        """For each round, whether its times are those of a gradient alone."""
+        return (np.arange(len(self)) >= WARM_UP_ROUNDS) & (self.curvature == 0)
 
     @property
     def highest_rank(self) -> int:
@@ -90,6 +99,7 @@ def read_history(path: Path) -> History:
     used, late = _ReplyColumns("replied", "reply_seconds"), _ReplyColumns("late", "late_seconds")
     with explain_read_errors(path):
         for line, row in enumerate(read_rounds(path), start=2):
+            row["curvature"] = row.get("curvature") or "0"  # older logs have no such column
             try:
                 for name, column in columns.items():
                     column.append(float(row[name]))

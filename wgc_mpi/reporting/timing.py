@@ -13,8 +13,6 @@ from wgc_mpi.reporting.history import History, Replies
 from wgc_mpi.reporting.runs import Run
 from wgc_mpi.rows import Array
 
-WARM_UP_ROUNDS = 2  # they include loading the data
-
 
 @dataclass(frozen=True)
 class Timing:
@@ -40,7 +38,7 @@ def task_sizes(code: Code) -> Array:
 
 def measure_timing(run: Run, code: Code) -> Timing:
     history, sizes, asked = run.history, task_sizes(code), run.asked
-    used, late = (r.where(r.rounds >= WARM_UP_ROUNDS) for r in (history.used, history.late))
+    used, late = (r.where(history.is_typical[r.rounds]) for r in (history.used, history.late))
     server_seconds = _server_seconds(history, used)
     used = used.where(asked[used.workers])
     partition_seconds = _partition_seconds(history, used, sizes)
@@ -50,7 +48,7 @@ def measure_timing(run: Run, code: Code) -> Timing:
     if code.itemized:
         used_delays = _without_backups(used_delays, _may_include_backups(run, used, code))
     # A task that outlived its round by more than a partition was cancelled before it began.
-    usual_round = np.median(history.round_seconds[WARM_UP_ROUNDS:])
+    usual_round = np.median(history.round_seconds[history.is_typical])
     never_began = late.seconds > usual_round + partition_seconds
     late_delays = late.seconds - np.where(never_began, 0, work[late.workers])
 
@@ -72,12 +70,12 @@ def measure_timing(run: Run, code: Code) -> Timing:
 def _server_seconds(history: History, used: Replies) -> float:
     slowest = np.zeros(len(history), used.seconds.dtype)
     np.maximum.at(slowest, used.rounds, used.seconds)
-    return max(float(np.median((history.round_seconds - slowest)[WARM_UP_ROUNDS:])), 0.0)
+    return max(float(np.median((history.round_seconds - slowest)[history.is_typical])), 0.0)
 
 
 def _partition_seconds(history: History, used: Replies, sizes: Array) -> float:
     """The lesser of two upper bounds: the busiest worker's computing, and the prompt replies."""
-    busiest = np.quantile(history.compute_seconds[WARM_UP_ROUNDS:], 0.1) / sizes.max()
+    busiest = np.quantile(history.compute_seconds[history.is_typical], 0.1) / sizes.max()
     working = used.where(sizes[used.workers] > 0)
     each = working.seconds / sizes[working.workers]
     return float(min(busiest, np.quantile(each, 0.1)) if len(each) else busiest)

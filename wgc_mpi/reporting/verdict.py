@@ -10,15 +10,16 @@ from wgc_mpi.reporting.advice import (
     advise,
     slow_workers,
 )
+from wgc_mpi.reporting.history import WARM_UP_ROUNDS
 from wgc_mpi.reporting.markup import Html, duration, table, tag
 from wgc_mpi.reporting.runs import Run
-from wgc_mpi.reporting.timing import WARM_UP_ROUNDS
 
 ASSUMPTIONS = (
     "A reply takes the time to compute its partitions, plus a delay that does not depend on the "
     "code. So each worker has its own core, and a slow one is slow by a time, not by a factor.",
     "Each worker's delays are drawn from its own, independently from round to round. The first "
-    f"{WARM_UP_ROUNDS} rounds include loading and are left out. A short run misses rare delays.",
+    f"{WARM_UP_ROUNDS} rounds include loading and are left out, as are those that bring a Hessian. "
+    "A short run misses rare delays.",
     "A late reply counts in full, and its worker takes no new task until then. A task still open "
     "at the end counts for at least as long as it had lasted.",
     "A task that was cancelled while it computed is given the least delay that fits. So a run "

@@ -19,7 +19,15 @@ class Record:
     def __init__(self) -> None:
         self._seconds = array("d")
 
-    def log(self, number: int, iteration: int, time: float, point: Point, r: RoundRecord) -> None:
+    def log(
+        self,
+        number: int,
+        iteration: int,
+        time: float,
+        point: Point,
+        r: RoundRecord,
+        curvature: bool,
+    ) -> None:
         self._seconds.append(r.seconds)
 
     def round_seconds(self) -> Sequence[float]:
@@ -44,8 +52,16 @@ class FolderRecord(Record):
         write_hdf5(folder.plan, "plan", vars(start.plan))
         self._log = RoundLog(folder.rounds, start.tally.rounds)
 
-    def log(self, number: int, iteration: int, time: float, point: Point, r: RoundRecord) -> None:
-        self._log.write(number, iteration, time, point, r)
+    def log(
+        self,
+        number: int,
+        iteration: int,
+        time: float,
+        point: Point,
+        r: RoundRecord,
+        curvature: bool,
+    ) -> None:
+        self._log.write(number, iteration, time, point, r, curvature)
 
     def round_seconds(self) -> Sequence[float]:
         """Of all starts of the run."""

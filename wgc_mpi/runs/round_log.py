@@ -13,7 +13,7 @@ from wgc_mpi.storage.atomic import explain_write_errors
 
 HEADER = (
     "round,iteration,time,objective,gradient_norm,round_seconds,compute_seconds,wait_seconds,"
-    "decode_seconds,decode_residual,replied,reply_seconds,late,late_seconds\n"
+    "decode_seconds,decode_residual,replied,reply_seconds,late,late_seconds,curvature\n"
 )
 
 
@@ -25,17 +25,29 @@ class RoundLog:
             self._file = path.open("a+b")
             self._file.seek(0)
             kept = itertools.islice(self._file, keep_rounds + 1 if keep_rounds else 0)
-            size = sum(len(line) for line in kept if line.endswith(b"\n"))
+            header = next(kept, b"")
+            size = sum(len(line) for line in itertools.chain([header], kept) if line[-1:] == b"\n")
+            # A log that an earlier release began keeps its columns.
+            self._has_curvature = not size or header.endswith(b",curvature\n")
             self._file.truncate(size)
         if not size:
             self._append(HEADER)
 
-    def write(self, number: int, iteration: int, time: float, point: Point, r: RoundRecord) -> None:
+    def write(
+        self,
+        number: int,
+        iteration: int,
+        time: float,
+        point: Point,
+        r: RoundRecord,
+        curvature: bool,
+    ) -> None:
         wait = max(r.seconds - r.compute_seconds - r.decode_seconds, 0)
         self._append(
             f"{number},{iteration},{time:.6f},{point.value!r},{point.gradient_norm:.6e},"
             f"{r.seconds:.6f},{r.compute_seconds:.6f},{wait:.6f},{r.decode_seconds:.6f},"
-            f"{r.residual:.1e},{_ranks_and_seconds(r.replied)},{_ranks_and_seconds(r.late)}\n"
+            f"{r.residual:.1e},{_ranks_and_seconds(r.replied)},{_ranks_and_seconds(r.late)}"
+            + (f",{curvature:d}\n" if self._has_curvature else "\n")
         )
 
     def close(self) -> None:

@@ -56,12 +56,23 @@ def proximal_step(
         smooth = -apply_inverse(steepest, free)
         smooth_gap = -float(np.vdot(steepest, smooth)) / 2
         if not (theta * (theta + smooth) < 0)[:, :-1].any():
-            move, gap = smooth, smooth_gap
+            step = along_flat_directions(point, Step(smooth, 0), curvature.flat_directions())
+            move, gap = _up_to_a_zero(theta, smooth, step.direction), smooth_gap
         elif -slope_along(smooth) - smooth_gap >= gap:
             move, gap = smooth, -slope_along(smooth) / 2
     if len(theta) > 1:  # the loss cannot tell a move that all classes share
         move[:, :-1] = (penalty.best_common_move(theta + move) - theta)[:, :-1]
     return Step(move, gap)
+
+
+def _up_to_a_zero(theta: Array, near: Array, far: Array) -> Array:
+    """The move on the way from `near` to `far` at which the first coefficient reaches zero."""
+    crosses = theta * (theta + far) < 0
+    crosses[:, -1] = False
+    if not crosses.any():
+        return far
+    shares = np.divide(theta + near, near - far, np.full(theta.shape, np.inf), where=crosses)
+    return np.where(shares == shares.min(), -theta, near + shares.min() * (far - near))
 
 
 def along_flat_directions(point: Point, step: Step, flat: Array | None) -> Step:

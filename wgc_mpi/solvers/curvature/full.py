@@ -98,13 +98,16 @@ class FullCurvature(Curvature):
         return move
 
     def flat_directions(self) -> Array | None:
-        if self._inverse is None or not self._problem.penalty.is_smooth:
+        """Among the variables of the last `solve`."""
+        if self._inverse is None:
             return None
-        inverse = self._inverse[1]
+        key, inverse = self._inverse
+        chosen = np.frombuffer(key, bool) if key else slice(None)
         if not (inverse.flat.size and inverse.is_sure):
             return None
         # A trace of another feature would count for much, if its ridge is far stronger.
-        return self._as_moves(inverse.flat * (np.linalg.norm(inverse.flat, axis=1) > 1e-8)[:, None])
+        is_involved = np.linalg.norm(inverse.flat, axis=1) > 1e-8
+        return self._as_moves(inverse.flat * is_involved[:, None], chosen)
 
     @cached_property
     def _matrix(self) -> Array:
@@ -158,7 +161,7 @@ class FullCurvature(Curvature):
         block = block.astype(np.float32, copy=False) if self._gram.is_single else block
         return Inverse(block, partial(self._remeasure, chosen), self._problem.threads)
 
-    def _as_moves(self, directions: Array, chosen: Array | slice = slice(None)) -> Array:
+    def _as_moves(self, directions: Array, chosen: Array | slice) -> Array:
         moves = np.zeros((self._theta.size, directions.shape[1]))
         moves[self._places[chosen]] = directions / self._scale[chosen, None]
         if self._is_reduced:
