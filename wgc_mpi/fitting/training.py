@@ -20,6 +20,7 @@ from wgc_mpi.rows import Array
 from wgc_mpi.runs.checkpoint import Checkpoint, Tally
 from wgc_mpi.runs.model import Model, load_model, make_model
 from wgc_mpi.runs.record import FolderRecord, Record
+from wgc_mpi.runs.round_log import Entry
 from wgc_mpi.solvers import SOLVERS
 from wgc_mpi.solvers.objective import Point
 from wgc_mpi.solvers.referee import Referee, Verdict
@@ -125,9 +126,8 @@ class _Training:
         assert self._solver is not None
         self._rounds += 1
         iteration = self._solver.iteration + self._is_stepping
-        self._record.log(
-            self._rounds, iteration, self._seconds(), point, self._server.last_round, curvature
-        )
+        when = self._rounds, iteration, self._seconds()
+        self._record.log(Entry(*when, point, self._server.last_round, curvature))
         if (now := time.monotonic()) >= self._look_at:
             self._dataset.check_unchanged()
             self._look_at = now + max(_LOOK_SECONDS, 200 * (time.monotonic() - now))

@@ -4,12 +4,10 @@ from array import array
 from collections.abc import Sequence
 from typing import Any
 
-from wgc_mpi.engine.rounds import RoundRecord
 from wgc_mpi.runs.checkpoint import Checkpoint
 from wgc_mpi.runs.folder import RunFolder
 from wgc_mpi.runs.model import Model, save_model
-from wgc_mpi.runs.round_log import RoundLog, read_rounds
-from wgc_mpi.solvers.objective import Point
+from wgc_mpi.runs.round_log import Entry, RoundLog, read_rounds
 from wgc_mpi.storage.stamped import write_hdf5, write_json
 
 
@@ -19,16 +17,8 @@ class Record:
     def __init__(self) -> None:
         self._seconds = array("d")
 
-    def log(
-        self,
-        number: int,
-        iteration: int,
-        time: float,
-        point: Point,
-        r: RoundRecord,
-        curvature: bool,
-    ) -> None:
-        self._seconds.append(r.seconds)
+    def log(self, entry: Entry) -> None:
+        self._seconds.append(entry.record.seconds)
 
     def round_seconds(self) -> Sequence[float]:
         return self._seconds
@@ -52,16 +42,8 @@ class FolderRecord(Record):
         write_hdf5(folder.plan, "plan", vars(start.plan))
         self._log = RoundLog(folder.rounds, start.tally.rounds)
 
-    def log(
-        self,
-        number: int,
-        iteration: int,
-        time: float,
-        point: Point,
-        r: RoundRecord,
-        curvature: bool,
-    ) -> None:
-        self._log.write(number, iteration, time, point, r, curvature)
+    def log(self, entry: Entry) -> None:
+        self._log.write(entry)
 
     def round_seconds(self) -> Sequence[float]:
         """Of all starts of the run."""

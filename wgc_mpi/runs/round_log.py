@@ -6,6 +6,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from wgc_mpi.engine.rounds import RoundRecord
 from wgc_mpi.solvers.objective import Point
@@ -15,6 +16,15 @@ HEADER = (
     "round,iteration,time,objective,gradient_norm,round_seconds,compute_seconds,wait_seconds,"
     "decode_seconds,decode_residual,replied,reply_seconds,late,late_seconds,curvature\n"
 )
+
+
+class Entry(NamedTuple):
+    number: int
+    iteration: int
+    time: float
+    point: Point
+    record: RoundRecord
+    curvature: bool  # whether the round brought more than a gradient
 
 
 class RoundLog:
@@ -33,15 +43,8 @@ class RoundLog:
         if not size:
             self._append(HEADER)
 
-    def write(
-        self,
-        number: int,
-        iteration: int,
-        time: float,
-        point: Point,
-        r: RoundRecord,
-        curvature: bool,
-    ) -> None:
+    def write(self, entry: Entry) -> None:
+        number, iteration, time, point, r, curvature = entry
         wait = max(r.seconds - r.compute_seconds - r.decode_seconds, 0)
         self._append(
             f"{number},{iteration},{time:.6f},{point.value!r},{point.gradient_norm:.6e},"

@@ -4,8 +4,9 @@ Between two Hessians, and to mend a sketched or rough one, L-BFGS corrects the s
 penalty it is proximal Newton, on a working set of features where there are many.
 """
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -21,6 +22,8 @@ from wgc_mpi.solvers.problem import Problem
 from wgc_mpi.solvers.quasi_newton import QuasiNewton
 from wgc_mpi.solvers.schedule import GOAL, Renewal, Schedule
 from wgc_mpi.solvers.starts import starting_points
+
+T = TypeVar("T")
 
 _POLISHED = 1e-13  # least squares goes on to here, as QR would: that takes a round or two
 _CHEAP_ROUNDS = 3  # a Hessian that costs no more is taken at every trial of a line search
@@ -109,12 +112,7 @@ class Newton(QuasiNewton):
         return self.stalled >= patience and self.least_gap <= self._smallest_gap()
 
     def outlook(self) -> Outlook:
-        if self._outlook is None:
-            try:
-                self._outlook = self._look()
-            except NeedsDouble:
-                self._schedule.take_care(Care.SKETCHED)
-        self._outlook = self._outlook or self._look()
+        self._outlook = self._outlook or self._carefully(self._look)
         return self._outlook
 
     def gap_of(self, gradient: Array) -> float:
@@ -122,7 +120,7 @@ class Newton(QuasiNewton):
         centred, free = self._units.centred_gradient(gradient), None
         if not self.point.penalty.is_smooth:
             centred *= (free := in_use(self.point.theta))
-        return float(np.vdot(centred, self._solve(centred, free))) / 2
+        return float(np.vdot(centred, self._carefully(lambda: self._solve(centred, free)))) / 2
 
     def state(self) -> dict[str, Any]:
         return super().state() | self._schedule.state()
@@ -137,6 +135,12 @@ class Newton(QuasiNewton):
         columns = schedule.columns_at(point, np.zeros_like(point.theta))
         schedule.renew(point.theta, how._replace(columns=columns), curvature)
         self._pairs.clear()
+
+    def _carefully(self, solve: Callable[[], T]) -> T:
+        with suppress(NeedsDouble):
+            return solve()
+        self._schedule.take_care(Care.SKETCHED)
+        return solve()
 
     def _look(self) -> Outlook:
         schedule, curvature, point = self._schedule, self.curvature, self.point

@@ -17,9 +17,10 @@ from wgc_mpi.solvers.costs import Costs
 from wgc_mpi.solvers.objective import Evaluate, Objective, Point
 from wgc_mpi.solvers.units import Units
 
-WIDEST_FACTORED = 3000
+WIDEST_FACTORED, _WIDEST_WARM_START = 3000, 1000
 
 _SAMPLE_BYTES = 128 << 20
+_SMALL_ROWS, _SMALL_BYTES = 4000, 2 << 20
 _TINY_BYTES = 1 << 19  # a pass over so few costs less than a round's bookkeeping
 _HESSIAN_FLOPS = 1e11
 
@@ -65,6 +66,13 @@ class Problem:
     def width(self) -> int:
         return len(self.moments.mean)
 
+    @property
+    def has_warm_start(self) -> bool:
+        """Softmax has none: a sample has too few rows of the rarer classes, and misleads."""
+        is_curved = self.penalty.is_smooth and not self.family.is_quadratic
+        is_narrow = self.width <= _WIDEST_WARM_START and self.outputs == 1
+        return is_curved and is_narrow and bool(self.moments.variance.any())
+
     def on_sample(self, tiles: Sequence[Batch]) -> "SampleProblem":
         whole = self.objective, self.moments, self.costs.rows
         return SampleProblem(tiles, self.family, self.outputs, *whole, self.threads)
@@ -93,6 +101,13 @@ class Problem:
     def large_sample(self) -> "SampleProblem":
         """One that can stand in for the Hessian."""
         return self.sample(sample_size(self.costs))
+
+    def small_sample(self) -> "SampleProblem":
+        """Enough for a mean. Where there is a large one anyway, it serves."""
+        if self.has_warm_start:
+            return self.large_sample()
+        size = min(self.costs.rows / 4, _SMALL_ROWS, _SMALL_BYTES / self.costs.row_bytes)
+        return self.sample(max(int(size), 100))
 
 
 def sample_size(costs: Costs) -> int:

@@ -78,9 +78,8 @@ class Referee:
 
     def _unless_separated(self, reason: str) -> Verdict:
         outlook = self._outlook() if self._can_measure else None
-        if separation := self._separation(outlook, reason == "stalled") or self._separation_ahead(
-            outlook
-        ):
+        separation = self._separation(outlook, is_stuck=reason == "stalled")
+        if separation := separation or self._separation_ahead(outlook):
             return Verdict(reason if reason == "max-iter" else "separation", None, separation)
         return Verdict(reason, outlook and outlook.distance)
 

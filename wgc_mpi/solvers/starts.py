@@ -6,22 +6,18 @@ import numpy as np
 
 from wgc_mpi.rows import Array
 from wgc_mpi.solvers.curvature.full import FullGauge
-from wgc_mpi.solvers.curvature.gauge import Gauge, small_sample
+from wgc_mpi.solvers.curvature.gauge import Gauge
 from wgc_mpi.solvers.preconditioner import FactoredPreconditioner
 from wgc_mpi.solvers.problem import Problem
-
-_WIDEST_WARM_START = 1000
 
 
 def starting_points(problem: Problem, zeros: Array, gauge: Gauge) -> Iterator[tuple[Array, float]]:
     """Guesses, each with an objective above which the next one should be tried as well."""
-    family, is_smooth = problem.family, problem.penalty.is_smooth
+    family = problem.family
     if family.is_quadratic and isinstance(gauge, FullGauge) and gauge.is_exact:
         yield zeros, np.inf  # one step is exact from anywhere
         return
-    is_worth_solving = problem.width <= _WIDEST_WARM_START and problem.moments.variance.any()
-    # A sample has too few rows of the rarer classes, and its solution is then worse than none.
-    if is_worth_solving and is_smooth and not family.is_quadratic and problem.outputs == 1:
+    if problem.has_warm_start:
         sample = problem.large_sample()
         # A sample's solution can be far off at rows that the sample does not have.
         plain = sample.objective(sample.constant_model()).value
@@ -30,5 +26,5 @@ def starting_points(problem: Problem, zeros: Array, gauge: Gauge) -> Iterator[tu
             FactoredPreconditioner(sample, may_round=True).warm_start(),
             plain + abs(plain - least) / 2,
         )
-    yield small_sample(problem).constant_model(), np.inf
+    yield problem.small_sample().constant_model(), np.inf
     yield zeros, np.inf

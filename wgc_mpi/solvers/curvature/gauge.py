@@ -7,11 +7,10 @@ import numpy as np
 
 from wgc_mpi.rows import Array
 from wgc_mpi.solvers.objective import Point
-from wgc_mpi.solvers.problem import Problem, SampleProblem
+from wgc_mpi.solvers.problem import Problem
 
 # How much further than its step the optimum may be, where a curvature leaves whole terms out.
 ROUGH, ROUGH_ERROR = 1e3, 0.5
-_SMALL_SAMPLE_ROWS, _SMALL_SAMPLE_BYTES = 4000, 2 << 20
 
 
 class Care(IntEnum):
@@ -57,14 +56,7 @@ class Gauge(ABC):
         """A loss of the user's own may have no curvature at most rows, as Huber's."""
         if self._problem.family.has_exact_curvature:
             return 0.0
-        return 1e-3 * float(small_sample(self._problem).mean_curvatures(theta)[0])
-
-
-def small_sample(problem: Problem) -> SampleProblem:
-    """Enough for a mean. If a large one has been drawn, it serves."""
-    costs = problem.costs
-    size = min(costs.rows / 4, _SMALL_SAMPLE_ROWS, _SMALL_SAMPLE_BYTES / costs.row_bytes)
-    return problem.sample(max(int(size), 100))
+        return 1e-3 * float(self._problem.small_sample().mean_curvatures(theta)[0])
 
 
 def without_common_move(move: Array) -> Array:

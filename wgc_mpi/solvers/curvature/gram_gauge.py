@@ -8,7 +8,7 @@ from wgc_mpi.glm.gram import DENSE_SHARE, Gram
 from wgc_mpi.glm.panels import Panels
 from wgc_mpi.rows import Array
 from wgc_mpi.solvers.costs import REPLY_BYTES
-from wgc_mpi.solvers.curvature.gauge import Care, Gauge, small_sample
+from wgc_mpi.solvers.curvature.gauge import Care, Gauge
 from wgc_mpi.solvers.objective import Point
 from wgc_mpi.solvers.problem import Problem
 
@@ -111,7 +111,7 @@ class GramGauge(Gauge):
         if self.is_exact:
             levels = np.full(outputs, problem.moments.weight / problem.costs.rows)
         else:
-            levels = small_sample(problem).mean_curvatures(theta)
+            levels = problem.small_sample().mean_curvatures(theta)
             levels *= problem.moments.weight * outputs / self._rows
         if self._is_by_output:
             return levels

@@ -15,7 +15,6 @@ from wgc_mpi.solvers.curvature.gauge import (
     ROUGH_ERROR,
     Curvature,
     Gauge,
-    small_sample,
     usable,
     without_common_move,
 )
@@ -51,7 +50,7 @@ class LowRankGauge(Gauge):
         family, floor, shift = problem.family, self._floor(theta), problem.units.center * divisor
         scale = problem.units.inverse_spread / np.append(np.full(problem.width, divisor), 1)
         if self._is_guessed or not (self._rank or theta[:, :-1].any()):  # a constant has that one
-            sample, point = small_sample(problem), problem.evaluate(theta)
+            sample, point = problem.small_sample(), problem.evaluate(theta)
             levels = sample.mean_curvatures(theta) * sample.weights.sum()
             diagonal = levels[:, None] * np.append((problem.units.spread[:-1] * divisor) ** 2, 1)
         else:
