@@ -3,6 +3,7 @@ import signal
 from types import SimpleNamespace
 
 import pytest
+from threadpoolctl import threadpool_limits
 
 from support import make_problem
 from wgc_mpi import prepare_arrays
@@ -20,6 +21,13 @@ def pytest_collection_modifyitems(items):
 def pytest_make_parametrize_id(val, argname):
     """Parallel workers must agree on test names, and packed bytes often hold a time stamp."""
     return argname if isinstance(val, bytes) else None
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_blas_thread():
+    """As the commands have it. The threads of two test processes would spin against each other."""
+    with threadpool_limits(1, "blas"):
+        yield
 
 
 @pytest.fixture(scope="session")

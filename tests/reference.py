@@ -97,7 +97,9 @@ class Case:
             step = step.reshape(found.shape)
             if len(found) > 1 and not self.l1:  # of equal optima, the one whose sum is zero
                 step -= (found + step).mean(axis=0)
-            while not value(found + step) <= value(found) + 1e-9 * abs(value(found)) + 1e-20:
+            for _ in range(60):
+                if value(found + step) <= value(found) + 1e-9 * abs(value(found)) + 1e-20:
+                    break
                 step /= 2
             found = found + step
             if np.abs(step[:, :-1]).max() <= 1e-9 * np.abs(found[:, :-1]).max():

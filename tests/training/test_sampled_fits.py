@@ -79,3 +79,12 @@ def test_the_papers_scaling_implies_its_draw(regression, tmp_path):
     assert name == "paper" and (implied["counts"] == literal["counts"]).all()
     expected = literal["counts"] / literal["counts"].sum() / literal["leverage"][literal["blocks"]]
     np.testing.assert_allclose(literal["factors"], expected / 600)
+
+
+@pytest.mark.parametrize("sampling", ["leverage", "uniform", "paper"])
+def test_blocks_without_weight_are_never_drawn(sampling):
+    case = gaussian("squared", 40, 2)
+    case = case.but(y=case.X[:, 0] + 1, weights=(np.arange(40) < 10) * 1.0)
+    for seed in range(4):
+        model = case.fit(rho=4, partitions=1, sampling=sampling, seed=seed)
+        np.testing.assert_allclose(table_of(model), [[1, 0, 1]], atol=1e-9)

@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from reference import Case, distance, draw_targets, table_of
+from wgc_mpi import Loss, Settings, fit_arrays
 
 LOSSES = ("squared", "logistic", "poisson", "softmax")
 PENALTIES = {
@@ -174,6 +175,21 @@ def test_nothing_to_learn_is_converged():
     for loss in ("squared", "poisson"):
         model = Case(X, np.full(len(X), 3.0), loss).fit()
         assert model.summary["converged"] and np.abs(model.coef).max() < 1e-12
+
+
+@pytest.mark.parametrize("optimizer", ["newton", "lbfgs"])
+@pytest.mark.parametrize("exaggeration", [1e-4, 1e7])
+def test_a_users_curvature_that_is_far_off_misleads_nobody(optimizer, exaggeration):
+    class Faint(Loss):
+        def value_and_slope(self, z, y):
+            return 1e-8 * (z - y) ** 2 / 2, 1e-8 * (z - y)
+
+        def curvature(self, z, y):
+            return np.full(len(z), 1e-8 * exaggeration)
+
+    case = make_case("squared", rows=20_000)
+    model = fit_arrays(case.X, case.y, Settings(optimizer=optimizer), custom_loss=Faint())
+    assert model.summary["converged"] and distance(table_of(model), optimum_of(case)) <= 1e-4
 
 
 def test_filip_to_seven_digits():

@@ -13,12 +13,14 @@ from wgc_mpi.sketch.sampling import sample_blocks, sample_by_leverage
 def make_plan(dataset: Dataset, setup: Setup, server: Server) -> Plan:
     everything = all_blocks(dataset, setup, server)
     given, bounds, count = setup.given, everything.bounds, setup.block_count
-    leverage, _ = dataset.block_totals(server, setup.row_order, bounds)
+    leverage, row_weight = dataset.block_totals(server, setup.row_order, bounds)
     shares = leverage / (leverage.sum() or 1)
     if not setup.is_sampled:
         return Plan(bounds, shares, everything.chosen, np.ones(count), everything.factors)
 
-    mass = (1.0 if setup.sampling == "uniform" else leverage) * (everything.factors > 0)
+    mass = (1.0 if setup.sampling == "uniform" else leverage) * (
+        everything.factors * row_weight > 0
+    )
     draw = sample_by_leverage if setup.sampling == "leverage" else sample_blocks
     rng = np.random.default_rng(given.seed)
     sample = draw(mass, setup.partitions, rng, weighted=not given.unweighted)

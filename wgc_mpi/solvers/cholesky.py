@@ -104,5 +104,5 @@ def shifted_cholesky(matrix: Array, threads: int, shift: float) -> tuple[Cholesk
         try:
             return Cholesky(matrix, threads, shift), shift
         except np.linalg.LinAlgError:
-            if (shift := 30 * shift) > 1e3 * len(matrix):
+            if not 0 < (shift := 30 * shift) < 1e3 * len(matrix):
                 raise

@@ -115,6 +115,23 @@ class Newton(QuasiNewton):
         self._outlook = self._outlook or self._carefully(self._look)
         return self._outlook
 
+    def lies_beyond(self, length: float) -> bool:
+        """One round, for a curvature that may be far too high: whether the objective still falls
+        so far along the step. If so, the fit goes on from there."""
+        here, outlook = self.point, self.outlook()
+        if not 0 < outlook.length < length:
+            return False
+        move = outlook.step.direction * (length / outlook.length)
+        there = self._evaluate(here.theta + self._units.plain_move(move))
+        slope = here.penalty.steepest_slope(
+            there.theta, self._units.centred_gradient(there.gradient)
+        )
+        if not (there.is_finite and np.vdot(slope, move) < 0):
+            return False
+        self._remember(here, there)
+        self.point, self.stalled, self._outlook = there, 0, None
+        return True
+
     def gap_of(self, gradient: Array) -> float:
         """What a step would gain against this gradient, on the coefficients that are in use."""
         centred, free = self._units.centred_gradient(gradient), None

@@ -49,9 +49,11 @@ class Referee:
             return self._unless_separated("tolerance" if is_small else "rounding")
         outlook = self._outlook()
         if is_small and (self._bound >= 1 or _SAFETY * outlook.distance <= self._bound):
-            return self._unless_separated("tolerance")
+            return None if self._is_misled() else self._unless_separated("tolerance")
         if is_stuck:
             is_near = _SAFETY * outlook.distance <= max(self._bound, _TRUSTED)
+            if is_near and self._is_misled():
+                return None
             return self._unless_separated("rounding" if is_near else "stalled")
         is_slow, self._last_length = outlook.length > self._last_length / 2, outlook.length
         if is_slow and self._solver.iteration >= self._next_trial:
@@ -63,9 +65,18 @@ class Referee:
 
     def at_max_iter(self) -> Verdict:
         is_small = self._tol and self._solver.point.gradient_norm <= self._tol
-        if is_small and self._can_measure and _SAFETY * self._outlook().distance <= self._bound:
+        is_near = (
+            is_small and self._can_measure and _SAFETY * self._outlook().distance <= self._bound
+        )
+        if is_near and self._problem.family.has_exact_curvature:
             return self._unless_separated("tolerance")  # only the polish is missing
         return self._unless_separated("max-iter")
+
+    def _is_misled(self) -> bool:
+        """A user's own curvature may make every step look short."""
+        if self._problem.family.has_exact_curvature or self._bound >= 1:
+            return False
+        return self._newton.lies_beyond(max(self._bound, _TRUSTED) / _SAFETY)
 
     def _if_hopeless(self) -> Verdict | None:
         """With rough steps, separated rows take thousands of rounds to give a small gradient."""

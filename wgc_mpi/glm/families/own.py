@@ -25,7 +25,7 @@ class Loss(ABC):
         """Each row's loss, and its derivative by z."""
 
     def curvature(self, z: Array, y: Array) -> Array:
-        """Each row's second derivative by z. It may be rough, to within a factor of ten."""
+        """Each row's second derivative by z. It steers the search, and may be rough."""
         step = 1e-4 * (1 + np.abs(z))
         above, below = self.value_and_slope(z + step, y)[1], self.value_and_slope(z - step, y)[1]
         return np.maximum(above - below, 0) / (2 * step)
