@@ -57,7 +57,12 @@ class OwnFamily(Family):
         return self._code().value_and_slope(z, y)
 
     def curvature(self, z: Array, y: Array) -> Array:
-        return self._code().curvature(z, y)
+        """One that is far too high would pass for convergence, so the slopes cap it."""
+        loss = self._code()
+        measured = Loss.curvature(loss, z, y)
+        if getattr(loss.curvature, "__func__", None) is Loss.curvature:
+            return measured
+        return np.minimum(loss.curvature(z, y), 2 * measured)
 
     def predict(self, z: Array) -> Array:
         return self._code().inverse_link(z) if self.has_link else z
