@@ -11,7 +11,7 @@ from sklearn.linear_model import LogisticRegression
 
 from benchmarks.harness import run_benchmark
 from benchmarks.plots import SCHEME_COLOURS, column, distinct
-from benchmarks.problems import logistic_objective, logistic_problem
+from benchmarks.problems import logistic_problem, objective_and_slope
 from benchmarks.ranks import run_on_ranks
 from benchmarks.ranks.schemes import L2, SCHEMES
 from wgc_mpi import prepare_arrays
@@ -44,10 +44,10 @@ def measure(args):
     np.save(args.scratch / "y.npy", y)
     prepare_arrays(X, y, args.scratch / "set")
     best = LogisticRegression(C=1 / (L2 * rows), solver="newton-cholesky", tol=1e-12).fit(X, y)
-    least = logistic_objective(X, y, L2, best.coef_, best.intercept_)
+    least = objective_and_slope(X, y, "logistic", np.append(best.coef_, best.intercept_), L2)[0]
 
     def gap_of(theta):
-        return logistic_objective(X, y, L2, theta[:-1], theta[-1]) / least - 1
+        return objective_and_slope(X, y, "logistic", theta, L2)[0] / least - 1
 
     tables = {}
     for n, s in [(3, 1)] if args.quick else [(8, 2), (50, 5)]:

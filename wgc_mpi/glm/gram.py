@@ -52,13 +52,11 @@ class Gram(RowStatistic):
     def _cut(self, batch: Batch, parameters: int) -> Iterable[slice]:
         most = PIECE_VALUES // max(len(self.thresholds), 8)
         if not self.is_scattered:
-            copies = len(self.thresholds) if self.most_merged == 1 else 0  # of each row
-            room = (
-                max(PIECE_VALUES // 4, min(self.size, 4 * PIECE_VALUES)) / copies
-                if copies
-                else np.inf
-            )
-            most = min(most, int(min(PIECE_VALUES, room) / self.panels.order))
+            values = PIECE_VALUES
+            if self.most_merged == 1:  # then each term has a copy of each row
+                room = max(PIECE_VALUES // 4, min(self.size, 4 * PIECE_VALUES))
+                values = min(values, room // len(self.thresholds))
+            most = min(most, values // self.panels.order)
         return tiles(batch.rows, max(PIECE_VALUES, 8 * parameters), max(most, 32))
 
     def _of_piece(self, piece: Batch, z: Array) -> Any:

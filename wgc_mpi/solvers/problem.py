@@ -81,6 +81,10 @@ class Problem:
         """The same model for weighted rows that this process holds, with no rounds."""
         sample = self.on_sample([rows])
 
+        def thinned(size: int) -> SampleProblem:
+            some = rows[np.arange(0, len(rows), step := len(rows) // size + 1)]
+            return self.on_sample([replace(some, weights=step * some.weights_or_ones())])
+
         def measure(
             statistic: RowStatistic, theta: Array, *, gather: bool = False
         ) -> tuple[Point, Array]:
@@ -91,9 +95,7 @@ class Problem:
             self,
             evaluate=sample.objective,
             measure=measure,
-            sample=lambda size: self.on_sample(
-                [rows[np.arange(0, len(rows), len(rows) // size + 1)]]
-            ),
+            sample=thinned,
             moments=replace(self.moments, weight=float(sample.weights.sum())),
             costs=replace(self.costs, rows=len(rows), share=1.0, replies=1),
         )
