@@ -77,15 +77,15 @@ class RowStatistic(ABC):
     def total(self, parts: Sequence[list[Part]], weights: Array, threads: int) -> Array:
         """The result, from each partition's `parts_of`."""
         scaled = [(w, part) for w, own in zip(weights, parts, strict=True) if w for part in own]
-        out = np.zeros((1, len(scaled[0][1].gradient) + self.size))
-        for _ in self._accumulate(scaled, out, threads):
-            pass
-        return out[0]
+        return self._add_up(scaled, len(scaled[0][1].gradient), threads)
 
     def on_batches(self, batches: Sequence[Batch], theta: Array, threads: int) -> Array:
         """The result for rows that this process holds."""
-        out = np.zeros((1, theta.size + 1 + self.size))
         parts = self._parts([(Partition(batches, tuple), 1.0)], theta, threads)
+        return self._add_up(parts, theta.size + 1, threads)
+
+    def _add_up(self, parts: Iterable[tuple[Any, Part]], head: int, threads: int) -> Array:
+        out = np.zeros((1, head + self.size))
         for _ in self._accumulate(parts, out, threads):
             pass
         return out[0]
