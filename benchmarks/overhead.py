@@ -11,7 +11,13 @@ from benchmarks.problems import logistic_problem
 from benchmarks.ranks import run_on_ranks
 from wgc_mpi import prepare_arrays
 
-CASES = (("reed-solomon", 20, 29), ("reed-solomon", 50, 5), ("binary", 50, 5), ("uncoded", 50, 0))
+CASES = (
+    ("reed-solomon", 20, 29),
+    ("reed-solomon", 50, 5),
+    ("binary", 50, 5),
+    ("staggered", 50, 5),
+    ("uncoded", 50, 0),
+)
 QUICK_CASES = (("reed-solomon", 3, 1),)
 
 

@@ -5,6 +5,8 @@ core-seconds; p = 784, k = n, s = 2. Rank 0 pays its code's real time, and a mod
 The check injects delays that dwarf the computing, so that the real run is not short of cores.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from benchmarks.harness import run_benchmark
@@ -14,17 +16,24 @@ from benchmarks.runs import iteration_seconds
 from tests.mpi_jobs import TRAIN, run_job
 from tests.transports import train_on
 from wgc_mpi import prepare_arrays
-from wgc_mpi.engine.transports.simulated import Costs, SimulatedTransport
+from wgc_mpi.engine.transports.simulated import FAST_NETWORK, SimulatedTransport
 
-FAST_NETWORK = {
-    "latency_seconds": 5e-6,
-    "message_seconds": 2e-6,
-    "bytes_per_second": 1e10,
-    "count_server_time": True,
-}
-CODES = ("uncoded", "reed-solomon", "staggered")
+CODES = ("uncoded", "reed-solomon", "binary", "staggered")
 GRADIENT_SECONDS = 10
 DELAY = "exponential:0.02,0.02"
+
+
+class Metered(SimulatedTransport):
+    """Notes the server's own time so far at the start of each round."""
+
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        self.readings = {}
+
+    def send(self, workers, order, attachment=None):
+        super().send(workers, order, attachment)
+        if order[1] > 0:
+            self.readings.setdefault(order[1], self.server_seconds)
 
 
 def median_ms(run):
@@ -37,18 +46,24 @@ def check_row(dataset, run, n, code, s, rounds):
     run_job(n + 1, *TRAIN, dataset, *flags, timeout=600, check=True)
     real = median_ms(run)
     settings = {"code": code, "stragglers": s, "step": 1e-3, "tol": 0, "max_iter": rounds}
-    train_on(SimulatedTransport(n, Costs(**FAST_NETWORK)), dataset, run, delay=DELAY, **settings)
+    train_on(SimulatedTransport(n, FAST_NETWORK), dataset, run, delay=DELAY, **settings)
     ours = median_ms(run)
     return {"code": code, "s": s, "real ms": real, "simulated ms": ours, "ratio": ours / real}
 
 
 def scaling_row(dataset, rows, run, n, code):
-    transport = SimulatedTransport(n, Costs(GRADIENT_SECONDS / rows, **FAST_NETWORK))
+    transport = Metered(n, replace(FAST_NETWORK, row_seconds=GRADIENT_SECONDS / rows))
     settings = {"code": code, "partitions": n, "stragglers": 2, "step": 1e-3, "tol": 0}
-    train_on(transport, dataset, run, max_iter=7, **settings)
-    ideal = 1e3 * GRADIENT_SECONDS / n * (3 if code == "reed-solomon" else 1)
-    iteration = median_ms(run)
-    return {"code": code, "workers": n, "iteration ms": iteration, "a worker's compute ms": ideal}
+    train_on(transport, dataset, run, max_iter=15, **settings)
+    ideal = 1e3 * GRADIENT_SECONDS / n * (3 if code in ("reed-solomon", "binary") else 1)
+    own = np.median(np.diff(list(transport.readings.values())))
+    return {
+        "code": code,
+        "workers": n,
+        "iteration ms": median_ms(run),
+        "a worker's compute ms": ideal,
+        "rank 0, µs a worker": 1e6 * own / n,
+    }
 
 
 def measure(args):
@@ -57,7 +72,7 @@ def measure(args):
     small = prepare_arrays(*logistic_problem(100, 784), args.scratch / "small")
     large = prepare_arrays(*logistic_problem(rows, 784), args.scratch / "large")
     run = args.scratch / "run"
-    checks = [("reed-solomon", 1)] if args.quick else zip(CODES, (0, 5, 5), strict=True)
+    checks = [("reed-solomon", 1)] if args.quick else zip(CODES, (0, 5, 5, 5), strict=True)
     return {
         "check": [check_row(small, run, n, code, s, rounds) for code, s in checks],
         "scaling": [scaling_row(large, rows, run, size, code) for code in CODES for size in sizes],

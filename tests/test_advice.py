@@ -97,8 +97,8 @@ def test_an_unfinished_run_gets_the_same_advice(play):
 
 
 def test_a_few_rounds_give_no_advice(play):
-    with pytest.raises(NoAdvice, match="at least 10 rounds"):
-        advise(play("reed-solomon", 1, rounds=4))
+    with pytest.raises(NoAdvice, match="at least 4 rounds"):
+        advise(play("reed-solomon", 1, rounds=2))
 
 
 @pytest.mark.parametrize(

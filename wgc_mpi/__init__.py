@@ -10,10 +10,12 @@ from wgc_mpi.errors import InputError, StoppedEarly, WgcError
 
 if TYPE_CHECKING:
     from wgc_mpi.api import (
+        Code,
         CodedSum,
         Loss,
         Model,
         Settings,
+        compare_codes,
         fit,
         fit_arrays,
         load_model,
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "Code",
     "CodedSum",
     "InputError",
     "Loss",
@@ -29,6 +32,7 @@ __all__ = [
     "Settings",
     "StoppedEarly",
     "WgcError",
+    "compare_codes",
     "fit",
     "fit_arrays",
     "load_model",

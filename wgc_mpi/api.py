@@ -10,9 +10,11 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from wgc_mpi.coding.own import Code
 from wgc_mpi.console import Console
 from wgc_mpi.dataset.layout import Layout
 from wgc_mpi.engine.coded_sum import CodedSum
+from wgc_mpi.engine.comparison import compare_codes
 from wgc_mpi.engine.cores import own_cores
 from wgc_mpi.engine.server import Server
 from wgc_mpi.engine.session import session
@@ -29,10 +31,12 @@ if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
 __all__ = [
+    "Code",
     "CodedSum",
     "Loss",
     "Model",
     "Settings",
+    "compare_codes",
     "fit",
     "fit_arrays",
     "load_model",

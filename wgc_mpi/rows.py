@@ -143,6 +143,12 @@ def even_bounds(count: int, parts: int) -> Array:
     return steps * size + np.minimum(steps, longer)
 
 
+def cut_evenly(bounds: Array, pieces: int) -> Array:
+    """The offsets with which each run between `bounds` falls into so many."""
+    inner = bounds[:-1, None] + np.diff(bounds)[:, None] * np.arange(pieces) // pieces
+    return np.append(inner, bounds[-1])
+
+
 def as_matrix(rows: Rows) -> Any:
     """The rows in float64, as an array or a SciPy matrix: something that supports `@`."""
     matrix = rows.to_scipy() if isinstance(rows, SparseRows) else rows

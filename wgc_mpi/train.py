@@ -77,7 +77,7 @@ def _train(args: argparse.Namespace, server: Server) -> None:
     folder = RunFolder(
         args.out or Path("runs", time.strftime("%Y%m%d-%H%M%S-") + secrets.token_hex(2))
     )
-    if not args.inputs and len(server.roster.workers) == _PAPER_WORKERS:
+    if not args.inputs and server.roster.count == _PAPER_WORKERS:
         settings = dataclasses.replace(
             settings,
             partitions=settings.partitions or _PAPER_PARTITIONS,
@@ -85,7 +85,14 @@ def _train(args: argparse.Namespace, server: Server) -> None:
         )
     with folder.claim(resume=args.resume, overwrite=args.overwrite):
         context = Context(server, settings, folder, args.resume)
-        train(_open_dataset(args, context, folder), context)
+        summary = train(_open_dataset(args, context, folder), context).summary
+        if summary["workers"] > 1 and server.console.style != "none":
+            from wgc_mpi.reporting.hint import LEAST_SAVING_SECONDS, faster_flags
+
+            if summary["train_seconds"] > LEAST_SAVING_SECONDS and (
+                hint := faster_flags(folder.path)
+            ):
+                server.console.say(hint)
 
 
 def _open_dataset(args: argparse.Namespace, context: Context, folder: RunFolder) -> Dataset:

@@ -7,7 +7,7 @@ from wgc_mpi.coding import CODES
 from wgc_mpi.coding.baselines import Ignore, Uncoded
 from wgc_mpi.coding.binary import Binary
 from wgc_mpi.coding.staggered import Staggered
-from wgc_mpi.engine.ledger import Ledger
+from wgc_mpi.engine.rounds.ledger import Ledger
 from wgc_mpi.fitting.settings import CHOICES
 
 
@@ -40,7 +40,7 @@ def test_binary_decodes_every_survivor_set_with_zeros_and_ones(n):
 def test_binary_decodes_early_from_any_replica_of_each_run():
     code = Binary(9, 9, 2)
     assert code.decode(np.array([0, 4, 8])).multipliers.tolist() == [1, 1, 1]
-    assert code.decode(np.array([0, 1, 2, 3, 4, 5])) is None
+    assert code.decode(np.array([0, 1, 3, 4, 6, 7])) is None
 
 
 def test_uncoded_needs_everyone_and_ignore_rescales():

@@ -229,7 +229,7 @@ import numpy as np
 from mpi4py import MPI
 from wgc_mpi.engine.transports import mpi
 
-world, ranks = MPI.COMM_WORLD, (1, 2, 3)
+world = MPI.COMM_WORLD
 if world.rank:
     world.Send(np.zeros(1), 0, mpi._REPLY)
     world.Barrier()
@@ -237,19 +237,17 @@ if world.rank:
     os.kill(os.getpid(), 9) if world.rank == 1 else os._exit(0)
 transport = mpi.MpiTransport(world)
 world.Barrier()
-for rank in ranks:
-    transport.expect(rank)
+transport.expect(range(3))
 heard = []
 while len(heard) < 3:
-    heard += transport.poll(1)
-for rank in ranks:
-    transport.expect(rank)
+    heard += transport.poll(20).workers
+transport.expect(range(3))
 world.send(None, 1, tag=99)
-print("after the death:", transport.poll(20), flush=True)
+print("after the death:", tuple(transport.poll(20)), flush=True)
 for rank in (2, 3):
     world.send(None, rank, tag=99)
 time.sleep(0.2)
 os._exit(0)
 """
     job = run_job(4, "-c", script, launcher_flags=ULFM, timeout=60)
-    assert "after the death: [(1, None)]" in job.output, job.output
+    assert "after the death: ([], {}, [0])" in job.output, job.output

@@ -24,10 +24,10 @@ class Scripted(SimulatedTransport):
         super().__init__(workers, SLOW_ROWS)
         self.script = dict(script)
 
-    def send(self, rank, order, attachment=None):
+    def send(self, workers, order, attachment=None):
         for method, *arguments in self.script.pop(order[1], ()):
             getattr(self, method)(*arguments)
-        super().send(rank, order, attachment)
+        super().send(workers, order, attachment)
 
 
 @pytest.fixture(scope="module")

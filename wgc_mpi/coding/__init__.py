@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 from wgc_mpi.registry import Registry
 
 if TYPE_CHECKING:
-    from wgc_mpi.coding.code import Code
+    from wgc_mpi.coding.code import GradientCode
 
-CODES: "Registry[type[Code]]" = Registry(
+CODES: "Registry[type[GradientCode]]" = Registry(
     __name__,
     {
         "reed-solomon": "reed_solomon:ReedSolomon",
@@ -15,5 +15,7 @@ CODES: "Registry[type[Code]]" = Registry(
         "staggered": "staggered:Staggered",
         "uncoded": "baselines:Uncoded",
         "ignore": "baselines:Ignore",
+        "expander": "expander:Expander",
     },
 )
+INEXACT_CODES = ("ignore", "expander")  # by name, as settings are checked before NumPy is imported

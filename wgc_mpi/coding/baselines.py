@@ -2,28 +2,30 @@
 
 import numpy as np
 
-from wgc_mpi.coding.code import Code, Decoding
+from wgc_mpi.coding.code import Decoding, GradientCode
 from wgc_mpi.rows import Array
 
 
-class Ignore(Code):
-    """Inexact: leaves out the partitions of the s slowest workers, and scales up the rest."""
+class Uncoded(GradientCode):
+    """Waits for every worker."""
 
-    exact = False
+    name = "uncoded"
+    waits_for_all = True
 
     def decode(self, replied: Array) -> Decoding | None:
-        present = np.count_nonzero(self._spread(replied, 1.0))
-        if len(replied) < self.needed or not present:
-            return None
-        scale = self.partitions / present
-        return Decoding(np.full(len(replied), scale), max(scale - 1, float(scale > 1)))
+        return Decoding(np.ones(self.workers)) if len(replied) == self.workers else None
 
     def _place(self) -> Array:
-        return self._owners(self.workers)[:, None]
+        return self._deal(self.workers)[:, None]
 
 
-class Uncoded(Ignore):
-    """Waits for every worker, so nothing is left out."""
+class Ignore(Uncoded):
+    """Inexact: leaves out the partitions of the s slowest workers, and scales up the rest."""
 
-    exact = True
-    waits_for_all = True
+    name = "ignore"
+    exact = waits_for_all = False
+
+    def decode(self, replied: Array) -> Decoding | None:
+        if not (present := self.held[replied].sum()):
+            return None
+        return self._check(replied, np.full(len(replied), self.partitions / present))[0]

@@ -1,33 +1,72 @@
 """Fractional repetition: 0/1 coefficients, real messages and no conditioning to worry about.
 
-The workers form s + 1 groups by their number modulo s + 1, and each group holds every partition
-once, in runs. So s stragglers leave one group whole. Groups differ in size by at most one worker.
+The workers form clusters of at least s + 1, and each cluster has a run of the partitions. It falls
+into s + 1 replicas that each hold the whole run, so s stragglers leave one replica whole. A replica
+is one worker, or several where s + 1 does not divide n.
 """
+
+from functools import cached_property
 
 import numpy as np
 
-from wgc_mpi.coding.code import Code, Decoding
-from wgc_mpi.rows import Array
+from wgc_mpi.coding.code import Decoding, GradientCode
+from wgc_mpi.coding.hosts import MOST_IMBALANCE, by_host
+from wgc_mpi.rows import Array, even_bounds
 
 
-class Binary(Code):
+class Binary(GradientCode):
+    name = "binary"
+
     def decode(self, replied: Array) -> Decoding | None:
-        """Chain runs from the first partition to the last; they may come from different groups."""
-        runs = [(self.shares[worker].partitions, reply) for reply, worker in enumerate(replied)]
-        reached_by: dict[int, tuple[int, int]] = {0: (0, 0)}
-        for start, stop, reply in sorted((int(r[0]), int(r[-1]) + 1, i) for r, i in runs if len(r)):
-            if start in reached_by:
-                reached_by.setdefault(stop, (start, reply))
-        if self.partitions not in reached_by:
+        """Add up the first whole replica of each cluster."""
+        replica_of, is_missing = self._replica_of, self.held > 0
+        is_missing[replied] = False
+        is_whole = np.ones((len(self._clusters), self.stragglers + 1), bool)
+        is_whole.flat[replica_of[is_missing]] = False
+        if not is_whole.any(axis=1).all():
             return None
-        multipliers, end = np.zeros(len(replied)), self.partitions
-        while end:
-            end, reply = reached_by[end]
-            multipliers[reply] = 1
-        residual = float(np.abs(self._spread(replied, multipliers).sum(axis=1) - 1).max())
-        return None if residual else Decoding(multipliers, residual)
+        cluster, replica = np.divmod(replica_of[replied], self.stragglers + 1)
+        return Decoding((is_whole.argmax(axis=1)[cluster] == replica).astype(float))
+
+    @cached_property
+    def _clusters(self) -> list[list[Array]]:
+        """There are fewer if that gives each a worker outside the largest host."""
+        count = self.workers // (self.stragglers + 1)
+        outside = self.workers - np.bincount(self.hosts).max()
+        if self.stragglers and outside < count <= MOST_IMBALANCE * outside:
+            count = outside
+        workers = by_host(self.hosts)
+        return [self._replicas(workers[first::count]) for first in range(count)]
+
+    def _replicas(self, workers: Array) -> list[Array]:
+        """Cut a cluster, which is sorted by host, between hosts first."""
+        copies = self.stragglers + 1
+        if len(workers) == copies:
+            return list(workers[:, None])
+        by_hosts = np.split(workers, np.flatnonzero(np.diff(self.hosts[workers])) + 1)
+        if len(by_hosts) >= copies:
+            bounds = even_bounds(len(by_hosts), copies)
+            return [np.concatenate(by_hosts[bounds[i] : bounds[i + 1]]) for i in range(copies)]
+        sizes, counts = np.array([len(own) for own in by_hosts]), np.ones(len(by_hosts), int)
+        while counts.sum() < copies:
+            counts[(sizes / (counts + 1)).argmax()] += 1
+        pairs = zip(by_hosts, counts, strict=True)
+        return [replica for own, count in pairs for replica in np.array_split(own, count)]
+
+    @cached_property
+    def _replica_of(self) -> Array:
+        numbers = np.empty(self.workers, np.intp)
+        for number, replica in enumerate(r for cluster in self._clusters for r in cluster):
+            numbers[replica] = number
+        return numbers
 
     def _place(self) -> Array:
-        copies = self.stragglers + 1
-        groups = [np.arange(first, self.workers, copies) for first in range(copies)]
-        return np.stack([group[self._owners(len(group))] for group in groups], axis=1)
+        runs = np.bincount(self._deal(len(self._clusters)), minlength=len(self._clusters))
+        rows = []
+        for cluster, length in zip(self._clusters, runs, strict=True):
+            places = np.arange(length)
+            holders = np.column_stack([r[places * len(r) // max(length, 1)] for r in cluster])
+            # The replicas take turns as owners, so that all workers share the uncoded rounds.
+            turns = (places[:, None] + np.arange(len(cluster))) % len(cluster)
+            rows.append(np.take_along_axis(holders, turns, axis=1))
+        return np.concatenate(rows)

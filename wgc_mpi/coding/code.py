@@ -1,11 +1,16 @@
 """What all codes have in common."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from wgc_mpi.rows import Array
+
+WORST_ERROR = 1e-11  # of an exact code's decoding; nothing above this reaches the optimizer
+_EPSILON = float(np.finfo(np.float64).eps)
 
 
 @dataclass(frozen=True)
@@ -17,32 +22,45 @@ class Share:
     owned: int
 
 
-@dataclass(frozen=True)
-class Decoding:
-    """The multiplier a_i of each reply, and how far a @ B[I] is from all ones."""
+class Decoding(NamedTuple):
+    """The multiplier a_i of each reply, and how far a @ B[I] is from all ones.
+
+    By Cauchy and Schwarz, the sum is off by at most error_bound * sqrt(k * sum_j |weight_j g_j|^2).
+    """
 
     multipliers: Array
-    residual: float
+    residual: float = 0.0  # in its worst entry
+    error_bound: float = 0.0  # in the root mean square
 
 
-class Code:
+class GradientCode:
     """A placement of k partitions on n workers, numbered from 0, that outlasts s stragglers.
 
     Worker i replies with sum_j B[i, j] * weight_j * g_j. Column j of B is stored by its
     non-zeros: `coefficients[j]`, in the rows `holders[j]`. The first holder is the owner.
+    `hosts` numbers each worker's host from 0. Neighbours are on different hosts where they can be.
     """
 
+    name: str
     exact = True
-    itemized = False  # whether workers report each partition, instead of one sum
+    steals_work = False  # whether the server shares the partitions out as the round goes on
     waits_for_all = False  # whether s is 0 whatever was asked for
+    pieces_a_share = 1  # that a worker's rows are best cut into
 
-    def __init__(self, workers: int, partitions: int, stragglers: int) -> None:
+    def __init__(
+        self, workers: int, partitions: int, stragglers: int, hosts: Array | None = None
+    ) -> None:
         if partitions < 1 or not 0 <= stragglers < workers:
             raise ValueError(f"no code has n = {workers}, k = {partitions}, s = {stragglers}")
         self.workers, self.partitions = workers, partitions
         self.stragglers = 0 if self.waits_for_all else stragglers
+        self.hosts = np.zeros(workers, np.intp) if hosts is None else hosts
         self.holders = self._place()
         self.coefficients = np.broadcast_to(self._copy_coefficients(), self.holders.shape)
+
+    def rebuilt(self, workers: int, stragglers: int, hosts: Array) -> Self:
+        """The same partitions on other workers."""
+        return type(self)(workers, self.partitions, stragglers, hosts)
 
     @property
     def needed(self) -> int:
@@ -50,28 +68,40 @@ class Code:
         return self.workers - self.stragglers
 
     @cached_property
+    def spans_hosts(self) -> bool:
+        return bool((self.hosts != self.hosts[0]).any())
+
+    @cached_property
+    def run_bounds(self) -> Array:
+        """Of the runs of partitions that have one owner, who may send their plain sum."""
+        return np.arange(self.partitions + 1)
+
+    @cached_property
     def shares(self) -> list[Share]:
         """Each worker's row of B. Its back-ups start with those furthest from their owner."""
-        copies = self.holders.shape[1]
-        partition, copy = np.divmod(np.arange(self.holders.size), copies)
-        order = np.lexsort((-copy % copies, self.holders.ravel()))
-        held = np.bincount(self.holders.ravel(), minlength=self.workers)
+        partition, copy = np.nonzero(self.coefficients)
+        holders, coefficients = self.holders[partition, copy], self.coefficients[partition, copy]
+        order = np.lexsort((-copy % self.holders.shape[1], holders))
         owned = np.bincount(self.holders[:, 0], minlength=self.workers)
-        coefficients = self.coefficients.ravel()
         return [
             Share(partition[entries], coefficients[entries], int(count))
-            for entries, count in zip(np.split(order, held.cumsum()[:-1]), owned, strict=True)
+            for entries, count in zip(np.split(order, self.held.cumsum()[:-1]), owned, strict=True)
         ]
 
     @cached_property
-    def holds_any(self) -> Array:
-        """For each worker, whether it has a partition."""
-        return np.bincount(self.holders.ravel(), minlength=self.workers) > 0
+    def held(self) -> Array:
+        """How many partitions each worker holds."""
+        return np.bincount(self.holders[self.coefficients != 0], minlength=self.workers)
+
+    @property
+    def loads(self) -> Array:
+        """How many partitions each worker computes in a round without stragglers."""
+        return self.held
 
     def encoding_matrix(self) -> Array:
         """B, dense."""
         matrix = np.zeros((self.workers, self.partitions), self.coefficients.dtype)
-        matrix[self.holders, np.arange(self.partitions)[:, None]] = self.coefficients
+        np.add.at(matrix, (self.holders, np.arange(self.partitions)[:, None]), self.coefficients)
         return matrix
 
     def decode(self, replied: Array) -> Decoding | None:
@@ -86,12 +116,23 @@ class Code:
         """The coefficient of the first, second, ... copy of any partition."""
         return np.ones(1)
 
-    def _owners(self, workers: int) -> Array:
-        """Deal the partitions to so many workers in runs of nearly equal length."""
-        return np.arange(self.partitions) * workers // self.partitions
+    def _deal(self, takers: int) -> Array:
+        """Who gets each partition, if so many take runs of nearly equal length."""
+        return np.arange(self.partitions) * takers // self.partitions
 
-    def _spread(self, replied: Array, values: Array | float) -> Array:
-        """One value for every worker, zero for the absent, looked up for each copy."""
-        everyone = np.zeros(self.workers, np.result_type(values))
-        everyone[replied] = values
-        return everyone[self.holders]
+    def _check(self, replied: Array, multipliers: Array) -> tuple[Decoding, float]:
+        """The decoding with its residual, and the error that it may bring into a sum."""
+        everyone = np.zeros(self.workers, np.result_type(multipliers, self.coefficients))
+        everyone[replied] = multipliers
+        terms, ones = everyone[self.holders] * self.coefficients, np.ones(self.holders.shape[1])
+        misses = np.abs(terms @ ones - 1)
+        residual, bound = float(misses.max()), math.sqrt(misses @ misses / len(misses))
+        # Large terms that cancel also magnify the rounding errors in the replies.
+        error = residual + _EPSILON * (np.abs(terms) @ ones).max()
+        return Decoding(multipliers, residual, bound), error
+
+    def _covers(self, replied: Array) -> bool:
+        """Whether these workers hold every partition between them."""
+        is_present = np.zeros(self.workers, bool)
+        is_present[replied] = True
+        return bool(is_present[self.holders].any(axis=1).all())

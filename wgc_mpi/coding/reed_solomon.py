@@ -10,31 +10,27 @@ from functools import cached_property
 
 import numpy as np
 
-from wgc_mpi.coding.code import Code, Decoding
+from wgc_mpi.coding.code import WORST_ERROR, Decoding, GradientCode
 from wgc_mpi.rows import Array
 
 _GOOD_ERROR = 1e-13  # no second method is tried below this
-_WORST_ERROR = 1e-11  # nothing above this reaches the optimizer
 _LEAST_SQUARES_FLOPS = 2e9  # above this, asking the workers again is quicker
-_EPSILON = float(np.finfo(np.float64).eps)
 
 
-class ReedSolomon(Code):
+class ReedSolomon(GradientCode):
+    name = "reed-solomon"
+
     def decode(self, replied: Array) -> Decoding | None:
-        if not self._spread(replied, 1.0).any(axis=1).all():
+        if len(replied) < self.needed and not self._covers(replied):
             return None
-        best, least_error = None, _WORST_ERROR
+        best, least_error = None, WORST_ERROR
         for method in (self._interpolate, self._least_squares):
             with np.errstate(all="ignore"):
-                multipliers = method(replied)
-                if multipliers is None:
+                if (multipliers := method(replied)) is None:
                     continue
-                terms = self._spread(replied, multipliers) * self.coefficients
-                residual = float(np.abs(terms.sum(axis=1) - 1).max())
-                # Large terms that cancel also magnify the rounding errors in the replies.
-                error = residual + _EPSILON * np.abs(terms).sum(axis=1).max()
+                decoding, error = self._check(replied, multipliers)
             if error <= least_error:
-                best, least_error = Decoding(multipliers, residual), error
+                best, least_error = decoding, error
             if least_error <= _GOOD_ERROR:
                 break
         return best

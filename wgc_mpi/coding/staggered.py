@@ -1,19 +1,53 @@
 """Replication whose back-ups cost nothing until they are needed.
 
-Each partition is held by its owner and the next s workers. A worker reports the partitions it
-owns one by one, and computes a back-up only when the server's ledger asks for it. Related work:
-Ramamoorthy et al., "Leveraging partial stragglers within gradient coding" (NeurIPS 2024).
+A worker's share is a run of small partitions, the pieces. It adds them up from the front, and idle
+workers take over those that it would reach too late. Each piece has s back-ups of its own, so a
+slow share is spread over many helpers. Related work: Ramamoorthy et al., "Leveraging partial
+stragglers within gradient coding" (NeurIPS 2024).
 """
+
+from functools import cached_property
 
 import numpy as np
 
-from wgc_mpi.coding.code import Code
+from wgc_mpi.coding.code import GradientCode
+from wgc_mpi.coding.hosts import keep_apart
 from wgc_mpi.rows import Array
 
 
-class Staggered(Code):
-    itemized = True
+class Staggered(GradientCode):
+    name = "staggered"
+    steals_work = True
+    pieces_a_share = 16
+
+    def __init__(
+        self,
+        workers: int,
+        partitions: int,
+        stragglers: int,
+        hosts: Array | None = None,
+        runs: int | None = None,
+    ) -> None:
+        self._runs = runs or min(workers, partitions)
+        super().__init__(workers, partitions, stragglers, hosts)
+
+    def rebuilt(self, workers: int, stragglers: int, hosts: Array) -> "Staggered":
+        """The runs stay, and with them the order of every addition."""
+        return Staggered(workers, self.partitions, stragglers, hosts, self._runs)
+
+    @cached_property
+    def run_bounds(self) -> Array:
+        return np.searchsorted(self._deal(self._runs), np.arange(self._runs + 1))
+
+    @cached_property
+    def loads(self) -> Array:
+        return np.bincount(self.holders[:, 0], minlength=self.workers)
 
     def _place(self) -> Array:
-        copies = np.arange(self.stragglers + 1)
-        return (self._owners(self.workers)[:, None] + copies) % self.workers
+        """Every owner deals its back-ups at the same random distances, so all hold as many."""
+        n, s = self.workers, self.stragglers
+        owners = self._deal(self._runs) * n // self._runs
+        places = np.arange(self.partitions) - np.searchsorted(owners, owners)
+        distances = 1 + np.random.default_rng(0).permutation(n - 1)
+        backups = owners[:, None] + distances[(places[:, None] * s + np.arange(s)) % max(n - 1, 1)]
+        return keep_apart(np.column_stack([owners, backups % n]), self.hosts)

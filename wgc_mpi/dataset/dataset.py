@@ -13,7 +13,7 @@ from wgc_mpi.dataset.manifest import Manifest
 from wgc_mpi.engine.scheme import Scheme
 from wgc_mpi.engine.server import Server
 from wgc_mpi.errors import InputError
-from wgc_mpi.rows import EVERY_ROW, Array, Batch, even_bounds, regroup
+from wgc_mpi.rows import EVERY_ROW, Array, Batch, cut_evenly, even_bounds, regroup
 from wgc_mpi.sketch.moments import Moments
 
 # Blocks are runs of rows in one of three orders:
@@ -46,6 +46,11 @@ class Blocks:
     def __iter__(self) -> Iterator[Block]:
         return (Block(self.order, *self.bounds[b : b + 2].tolist()) for b in self.chosen)
 
+    def cut(self, pieces: int) -> "Blocks":
+        chosen = (pieces * self.chosen[:, None] + np.arange(pieces)).ravel()
+        bounds = cut_evenly(self.bounds, pieces)
+        return Blocks(self.order, bounds, chosen, np.repeat(self.factors, pieces))
+
     def row_factors(self, places: Array) -> Array:
         """The factor on the rows at these places; zero outside the chosen blocks."""
         by_block = np.zeros(len(self.bounds) - 1)
@@ -69,7 +74,9 @@ class Dataset(ABC):
 
     manifest: Manifest
     folder: Path | None = None
-    partitions: int | None = None  # where the rows are cut up already
+    # Where the rows are cut up already:
+    partitions: int | None = None
+    pieces: int | None = None  # of each partition
 
     @property
     @abstractmethod

@@ -30,6 +30,8 @@ class InPlace(Dataset):
     Files have a `recipe` that names them; arrays in memory have none.
     """
 
+    pieces: int
+
     def __init__(
         self,
         inputs: Inputs,
@@ -37,6 +39,7 @@ class InPlace(Dataset):
         server: Server,
         scheme: Scheme,
         partitions: int,
+        pieces: int,
         *,
         evenly: bool = False,
         recipe: Recipe | None = None,
@@ -45,11 +48,11 @@ class InPlace(Dataset):
         readers = seekable_readers(inputs)
         layout.training_rows(sum(reader.rows for reader in readers))
         tail = 0 if layout.shuffle or inputs.options.may_drop_rows else layout.test_rows
-        spans = cut_inputs(readers, partitions, tail, evenly=evenly)
+        spans = cut_inputs(readers, partitions, tail, pieces=pieces, evenly=evenly)
         server.place(first_stages(inputs, spans), scheme, has_native_kernel)
         self._survey = survey(inputs, layout, server, server.console)
         self.manifest = replace(self._survey.manifest, recipe=recipe)
-        self.partitions, self.folder = partitions, folder
+        self.partitions, self.pieces, self.folder = partitions, pieces, folder
 
     @property
     def row_bytes(self) -> float:
@@ -59,10 +62,11 @@ class InPlace(Dataset):
         return self._survey.moments
 
     def bounds(self, blocks: int) -> Array:
-        return offsets(self._survey.rows)
+        return offsets(self._survey.rows)[:: self.pieces]
 
     def block_totals(self, server: Server, order: Order, bounds: Array) -> Array:
-        return np.stack([np.zeros(len(bounds) - 1), self._survey.weights])
+        weights = np.reshape(self._survey.weights, (-1, self.pieces)).sum(axis=1)
+        return np.stack([np.zeros(len(weights)), weights])
 
     def place(self, server: Server, blocks: Blocks, scheme: Scheme, classes: Classes) -> None:
         digests = enumerate(self._survey.digests)
@@ -73,8 +77,9 @@ class InPlace(Dataset):
             server.collect(held_rows.check_digests, lambda *_: None)
 
     def draw(self, server: Server, blocks: Blocks, size: int, seed: int) -> list[Drawn]:
-        rate = size / float(blocks.factors @ self._survey.weights)
-        draw = partial(held_rows.draw, blocks.factors, rate, seed)
+        factors = np.repeat(blocks.factors, self.pieces)
+        rate = size / float(factors @ self._survey.weights)
+        draw = partial(held_rows.draw, factors, rate, seed)
         sample: list[Drawn] = server.collect(partial(draw, None), operator.add)
         if size >= EVERY_ROW or self._is_typical(sample):
             return sample

@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from wgc_mpi.readers.reader import Seekable
-from wgc_mpi.rows import Array, even_bounds, offsets
+from wgc_mpi.rows import Array, cut_evenly, even_bounds, offsets
 
 _LEEWAY = 0.25  # of a partition: so far a bound may move to meet a row group's
 _RUN_ROWS = 1 << 16  # least that is worth opening a file for
@@ -39,12 +39,12 @@ def count_groups(readers: Sequence[Seekable]) -> float:
 
 
 def cut_inputs(
-    readers: Sequence[Seekable], count: int, tail: int = 0, *, evenly: bool = False
+    readers: Sequence[Seekable], count: int, tail: int = 0, *, pieces: int = 1, evenly: bool = False
 ) -> list[list[Span]]:
-    """So many runs of rows, each with its share of the last `tail` rows, which are for testing."""
+    """`count * pieces` runs of rows, each with its share of the last `tail` test rows."""
     starts = offsets([reader.rows for reader in readers])
     head = int(starts[-1]) - tail
-    bounds = even_bounds(head, count)
+    bounds, count = cut_evenly(even_bounds(head, count), pieces), count * pieces
     if not evenly:
         bounds[1:-1] = [
             _at_group(readers, starts, bound, _LEEWAY * head / count) for bound in bounds[1:-1]

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wgc_mpi.coding import CODES
+from wgc_mpi.coding.own import Code, find_code
 from wgc_mpi.console import Console
 from wgc_mpi.engine.scheme import Scheme, choose_stragglers
 from wgc_mpi.engine.server import Server
@@ -44,9 +44,9 @@ class CodedSum:
         It returns real numbers, in the same shape for every partition. All holders of a partition
         must get the same result, so any randomness has to follow from the arguments.
     stragglers : int, optional
-        How many workers a sum need not wait for. The default is a tenth of them.
-    code : str
-        One of the schemes of `train --code`.
+        How many workers a sum need not wait for. The default is a tenth of them, and at most 5.
+    code : str or Code
+        One of the schemes of `train --code`, or your own.
     worker_timeout : float
         Seconds of silence after which a worker's partitions may be given to others.
     """
@@ -59,7 +59,7 @@ class CodedSum:
         load: Callable[[int], Any],
         compute: Callable[[Any, Array], ArrayLike],
         stragglers: int | None = None,
-        code: str = "reed-solomon",
+        code: str | Code = "reed-solomon",
         worker_timeout: float = 60.0,
     ) -> None:
         if not isinstance(partitions, int | np.integer) or partitions < 1:
@@ -70,13 +70,12 @@ class CodedSum:
             raise InputError(f"stragglers must be a whole number of at least 0, not {stragglers!r}")
         if not (callable(load) and callable(compute)):
             raise InputError("load and compute must be functions")
-        if not isinstance(code, str) or code not in CODES:
-            raise InputError(f"code must be one of {', '.join(CODES)}, not {code!r}")
         if not (isinstance(worker_timeout, int | float) and 0 < worker_timeout < math.inf):
             raise InputError(f"worker_timeout must be a positive number, not {worker_timeout!r}")
         workers = 1 if comm is None else max(comm.size - 1, 1)
-        stragglers = choose_stragglers(code, stragglers, workers, "stragglers")
-        self._scheme = Scheme(CODES[code], stragglers, worker_timeout=worker_timeout)
+        kind = find_code(code)
+        stragglers = choose_stragglers(kind, stragglers, workers, "stragglers")
+        self._scheme = Scheme(kind, stragglers, worker_timeout=worker_timeout)
         self._comm, self._partitions, self._functions = comm, partitions, _Functions(load, compute)
         self._server: Server | None = None
         self._statistic = PlainStatistic(self._functions.compute_on)

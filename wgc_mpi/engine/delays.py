@@ -2,8 +2,10 @@
 
 import math
 import random
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 
+from wgc_mpi.engine.trace import Trace
 from wgc_mpi.errors import InputError
 
 _LONGEST_SLEEP = 1e8  # years, and still a time that a process can sleep
@@ -17,20 +19,6 @@ class DelayModel:
     least: float
     parameter: float
 
-    @classmethod
-    def parse(cls, text: str) -> "DelayModel":
-        family, _, numbers = text.partition(":")
-        try:
-            least, parameter = map(float, numbers.split(","))
-        except ValueError:
-            least = parameter = math.nan
-        if family in ("exponential", "pareto") and least >= 0 and 0 < parameter < math.inf > least:
-            return cls(family, least, parameter)
-        raise InputError(
-            f"--delay must be exponential:SHIFT,MEAN or pareto:SCALE,SHAPE, in seconds and with a "
-            f"positive second number, not {text!r}"
-        )
-
     def draw(self, rng: random.Random) -> float:
         if self.family == "pareto":
             exponent = rng.expovariate(self.parameter)
@@ -38,22 +26,56 @@ class DelayModel:
         return self.least + rng.expovariate(1 / self.parameter)
 
 
+def parse_delay(text: str) -> DelayModel | tuple[Path, float]:
+    """A model, or a trace's file and scale. The file is not opened."""
+    family, _, rest = text.partition(":") if isinstance(text, str) else ("", "", "")
+    head, comma, tail = rest.rpartition(",")
+    first, last = _number(head), _number(tail)
+    if family == "trace" and rest:
+        if not comma or math.isnan(last):  # a comma may be part of the file's name
+            return Path(rest), 1.0
+        if head and 0 <= last < math.inf:
+            return Path(head), last
+    if family in ("exponential", "pareto") and 0 <= first < math.inf and 0 < last < math.inf:
+        return DelayModel(family, first, last)
+    raise InputError(
+        f"--delay must be exponential:SHIFT,MEAN or pareto:SCALE,SHAPE, in seconds and with a "
+        f"positive second number, or trace:FILE[,SCALE], not {text!r}"
+    )
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
+
+
 @dataclass(frozen=True)
 class Delays:
+    """A trace slows the computing down. All other sleeps come before a round's first task."""
+
     slow_ranks: frozenset[int] = frozenset()
     slow_seconds: float = 0.0
     model: DelayModel | None = None
     seed: int = 0
+    trace: Trace | None = None
 
     @classmethod
     def choose(
-        cls, workers: int, slow: int, seconds: float, model: str | None, seed: int
+        cls, workers: int, slow: int, seconds: float, delay: str | None, seed: int
     ) -> "Delays":
-        ranks = random.Random(seed).sample(range(1, workers + 1), slow)
-        return cls(frozenset(ranks), seconds, DelayModel.parse(model) if model else None, seed)
+        ranks = frozenset(random.Random(seed).sample(range(1, workers + 1), slow))
+        if isinstance(parsed := parse_delay(delay) if delay else None, tuple):
+            return cls(ranks, seconds, None, seed, Trace.read(*parsed))
+        return cls(ranks, seconds, parsed, seed)
+
+    def of_rank(self, rank: int) -> "Delays":
+        """No more than this rank needs to know."""
+        return replace(self, trace=self.trace.of_rank(rank)) if self.trace else self
 
     def affects(self, rank: int) -> bool:
-        return rank in self.slow_ranks or self.model is not None
+        return rank in self.slow_ranks or bool(self.model or self.trace)
 
     def seconds(self, rank: int, round_id: int) -> float:
         """It depends on the seed, rank and round alone, so that schemes meet the same delays."""

@@ -2,25 +2,66 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
-from wgc_mpi.engine.roster import Roster, WorkerState
+from wgc_mpi.coding.binary import Binary
+from wgc_mpi.coding.code import GradientCode
+from wgc_mpi.coding.hosts import interleave
+from wgc_mpi.engine.roster import Roster
 from wgc_mpi.engine.scheme import Scheme
-from wgc_mpi.errors import StoppedEarly
+from wgc_mpi.errors import InputError, StoppedEarly
+from wgc_mpi.rows import Array
 
 TICK_SECONDS = 0.1  # between looks at silent workers and at signals
 _LAST_HOPE_SECONDS = 10.0  # least extra wait, once every worker is past its time-out
+
+
+class Lineup:
+    """A code, and the workers that stand for its rows."""
+
+    def __init__(self, code: GradientCode, members: Array, everyone: int) -> None:
+        self.code, self.members = code, members
+        self.row_of = np.full(everyone, -1)  # for each worker; -1 if it is left out
+        self.row_of[members] = np.arange(len(members))
+        self.share = code.partitions / everyone  # in partitions, as the cluster was started
+
+    @cached_property
+    def holders(self) -> Array:
+        return self.members[self.code.holders]
+
+    @cached_property
+    def run_owners(self) -> Array:
+        return self.holders[self.code.run_bounds[:-1], 0]
+
+    @cached_property
+    def run_of(self) -> Array:
+        """For each partition."""
+        return np.repeat(np.arange(len(self.run_owners)), np.diff(self.code.run_bounds))
+
+    @cached_property
+    def first_run_of(self) -> Array:
+        """For each worker; -1 if it owns none."""
+        runs = np.full(len(self.row_of), -1)
+        owners, firsts = np.unique(self.run_owners, return_index=True)
+        runs[owners] = firsts
+        return runs
 
 
 class Placement:
     def __init__(
         self, roster: Roster, scheme: Scheme, partitions: int, warn: Callable[[str], None]
     ) -> None:
-        self._roster, self._scheme, self._partitions, self._warn = roster, scheme, partitions, warn
+        self._roster, self._scheme, self._warn, n = roster, scheme, warn, roster.count
         self._deaths_seen = 0
+        self._write_offs, self._barred_until = np.zeros((2, n))
+        names = roster.transport.hosts() if scheme.stragglers else [""] * n
+        self._hosts = np.unique(names, return_inverse=True)[1]
         self._looked_at = self._hopeful_at = roster.now()
-        self._build(roster.workers)
+        members = interleave(self._hosts)
+        self._first = scheme.code(n, partitions, scheme.stragglers, self._hosts[members])
+        self.lineup = Lineup(self._first, members, n)
 
     def rebuild_if_stuck(self, now: float) -> bool:
         roster, timeout = self._roster, self._scheme.worker_timeout
@@ -29,59 +70,51 @@ class Placement:
         # Time in which the server itself did not listen, as in a suspended job, is not silence.
         if (deaf := now - self._looked_at - 10 * TICK_SECONDS) > 0:
             self._hopeful_at += deaf
-            for worker in roster.workers:
-                worker.heard_at = min(worker.heard_at + deaf, now)
+            roster.heard_at[:] = np.minimum(roster.heard_at + deaf, now)
         self._looked_at, self._deaths_seen = now, roster.deaths
-        survivors = [worker for worker in roster.workers if not self._is_stuck(worker, now)]
-        if not survivors:
-            if roster.deaths == len(roster.workers):
+        if (is_stuck := self._find_stuck(now)).all():
+            if roster.deaths == roster.count:
                 raise StoppedEarly("every worker has died")
             if now - self._hopeful_at > max(timeout, _LAST_HOPE_SECONDS):
                 raise StoppedEarly(
                     f"every worker is dead or silent past --worker-timeout {timeout:g}"
                 )
             return False
-        self._hopeful_at = now
-        if len(survivors) == len(roster.workers):
+        self._hopeful_at, lineup = now, self.lineup
+        if not len(stuck := lineup.members[is_stuck[lineup.members]]):
             return False
-        stuck = np.array([self._is_stuck(worker, now) for worker in self.members])
-        if stuck.sum() <= self.code.stragglers and not stuck[self.code.holders].all(axis=1).any():
+        if len(stuck) <= lineup.code.stragglers and not is_stuck[lineup.holders].all(axis=1).any():
             return False
-        for index in np.flatnonzero(stuck):
-            # A worker that keeps timing out would otherwise cost a rebuild each time it answers.
-            worker = self.members[index]
-            worker.barred_until = now + timeout * (4**worker.write_offs - 1)
-            worker.write_offs += 1
-        self._rebuild(survivors, f"{stuck.sum()} of {len(stuck)} workers are dead or silent")
+        # A worker that keeps timing out would otherwise cost a rebuild each time it answers.
+        self._barred_until[stuck] = now + timeout * (4 ** self._write_offs[stuck] - 1)
+        self._write_offs[stuck] += 1
+        reason = f"{len(stuck)} of {len(lineup.members)} workers are dead or silent"
+        self._rebuild(np.flatnonzero(~is_stuck), reason)
         return True
 
     def readmit(self) -> None:
-        now, workers = self._roster.now(), self._roster.workers
-        if len(self.members) == len(workers):
+        roster, members = self._roster, self.lineup.members
+        if len(members) == roster.count:
             return
-        back = {
-            w for w in workers if w.index is None and not (w.busy or w.dead or w.barred_until > now)
-        }
-        if back:
-            staying = {worker for worker in self.members if not self._is_stuck(worker, now)}
-            ranks = ", ".join(str(worker.rank) for worker in workers if worker in back)
-            self._rebuild([w for w in workers if w in back | staying], f"back again: rank {ranks}")
+        now = roster.now()
+        back = roster.free(np.flatnonzero((self.lineup.row_of < 0) & (self._barred_until <= now)))
+        if len(back):
+            staying, ranks = members[~self._find_stuck(now)[members]], ", ".join(map(str, back + 1))
+            self._rebuild(np.union1d(back, staying), f"back again: rank {ranks}")
 
-    def _is_stuck(self, worker: WorkerState, now: float) -> bool:
-        return worker.dead or (worker.busy and now - worker.heard_at > self._scheme.worker_timeout)
+    def _find_stuck(self, now: float) -> Array:
+        roster, timeout = self._roster, self._scheme.worker_timeout
+        return roster.is_dead | (roster.is_busy & (now - roster.heard_at > timeout))
 
-    def _build(self, members: list[WorkerState]) -> None:
+    def _rebuild(self, workers: Array, reason: str) -> None:
         """The code over these workers, with the same share of stragglers as at the start."""
-        share = math.ceil(self._scheme.stragglers * len(members) / len(self._roster.workers))
-        self.code = self._scheme.code(len(members), self._partitions, min(share, len(members) - 1))
-        self.members = members
-        for worker in self._roster.workers:
-            worker.index, worker.assigned = None, False
-        for index, worker in enumerate(members):
-            worker.index = index
-
-    def _rebuild(self, members: list[WorkerState], reason: str) -> None:
-        self._build(members)
-        self._warn(
-            f"{reason}; rebuilt the code with n = {len(members)}, s = {self.code.stragglers}"
-        )
+        n, everyone = len(workers), self._roster.count
+        s = min(math.ceil(self._scheme.stragglers * n / everyone), n - 1)
+        members = workers[interleave(self._hosts[workers])]
+        try:
+            code = self._first.rebuilt(n, s, self._hosts[members])
+        except InputError as refusal:  # a user's code need not exist in every size
+            self._warn(f"{refusal}; binary stands in")
+            code = Binary(n, self._first.partitions, s, self._hosts[members])
+        self.lineup = Lineup(code, members, everyone)
+        self._warn(f"{reason}; rebuilt the code with n = {n}, s = {code.stragglers}")

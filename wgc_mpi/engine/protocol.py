@@ -1,8 +1,8 @@
 """The messages between the server and a worker.
 
 A message is a view of float64 numbers that starts with a header, and perhaps an attached object. A
-worker has at most one order outstanding, and ends it with one final reply. So no backlog forms at a
-slow worker, and no send ever needs cancelling.
+worker has at most one task outstanding, and ends it with one final reply. So no backlog forms at a
+slow worker, and no send ever needs cancelling. Workers are numbered from 0, one below their ranks.
 """
 
 import struct
@@ -16,18 +16,24 @@ from numpy.typing import ArrayLike
 from wgc_mpi.engine.delays import Delays
 from wgc_mpi.rows import Array
 
-# An order is [kind, round, subject, size, argument...]. Sums count their rounds up from 1, and all
-# other rounds down from -1, so that they do not shift the delays which are injected into the sums.
-ASSIGN, SUM, ITEMIZE, COLLECT, RUN, CANCEL, STOP = range(7)
-ORDER_HEADER = 4
-OWN_PARTITIONS = -1  # the subject of ITEMIZE and COLLECT, where it is not one partition
-# A reply is [kind, round, subject, seconds spent computing, work so far, size, payload...].
-# The subject is a partition, or else the worker's number of threads.
+# An order is [kind, round, first, stop, size, argument...]. Sums count their rounds up from 1, and
+# all other rounds down from -1, so that they do not shift the delays injected into the sums.
+#   SUM      the coded sum of all that the worker holds
+#   ADD      the plain sum of the partitions from `first` to `stop`, one after the other
+#   TRIM     end the ADD in hand at `stop`, or as soon after it as can be
+#   COLLECT  an object for each of those partitions
+ASSIGN, SUM, ADD, COLLECT, RUN, TRIM, CANCEL, STOP = range(8)
+ORDER_HEADER = 5
+OWN = -1  # in place of `first`: what the assignment says
+SAME_ARGUMENT = -1  # in place of `size`
+read_order = struct.Struct(f"{ORDER_HEADER}d").unpack_from
+
+# A reply is [kind, round, subject, seconds spent computing, work so far, size, payload...]. The
+# subject is the partition of a COLLECT, the one that an ADD has reached, or a number of threads.
 ALIVE, ITEM, READY, RESULT, GAVE_UP, FAILED, BYE = range(7)
 FIRST_FINAL_KIND = READY
-REPLY_HEADER = 6
-_REPLY_FIELDS = struct.Struct(f"{REPLY_HEADER}d")
-stamp_reply, read_stamp = _REPLY_FIELDS.pack_into, _REPLY_FIELDS.unpack_from
+KIND, ROUND, SUBJECT, SECONDS, WORK, SIZE = range(REPLY_HEADER := 6)
+stamp_reply = struct.Struct(f"{REPLY_HEADER}d").pack_into
 
 Message: TypeAlias = tuple[memoryview, Any]
 
@@ -44,8 +50,10 @@ class Assignment:
     stages: dict[int, Sequence[Stage]]  # by partition, first those that the worker owns
     coefficients: Array
     owned: int
+    first_run: range  # the partitions that it adds up first
     delays: Delays
     heartbeat_seconds: float
+    progress_seconds: float  # at least, between its notes of how far an ADD has come
     introduce: Callable[[], object] | None  # its result is attached to READY
 
 
@@ -54,6 +62,7 @@ class Query(NamedTuple):
 
     statistic: Any
     weights: Array  # of the worker's own partitions
+    share: float  # how many partitions with a weight there are for each worker
 
 
 class Failure(NamedTuple):
@@ -62,22 +71,31 @@ class Failure(NamedTuple):
     error: Exception
 
 
+class Arrivals(NamedTuple):
+    workers: list[int]  # whose replies have come into their inboxes
+    attachments: dict[int, Any]  # by worker
+    deaths: list[int]
+
+
 class Transport(Protocol):
-    """The server's end of its links to the workers, whose ranks start at 1. Nothing blocks."""
+    """The server's end of its links to the workers. Only `hosts` and `poll` wait."""
 
     workers: int
     is_remote: bool  # whether the workers are other processes
+    inboxes: Array  # a row for each worker's last reply. Polling may put a wider table in its place
 
     def now(self) -> float: ...
 
-    def send(self, rank: int, order: memoryview, attachment: object = None) -> None:
+    def hosts(self) -> Sequence[str]:
+        """Each worker's, or an empty name if it has not told."""
+
+    def send(self, workers: Sequence[int], order: memoryview, attachment: object = None) -> None:
         """The order must never change afterwards."""
 
-    def expect(self, rank: int) -> None:
-        """Let this worker's next reply come in, which may overwrite its last one."""
+    def expect(self, workers: Sequence[int]) -> None:
+        """Let their next replies come in, which may overwrite their last ones."""
 
-    def poll(self, timeout: float) -> list[tuple[int, Message | None]]:
-        """Wait so long at most, and return ranks with their replies, or None for a death."""
+    def poll(self, timeout: float) -> Arrivals | None: ...
 
 
 class Link(Protocol):
@@ -89,11 +107,14 @@ class Link(Protocol):
 
     def has_order(self) -> bool: ...
 
-    def receive(self) -> Message: ...
+    def receive(self) -> Message:
+        """Its numbers last until the next call to the link."""
 
 
 def make_order(
-    kind: int, round_id: int = 0, subject: int = 0, argument: ArrayLike = ()
+    kind: int, round_id: int = 0, argument: ArrayLike | None = (), first: int = OWN, stop: int = 0
 ) -> memoryview:
-    header = kind, round_id, subject, np.size(argument)
+    if argument is None:
+        return np.array([kind, round_id, first, stop, SAME_ARGUMENT], np.float64).data
+    header = kind, round_id, first, stop, np.size(argument)
     return np.concatenate([header, argument], dtype=np.float64).data

@@ -1,112 +1,104 @@
-"""The server's view of the workers: who owes a reply, who is silent and who is dead."""
+"""The server's view of the workers: who owes a reply, who is silent and who is dead.
 
-from dataclasses import dataclass
-from functools import partial
+It is kept in arrays with an entry for each worker, since a round may have thousands.
+"""
+
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from wgc_mpi.engine import protocol
-from wgc_mpi.engine.protocol import REPLY_HEADER, Transport, make_order
+from wgc_mpi.engine.protocol import KIND, REPLY_HEADER, SUBJECT, WORK, Transport, make_order
+from wgc_mpi.rows import Array
 
 _CANCEL = make_order(protocol.CANCEL)
 
 
-@dataclass(slots=True, eq=False)
-class WorkerState:
-    rank: int
-    busy: bool = False  # owes a final reply
-    dead: bool = False
-    cancellable: bool = False
-    ordered_at: float = 0.0
-    heard_at: float = 0.0
-    work_done: int = 0
-    threads: int = 1
-    introduction: Any = None
-    # Kept by the server:
-    index: int | None = None  # its row of B; None while it is left out of the code
-    assigned: bool = False  # was sent its partitions as they are now
-    query: object = None  # the last one that it was sent
-    write_offs: int = 0
-    barred_until: float = 0.0
+class Replies(NamedTuple):
+    """Some that came in together. Their payloads stay in the inboxes until the next orders."""
 
-
-class Reply(NamedTuple):
-    worker: WorkerState
-    kind: int
-    round_id: int
-    subject: int
-    compute_seconds: float
+    workers: Array
+    headers: Array
     arrived_at: float
-    payload: memoryview
-    attachment: Any
+    attachments: dict[int, Any]  # by worker
 
-
-_make_reply = partial(tuple.__new__, Reply)  # a named tuple's own constructor is Python code
+    def where(self, chosen: Array | slice) -> "Replies":
+        workers, attached = self.workers[chosen], self.attachments
+        attached = attached and {w: attached[w] for w in workers.tolist() if w in attached}
+        return Replies(workers, self.headers[chosen], self.arrived_at, attached)
 
 
 class Roster:
     def __init__(self, transport: Transport) -> None:
-        self._transport = transport
-        self.now, self.is_remote = transport.now, transport.is_remote
-        self.workers = [WorkerState(rank) for rank in range(1, transport.workers + 1)]
+        self.transport, self.now, self.is_remote = transport, transport.now, transport.is_remote
+        self.count = n = transport.workers
+        self.is_busy = np.zeros(n, bool)  # owes a final reply
+        self.is_dead = np.zeros(n, bool)
+        self.ordered_at, self.heard_at, self.work_done = np.zeros((3, n))
+        self.threads = np.ones(n, int)
+        self.introductions: dict[int, Any] = {}
         self.deaths = 0
         self.unresponsive: list[int] = []  # ranks that did not answer their dismissal
+        self._is_cancellable = np.zeros(n, bool)  # while it is busy
         self._dismissed = False
 
-    def order(self, worker: WorkerState, order: memoryview, attachment: object = None) -> None:
-        """Give an idle worker an assignment or a task."""
-        self._transport.expect(worker.rank)
-        self._transport.send(worker.rank, order, attachment)
-        worker.busy, worker.cancellable = True, order[0] != protocol.ASSIGN
-        worker.ordered_at = worker.heard_at = self.now()
+    def free(self, workers: Array) -> Array:
+        return workers[~(self.is_busy | self.is_dead)[workers]]
+
+    def order(
+        self, workers: Array, order: memoryview, attachments: Sequence[object] | None = None
+    ) -> None:
+        """Give idle workers an assignment or a task."""
+        self.is_busy[workers], self._is_cancellable[workers] = True, order[0] != protocol.ASSIGN
+        self.ordered_at[workers] = self.heard_at[workers] = self.now()
+        self.transport.expect(listed := workers.tolist())
+        if attachments is None:
+            self.transport.send(listed, order)
+        else:
+            for worker, attachment in zip(listed, attachments, strict=True):
+                self.transport.send([worker], order, attachment)
 
     def cancel_tasks(self, ordered_before: float) -> None:
-        for worker in self.workers:
-            if worker.cancellable and worker.ordered_at < ordered_before:
-                self._transport.send(worker.rank, _CANCEL)
-                worker.cancellable = False
+        chosen = self.is_busy & self._is_cancellable & (self.ordered_at < ordered_before)
+        if len(workers := chosen.nonzero()[0]):
+            self.transport.send(workers.tolist(), _CANCEL)
+            self._is_cancellable[workers] = False
 
-    def listen(self, timeout: float) -> list[Reply]:
-        """The replies that came in. Pass each to `release` once its payload has been used."""
-        events, now, replies = self._transport.poll(timeout), self.now(), []
-        for rank, message in events:
-            worker = self.workers[rank - 1]
-            if message is None:
-                worker.dead, worker.busy, worker.cancellable = True, False, False
-                self.deaths += 1
-                continue
-            numbers, attachment = message
-            kind, round_id, subject, seconds, work, size = protocol.read_stamp(numbers)
-            worker.heard_at, worker.work_done = now, int(work)
-            if kind >= protocol.FIRST_FINAL_KIND:
-                worker.busy = worker.cancellable = False
-            if kind == protocol.READY:
-                worker.threads, worker.introduction = int(subject), attachment
-            payload = numbers[REPLY_HEADER : REPLY_HEADER + int(size)]
-            header = int(kind), int(round_id), int(subject), seconds
-            replies.append(_make_reply((worker, *header, now, payload, attachment)))
-        return replies
-
-    def release(self, reply: Reply) -> None:
-        if reply.worker.busy:
-            self._transport.expect(reply.worker.rank)
+    def listen(self, timeout: float) -> Replies | None:
+        if (arrivals := self.transport.poll(timeout)) is None:
+            return None
+        listed, attachments, deaths = arrivals
+        if deaths:
+            self.is_dead[deaths], self.is_busy[deaths] = True, False
+            self.deaths += len(deaths)
+        workers, now = np.array(listed, np.int64), self.now()
+        headers = self.transport.inboxes[workers, :REPLY_HEADER]
+        self.heard_at[workers], self.work_done[workers] = now, headers[:, WORK]
+        kinds = headers[:, KIND]
+        if kinds.tolist().count(protocol.RESULT) == len(listed):
+            self.is_busy[workers] = False
+        else:
+            self.is_busy[workers] = goes_on = kinds < protocol.FIRST_FINAL_KIND
+            self.transport.expect(workers[goes_on].tolist())
+            for place in np.flatnonzero(kinds == protocol.READY):
+                self.threads[listed[place]] = headers[place, SUBJECT]
+                self.introductions[listed[place]] = attachments.get(listed[place])
+        return Replies(workers, headers, now, attachments)
 
     def dismiss(self, farewell: object = None, patience: float = 3.0) -> None:
         """Tell everyone to stop, and wait until all have said goodbye or none has for a while."""
         if self._dismissed:
             return
         self._dismissed = True
-        staying = {worker for worker in self.workers if not worker.dead}
-        for worker in staying:
-            if not worker.busy:
-                self._transport.expect(worker.rank)
-            self._transport.send(worker.rank, make_order(protocol.STOP), farewell)
+        transport, is_staying = self.transport, ~self.is_dead
+        transport.expect(self.free(np.arange(self.count)).tolist())
+        transport.send(np.flatnonzero(is_staying).tolist(), make_order(protocol.STOP), farewell)
         deadline = self.now() + patience
-        while staying and (left := deadline - self.now()) > 0:
-            for reply in self.listen(left):
+        while is_staying.any() and (left := deadline - self.now()) > 0:
+            if replies := self.listen(left):
                 deadline = self.now() + patience
-                if reply.kind == protocol.BYE:
-                    staying.remove(reply.worker)
-                else:
-                    self._transport.expect(reply.worker.rank)
-            staying = {worker for worker in staying if not worker.dead}
-        self.unresponsive = sorted(worker.rank for worker in staying)
+                is_staying[replies.workers[replies.headers[:, KIND] == protocol.BYE]] = False
+                is_staying &= ~self.is_dead
+                transport.expect(self.free(replies.workers[is_staying[replies.workers]]).tolist())
+        self.unresponsive = (np.flatnonzero(is_staying) + 1).tolist()

@@ -3,27 +3,29 @@
 import math
 from dataclasses import dataclass
 
-from wgc_mpi.coding import CODES
-from wgc_mpi.coding.code import Code
+from wgc_mpi.coding.code import GradientCode
 from wgc_mpi.engine.delays import Delays
 from wgc_mpi.errors import InputError
+
+# A worker holds s + 1 shares, so an s that grew with n would undo the gain of more workers.
+_MOST_BY_DEFAULT = 5
 
 
 @dataclass(frozen=True)
 class Scheme:
-    code: type[Code]
+    code: type[GradientCode]
     stragglers: int
     earliest: bool = False
     worker_timeout: float = 60.0
     delays: Delays = Delays()  # noqa: RUF009
 
 
-def choose_stragglers(code: str, wanted: int | None, workers: int, name: str) -> int:
-    """By default a tenth of the workers. `name` is what the user calls the setting."""
-    if CODES[code].waits_for_all:
+def choose_stragglers(code: type[GradientCode], wanted: int | None, workers: int, name: str) -> int:
+    """By default a tenth of the workers, and at most 5. `name` is the user's for the setting."""
+    if code.waits_for_all:
         return 0
     if wanted is None:
-        return min(math.ceil(workers / 10), workers - 1)
+        return min(math.ceil(workers / 10), _MOST_BY_DEFAULT, workers - 1)
     if wanted >= workers:
         raise InputError(
             f"{name} {wanted} must be below the number of workers, which is {workers}: "

@@ -2,20 +2,24 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
 from wgc_mpi.console import Console, Progress
 from wgc_mpi.engine import protocol
-from wgc_mpi.engine.placement import TICK_SECONDS, Placement
-from wgc_mpi.engine.protocol import Assignment, Query, Stage, Transport, make_order
-from wgc_mpi.engine.roster import Roster, WorkerState
-from wgc_mpi.engine.rounds import ItemizedRound, Question, Round, RoundRecord, SummedRound
+from wgc_mpi.engine.placement import TICK_SECONDS, Lineup, Placement
+from wgc_mpi.engine.protocol import KIND, ROUND, Assignment, Query, Stage, Transport, make_order
+from wgc_mpi.engine.roster import Replies, Roster
+from wgc_mpi.engine.rounds.coded import CodedRound
+from wgc_mpi.engine.rounds.collected import CollectedRound
+from wgc_mpi.engine.rounds.forecast import Paces
+from wgc_mpi.engine.rounds.round import Question, Round, RoundRecord
+from wgc_mpi.engine.rounds.stealing import StealingRound, progress_seconds
+from wgc_mpi.engine.rounds.tasks import MOST_AT_ONCE, TaskRound
 from wgc_mpi.engine.scheme import Scheme
 from wgc_mpi.engine.statistic import Statistic
-from wgc_mpi.engine.tasks import MOST_AT_ONCE, TaskRound
 from wgc_mpi.rows import Array
 from wgc_mpi.threads import Task
 
@@ -47,13 +51,16 @@ class Server:
         self.last_round = RoundRecord()
         self._sum_ids, self._other_ids = itertools.count(1), itertools.count(-1, -1)
         self._serials = itertools.count()
-        self._query = Query(None, np.empty(0))
+        self._query = Query(None, np.empty(0), 0.0)
+        # For each worker: whether it was sent its partitions as they are now, and the query.
+        self._is_assigned, self._has_query = np.zeros((2, transport.workers), bool)
+        self._paces = Paces(transport.workers)
         self._undecodable = 0  # rounds in a row
 
     @property
     def task_slots(self) -> int:
         """About how many tasks can run at once."""
-        ranks = 1 + len(self.roster.workers) * self.roster.is_remote
+        ranks = 1 + self.roster.count * self.roster.is_remote
         return ranks * min(self.threads, MOST_AT_ONCE)
 
     def place(
@@ -74,33 +81,30 @@ class Server:
             [*chain, Stage(next(self._serials), stage)]
             for chain, stage in zip(self._stages, stages, strict=True)
         ]
-        for worker in self.roster.workers:
-            worker.assigned = False
-            if not (worker.busy or worker.dead or worker.index is None):
-                self._assign(worker, worker.index)
+        self._line_up()
+        self._assign(self.roster.free(self._lineup.members))
 
     def sum(self, statistic: Statistic, argument: Array, weights: Array) -> Array:
         """sum_j weights[j] * statistic(partition j, argument), from the first f replies."""
-        if statistic is not self._query.statistic or (weights != self._query.weights).any():
-            self._query = Query(statistic, weights.copy())
-        started, must_itemize = self.now(), self._undecodable >= _UNDECODABLE_STREAK
+        query = self._query
+        if statistic is not query.statistic or weights.tobytes() != query.weights.tobytes():
+            self._change_query(statistic, weights.copy())
+        started, is_uncoded = self.now(), self._undecodable >= _UNDECODABLE_STREAK
         while True:
             question = self._ask(next(self._sum_ids), argument)
             round_: Round
-            if must_itemize or question.code.itemized:
-                round_ = ItemizedRound(question, self._idle())
+            if is_uncoded or question.lineup.code.steals_work:
+                round_ = StealingRound(question, self._paces)
             else:
-                round_ = SummedRound(question, earliest=self._scheme.earliest)
-            if self._play(round_):
+                round_ = CodedRound(question, earliest=self._scheme.earliest)
+            if self._play(round_, started):
                 break
-            if self._placement.code is question.code:
-                # Any f workers hold every partition between them, so asking for each is exact.
-                must_itemize = True
+            if round_.is_lost:
+                # The holders of each partition can still be asked for it, which is exact.
+                is_uncoded = True
                 self._note_undecodable()
-        if not must_itemize:
+        if not is_uncoded:
             self._undecodable = 0
-        self.last_round = round_.record
-        self.last_round.seconds = self.now() - started
         return round_.total
 
     def collect(self, function: Callable[[Any, int], Any], merge: Callable[[T, T], T]) -> T:
@@ -108,12 +112,11 @@ class Server:
 
         This is for what cannot be coded, such as a set of labels or the place of an error.
         """
-        self._query, started = Query(function, np.ones(len(self._stages))), self.now()
+        self._change_query(function, np.ones(len(self._stages)))
+        started = self.now()
         while True:
-            question = self._ask(next(self._other_ids), np.empty(0))
-            if self._play(round_ := ItemizedRound(question, self._idle(), merge)):
-                self.last_round = round_.record
-                self.last_round.seconds = self.now() - started
+            round_ = CollectedRound(self._ask(next(self._other_ids), np.empty(0)), merge)
+            if self._play(round_, started):
                 return round_.total
 
     def run(
@@ -137,87 +140,111 @@ class Server:
         self.run(tasks, results.append)
         return results
 
+    def _change_query(self, statistic: Any, weights: Array) -> None:
+        self._query = Query(statistic, weights, np.count_nonzero(weights) / self.roster.count)
+        self._has_query[:] = False
+
+    def _line_up(self) -> None:
+        self._lineup: Lineup = self._placement.lineup
+        self._is_assigned[:] = False
+
     def _ask(self, round_id: int, argument: Array) -> Question:
         self._placement.readmit()
-        return Question(round_id, argument, self._placement.code, self.now())
+        if self._lineup is not self._placement.lineup:
+            self._line_up()
+        return Question(round_id, argument, self._lineup, self.roster, self._give, self.now())
 
-    def _idle(self) -> list[int]:
-        members = enumerate(self._placement.members)
-        return [index for index, w in members if w.assigned and not (w.busy or w.dead)]
-
-    def _play(self, round_: Round) -> bool:
+    def _play(self, round_: Round, started: float) -> bool:
         """Whether the round came to its end. If not, it has to be asked again."""
-        placement, is_complete = self._placement, False
-        idle: Iterable[WorkerState] = placement.members
+        roster, is_complete = self.roster, False
         try:
-            while True:
-                self._check_signals()
-                self._employ(idle, round_)
-                idle = self._listen(round_, min(round_.deadline - self.now(), TICK_SECONDS))
-                now = self.now()
-                if is_complete := round_.is_complete(now):
-                    return True
-                if now >= round_.deadline:
-                    if not round_.escalate(now):
-                        return False
-                    idle = placement.members
-                if placement.rebuild_if_stuck(now):
+            self._employ(roster.free(self._lineup.members), round_)
+            while not (is_complete := round_.advance(now := self.now())):
+                if round_.is_lost or self._placement.rebuild_if_stuck(now):
                     return False
+                self._check_signals()
+                if replies := roster.listen(min(round_.deadline - now, TICK_SECONDS)):
+                    self._sort_out(replies, round_)
         finally:
-            is_short = is_complete and round_.record.compute_seconds <= _LONG_TASK_SECONDS
-            self.roster.cancel_tasks(self.now() - _OVERDUE_SECONDS if is_short else math.inf)
+            now = self.now()
+            is_short = is_complete and (
+                now - started <= _LONG_TASK_SECONDS
+                or round_.record.compute_seconds <= _LONG_TASK_SECONDS
+            )
+            roster.cancel_tasks(now - _OVERDUE_SECONDS if is_short else math.inf)
+        self.last_round = round_.record
+        self.last_round.seconds = now - started
+        return True
 
-    def _employ(self, workers: Iterable[WorkerState], round_: Round) -> None:
-        now, query = self.now(), self._query
-        for worker in workers:
-            if worker.busy or worker.dead or worker.index is None:
-                continue
-            if not worker.assigned:
-                self._assign(worker, worker.index)
-            elif (task := round_.task_for(worker.index, now)) is not None:
-                attachment = None
-                if worker.query is not query:
-                    held = self._placement.code.shares[worker.index].partitions
-                    attachment, worker.query = Query(query.statistic, query.weights[held]), query
-                self.roster.order(worker, task, attachment)
+    def _sort_out(self, replies: Replies, round_: Round) -> None:
+        """Pass this round's replies to it, drop late ones, and give their senders new work."""
+        round_id, count = round_.question.round_id, len(replies.workers)
+        kinds, rounds = replies.headers[:, KIND], replies.headers[:, ROUND]
+        listed = kinds.tolist()
+        if count and listed.count(protocol.RESULT) == rounds.tolist().count(round_id) == count:
+            round_.accept(replies)
+            return
+        is_current, is_result = rounds == round_id, kinds == protocol.RESULT
+        if protocol.FAILED in listed:
+            for worker in replies.workers[
+                (kinds == protocol.FAILED) & (is_current | (rounds == 0))
+            ]:
+                raise replies.attachments[worker].error
+        if len((answers := replies.where(is_current & is_result)).workers):
+            round_.accept(answers)
+        if min(listed, default=protocol.RESULT) < protocol.FIRST_FINAL_KIND:
+            round_.note(replies.where(is_current & (kinds < protocol.FIRST_FINAL_KIND)))
+        is_free = ~is_current & (kinds >= protocol.FIRST_FINAL_KIND)
+        if len(free := replies.workers[is_free]):
+            late = free[(kinds != protocol.READY)[is_free]]
+            seconds = replies.arrived_at - self.roster.ordered_at[late]
+            round_.record.late.update(zip(late.tolist(), seconds.tolist(), strict=True))
+            self._employ(free[self._lineup.row_of[free] >= 0], round_)
 
-    def _listen(self, round_: Round, timeout: float) -> list[WorkerState]:
-        """Pass this round's replies to it, drop late ones, and return who was heard."""
-        replies, round_id = self.roster.listen(timeout), round_.question.round_id
-        try:
-            for reply in replies:
-                worker, kind = reply.worker, reply.kind
-                if kind == protocol.FAILED and reply.round_id in (round_id, 0):
-                    raise reply.attachment.error
-                if reply.round_id == round_id and kind in (protocol.RESULT, protocol.ITEM):
-                    assert worker.index is not None
-                    round_.accept(reply, worker.index)
-                elif kind in (protocol.RESULT, protocol.GAVE_UP):
-                    round_.record.late[worker.rank] = reply.arrived_at - worker.ordered_at
-        finally:
-            for reply in replies:
-                self.roster.release(reply)
-        return [reply.worker for reply in replies]
+    def _employ(self, workers: Array, round_: Round) -> None:
+        if not (is_assigned := self._is_assigned[workers]).all():
+            self._assign(workers[~is_assigned])
+            workers = workers[is_assigned]
+        if len(workers):
+            round_.employ(workers, self.now())
 
-    def _assign(self, worker: WorkerState, index: int) -> None:
-        share, scheme = self._placement.code.shares[index], self._scheme
-        assignment = Assignment(
+    def _give(self, workers: Array, order: memoryview) -> None:
+        if (has_query := self._has_query[workers]).all():
+            self.roster.order(workers, order)
+            return
+        query, shares = self._query, self._lineup.code.shares
+        queries = [
+            None if is_known else query._replace(weights=query.weights[shares[row].partitions])
+            for row, is_known in zip(self._lineup.row_of[workers], has_query, strict=True)
+        ]
+        self.roster.order(workers, order, queries)
+        self._has_query[workers] = True
+
+    def _assign(self, workers: Array) -> None:
+        assignments = [self._assignment(worker) for worker in workers.tolist()]
+        self.roster.order(workers, make_order(protocol.ASSIGN), assignments)
+        self._is_assigned[workers], self._has_query[workers] = True, False
+
+    def _assignment(self, worker: int) -> Assignment:
+        lineup, scheme = self._lineup, self._scheme
+        share, run = lineup.code.shares[lineup.row_of[worker]], lineup.first_run_of[worker]
+        return Assignment(
             {j: self._stages[j] for j in share.partitions.tolist()},
             share.coefficients,
             share.owned,
-            scheme.delays,
+            range(*lineup.code.run_bounds[run : run + 2]) if run >= 0 else range(0),
+            scheme.delays.of_rank(worker + 1),
             min(scheme.worker_timeout / 4, _LONGEST_HEARTBEAT_SECONDS),
+            progress_seconds(self.roster.count),
             self._introduce,
         )
-        self.roster.order(worker, make_order(protocol.ASSIGN), assignment)
-        worker.assigned, worker.query = True, None
 
     def _note_undecodable(self) -> None:
         self._undecodable += 1
         if self._undecodable == _UNDECODABLE_STREAK:
-            code = self._placement.code
+            code = self._lineup.code
             self.console.warn(
-                f"the code is too ill-conditioned at n = {code.workers}, s = {code.stragglers}; "
-                "going on with uncoded partitions, which is exact. "
+                f"the code is too ill-conditioned at n = {code.workers}, s = {code.stragglers}, or "
+                "cannot decode; going on with uncoded partitions, which is exact. "
                 "--code staggered or binary suits this size better"
             )

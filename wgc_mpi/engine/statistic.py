@@ -12,13 +12,51 @@ from wgc_mpi.rows import Array
 # Given the shape of a result, this returns the flat memory to write it to. With complex scales
 # there is room for its real part and then its imaginary part.
 Outbox: TypeAlias = Callable[[tuple[int, ...]], memoryview]
-# Writes a sum for an argument. Before each step it yields the amount of work in that step.
+# Writes a sum for an argument. Before each step it yields the amount of work in that step. One that
+# has a single step may also have the attribute `at_once`: that work, and `(argument, out) -> None`.
 Summation: TypeAlias = Callable[[memoryview, Outbox], Iterator[int]]
 
 
 class Statistic(Protocol):
     def bind(self, partitions: Sequence[Any], scales: Array, threads: int, /) -> Summation:
         """Prepare for the sum of each loaded partition's scale times its statistic."""
+
+
+class InTurn:
+    """A summation that finishes each partition's result apart, and then adds it to the total.
+
+    It can be dropped at any pause, and leaves the sum of the first `done` partitions. A statistic
+    may offer a quicker one through `bind_in_turn`, which has the arguments of `bind`.
+    """
+
+    def __init__(
+        self, statistic: Statistic, partitions: Sequence[Any], scales: Array, threads: int
+    ) -> None:
+        self._summations = [
+            statistic.bind([partition], scales[j : j + 1], threads)
+            for j, partition in enumerate(partitions)
+        ]
+        self.done = 0
+
+    def __call__(self, argument: memoryview, outbox: Outbox) -> Iterator[int]:
+        arrays: list[Array] = []  # the total, and room for a term
+
+        def total_or_term(shape: tuple[int, ...]) -> memoryview:
+            if not arrays:
+                arrays.append(np.asarray(outbox(shape)).reshape(shape))
+            elif shape != arrays[0].shape:
+                raise unequal_shapes([arrays[0].shape, shape])
+            elif len(arrays) == 1:
+                arrays.append(np.empty(shape))
+            return arrays[-1].reshape(-1).data
+
+        self.done = 0
+        for summation in self._summations:
+            yield from summation(argument, total_or_term)
+            if self.done:
+                with np.errstate(over="ignore", invalid="ignore"):
+                    arrays[0] += arrays[1]
+            self.done += 1
 
 
 @dataclass(frozen=True)

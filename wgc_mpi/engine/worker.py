@@ -15,6 +15,7 @@ from wgc_mpi.engine import protocol
 from wgc_mpi.engine.delays import Delays
 from wgc_mpi.engine.protocol import (
     ORDER_HEADER,
+    OWN,
     REPLY_HEADER,
     Assignment,
     Failure,
@@ -22,9 +23,10 @@ from wgc_mpi.engine.protocol import (
     Message,
     Query,
     Stage,
+    read_order,
     stamp_reply,
 )
-from wgc_mpi.engine.statistic import Summation
+from wgc_mpi.engine.statistic import InTurn, Summation
 from wgc_mpi.errors import WgcError, crash_report
 from wgc_mpi.threads import Steps, Task, side_by_side, steps_of
 
@@ -33,7 +35,8 @@ from wgc_mpi.threads import Steps, Task, side_by_side, steps_of
 Step: TypeAlias = Message | float | None
 
 _LOOK_SECONDS = 3e-4  # a look at the link can cost more than a small partition
-_ALL = -1  # in place of a partition: the coded sum of them all
+_SLEEPS_A_SHARE = 16
+_NO_SHORTCUT = (), 0, 0, 0, None
 
 
 class Worker:
@@ -44,37 +47,75 @@ class Worker:
         self._delays: Delays | None = None
         self._stages_done: dict[int, Any] = {}  # by the serial of a partition's last stage
         self._loaded: dict[int, Any] = {}  # the same, by partition
-        self._summations: dict[int, Summation] = {}
+        self._summations: dict[range | None, Any] = {}  # None stands for the coded sum
         self._memory, self._layout, self._parts = np.empty(REPLY_HEADER).data, ((), 0), 1
+        self._argument, self._overslept = np.empty(0).data, 0.0
+        # Of an ADD: the first partition that is not in its sum, as last told, and where to stop.
+        self._reached = self._told = self._limit = 0
+        # How to repeat the last sum with one call: its order, work, subject, size and function.
+        self._shortcut: tuple[Any, ...] = _NO_SHORTCUT
 
     def run(self) -> Generator[Step, None, Any]:
         """Answer orders until dismissed, and return the server's farewell."""
-        link = self._link
+        receive, now, waiting = self._link.receive, self._link.now, None
         while True:
-            yield None
-            order, attachment = link.receive()
-            if order[0] == protocol.STOP:
+            if not waiting:
+                yield None
+            (order, attachment), waiting = waiting or receive(), None
+            kind, round_id, first, stop, size = read_order(order)
+            if kind == protocol.STOP:
                 yield self._note(protocol.BYE)
                 return attachment
-            if order[0] == protocol.CANCEL:
+            if kind in (protocol.CANCEL, protocol.TRIM):
                 continue
-            looked_at = spoke_at = link.now()
-            answer = self._answer(order, attachment)
-            for step in answer:
-                if step is not None:
-                    yield step
-                elif (now := link.now()) - looked_at >= _LOOK_SECONDS:
-                    if link.has_order():
-                        answer.close()
-                        yield self._note(protocol.GAVE_UP)
-                    elif now - spoke_at > self._heartbeat_seconds:
-                        yield self._note(protocol.ALIVE)
-                        spoke_at = now
-                    looked_at = link.now()
+            if size != protocol.SAME_ARGUMENT:
+                if size != len(self._argument):
+                    self._argument = np.empty(int(size)).data
+                self._argument[:] = order[ORDER_HEADER : ORDER_HEADER + int(size)]
+            repeated, work, subject, length, compute = self._shortcut
+            if attachment is not None or (kind, first, size) != repeated:
+                answer = self._answer(kind, int(round_id), int(first), int(stop), attachment)
+                waiting = yield from self._attend(answer)
+                continue
+            self._round, started = int(round_id), now()
+            try:
+                compute(self._argument, self._payload)
+            except Exception as error:
+                yield self._note(protocol.FAILED, attachment=self._failure(error))
+                continue
+            self._work_done = work = self._work_done + work
+            seconds = now() - started
+            stamp_reply(self._reply, 0, protocol.RESULT, round_id, subject, seconds, work, length)
+            yield self._message
 
-    def _answer(self, order: memoryview, attachment: Any) -> Generator[Step, None, None]:
+    def _attend(self, answer: Generator[Step, None, None]) -> Generator[Step, None, Message | None]:
+        """Mind the link in the answer's pauses, and return the order that cut it short, if any."""
+        link = self._link
+        looked_at = spoke_at = link.now()
+        self._reached = self._told = 0
+        for step in answer:
+            if step is not None:
+                yield step
+            elif (now := link.now()) - looked_at >= _LOOK_SECONDS:
+                while link.has_order():
+                    if (message := link.receive())[0][0] != protocol.TRIM:
+                        answer.close()
+                        message = np.array(message[0]).data, message[1]
+                        yield self._note(protocol.GAVE_UP)
+                        return message
+                    self._limit = int(message[0][3])
+                has_news = self._told < self._reached < self._limit
+                gap = self._assignment.progress_seconds if has_news else self._heartbeat_seconds
+                if now - spoke_at > gap:
+                    yield self._note(protocol.ALIVE, self._reached)
+                    spoke_at, self._told = now, self._reached
+                looked_at = link.now()
+        return None
+
+    def _answer(
+        self, kind: float, round_id: int, first: int, stop: int, attachment: Any
+    ) -> Generator[Step, None, None]:
         """Here None is a pause, in which to look whether the order still stands."""
-        kind, round_id = order[0], int(order[1])
         is_new, self._round = round_id != self._round, round_id
         try:
             if kind == protocol.ASSIGN:
@@ -86,15 +127,17 @@ class Worker:
                 return
             if attachment is not None:
                 self._query: Query = attachment
-                self._summations = {}
-            if self._delays and is_new:
-                yield float(self._delays.seconds(self._rank, round_id))
+                self._summations, self._shortcut = {}, _NO_SHORTCUT
+            run = self._assignment.first_run if first == OWN else range(first, stop)
+            self._limit = run.stop
+            if self._delays and is_new and (sleep := self._delays.seconds(self._rank, round_id)):
+                yield float(sleep)
                 yield None
-            argument = order[ORDER_HEADER : ORDER_HEADER + int(order[3])]
-            if kind == protocol.SUM:
-                yield from self._sum(_ALL, protocol.RESULT, argument)
+            if kind == protocol.COLLECT:
+                owned = self._assignment.owned
+                yield from self._collect(list(self._loaded)[:owned] if first == OWN else run)
             else:
-                yield from self._itemize(kind, int(order[2]), argument)
+                yield from self._sum(kind, first, run if kind == protocol.ADD else None)
         except Exception as error:
             yield self._note(protocol.FAILED, attachment=self._failure(error))
 
@@ -102,9 +145,10 @@ class Worker:
         """A partition that fails to load is reported by the round that needs it."""
         self._assignment, stages = assignment, assignment.stages
         self._heartbeat_seconds = assignment.heartbeat_seconds
+        self._places = {j: place for place, j in enumerate(stages)}
         self._delays = assignment.delays if assignment.delays.affects(self._rank) else None
         # Whatever is no longer needed must go before the new data comes.
-        self._loaded, self._summations = {}, {}
+        self._loaded, self._summations, self._shortcut = {}, {}, _NO_SHORTCUT
         wanted = {stage.serial for chain in stages.values() for stage in chain}
         self._stages_done = {s: data for s, data in self._stages_done.items() if s in wanted}
         threads_each = max(1, self._threads // max(len(stages), 1))
@@ -122,63 +166,114 @@ class Worker:
         done[chain[-1].serial] = data
         return data
 
-    def _itemize(self, kind: float, subject: int, argument: memoryview) -> Iterator[Step]:
-        owned = self._assignment.owned
-        partitions = list(self._loaded)[:owned] if subject == protocol.OWN_PARTITIONS else [subject]
+    def _collect(self, partitions: Sequence[int]) -> Iterator[Step]:
         for j in partitions:
-            reply_kind = protocol.RESULT if j == partitions[-1] else protocol.ITEM
-            if kind == protocol.ITEMIZE:
-                yield from self._sum(j, reply_kind, argument)
-            else:
-                yield from self._collect(j, reply_kind)
-            if reply_kind == protocol.ITEM:
+            started, outcome = self._link.now(), self._loaded[j]
+            if not isinstance(outcome, Failure):
+                task = partial(self._query.statistic, outcome, self._threads)
+                outcome = yield from self._attempt(task)
+            kind = protocol.RESULT if j == partitions[-1] else protocol.ITEM
+            yield self._note(kind, j, self._link.now() - started, outcome)
+            if kind == protocol.ITEM:
                 yield None
 
-    def _collect(self, j: int, kind: int) -> Iterator[Step]:
-        started, outcome = self._link.now(), self._loaded[j]
-        if not isinstance(outcome, Failure):
-            task = partial(self._query.statistic, outcome, self._threads)
-            outcome = yield from self._attempt(task)
-        yield self._note(kind, j, self._link.now() - started, outcome)
+    def _sum(self, kind: float, first: int, run: range | None) -> Iterator[Step]:
+        """sum_j weight_j * g_j over a run, or else sum_j B[i, j] * weight_j * g_j."""
+        link, subject = self._link, 0
+        started, summation = link.now(), self._summations.get(run) or self._bind(run)
+        self._parts = 2 if run is None and np.iscomplexobj(self._assignment.coefficients) else 1
+        if run is None:
+            has_result = yield from self._encode(summation)
+        else:
+            subject = yield from self._add_up(summation, run)
+            has_result = subject > run.start
+        is_undisturbed = first == OWN and not (self._delays or link.work_seconds)
+        if not has_result:
+            self._outbox((0,))
+        elif is_undisturbed and (at_once := getattr(summation, "at_once", None)):
+            order, (work, compute) = (kind, first, len(self._argument)), at_once
+            self._shortcut = order, work, subject, len(self._payload), compute
+        seconds, size = link.now() - started, len(self._payload)
+        stamp_reply(
+            self._reply, 0, protocol.RESULT, self._round, subject, seconds, self._work_done, size
+        )
+        yield self._message
 
-    def _sum(self, j: int, kind: int, argument: memoryview) -> Iterator[Step]:
-        """sum_j B[i, j] * weight_j * g_j, or weight_j * g_j of one partition."""
-        link = self._link
-        started, summation = link.now(), self._summations.get(j) or self._bind(j)
-        self._parts = 2 if j == _ALL and self._is_complex else 1
+    def _encode(self, summation: Summation) -> Generator[Step, None, bool]:
+        """Whether there was anything to sum."""
+        if self._delays:
+            yield from self._sleep_for(int(np.count_nonzero(self._query.weights)))
         has_begun = False
-        for work in summation(argument, self._outbox):
+        for work in summation(self._argument, self._outbox):
             if has_begun:
                 yield None
             has_begun = True
-            self._work_done += work
-            if link.work_seconds:
-                yield work * link.work_seconds
-        if not has_begun:
-            self._outbox((0,))
-        seconds, size = link.now() - started, len(self._payload)
-        stamp_reply(self._reply, 0, kind, self._round, j, seconds, self._work_done, size)
-        yield self._message
+            yield from self._spend(work)
+        return has_begun
 
-    def _bind(self, j: int) -> Summation:
-        (statistic, weights), coefficients = self._query, self._assignment.coefficients
-        self._is_complex = np.iscomplexobj(coefficients)
-        if j == _ALL:
-            partitions, scales = list(self._loaded.values()), coefficients * weights
-        else:
-            partitions, scales = [self._loaded[j]], weights[[list(self._loaded).index(j)]]
+    def _add_up(self, summation: InTurn, run: range) -> Generator[Step, None, int]:
+        """The first partition that is not in the sum."""
+        self._reached = self._told = run.start
+        if self._limit <= run.start:
+            return run.start
+        current = None
+        for work in summation(self._argument, self._outbox):
+            if current is not None:
+                self._reached = run.start + summation.done
+                yield None
+                if self._reached >= self._limit:
+                    return self._reached
+            if summation.done != current:
+                current = summation.done
+                if self._delays and self._query.weights[self._places[run[current]]]:
+                    yield from self._sleep_for(1)
+            yield from self._spend(work)
+        return run.stop
+
+    def _spend(self, work: int) -> Sequence[float]:
+        self._work_done += work
+        return (work * self._link.work_seconds,) if self._link.work_seconds else ()
+
+    def _sleep_for(self, partitions: int) -> Iterator[Step]:
+        """As long as the trace says that they take, with a pause for each piece of a share."""
+        if not (partitions and self._delays and self._delays.trace):
+            return
+        shares, link = partitions / self._query.share, self._link
+        slices = max(round(shares * _SLEEPS_A_SHARE), 1)
+        each = self._delays.trace.seconds(self._rank, self._round) * shares / slices
+        for number in range(slices):
+            if number:
+                yield None
+            # A process always sleeps a little too long, which the next sleep makes up for.
+            started, wanted = link.now(), each - min(self._overslept, each / 2)
+            yield wanted
+            self._overslept = link.now() - started - wanted
+
+    def _bind(self, run: range | None) -> Any:
+        statistic, weights, _ = self._query
+        places = [self._places[j] for j in run or self._loaded]
+        partitions = [self._loaded[j] for j in run or self._loaded]
         for partition in partitions:
             if isinstance(partition, Failure):
                 raise partition.error
-        self._summations[j] = statistic.bind(partitions, scales, self._threads)
-        return self._summations[j]
+        if run is None:
+            scales = self._assignment.coefficients * weights
+            summation = statistic.bind(partitions, scales, self._threads)
+        else:
+            # Without a thread, it works in the smallest steps, as the sleeps of a trace need.
+            threads = 0 if self._delays and self._delays.trace else self._threads
+            own = getattr(statistic, "bind_in_turn", None)
+            summation = own and own(partitions, weights[places], threads)
+            summation = summation or InTurn(statistic, partitions, weights[places], self._threads)
+        self._summations[run] = summation
+        return summation
 
     def _outbox(self, shape: Any) -> memoryview:
         if (layout := (shape, self._parts)) != self._layout:
             size = REPLY_HEADER + self._parts * math.prod(shape)
             if len(self._memory) < size:
                 self._memory = np.empty(size).data
-            self._layout, self._reply = layout, self._memory[:size]
+            self._layout, self._reply, self._shortcut = layout, self._memory[:size], _NO_SHORTCUT
             self._payload = self._reply[REPLY_HEADER:]
             # A flat result, which is the usual one, needs no attachment to tell its shape.
             self._message = self._reply, None if len(shape) == 1 else shape

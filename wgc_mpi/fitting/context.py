@@ -21,7 +21,7 @@ class Context:
 
     @cached_property
     def cluster(self) -> Cluster:
-        return Cluster.of(self.settings, len(self.server.roster.workers))
+        return Cluster.of(self.settings, self.server.roster.count)
 
     @cached_property
     def earlier(self) -> Checkpoint | None:

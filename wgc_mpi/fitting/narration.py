@@ -21,7 +21,7 @@ def introduce(console: Console, setup: Setup, start: Checkpoint, *, resume: bool
     loss = setup.family.describe(manifest.schema)
     if given.loss is None and setup.family.name in FAMILIES:
         loss += ", chosen from the target"
-    code = given.code if cluster.scheme.code.exact else f"{given.code} (inexact)"
+    code = cluster.scheme.code.name + ("" if cluster.scheme.code.exact else " (inexact)")
     kernel = best_kernel(setup.family)
     where = ", read in place" if manifest.is_in_place else ""
     console.say(f"data:    {manifest.rows} rows x {manifest.schema.width} features{where}")
@@ -32,6 +32,11 @@ def introduce(console: Console, setup: Setup, start: Checkpoint, *, resume: bool
             f"sample:  {len(plan.blocks)} of {setup.block_count} {setup.blocks} blocks "
             f"({plan.rows} rows) in {plan.counts.sum():.0f} {setup.sampling} draws"
             + (f", and {certain} for certain" if certain else "")
+        )
+    if given.resample:
+        console.say(
+            f"sample:  {setup.partitions} of {setup.block_count} {setup.blocks} blocks, in fresh "
+            f"{setup.sampling} draws for each round"
         )
     console.say(
         f"cluster: n = {cluster.workers}, k = {len(plan.blocks)}, s = {cluster.scheme.stragglers}; "
@@ -48,8 +53,8 @@ def introduce(console: Console, setup: Setup, start: Checkpoint, *, resume: bool
         )
     if manifest.is_in_place and not cluster.scheme.code.exact:
         console.warn(
-            f"the run began in place, so its rows are not shuffled, and --code {given.code} "
-            "leaves out whole stretches of the input"
+            f"the run began in place, so its rows are not shuffled, and --code "
+            f"{cluster.scheme.code.name} leaves out whole stretches of the input"
         )
     if cluster.block_weights is not None and manifest.shuffled:
         console.warn(

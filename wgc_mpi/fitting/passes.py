@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial, reduce
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from wgc_mpi.dataset.dataset import Blocks, Dataset
 from wgc_mpi.engine.server import Server
+from wgc_mpi.fitting.resampling import arrange_blocks, draw_factors, rounds_between_tests
 from wgc_mpi.fitting.setup import Setup
 from wgc_mpi.glm.kernel import divided
 from wgc_mpi.glm.margins import Margins, harmful_moves, margins_of
@@ -21,7 +23,7 @@ from wgc_mpi.runs.plan import Plan
 from wgc_mpi.sketch.moments import Moments, moments_of
 from wgc_mpi.solvers.costs import Costs
 from wgc_mpi.solvers.objective import Objective, Point
-from wgc_mpi.solvers.problem import Problem, SampleProblem
+from wgc_mpi.solvers.problem import Problem, Resampling, SampleProblem
 
 
 class Passes:
@@ -38,7 +40,16 @@ class Passes:
         self._dataset, self._setup, self._plan = dataset, setup, plan
         self._server, self._log = server, log
         self.blocks = Blocks(setup.row_order, plan.bounds, plan.blocks, plan.factors)
-        data_term = partial(server.sum, Gradient(setup.family), weights=plan.factors)
+        order = arrange_blocks(setup) if setup.given.resample else np.arange(len(plan.blocks))
+        rows, width = int(np.diff(plan.bounds).min()), dataset.manifest.schema.width
+        self.pieces = pieces = dataset.pieces or setup.cluster.choose_pieces(
+            len(order), rows, width, dataset.row_bytes
+        )
+        # What the engine knows as partitions: the blocks in that order, each in so many pieces.
+        arranged = replace(self.blocks, chosen=plan.blocks[order], factors=plan.factors[order])
+        self.partitions, self._block_of = arranged.cut(pieces), np.repeat(order, pieces)
+        self._gradient = partial(server.sum, Gradient(setup.family))
+        data_term = partial(self._gradient, weights=self.partitions.factors)
         intercept, divide_by = setup.given.intercept, dataset.manifest.divide_by
         self._objective = Objective(data_term, setup.penalty, intercept, divide_by)
         self._sample: tuple[int, SampleProblem] | None = None
@@ -64,6 +75,9 @@ class Passes:
             setup.cluster.scheme.code.exact,
             self._server.threads,
             dataset.manifest.schema.text_columns(),
+            Resampling(self._estimate, rounds_between_tests(setup))
+            if setup.given.resample
+            else None,
         )
 
     def find_margins(self, moves: list[Array]) -> list[Margins]:
@@ -87,16 +101,22 @@ class Passes:
     def _ask_counted(self, question: Callable[[Any, int], Any]) -> list[Any]:
         """The answer of each partition that has weight."""
         each: list[Any] = self._server.collect(question, operator.add)
-        return [own for own, factor in zip(each, self._plan.factors, strict=True) if factor]
+        return [own for own, factor in zip(each, self.partitions.factors, strict=True) if factor]
 
     def _evaluate(self, theta: Array) -> Point:
         self._log(point := self._objective(theta), False)
         return point
 
+    def _estimate(self, theta: Array, iteration: int) -> Point:
+        weights = draw_factors(self._setup, self._plan, iteration)[self._block_of]
+        on_sample = replace(self._objective, data_term=partial(self._gradient, weights=weights))
+        self._log(point := on_sample(theta), False)
+        return point
+
     def _measure(
         self, statistic: RowStatistic, theta: Array, *, gather: bool = False
     ) -> tuple[Point, Array]:
-        server, factors = self._server, self._plan.factors
+        server, factors = self._server, self.partitions.factors
         with np.errstate(over="ignore", invalid="ignore"):
             argument = self._objective.argument(theta)
             if gather:
@@ -122,11 +142,14 @@ class Passes:
         cluster, schema, k = (
             self._setup.cluster,
             self._dataset.manifest.schema,
-            len(self._plan.blocks),
+            len(self._block_of),
         )
         code = cluster.scheme.code(cluster.workers, k, cluster.scheme.stragglers)
-        copies = 1 if code.itemized else code.stragglers + 1
-        replies = max(k, code.workers) if code.itemized else code.workers
+        copies = 1 if code.steals_work else code.holders.shape[1]
+        # Helpers' pieces wait for their turn beside the owners' sums.
+        replies = (
+            min(k, 2 * code.workers + code.pieces_a_share) if code.steals_work else code.workers
+        )
         return Costs(
             self._plan.rows,
             self._dataset.row_bytes,

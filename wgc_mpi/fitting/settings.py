@@ -8,13 +8,16 @@ import numbers
 import os
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from wgc_mpi.coding import CODES
-from wgc_mpi.engine.delays import DelayModel
+from wgc_mpi.coding import CODES, INEXACT_CODES
+from wgc_mpi.engine.delays import parse_delay
 from wgc_mpi.errors import InputError
 from wgc_mpi.glm.families import FAMILIES
 from wgc_mpi.solvers import SOLVERS
+
+if TYPE_CHECKING:
+    from wgc_mpi.coding.own import Code
 
 CHOICES = {
     "loss": tuple(FAMILIES),
@@ -49,10 +52,11 @@ class Settings:
     sampling: str = "leverage"
     blocks: str | None = None
     unweighted: bool = False
+    resample: bool = False
     scaling: str = "normalized"
     partition_weights: Path | None = None
     stragglers: int | None = None
-    code: str = "reed-solomon"
+    code: str | Code = "reed-solomon"
     decode: str = "first-f"
     optimizer: str | None = None
     step: float | None = None
@@ -79,24 +83,39 @@ class Settings:
         if (solver := self.optimizer) in ("newton", "lbfgs"):
             if self.step is not None:
                 raise InputError(f"--step is for gd and nesterov; {solver} finds its own")
-            if self.code == "ignore":
-                raise InputError(
-                    f"{solver} needs exact gradients: use gd or nesterov with --code ignore"
-                )
+            if self.resample or self.code in INEXACT_CODES or not getattr(self.code, "exact", True):
+                cause = "--resample" if self.resample else f"--code {_name_of(self.code)}"
+                raise InputError(f"{solver} needs exact gradients: use gd or nesterov with {cause}")
+        if self.resample and self.rho == 1:
+            raise InputError("--resample needs a --rho above 1")
+        if self.resample and (self.unweighted or "paper" in (self.sampling, self.scaling)):
+            raise InputError(
+                "--resample needs a sample without bias, so it excludes --unweighted, "
+                "--sampling paper and --scaling paper"
+            )
         if self.partition_weights and self.blocks == "sorted":
             raise InputError(
                 "--partition-weights refer to runs of rows, so --blocks cannot be sorted"
             )
         if self.delay is not None:
-            DelayModel.parse(self.delay)
+            parse_delay(self.delay)
 
 
 def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
+def _name_of(code: str | Code) -> str:
+    return code if isinstance(code, str) else code.name
+
+
 def _check(name: str, value: Any) -> None:
     is_number = isinstance(value, numbers.Real) and math.isfinite(value)
+    if name == "code" and not isinstance(value, str):
+        from wgc_mpi.coding.own import find_code
+
+        find_code(value)
+        return
     if name in CHOICES:
         fits, wanted = value in CHOICES[name], f"one of {', '.join(CHOICES[name])}"
     elif name in _LEAST_COUNTS:
@@ -146,11 +165,16 @@ def add_settings_arguments(parser: argparse.ArgumentParser) -> None:
     add("sampling", "leverage takes heavy blocks for certain; paper is the paper's literal draw")
     add("blocks", "rows of similar leverage (the default), or the paper's shuffled rows")
     group.add_argument("--unweighted", action="store_true", help="count each drawn block once")
+    group.add_argument(
+        "--resample",
+        action="store_true",
+        help="draw a fresh sample in each round, and tend to the optimum of all rows",
+    )
     add("scaling", "paper: the summed loss, with the paper's draw and its factor count / (r Pi)")
 
     group = parser.add_argument_group("cluster")
     add("partitions", "default: the first multiple of the workers from 20", int, "K")
-    add("stragglers", "workers not to wait for (default: a tenth)", int, "S")
+    add("stragglers", "workers not to wait for (default: a tenth, at most 5)", int, "S")
     add("code", "how partitions are placed and combined")
     add("decode", "earliest ends a round as soon as the replies decode")
     add("worker_timeout", "seconds of silence that count as a loss", float, "T")
@@ -158,7 +182,7 @@ def add_settings_arguments(parser: argparse.ArgumentParser) -> None:
     add("checkpoint_seconds", "time between checkpoints", float, "T")
 
     group = parser.add_argument_group("optimizer")
-    add("optimizer", "default: newton, or gd with --step or --code ignore")
+    add("optimizer", "default: newton, or gd with --step, --resample or an inexact code")
     add("step", "a fixed step for gd and nesterov (default: a safe one)", float, "X")
     add(
         "tol",
@@ -172,4 +196,9 @@ def add_settings_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("injected delays, for experiments")
     add("slow_workers", "this many workers sleep before each task", int, "COUNT")
     add("slow_seconds", "for so long", float, "T")
-    add("delay", "every task sleeps: exponential:SHIFT,MEAN or pareto:SCALE,SHAPE", str, "MODEL")
+    add(
+        "delay",
+        "every task sleeps: exponential:SHIFT,MEAN, pareto:SCALE,SHAPE or trace:FILE[,SCALE]",
+        str,
+        "MODEL",
+    )

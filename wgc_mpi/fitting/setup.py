@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from wgc_mpi.coding import CODES
+from wgc_mpi.coding.own import find_code
 from wgc_mpi.dataset.dataset import Classes, Order
 from wgc_mpi.dataset.manifest import Manifest
 from wgc_mpi.engine.delays import Delays
@@ -23,6 +23,7 @@ from wgc_mpi.rows import Array
 from wgc_mpi.runs.checkpoint import dataset_identity
 
 _USUAL_PARTITIONS = 20
+_NARROW, _WIDE_PIECE_ROWS, _PIECE_GRADIENTS = 1024, 64, 4
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,8 @@ class Cluster:
 
     @classmethod
     def of(cls, given: Settings, workers: int) -> "Cluster":
-        stragglers = choose_stragglers(given.code, given.stragglers, workers, "--stragglers")
+        code = find_code(given.code)
+        stragglers = choose_stragglers(code, given.stragglers, workers, "--stragglers")
         if given.slow_workers > workers:
             raise InputError(
                 f"--slow-workers {given.slow_workers} is more than the {workers} workers"
@@ -44,7 +46,7 @@ class Cluster:
         slow = given.slow_workers, given.slow_seconds
         delays = Delays.choose(workers, *slow, given.delay, int(given.seed))
         earliest = given.decode == "earliest"
-        scheme = Scheme(CODES[given.code], stragglers, earliest, given.worker_timeout, delays)
+        scheme = Scheme(code, stragglers, earliest, given.worker_timeout, delays)
         path = given.partition_weights
         return cls(given, workers, scheme, read_partition_weights(path) if path else None)
 
@@ -70,6 +72,18 @@ class Cluster:
                 f"with --partitions {k} makes {round(given.rho * k)} blocks"
             )
         return k
+
+    def choose_pieces(self, partitions: int, rows: int, width: int, row_bytes: float) -> int:
+        """Into how many the engine's view cuts each partition of so many rows.
+
+        A piece's result is added up apart, which for many features has to be worth its size.
+        """
+        wanted, n = self.scheme.code.pieces_a_share, self.workers
+        if wanted == 1 or n == 1:
+            return 1
+        least = max(_WIDE_PIECE_ROWS, _PIECE_GRADIENTS * 8 * width / row_bytes)
+        most = rows if width <= _NARROW else int(rows / least)
+        return max(min(math.ceil(wanted * n / partitions), most), 1)
 
 
 @dataclass(frozen=True)
@@ -111,7 +125,8 @@ class Setup:
 
     @property
     def optimizer(self) -> str:
-        needs_gd = self.given.step is not None or not self.cluster.scheme.code.exact
+        is_noisy = self.given.resample or not self.cluster.scheme.code.exact
+        needs_gd = is_noisy or self.given.step is not None
         # Version 1 checkpoints hold lbfgs where no optimizer was named.
         usual = "lbfgs" if self.earlier_optimizer == "lbfgs" else "newton"
         return self.given.optimizer or ("gd" if needs_gd else usual)
@@ -132,11 +147,12 @@ class Setup:
 
     @property
     def is_sampled(self) -> bool:
-        return self.block_count > self.partitions
+        """Whether the objective is that of one sample, drawn at the start."""
+        return self.block_count > self.partitions and not self.given.resample
 
     @property
     def row_order(self) -> Order:
-        if self.is_sampled:
+        if self.block_count > self.partitions:
             return "sorted" if self.blocks == "sorted" else "shuffled"
         # The plain sum of all partitions is the same however the rows are cut.
         is_plain_sum = self.cluster.block_weights is None and self.cluster.scheme.code.exact
@@ -145,6 +161,7 @@ class Setup:
     def describe(self) -> dict[str, Any]:
         """Every setting as it took effect, in types that JSON takes."""
         settings = vars(self.given) | {"loss": self.family.name}
+        settings["code"] = self.cluster.scheme.code.name
         settings["stragglers"] = self.cluster.scheme.stragglers
         for name in ("partitions", "sampling", "blocks", "optimizer"):
             settings[name] = getattr(self, name)
@@ -160,6 +177,8 @@ class Setup:
             names += ["partitions", "sampling", "blocks", "unweighted", "seed"]
             if self.given.scaling == "paper" and self.sampling == "paper":
                 settings["sampling"] = "leverage"  # there they are the same, and this is stored
+        if self.given.resample:
+            settings["optimizer"] += " with --resample"
         digest = "none" if weights is None else hashlib.sha256(weights.tobytes()).hexdigest()[:8]
         identity = {name: settings[name] for name in names} | dataset_identity(self.manifest)
         return identity | {"partition_weights": digest}

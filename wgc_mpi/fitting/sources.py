@@ -26,6 +26,8 @@ from wgc_mpi.readers.opening import Inputs, open_inputs
 from wgc_mpi.readers.options import ReadOptions
 from wgc_mpi.runs.folder import RunFolder
 
+_SMALL_GROUP_VALUES = 1 << 20
+
 
 def from_folder(path: Path, context: Context, find_room: Callable[[], RunFolder]) -> Dataset:
     """`find_room` gives the folder for a copy, should the dataset be in place and one be needed."""
@@ -90,7 +92,7 @@ def from_arrays(arrays: Arrays, context: Context) -> Dataset:
         return RankedArrays(arrays, layout, context.server)
     pieces = math.ceil(arrays.rows * arrays.row_bytes / PIECE_BYTES)
     partitions = context.cluster.choose_partitions(arrays.rows, pieces)
-    return _in_place(arrays.as_inputs(), layout, partitions, context)
+    return _in_place(arrays.as_inputs(), layout, partitions, context, row_bytes=arrays.row_bytes)
 
 
 def _why_blocks_are_needed(context: Context, layout: Layout, options: ReadOptions) -> str | None:
@@ -110,6 +112,19 @@ def _choose_partitions(inputs: Inputs, context: Context) -> int:
     return context.cluster.choose_partitions(sum(r.rows for r in readers), count_groups(readers))
 
 
+def _choose_pieces(
+    inputs: Inputs, layout: Layout, partitions: int, context: Context, row_bytes: float | None
+) -> int:
+    """A row group is decoded whole for each piece in it, which only a small one can afford."""
+    readers, width = seekable_readers(inputs), inputs.layout.width or 1
+    rows, groups = sum(reader.rows for reader in readers), count_groups(readers)
+    each = (rows - layout.test_rows) // partitions
+    pieces = context.cluster.choose_pieces(partitions, each, width, row_bytes or 8 * width)
+    if rows * width > _SMALL_GROUP_VALUES * groups:
+        return max(min(pieces, int(groups // partitions)), 1)
+    return pieces
+
+
 def _in_place(
     inputs: Inputs,
     layout: Layout,
@@ -117,9 +132,11 @@ def _in_place(
     context: Context,
     recipe: Recipe | None = None,
     folder: Path | None = None,
+    row_bytes: float | None = None,
 ) -> InPlace:
     server, scheme = context.server, context.cluster.scheme
     evenly = context.cluster.block_weights is not None
+    cut = partitions, _choose_pieces(inputs, layout, partitions, context, row_bytes)
     return InPlace(
-        inputs, layout, server, scheme, partitions, evenly=evenly, recipe=recipe, folder=folder
+        inputs, layout, server, scheme, *cut, evenly=evenly, recipe=recipe, folder=folder
     )

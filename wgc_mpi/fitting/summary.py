@@ -31,9 +31,10 @@ def summarize(
     setup: Setup,
     dataset: Path | None,
     roster: Roster,
+    pieces: int,
 ) -> dict[str, Any]:
-    manifest, metric, workers = setup.manifest, setup.family.metric, roster.workers
-    is_built = all(worker.introduction is not False for worker in workers)
+    manifest, metric = setup.manifest, setup.family.metric
+    is_built = False not in roster.introductions.values()
     separation, known = verdict.separation, manifest.schema.feature_names()
 
     def names(features: list[int]) -> list[str]:
@@ -56,7 +57,9 @@ def summarize(
         },
         "test_error": metric.error(test) if test.rows else None,
         "test_metric": metric.name,
-        "workers": len(workers),
+        "workers": roster.count,
+        "pieces": pieces,
+        "exact": setup.cluster.scheme.code.exact,
         "lost_workers": lost_workers(roster, setup),
         "kernel": "native" if is_built and best_kernel(setup.family) != "numpy" else "numpy",
         "median_round_seconds": statistics.median(round_seconds or [0.0]),
@@ -69,7 +72,7 @@ def summarize(
             "test_rows": manifest.test_rows,
             "features": manifest.schema.width,
         },
-        "settings": setup.describe() | {"threads": max(1, *(w.threads for w in workers))},
+        "settings": setup.describe() | {"threads": max(1, int(roster.threads.max()))},
         "seed": int(setup.given.seed),
         "versions": dict(_versions()),
     }
@@ -78,7 +81,7 @@ def summarize(
 def lost_workers(roster: Roster, setup: Setup) -> list[int]:
     """The dead, and those that ignored their dismissal without being put to sleep on purpose."""
     silent = set(roster.unresponsive).difference(setup.cluster.scheme.delays.slow_ranks)
-    return [worker.rank for worker in roster.workers if worker.dead or worker.rank in silent]
+    return sorted(silent.union((roster.is_dead.nonzero()[0] + 1).tolist()))
 
 
 @functools.cache

@@ -21,7 +21,7 @@ from wgc_mpi.runs.checkpoint import Checkpoint, Tally
 from wgc_mpi.runs.model import Model, load_model, make_model
 from wgc_mpi.runs.record import FolderRecord, Record
 from wgc_mpi.runs.round_log import Entry
-from wgc_mpi.solvers import SOLVERS
+from wgc_mpi.solvers import SOLVERS, STOCHASTIC_SOLVERS
 from wgc_mpi.solvers.objective import Point
 from wgc_mpi.solvers.referee import Referee, Verdict
 from wgc_mpi.solvers.solver import Solver
@@ -85,7 +85,7 @@ class _Training:
         try:
             with self._dataset.watching():
                 self._dataset.place(
-                    server, self._passes.blocks, setup.cluster.scheme, setup.classes
+                    server, self._passes.partitions, setup.cluster.scheme, setup.classes
                 )
                 solver = self._begin()
                 verdict = self._iterate(solver)
@@ -104,7 +104,15 @@ class _Training:
         self._record.save_model(model)
         times = self._tally(), self._record.round_seconds()
         summary = summarize(
-            verdict, check, solver, *times, test, setup, self._dataset.folder, server.roster
+            verdict,
+            check,
+            solver,
+            *times,
+            test,
+            setup,
+            self._dataset.folder,
+            server.roster,
+            self._passes.pieces,
         )
         model.summary.update(summary)
         server.roster.dismiss(model)
@@ -115,7 +123,8 @@ class _Training:
 
     def _begin(self) -> Solver:
         problem = self._passes.problem
-        solver = self._solver = SOLVERS[self._setup.optimizer](problem)
+        solvers = STOCHASTIC_SOLVERS if problem.resampling else SOLVERS
+        solver = self._solver = solvers[self._setup.optimizer](problem)
         if self._start.optimizer_state:
             solver.restore(self._start.optimizer_state, problem.penalty)
         else:
@@ -143,6 +152,7 @@ class _Training:
                 if verdict := referee.verdict():
                     return verdict
                 if solver.iteration >= given.max_iter:
+                    solver.settle()
                     if self._setup.cluster.scheme.code.exact:
                         solver.check_outcome()
                     return referee.at_max_iter()
@@ -161,7 +171,7 @@ class _Training:
         return self._start.tally.seconds + self._server.now() - self._started
 
     def _tally(self) -> Tally:
-        rows = sum(worker.work_done for worker in self._server.roster.workers)
+        rows = int(self._server.roster.work_done.sum())
         return Tally(self._rounds, self._start.tally.rows_processed + rows, self._seconds())
 
     def _save_checkpoint(self) -> None:

@@ -46,11 +46,13 @@ def bind_kernel(
     scales: ArrayLike = 1.0,
     kernel: str | None = None,
     threads: int = 1,
+    subtotals: Sequence[int] | None = None,
 ) -> Kernel:
     """A kernel for the sum of each batch's scale times the gradient and value of its summed loss.
 
     It is tied to its rows, so that they are checked once and not in every round. The native one
-    gives the same bits on any number of threads; NumPy's twin takes one.
+    gives the same bits on any number of threads; NumPy's twin takes one. The native one also takes
+    positive `subtotals`: batches that share one are first added up apart, as though alone.
     """
     kernel, is_complex = kernel or best_kernel(family), np.iscomplexobj(scales)
     terms = list(zip(np.broadcast_to(scales, len(batches)).tolist(), batches, strict=True))
@@ -58,7 +60,10 @@ def bind_kernel(
         _check_layout(batch)
     if kernel == "numpy":
         return partial(_evaluate_in_numpy, terms, family, is_complex)
-    described = tuple((scale, family.native, *_native_arguments(batch)) for scale, batch in terms)
+    described = tuple(
+        (scale, subtotal, family.native, *_native_arguments(batch))
+        for (scale, batch), subtotal in zip(terms, subtotals or [0] * len(terms), strict=True)
+    )
     return compiled.bind(INSTRUCTION_SETS.index(kernel), is_complex, threads, described)
 
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from functools import partial
 
 import numpy as np
 
 from wgc_mpi.glm.family import Family
-from wgc_mpi.glm.kernel import Kernel, bind_kernel, predictions
+from wgc_mpi.glm.kernel import Buffer, Kernel, best_kernel, bind_kernel, predictions
 from wgc_mpi.glm.metrics import Score
 from wgc_mpi.native import INSTRUCTION_SETS
 from wgc_mpi.rows import Array, Batch, stored_values
@@ -36,39 +36,80 @@ class Gradient:
 
     family: Family
 
-    def bind(
+    def bind(self, partitions: Sequence[Partition], scales: Array, threads: int) -> "_GradientSum":
+        return _GradientSum(self.family, partitions, scales, threads, in_turn=False)
+
+    def bind_in_turn(
         self, partitions: Sequence[Partition], scales: Array, threads: int
-    ) -> Callable[[memoryview, Callable[[tuple[int]], memoryview]], Iterator[int]]:
-        steps = list(self._steps(partitions, scales, threads))
-        checks = [p.check for p in partitions if p.check]
+    ) -> "_GradientSum | None":
+        if best_kernel(self.family) == "numpy":
+            return None
+        return _GradientSum(self.family, partitions, scales, threads, in_turn=True)
 
-        def summation(theta: memoryview, outbox: Callable) -> Iterator[int]:
-            out, add = outbox((len(theta) + 1,)), False
-            for kernel, rows in steps:
-                yield rows
-                kernel(theta, out, add)
-                add = True
-            for check in checks:
-                check()
 
-        return summation
+class _GradientSum:
+    """A summation in steps of the kernel. In turn, steps end only where partitions do."""
 
-    def _steps(
-        self, partitions: Sequence[Partition], scales: Array, threads: int
-    ) -> Iterator[tuple[Kernel, int]]:
-        enough = threads * (_STEP_VALUES if threads <= 1 else _SHARED_STEP_VALUES)
-        batches = [batch for partition in partitions for batch in partition.batches]
-        counts = [count for p in partitions for count in p.counts or map(len, p.batches)]
-        scales = np.repeat(scales, [len(partition.batches) for partition in partitions])
-        cuts, values = [0], 0
-        for end, batch in enumerate(batches[:-1], 1):
-            values += stored_values(batch.rows).size + batch.rows.shape[1]
-            if values >= max(enough, threads * _STEP_GRADIENTS * batch.rows.shape[1]):
-                cuts.append(end)
+    def __init__(
+        self,
+        family: Family,
+        partitions: Sequence[Partition],
+        scales: Array,
+        threads: int,
+        *,
+        in_turn: bool,
+    ) -> None:
+        self._steps: list[tuple[int, int, Kernel]] = []  # the first partition, and the rows
+        self._count, self.done = len(partitions), 0
+        for step in _cut_steps(partitions, scales, threads, in_turn):
+            numbers, batches = [entry[0] for entry in step], [entry[1] for entry in step]
+            subtotals = [number + 1 for number in numbers] if in_turn else None
+            kernel = bind_kernel(batches, family, scales[numbers], None, threads, subtotals)
+            if checks := [c for j in dict.fromkeys(numbers) if (c := partitions[j].check)]:
+                kernel = partial(_run_and_check, kernel, checks)
+            self._steps.append((min(numbers, default=0), sum(entry[2] for entry in step), kernel))
+        self.at_once = self._steps[0][1:] if len(self._steps) == 1 else None
+
+    def __call__(
+        self, theta: memoryview, outbox: Callable[[tuple[int]], memoryview]
+    ) -> Iterator[int]:
+        out, add = outbox((len(theta) + 1,)), False
+        for first, rows, kernel in self._steps:
+            self.done = first
+            yield rows
+            kernel(theta, out, add)
+            add = True
+        self.done = self._count
+
+
+def _cut_steps(
+    partitions: Sequence[Partition], scales: Array, threads: int, in_turn: bool
+) -> list[list[tuple[int, Batch, int]]]:
+    """Each step's batches, with their partitions' numbers and their training rows."""
+    enough = threads * (_STEP_VALUES if threads <= 1 else _SHARED_STEP_VALUES)
+    steps: list[list[tuple[int, Batch, int]]] = [[]]
+    values = 0
+    for number in np.flatnonzero(scales).tolist():
+        batches, counts = partitions[number].batches, partitions[number].counts
+        for place, (batch, rows) in enumerate(
+            zip(batches, counts or map(len, batches), strict=True)
+        ):
+            width = batch.rows.shape[1]
+            is_full = values >= max(enough, threads * _STEP_GRADIENTS * width, 1)
+            if is_full and not (in_turn and place):
+                steps.append([])
                 values = 0
-        for first, end in pairwise([*cuts, len(batches)]):
-            kernel = bind_kernel(batches[first:end], self.family, scales[first:end], None, threads)
-            yield kernel, sum(counts[first:end])
+            steps[-1].append((number, batch, rows))
+            values += stored_values(batch.rows).size + width
+    return steps
+
+
+def _run_and_check(
+    kernel: Kernel, checks: list[Callable[[], None]], theta: Buffer, out: Buffer, add: bool = False
+) -> None:
+    kernel(theta, out, add)
+    for check in checks:
+        check()
 
 
 def score_test_rows(family: Family, theta: Array, partition: Partition, _: int) -> Steps[Score]:

@@ -8,7 +8,8 @@ def instruction_sets() -> tuple[str, ...]:
 def bind(
     kernel: int, is_complex: bool, threads: int, terms: tuple[tuple, ...], /
 ) -> Callable[..., None]:
-    """A kernel for a sum of terms (scale, loss, width, values, indptr, indices, y, weights)."""
+    """A kernel for a sum of terms (scale, subtotal, loss, width, values, indptr, indices, y,
+    weights): see sum.h."""
 
 def sum_columns(values: Array, weights: Array, origin: Array, out: Array, /) -> None:
     """Add the weighted sums of `values - origin`, and of their squares, to the rows of `out`."""
@@ -66,6 +67,10 @@ def add_rows(
 ) -> None:
     """For each entry: out[target] += factor * [1, values[source]]."""
 
+def add_replies(
+    table: Array, stride: int, offset: int, rows: Array, factors: Array, out: Array, /
+) -> None: ...
+def join_numbers(values: Array, decimals: int, /) -> str: ...
 def fletcher32(data: Array, /) -> int:
     """As HDF5's filter has it."""
 

@@ -1,7 +1,9 @@
 """`rounds.csv` as arrays."""
 
 from array import array
+from collections import deque
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +13,7 @@ from wgc_mpi.runs.round_log import read_rounds
 from wgc_mpi.storage.stamped import explain_read_errors
 
 WARM_UP_ROUNDS = 2  # they include loading the data
+_ENOUGH_ROUNDS = 8
 
 _NUMBERS = (
     "iteration",
@@ -32,9 +35,12 @@ class Replies:
     rounds: Array
     workers: Array
     seconds: Array
+    # NaN for late replies, and in logs that an earlier release began:
+    shares: Array
+    compute_seconds: Array
 
     def where(self, chosen: Array) -> "Replies":
-        return Replies(self.rounds[chosen], self.workers[chosen], self.seconds[chosen])
+        return Replies(*(column[chosen] for column in vars(self).values()))
 
 
 @dataclass(frozen=True)
@@ -56,10 +62,13 @@ class History:
     def __len__(self) -> int:
         return len(self.time)
 
-    @property
+    @cached_property
     def is_typical(self) -> Array:
-        """For each round, whether its times are those of a gradient alone."""
-        return (np.arange(len(self)) >= WARM_UP_ROUNDS) & (self.curvature == 0)
+        """For each round, whether to judge by it. Those with a Hessian count if others are few."""
+        is_warm = np.arange(len(self)) >= WARM_UP_ROUNDS
+        is_plain = is_warm & (self.curvature == 0)
+        is_split = not np.isnan(self.used.shares).any()
+        return is_warm if is_split and is_plain.sum() < _ENOUGH_ROUNDS else is_plain
 
     @property
     def highest_rank(self) -> int:
@@ -74,31 +83,38 @@ class History:
 
 
 class _ReplyColumns:
-    def __init__(self, ranks: str, seconds: str) -> None:
-        self._names = ranks, seconds
-        self._counts, self._ranks, self._seconds = array("i"), array("i"), array("f")
+    def __init__(self, ranks: str, seconds: str, *optional: str) -> None:
+        self._ranks, self._names = ranks, (seconds, *optional)
+        self._counts, self._workers = array("i"), array("i")
+        self._columns = [array("f") for _ in self._names]
 
     def add(self, row: dict[str, str]) -> None:
-        ranks, seconds = (row[name].split() for name in self._names)
-        if len(ranks) != len(seconds):
-            raise ValueError("the ranks and their times do not pair up")
+        ranks = row[self._ranks].split()
         self._counts.append(len(ranks))
-        self._ranks.extend(map(int, ranks))
-        self._seconds.extend(map(float, seconds))
+        self._workers.extend(map(int, ranks))
+        for name, column in zip(self._names, self._columns, strict=True):
+            cells = row[name].split() if name in row else ["nan"] * len(ranks)
+            if len(cells) != len(ranks):
+                raise ValueError("the ranks and their times do not pair up")
+            column.extend(map(float, cells))
 
     def replies(self) -> Replies:
         rounds = np.repeat(np.arange(len(self._counts), dtype=np.int32), self._counts)
-        workers, seconds = np.asarray(self._ranks) - 1, np.asarray(self._seconds)
-        if (workers < 0).any() or not np.isfinite(seconds).all():
+        workers, columns = np.asarray(self._workers) - 1, list(map(np.asarray, self._columns))
+        is_wrong = np.isinf(columns).any() or np.isnan(columns[0]).any()
+        if is_wrong or (workers < 0).any():
             raise ValueError("a reply has an impossible rank or time")
-        return Replies(rounds, workers, seconds)
+        return Replies(rounds, workers, *columns)
 
 
-def read_history(path: Path) -> History:
+def read_history(path: Path, last: int | None = None) -> History:
+    """Of all rounds, or of so many last ones."""
     columns = {name: array("d") for name in _NUMBERS}
-    used, late = _ReplyColumns("replied", "reply_seconds"), _ReplyColumns("late", "late_seconds")
+    used = _ReplyColumns("replied", "reply_seconds", "reply_shares", "reply_compute_seconds")
+    late = _ReplyColumns("late", "late_seconds", "", "")
     with explain_read_errors(path):
-        for line, row in enumerate(read_rounds(path), start=2):
+        rows = enumerate(read_rounds(path), start=2)
+        for line, row in deque(rows, last) if last else rows:
             row["curvature"] = row.get("curvature") or "0"  # older logs have no such column
             try:
                 for name, column in columns.items():

@@ -1,56 +1,68 @@
-"""How long rounds would take under a code, given every worker's delays."""
+"""How long rounds would take under a code, given every worker's delays and paces."""
 
 import numpy as np
-from scipy.ndimage import minimum_filter1d
 
-from wgc_mpi.coding.code import Code
-from wgc_mpi.reporting.timing import Timing, task_sizes
+from wgc_mpi.coding.code import GradientCode
+from wgc_mpi.engine.rounds.round import lull_end
+from wgc_mpi.engine.rounds.stealing import is_long_share
+from wgc_mpi.reporting.timing import shares_of
 from wgc_mpi.rows import Array
 
-# The server's rule for back-ups, in short: no reply for this much longer than the last one took.
-_DRAG, _JITTER_SECONDS = 1.3, 1e-3
+_PIECES_OVER_BALANCE = 1.5  # by which stealing misses a perfect balance, on the simulator
 
 
-def mean_round_seconds(code: Code, timing: Timing, delays: Array) -> float:
-    """Play a round for each row of delays. Infinite if the code has to wait for a silent worker."""
-    sizes = task_sizes(code)
-    work = sizes * timing.partition_seconds
-    # Only `staggered` uses this: the s holders of a worker's back-ups share them out.
-    backup_work = np.ceil(sizes / max(code.stragglers, 1)) * timing.partition_seconds
-    busy_for, total = np.zeros(code.workers), 0.0
-    for delay in delays:
+def mean_round_seconds(
+    code: GradientCode, delays: Array, paces: Array, server_seconds: float
+) -> float:
+    """Play a round for each row. Infinite if the code has to wait for a silent worker."""
+    shares, busy_for, total = shares_of(code), np.zeros(code.workers), 0.0
+    for delay, pace in zip(delays, paces, strict=True):
         wakes = busy_for + delay
-        if code.itemized:
-            seconds = _staggered_round(code.stragglers, busy_for, wakes + work, backup_work, sizes)
+        if code.steals_work:
+            seconds = _stealing_round(code, wakes, pace, busy_for > 0)
         else:
-            seconds = np.partition(wakes + work, code.needed - 1)[code.needed - 1]
+            seconds = np.partition(wakes + shares * pace, code.needed - 1)[code.needed - 1]
         if seconds == np.inf:
             return np.inf
-        total += seconds + timing.server_seconds
+        total += seconds + server_seconds
         # Computing is cancelled when the round ends, but a delay runs its course. A worker that
         # was busy throughout got no new task.
         free_at = np.where(busy_for <= seconds, wakes, busy_for)
-        busy_for = np.maximum(free_at - seconds - timing.server_seconds, 0)
+        busy_for = np.maximum(free_at - seconds - server_seconds, 0)
     return float(total / len(delays))
 
 
-def _staggered_round(
-    stragglers: int, busy_for: Array, done: Array, backup_work: Array, sizes: Array
-) -> float:
-    owns = sizes > 0
-    # For each worker, when the first of the next s on the ring is free to stand in.
-    helper_free = minimum_filter1d(
-        np.append(done[1:], done[0]), stragglers, mode="wrap", origin=-(stragglers // 2)
-    )
-    # The share of a worker that is still busy with an older task is handed out at once.
-    is_absent = busy_for > helper_free
-    drags_at = _drag_time(done[owns & ~is_absent], stragglers)
-    backup_done = np.where(is_absent, helper_free, np.maximum(helper_free, drags_at)) + backup_work
-    return np.minimum(done, backup_done)[owns].max()
+def _stealing_round(code: GradientCode, wakes: Array, pace: Array, is_busy: Array) -> float:
+    """The later of two bounds: each piece's soonest holder, and the work that all can do."""
+    done, piece_seconds = wakes + pace, pace / code.pieces_a_share
+    is_absent = is_busy & (wakes > done.min())
+    is_long = is_long_share(pace.min(), code.workers)
+    help_from = 0.0 if is_long else _drag_time(done[~is_absent], code.stragglers)
+    owners, helpers = code.holders[:, 0], code.holders[:, 1:]
+    places = 1 + np.arange(code.partitions) % code.pieces_a_share
+    by_owner = wakes[owners] + places * piece_seconds[owners]
+    starts = np.maximum(done[helpers], np.where(is_absent, 0, help_from)[owners, None])
+    by_helper = (starts + piece_seconds[helpers]).min(axis=1)
+    balanced = _balanced_time(wakes, pace, 0.0 if is_absent.any() else help_from)
+    balanced += _PIECES_OVER_BALANCE * np.median(piece_seconds)
+    return max(np.minimum(by_owner, by_helper).max(), min(balanced, done.max()))
+
+
+def _balanced_time(wakes: Array, pace: Array, help_from: float) -> float:
+    """When all shares are done, if each worker does its own and then anyone's."""
+    moments = np.concatenate([wakes, wakes + pace, np.maximum(wakes + pace, help_from)])
+    order = np.argsort(moments)[: np.isfinite(moments).sum()]
+    if not len(order):
+        return np.inf
+    moments, rates = moments[order], np.concatenate([1 / pace, -1 / pace, 1 / pace])[order].cumsum()
+    work = np.append(0, (rates[:-1] * np.diff(moments)).cumsum())
+    last = np.searchsorted(work, len(wakes) * (1 - 1e-9)) - 1
+    return moments[last] + (len(wakes) - work[last]) / max(rates[last], 1e-30)
 
 
 def _drag_time(arrivals: Array, stragglers: int) -> float:
-    """The first lull among the last s arrivals."""
-    last = np.sort(arrivals)[-stragglers - 1 :]
-    deadlines = _DRAG * last + _JITTER_SECONDS
-    return deadlines[:-1][deadlines[:-1] < last[1:]].min(initial=np.inf)
+    """The end of the first lull."""
+    times = np.sort(arrivals)
+    are_few = np.arange(len(times), 0, -1) - 1 <= stragglers
+    ends = np.where(are_few, lull_end(times, True), lull_end(times, False))[:-1]
+    return ends[ends < times[1:]].min(initial=np.inf)

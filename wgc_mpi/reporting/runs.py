@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from wgc_mpi.coding import CODES
-from wgc_mpi.coding.code import Code
+from wgc_mpi.coding.code import GradientCode
 from wgc_mpi.errors import InputError
 from wgc_mpi.reporting.history import History, read_history
 from wgc_mpi.rows import Array
@@ -24,7 +24,7 @@ from wgc_mpi.storage.stamped import explain_read_errors, read_hdf5, read_json
 class Outcome:
     """The part of `summary.json` that the page shows."""
 
-    code: Code
+    code: GradientCode
     scheme: str
     lost_ranks: list[int]
     settings: dict[str, str]  # by their titles on the page, as are the results
@@ -54,9 +54,17 @@ class Run:
     @property
     def asked(self) -> Array:
         """Who has a task in every round. The others only stand by for back-ups."""
-        if self.outcome and self.outcome.code.itemized:
-            return np.isin(np.arange(self.workers), self.outcome.code.holders[:, 0])
-        return np.ones(self.workers, bool)
+        if not (self.outcome and self.outcome.code.steals_work):
+            return np.ones(self.workers, bool)
+        asked = np.zeros(self.workers, bool)
+        asked[: self.outcome.code.workers] = self.outcome.code.loads > 0
+        return asked
+
+    @property
+    def silences(self) -> Array:
+        """Seconds from each worker's last reply to the end of the log."""
+        times = np.append(self.history.time, 0)
+        return times[-2] - times[self.history.last_heard(self.workers)]
 
 
 def load_runs(paths: Sequence[Path]) -> list[Run]:
@@ -69,7 +77,7 @@ def load_runs(paths: Sequence[Path]) -> list[Run]:
     ]
 
 
-def load_run(path: Path, name: str) -> Run:
+def load_run(path: Path, name: str, last_rounds: int | None = None) -> Run:
     folder = RunFolder(path)
     if not path.exists():
         raise InputError(f"{path} is missing")
@@ -82,7 +90,7 @@ def load_run(path: Path, name: str) -> Run:
         )
     with explain_read_errors(folder.plan):
         plan = Plan.from_arrays(read_hdf5(folder.plan, "plan")[0])
-    history = read_history(folder.rounds)
+    history = read_history(folder.rounds, last_rounds)
     if outcome and not len(history):
         raise InputError(f"{folder.rounds} is damaged: the run has finished, and it has no rounds")
     return Run(name, history, plan, outcome)
@@ -90,9 +98,12 @@ def load_run(path: Path, name: str) -> Run:
 
 def _outcome(summary: dict[str, Any]) -> Outcome:
     given, data, error = summary["settings"], summary["dataset"], summary["test_error"]
-    code = CODES[given["code"]](summary["workers"], given["partitions"], given["stragglers"])
+    # A user's own code is not at hand. The log has what its workers computed.
+    kind = CODES.get(given["code"], CODES["binary"])
+    partitions = given["partitions"] * summary.get("pieces", 1)
+    code = kind(summary["workers"], partitions, given["stragglers"])
     lost = [int(rank) for rank in summary["lost_workers"]]
-    remarks = [] if code.exact else ["inexact"]
+    remarks = [] if summary.get("exact", code.exact) else ["inexact"]
     if given["decode"] == "earliest":
         remarks.append("earliest")
     settings = {

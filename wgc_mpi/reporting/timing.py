@@ -4,105 +4,110 @@ Every task is logged when it ends, even if its round is long over. So a worker's
 sample of its delays, however few of its replies were used. Only its last task may be cut short.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wgc_mpi.coding.code import Code
+from wgc_mpi.coding.code import GradientCode
 from wgc_mpi.reporting.history import History, Replies
 from wgc_mpi.reporting.runs import Run
 from wgc_mpi.rows import Array
 
 
 @dataclass(frozen=True)
+class Tasks:
+    """An entry for each, used or late."""
+
+    rounds: Array
+    workers: Array
+    delays: Array
+    paces: Array  # seconds to compute a share; NaN where the task does not tell
+    usual_paces: Array  # for each round
+
+
+@dataclass(frozen=True)
 class Timing:
-    partition_seconds: float  # to compute one partition
+    share_seconds: float  # to compute an nth of the rows, as a rule
     server_seconds: float  # of each round, to hand out the tasks and decode
-    delays: list[Array]  # a sample for each worker; infinite for one that is lost or never answered
+    # A sample for each worker:
+    delays: list[Array]  # infinite for one that is lost or never answered
+    slowness: list[Array]  # of its computing, against the usual pace of the round
 
     @property
     def silent_workers(self) -> int:
         return sum(bool(np.isinf(sample[0])) for sample in self.delays)
 
-    def draw(self, rounds: int, rng: np.random.Generator) -> Array:
-        """Rounds x workers. Samples are dealt like cards, so that a rare long delay comes up."""
-        decks = (rng.choice(d, min(rounds, len(d)), replace=False) for d in self.delays)
-        return np.stack([rng.permutation(np.resize(deck, rounds)) for deck in decks], axis=1)
+    def draw(self, rounds: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Delays and paces, rounds x workers. They are dealt like cards, so rare ones come up."""
+
+        def deal(samples: list[Array]) -> Array:
+            decks = (rng.choice(d, min(rounds, len(d)), replace=False) for d in samples)
+            return np.stack([rng.permutation(np.resize(deck, rounds)) for deck in decks], axis=1)
+
+        return deal(self.delays), np.maximum(self.share_seconds * deal(self.slowness), 1e-9)
 
 
-def task_sizes(code: Code) -> Array:
-    """How many partitions each worker computes in a round without stragglers."""
-    computed = code.holders[:, 0] if code.itemized else code.holders.ravel()
-    return np.bincount(computed, minlength=code.workers)
+def shares_of(code: GradientCode) -> Array:
+    """What each worker computes in a round without stragglers."""
+    return code.loads * code.workers / code.partitions
 
 
-def measure_timing(run: Run, code: Code) -> Timing:
-    history, sizes, asked = run.history, task_sizes(code), run.asked
-    used, late = (r.where(history.is_typical[r.rounds]) for r in (history.used, history.late))
-    server_seconds = _server_seconds(history, used)
-    used = used.where(asked[used.workers])
-    partition_seconds = _partition_seconds(history, used, sizes)
-    work = sizes * partition_seconds
-
-    used_delays = used.seconds - work[used.workers]
-    if code.itemized:
-        used_delays = _without_backups(used_delays, _may_include_backups(run, used, code))
-    # A task that outlived its round by more than a partition was cancelled before it began.
-    usual_round = np.median(history.round_seconds[history.is_typical])
-    never_began = late.seconds > usual_round + partition_seconds
-    late_delays = late.seconds - np.where(never_began, 0, work[late.workers])
-
-    delays = np.concatenate([used_delays, late_delays]).clip(min=0)
-    workers = np.concatenate([used.workers, late.workers])
-    ends = np.bincount(workers, minlength=code.workers).cumsum()
-    samples = np.split(delays[workers.argsort(kind="stable")], ends[:-1])
-    silences = history.time[-1] - history.time[history.last_heard(code.workers)]
-    for worker, is_lost in enumerate(run.lost):
-        if is_lost or (asked[worker] and not len(samples[worker])):
-            samples[worker] = np.array([np.inf])
-        elif not asked[worker]:
-            samples[worker] = delays  # untried, so taken to be like the others
-        else:
-            samples[worker] = _with_open_task(samples[worker], silences[worker] - usual_round)
-    return Timing(partition_seconds, server_seconds, samples)
-
-
-def _server_seconds(history: History, used: Replies) -> float:
-    slowest = np.zeros(len(history), used.seconds.dtype)
-    np.maximum.at(slowest, used.rounds, used.seconds)
-    return max(float(np.median((history.round_seconds - slowest)[history.is_typical])), 0.0)
-
-
-def _partition_seconds(history: History, used: Replies, sizes: Array) -> float:
-    """The lesser of two upper bounds: the busiest worker's computing, and the prompt replies."""
-    busiest = np.quantile(history.compute_seconds[history.is_typical], 0.1) / sizes.max()
-    working = used.where(sizes[used.workers] > 0)
-    each = working.seconds / sizes[working.workers]
-    return float(min(busiest, np.quantile(each, 0.1)) if len(each) else busiest)
-
-
-def _may_include_backups(run: Run, used: Replies, code: Code) -> Array:
-    """The replies of those who back up a worker that missed the round or began it busy."""
-    late, rounds = run.history.late, len(run.history)
-    absent = np.tile(run.asked, (rounds, 1))
-    absent[used.rounds, used.workers] = False
-    absent[late.rounds, late.workers] = True
-    # Each worker backs up the s before it, on a ring.
-    ring = np.hstack([absent[:, code.workers - code.stragglers :], absent])
-    so_far = np.pad(ring.cumsum(axis=1, dtype=np.int32), ((0, 0), (1, 0)))
-    return (
-        so_far[used.rounds, used.workers + code.stragglers + 1] > so_far[used.rounds, used.workers]
+def split_tasks(history: History, shares: Array) -> Tasks:
+    """`shares` are those of each worker's usual task."""
+    used, late = history.used, history.late
+    if np.isnan(used.shares).any():
+        used = _with_guessed_computing(history, used, shares)
+    paces = np.full(len(used.shares), np.nan)
+    np.divide(used.compute_seconds, used.shares, paces, where=used.shares > 0)
+    by_round = np.split(paces, np.searchsorted(used.rounds, np.arange(1, len(history))))
+    usual = np.array([np.median(p[p >= 0]) if (p >= 0).any() else 0.0 for p in by_round])
+    # A task that outlived its round by more than a share was cancelled before it began.
+    longest = np.median(history.round_seconds) + usual[late.rounds]
+    work = np.where(late.seconds > longest, 0, usual[late.rounds] * shares[late.workers])
+    return Tasks(
+        np.append(used.rounds, late.rounds),
+        np.append(used.workers, late.workers),
+        np.append(used.seconds - used.compute_seconds, late.seconds - work).clip(min=0),
+        np.append(paces, np.full(len(work), np.nan)),
+        usual,
     )
 
 
-def _without_backups(delays: Array, is_bound: Array) -> Array:
-    """Replace each delay that is only an upper bound with a known one below it."""
-    known = np.sort(delays[~is_bound])
-    if not len(known):
-        known = np.sort(delays)[: len(delays) // 2 + 1]  # at least the prompt half did no back-up
-    below = np.searchsorted(known, delays, "right")
-    picks = (np.random.default_rng(0).random(len(delays)) * below).astype(int)
-    return np.where(is_bound & (below > 0), known[picks], delays)
+def measure_timing(run: Run, code: GradientCode) -> Timing:
+    history, asked = run.history, run.asked
+    tasks = split_tasks(history, shares_of(code))
+    is_kept = history.is_typical[tasks.rounds]
+    workers, usual = tasks.workers[is_kept], tasks.usual_paces[tasks.rounds[is_kept]]
+    order, ends = workers.argsort(kind="stable"), np.bincount(workers, None, code.workers).cumsum()
+    all_delays, all_slowness = tasks.delays[is_kept], tasks.paces[is_kept] / (usual + 1e-9)
+    delays, slowness = (np.split(a[order], ends[:-1]) for a in (all_delays, all_slowness))
+
+    usual_round = np.median(history.round_seconds[history.is_typical])
+    for worker, (is_lost, silence) in enumerate(zip(run.lost, run.silences, strict=True)):
+        if is_lost or (asked[worker] and not len(delays[worker])):
+            delays[worker] = np.array([np.inf])
+        elif not asked[worker]:
+            delays[worker] = all_delays  # untried, so taken to be like the others
+        else:
+            delays[worker] = _with_open_task(delays[worker], silence - usual_round)
+    slowness = [own[own > 0] if (own > 0).any() else np.ones(1) for own in slowness]
+    share_seconds = float(tasks.usual_paces[history.is_typical].mean())
+    return Timing(share_seconds, _server_seconds(history), delays, slowness)
+
+
+def _server_seconds(history: History) -> float:
+    slowest = np.zeros(len(history), history.used.seconds.dtype)
+    np.maximum.at(slowest, history.used.rounds, history.used.seconds)
+    return max(float(np.median((history.round_seconds - slowest)[history.is_typical])), 0.0)
+
+
+def _with_guessed_computing(history: History, used: Replies, shares: Array) -> Replies:
+    """By the lesser of two upper bounds: the busiest worker's computing, and the prompt replies."""
+    own = shares[used.workers]
+    pace = np.quantile(history.compute_seconds, 0.1) / shares.max()
+    if len(each := used.seconds[own > 0] / own[own > 0]):
+        pace = min(pace, np.quantile(each, 0.1))
+    return replace(used, shares=own, compute_seconds=pace * own)
 
 
 def _with_open_task(delays: Array, seconds_so_far: float) -> Array:

@@ -16,10 +16,10 @@ from wgc_mpi.reporting.runs import Run
 
 ASSUMPTIONS = (
     "A reply takes the time to compute its partitions, plus a delay that does not depend on the "
-    "code. So each worker has its own core, and a slow one is slow by a time, not by a factor.",
-    "Each worker's delays are drawn from its own, independently from round to round. The first "
-    f"{WARM_UP_ROUNDS} rounds include loading and are left out, as are those that bring a Hessian. "
-    "A short run misses rare delays.",
+    "code. So each worker is taken to have a core of its own.",
+    "Each worker's delays and paces are drawn from its own, independently from round to round. "
+    f"The first {WARM_UP_ROUNDS} rounds include loading and are left out, as are those that bring "
+    "a Hessian if there are enough others. A short run misses rare delays.",
     "A late reply counts in full, and its worker takes no new task until then. A task still open "
     "at the end counts for at least as long as it had lasted.",
     "A task that was cancelled while it computed is given the least delay that fits. So a run "
@@ -27,8 +27,8 @@ ASSUMPTIONS = (
     "A worker that was lost or never answered stays away, and a scheme that needs it stalls. In "
     "practice such a run waits up to --worker-timeout and goes on with the others.",
     "With reed-solomon, a worker computes s + 1 shares and a round ends with the first n - s "
-    "replies; binary costs about the same. With staggered it computes one share, and back-ups "
-    "when a round drags.",
+    "replies; binary costs about the same. With staggered it computes one share, and then "
+    "pieces of the shares that would be late.",
     "The server's own time stays as in this run, and memory holds s + 1 shares. Of estimates "
     f"within {TIE_SHARE:.0%} or {duration(TIE_SECONDS)} of the fastest, the least s is favoured.",
 )
@@ -39,12 +39,9 @@ def verdict(run: Run) -> list[Html]:
         advice = advise(run)
     except NoAdvice as reason:
         return [tag("p", str(reason), class_="note")]
-    flags = [f"--code {advice.best.scheme}"]
-    if advice.best.stragglers:
-        flags.append(f"--stragglers {advice.best.stragglers}")
     words = tag(
         "div",
-        tag("p", *(tag("code", f"{flag} ") for flag in flags), class_="flags"),
+        tag("p", *(tag("code", f"{flag} ") for flag in advice.best.flags), class_="flags"),
         tag("p", _reason(advice)),
         tag("p", _caveat(run, advice), class_="note"),
         tag("details", tag("summary", "All estimates"), _table(advice)),
@@ -90,9 +87,7 @@ def _caveat(run: Run, advice: Advice) -> str:
         )
     own = [e for e in advice.of_scheme(run.outcome.scheme) if e.stragglers == stragglers]
     text += f"; by the estimate, such a run {_takes(own[0].seconds)}." if own else "."
-    if advice.code.itemized:
-        text += " A staggered log mixes back-ups into its reply times, so the estimates are rough."
-    elif stragglers and not advice.best.stragglers:
+    if stragglers and not advice.best.stragglers:
         text += " Its code may have hidden delays shorter than a round; an uncoded run shows them."
     return text
 

@@ -8,14 +8,19 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from wgc_mpi.engine.rounds import RoundRecord
+import numpy as np
+
+from wgc_mpi.engine.rounds.round import RoundRecord
+from wgc_mpi.native.replies import join_numbers
 from wgc_mpi.solvers.objective import Point
 from wgc_mpi.storage.atomic import explain_write_errors
 
 HEADER = (
     "round,iteration,time,objective,gradient_norm,round_seconds,compute_seconds,wait_seconds,"
-    "decode_seconds,decode_residual,replied,reply_seconds,late,late_seconds,curvature\n"
+    "decode_seconds,decode_residual,replied,reply_seconds,late,late_seconds,curvature,error_bound,"
+    "reply_shares,reply_compute_seconds\n"
 )
+_COLUMNS = HEADER.count(",") + 1
 
 
 class Entry(NamedTuple):
@@ -38,20 +43,30 @@ class RoundLog:
             header = next(kept, b"")
             size = sum(len(line) for line in itertools.chain([header], kept) if line[-1:] == b"\n")
             # A log that an earlier release began keeps its columns.
-            self._has_curvature = not size or header.endswith(b",curvature\n")
+            self._columns = (header.decode(errors="replace") if size else HEADER).count(",") + 1
             self._file.truncate(size)
         if not size:
             self._append(HEADER)
 
     def write(self, entry: Entry) -> None:
         number, iteration, time, point, r, curvature = entry
-        wait = max(r.seconds - r.compute_seconds - r.decode_seconds, 0)
-        self._append(
+        replied, compute = r.replied, r.compute_seconds
+        wait = max(r.seconds - compute - r.decode_seconds, 0)
+        late = np.array([[*r.late], [*r.late.values()]])
+        cells = (
             f"{number},{iteration},{time:.6f},{point.value!r},{point.gradient_norm:.6e},"
-            f"{r.seconds:.6f},{r.compute_seconds:.6f},{wait:.6f},{r.decode_seconds:.6f},"
-            f"{r.residual:.1e},{_ranks_and_seconds(r.replied)},{_ranks_and_seconds(r.late)}"
-            + (f",{curvature:d}\n" if self._has_curvature else "\n")
+            f"{r.seconds:.6f},{compute:.6f},{wait:.6f},{r.decode_seconds:.6f},{r.residual:.1e}",
+            join_numbers(replied.workers + 1, 0),
+            join_numbers(replied.seconds, 6),
+            join_numbers(late[0] + 1, 0),
+            join_numbers(late[1], 6),
+            f"{curvature:d}",
+            f"{r.error_bound:.3e}",
+            join_numbers(replied.shares, 4),
+            join_numbers(replied.compute_seconds, 6),
         )
+        unknown = _COLUMNS - self._columns
+        self._append(",".join(cells[: len(cells) - unknown]) + "\n")
 
     def close(self) -> None:
         with suppress(OSError):  # only what a failed write has reported already
@@ -68,10 +83,3 @@ def read_rounds(path: Path) -> Iterator[dict[str, str]]:
     csv.field_size_limit(sys.maxsize)
     with path.open(newline="", errors="replace") as file:
         yield from csv.DictReader(line for line in file if line.endswith("\n"))
-
-
-def _ranks_and_seconds(seconds: dict[int, float]) -> str:
-    count = len(seconds)
-    return (
-        f"{('%d ' * count % tuple(seconds))[:-1]},{('%.6f ' * count % (*seconds.values(),))[:-1]}"
-    )

@@ -73,6 +73,19 @@ def sample_by_leverage(
     return BlockSample(blocks[order], counts, chances)
 
 
+def sample_strata(mass: Array, strata: int, rng: np.random.Generator) -> Array:
+    """Draw one block of each stratum by its mass, and return every block's factor, 1 / chance or 0.
+
+    Block b is in stratum b modulo `strata`, so blocks that are sorted by mass give equal strata.
+    """
+    table = np.append(mass, np.zeros(-len(mass) % strata)).reshape(-1, strata)
+    running, columns = table.cumsum(axis=0), np.arange(strata)
+    rows = (running > rng.random(strata) * running[-1]).argmax(axis=0)
+    factors, drawn = np.zeros(table.shape), table[rows, columns]
+    factors[rows, columns] = np.divide(running[-1], drawn, np.zeros(strata), where=drawn > 0)
+    return factors.ravel()[: len(mass)]
+
+
 def _heavy_blocks(leverage: Array, distinct: int) -> Array:
     """Those that the draws left for them would meet once on average (Larsen and Kolda).
 

@@ -18,3 +18,6 @@ SOLVERS: "Registry[Callable[[Problem], Solver]]" = Registry(
         "lbfgs": "preconditioner:preconditioned_lbfgs",
     },
 )
+STOCHASTIC_SOLVERS: "Registry[Callable[[Problem], Solver]]" = Registry(
+    __name__, {"gd": "stochastic:StochasticDescent", "nesterov": "stochastic:StochasticNesterov"}
+)

@@ -17,7 +17,7 @@ _PATIENCE = 50  # steps far above the first objective that count as divergence
 class GradientDescent(Solver):
     """Unless the step is given, one that proves too long is shortened and retaken."""
 
-    saved = ("iteration", "step_size", "previous", "streak", "bad_steps", "first")
+    saved: tuple[str, ...] = ("iteration", "step_size", "previous", "streak", "bad_steps", "first")
     has_momentum = False
 
     def __init__(self, problem: Problem) -> None:

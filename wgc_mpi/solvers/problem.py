@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -32,6 +32,11 @@ class Measure(Protocol):
         """A round. With `gather`, workers send the statistic's parts, and rank 0 adds them up."""
 
 
+class Resampling(NamedTuple):
+    estimate: Callable[[Array, int], Point]  # a round on the sample of this iteration
+    test_every: int  # iterations, for a round on all rows; 0 for never
+
+
 @dataclass(frozen=True)
 class Problem:
     evaluate: Evaluate  # each call is a round
@@ -46,6 +51,7 @@ class Problem:
     is_exact: bool = True  # whether the gradients are
     threads: int = 1
     text_columns: Sequence[slice] = ()  # the features that are each one's levels
+    resampling: Resampling | None = None
 
     @cached_property
     def level_groups(self) -> list[slice]:

@@ -47,6 +47,9 @@ class Solver(ABC):
     def is_at_rounding_limit(self) -> bool:
         return False
 
+    def settle(self) -> None:  # noqa: B027
+        """Make the point's value and gradient those of all rows, as it is the last one."""
+
     def check_outcome(self) -> None:  # noqa: B027
         """Raise if the last point is no result to hand to anyone."""
 

@@ -2,8 +2,11 @@
 
 import time
 from collections import deque
+from collections.abc import Sequence
 
-from wgc_mpi.engine.protocol import Message
+import numpy as np
+
+from wgc_mpi.engine.protocol import Arrivals, Message
 from wgc_mpi.engine.worker import Worker
 
 
@@ -30,26 +33,31 @@ class LocalTransport:
     now = staticmethod(time.monotonic)
 
     def __init__(self, threads: int = 1) -> None:
-        self._mailbox = Mailbox()
+        self._mailbox, self.inboxes = Mailbox(), np.empty((1, 0))
         self._steps = Worker(1, self._mailbox, threads).run()
         self._is_idle = next(self._steps) is None
 
-    def send(self, rank: int, order: memoryview, attachment: object = None) -> None:
-        self._mailbox.orders.append((order, attachment))
+    def hosts(self) -> Sequence[str]:
+        return [""]
 
-    def expect(self, rank: int) -> None:
+    def send(self, workers: Sequence[int], order: memoryview, attachment: object = None) -> None:
+        self._mailbox.orders.extend((order, attachment) for _ in workers)
+
+    def expect(self, workers: Sequence[int]) -> None:
         pass
 
-    def poll(self, timeout: float) -> list[tuple[int, Message | None]]:
+    def poll(self, timeout: float) -> Arrivals | None:
         while self._mailbox.orders or not self._is_idle:
             step = next(self._steps)
             self._is_idle = step is None
             if isinstance(step, tuple):
-                return [(1, step)]
+                self.inboxes = np.asarray(step[0])[None]
+                return Arrivals([0], {} if step[1] is None else {0: step[1]}, [])
             if step is not None:
                 time.sleep(step)
-        return []
+        return None
 
     def close(self) -> None:
         """Let go of the worker's data at once."""
         self._steps.close()
+        self.inboxes = np.empty((1, 0))

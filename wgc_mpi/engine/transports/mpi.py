@@ -4,15 +4,17 @@ import os
 import signal
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 import numpy as np
 
 from wgc_mpi.engine import launcher
 from wgc_mpi.engine.backoff import pause
-from wgc_mpi.engine.protocol import STOP, Message
+from wgc_mpi.engine.protocol import REPLY_HEADER, Arrivals, Message
 from wgc_mpi.engine.transports.envelopes import ENVELOPE, FIRST_CAPACITY, Envelopes
+from wgc_mpi.engine.transports.inboxes import widened
 from wgc_mpi.engine.worker import Worker
 from wgc_mpi.errors import InputError, ServerLost
 
@@ -26,6 +28,8 @@ except (ImportError, RuntimeError) as error:
 
 _ORDER, _REPLY, _GREETING = range(3)
 _FINALIZE_SECONDS = 60
+_GREETING_SECONDS = 1.0  # of silence, after which the hosts that are still unknown stay so
+_NAME_BYTES = 256
 _EAGER_TESTS = (None,) * 50  # so many tests run back to back, with no Python in between
 # MPI may still read or write the buffer of a request that never completed.
 _unfinished: list[object] = []
@@ -75,113 +79,171 @@ def _meet(comm: MPI.Intracomm, patience: float) -> bool:
 
 
 class MpiTransport:
-    """Rank 0's end: see `protocol.Transport`."""
+    """Rank 0's end: see `protocol.Transport`. Its receives are persistent requests."""
 
     is_remote = True
     now = staticmethod(time.monotonic)
 
     def __init__(self, comm: MPI.Intracomm, residents: Sequence[object] = ()) -> None:
         self._comm, self.workers, self._envelopes = comm, comm.size - 1, Envelopes(residents)
-        self._inboxes = [np.empty(FIRST_CAPACITY).data for _ in range(comm.size)]
-        self._capacities = [FIRST_CAPACITY] * comm.size  # of the workers' mailboxes
-        self._sealed: dict[int, bytearray] = {}  # by rank, where an envelope is on its way
-        self._receives = [MPI.Request() for _ in range(comm.size)]
-        self._sends: list[list[MPI.Request]] = [[] for _ in range(comm.size)]
+        everyone = range(self.workers)
+        self.inboxes = np.empty((self.workers, FIRST_CAPACITY))
+        self._rows = [row.data for row in self.inboxes]  # where each worker's request writes
+        self._outdated = set(everyone)  # whose requests are not for the table as it is now
+        self._persistent = [MPI.Prequest() for _ in everyone]
+        self._receives: list[MPI.Request] = list(self._persistent)
+        self._sealed: dict[int, bytearray] = {}  # by worker, where an envelope is on its way
+        self._capacities = [FIRST_CAPACITY] * self.workers  # of the workers' mailboxes
+        self._sends: list[list[MPI.Request]] = [[] for _ in everyone]
         self._refused: list[int] = []
         self._quiet_since = time.monotonic()
-        greeting = np.array([os.getpid(), launcher.process_table_id()], np.float64).data
-        for rank in range(1, comm.size):
-            self._post(rank, greeting, _GREETING)
+        self._names = [bytearray(_NAME_BYTES) for _ in everyone]
+        self._greetings: list[MPI.Request] = []
+        self._has_waited = False
+        self._post(
+            everyone, np.array([os.getpid(), launcher.process_table_id()], float).data, _GREETING
+        )
+        for worker, name in enumerate(self._names):
+            with _unless_dead():
+                self._greetings.append(comm.Irecv(name, worker + 1, _GREETING))
 
-    def send(self, rank: int, order: memoryview, attachment: object = None) -> None:
-        if attachment is None and len(order) <= self._capacities[rank]:
-            self._post(rank, order, _ORDER)
-            return
-        self._capacities[rank] = max(self._capacities[rank], len(order))
-        for message in self._envelopes.seal(order, attachment):
-            self._post(rank, message, _ORDER)
-
-    def expect(self, rank: int) -> None:
-        self._receive_into(self._inboxes[rank], rank)
-
-    def poll(self, timeout: float) -> list[tuple[int, Message | None]]:
-        deadline = time.monotonic() + timeout
+    def hosts(self) -> Sequence[str]:
+        heard_at = time.monotonic()
         while True:
-            events: list[tuple[int, Message | None]] = []
-            for rank, is_alive in self._completions():
-                inbox = self._inboxes[rank]
-                if not is_alive:
-                    events.append((rank, None))
-                elif inbox[0] != ENVELOPE:
-                    events.append((rank, (inbox, None)))
-                elif rank in self._sealed:
-                    events.append((rank, self._envelopes.open(self._sealed.pop(rank))))
-                    if inbox[1] > len(inbox):
-                        self._inboxes[rank] = np.empty(int(inbox[1])).data
-                else:
-                    self._sealed[rank] = bytearray(int(inbox[2]))
-                    self._receive_into(self._sealed[rank], rank)
-            if events or (now := time.monotonic()) >= deadline:
-                return events
+            before, self._greetings = self._greetings, _unfinished_of(self._greetings)
+            if len(self._greetings) < len(before):
+                heard_at = time.monotonic()
+            waited = time.monotonic() - heard_at
+            if not self._greetings or self._has_waited or waited > _GREETING_SECONDS:
+                self._has_waited = True
+                return [name.rstrip(b"\0").decode(errors="replace") for name in self._names]
+            pause(waited)
+
+    def send(self, workers: Sequence[int], order: memoryview, attachment: object = None) -> None:
+        length, capacities = len(order), self._capacities
+        if attachment is None and length <= min(
+            map(capacities.__getitem__, workers), default=length
+        ):
+            self._post(workers, order, _ORDER)
+            return
+        for worker in workers:
+            capacities[worker] = max(capacities[worker], length)
+        for message in self._envelopes.seal(order, attachment):
+            self._post(workers, message, _ORDER)
+
+    def expect(self, workers: Sequence[int]) -> None:
+        self._quiet_since, requests, outdated = time.monotonic(), self._persistent, self._outdated
+        for worker in workers:
+            try:
+                if worker in outdated:
+                    self._renew(worker)
+                requests[worker].Start()
+            except MPI.Exception as error:
+                _require_death(error.Get_error_class())
+                self._refused.append(worker)
+
+    def poll(self, timeout: float) -> Arrivals | None:
+        deadline, rows = time.monotonic() + timeout, self._rows
+        while True:
+            workers, deaths = self._completions()
+            attachments: dict[int, Any] = {}
+            if self._outdated or [worker for worker in workers if rows[worker][0] == ENVELOPE]:
+                workers = [worker for worker in workers if self._unpack(worker, attachments)]
+            if workers or deaths:
+                return Arrivals(workers, attachments, deaths)
+            if (now := time.monotonic()) >= deadline:
+                return None
             pause(now - self._quiet_since)
 
     def close(self) -> None:
-        _unfinished.extend(filter(None, self._receives))
-        _unfinished.extend(
-            request for sends in self._sends for request in sends if not _is_over(request)
-        )
+        sends = [request for own in self._sends for request in own]
+        _unfinished.extend(_unfinished_of([*sends, *self._greetings]))
+        for request in self._receives:
+            if not _is_over(request):
+                _unfinished.append(request)
+            elif request:
+                request.Free()
 
-    def _receive_into(self, buffer: Any, rank: int) -> None:
-        self._quiet_since = time.monotonic()
-        try:
-            self._receives[rank] = self._comm.Irecv(buffer, rank, _REPLY)
-        except MPI.Exception as error:
-            _require_death(error.Get_error_class())
-            self._refused.append(rank)
+    def _renew(self, worker: int) -> None:
+        self._outdated.remove(worker)
+        if self._persistent[worker]:
+            self._persistent[worker].Free()
+        row = self._rows[worker] = self.inboxes[worker].data
+        request = self._comm.Recv_init(row, worker + 1, _REPLY)
+        self._persistent[worker] = self._receives[worker] = request
 
-    def _post(self, rank: int, message: memoryview, tag: int) -> None:
+    def _unpack(self, worker: int, attachments: dict[int, Any]) -> bool:
+        """Bring what has come into the table, and say whether that is a reply."""
+        row = self._rows[worker]
+        if row[0] != ENVELOPE:
+            if worker in self._outdated:
+                self.inboxes[worker, : len(row)] = row
+            return True
+        if worker not in self._sealed:
+            sealed = self._sealed[worker] = bytearray(int(row[2]))
+            self._quiet_since = time.monotonic()
+            try:
+                self._receives[worker] = self._comm.Irecv(sealed, worker + 1, _REPLY)
+            except MPI.Exception as error:
+                _require_death(error.Get_error_class())
+                self._refused.append(worker)
+            return False
+        numbers, attachment = self._envelopes.open(self._sealed.pop(worker))
+        self._receives[worker] = self._persistent[worker]
+        if len(numbers) > self.inboxes.shape[1]:
+            self.inboxes = widened(self.inboxes, len(numbers))
+            self._outdated = set(range(self.workers))
+        self.inboxes[worker, : len(numbers)] = numbers
+        if attachment is not None:
+            attachments[worker] = attachment
+        return True
+
+    def _post(self, workers: Sequence[int], message: memoryview, tag: int) -> None:
         # A request holds on to its buffer, which must outlive the send.
-        sends = self._sends[rank]
-        while sends and _is_over(sends[0]):
-            del sends[0]
-        try:
-            sends.append(self._comm.Isend(message, rank, tag))
-        except MPI.Exception as error:
-            _require_death(error.Get_error_class())  # the receive from this rank reports it
+        isend, all_sends = self._comm.Isend, self._sends
+        for worker in workers:
+            sends = all_sends[worker]
+            try:
+                while sends and sends[0].Test():
+                    del sends[0]
+                sends.append(isend(message, worker + 1, tag))
+            except MPI.Exception as error:
+                _require_death(error.Get_error_class())  # the receive from this rank reports it
 
-    def _completions(self) -> list[tuple[int, bool]]:
+    def _completions(self) -> tuple[list[int], list[int]]:
+        """The workers whose receives have ended: with a message, and with their deaths."""
         if self._refused:
-            return [(self._refused.pop(), False)]
+            return [], [self._refused.pop()]
         statuses: list[MPI.Status] = []  # a list that was used before would keep its old tail
         try:
             # Open MPI's Testsome reports what it has completed only at the next call.
-            for _ in range(2):
-                if ranks := MPI.Request.Testsome(self._receives, statuses):
-                    return [(rank, True) for rank in ranks]
-            return []
+            test, receives = MPI.Request.Testsome, self._receives
+            return test(receives, statuses) or test(receives, statuses) or [], []
         except MPI.Exception as error:
             if error.Get_error_class() != MPI.ERR_IN_STATUS:
                 raise
         # The call that reports a death also consumes other completions. Only the statuses tell.
-        events = [(status.source, status.error) for status in statuses]
-        for _, code in events:
-            if code != MPI.SUCCESS:
-                _require_death(MPI.Get_error_class(code))
-        return [(rank, code == MPI.SUCCESS) for rank, code in events]
+        failed = [status for status in statuses if status.error != MPI.SUCCESS]
+        for status in failed:
+            _require_death(MPI.Get_error_class(status.error))
+        heard = [status.source - 1 for status in statuses if status.error == MPI.SUCCESS]
+        return heard, [status.source - 1 for status in failed]
 
 
 def serve(comm: MPI.Intracomm, threads: int, residents: Sequence[object] = ()) -> Any:
     """Be a worker until dismissed, and return the server's farewell."""
     try:
         link = _Link(comm, Envelopes(residents))
-        steps = Worker(comm.rank, link, threads).run()
+        advance, send = Worker(comm.rank, link, threads).run().__next__, link.send
         while True:
-            step = next(steps)
+            if (step := advance()) is None:
+                continue
             if isinstance(step, tuple):
-                link.send(*step)
-            elif step is not None:
+                send(*step)
+            else:
                 time.sleep(step)
     except StopIteration as end:
+        link.close()
         return end.value
     except MPI.Exception as error:
         raise ServerLost(f"lost rank 0: {error}") from error
@@ -197,38 +259,63 @@ class _Link:
         self._comm, self._envelopes = comm, envelopes
         self._server_pid, self._checked_at = 0, time.monotonic()
         self._capacity = FIRST_CAPACITY  # of the server's inbox
-        greeting = np.empty(2)
-        self._wait(comm.Irecv(greeting, 0, _GREETING))
-        self._mailbox, self._spare = (np.empty(FIRST_CAPACITY).data for _ in range(2))
-        self._next = comm.Irecv(self._mailbox, 0, _ORDER)
+        self._wait(comm.Isend(MPI.Get_processor_name().encode()[:_NAME_BYTES], 0, _GREETING))
+        self._wait(comm.Irecv(greeting := np.empty(2), 0, _GREETING))
         if greeting[1] and greeting[1] == launcher.process_table_id():
             self._server_pid = int(greeting[0])
+        self._open_mailbox(FIRST_CAPACITY)
+        self._is_expecting = False
+        self._last_result: memoryview | None = None  # whose memory the persistent send reads
+        self._result_send = MPI.Prequest()
 
     def has_order(self) -> bool:
+        if not self._is_expecting:
+            self._next.Start()
+            self._is_expecting = True
         return self._next.Test()
 
     def receive(self) -> Message:
-        """Wait for the next order. The one after it goes to another buffer."""
-        self._wait(self._next)
-        order, attachment = self._mailbox, None
-        self._mailbox, self._spare = self._spare, order
-        if order[0] == ENVELOPE:
-            sealed = bytearray(int(order[2]))
-            self._wait(self._comm.Irecv(sealed, 0, _ORDER))
-            order, attachment = self._envelopes.open(sealed)
-            if len(order) > len(self._mailbox):
-                self._mailbox, self._spare = (np.empty(len(order)).data for _ in range(2))
-        if order[0] != STOP:
-            self._next = self._comm.Irecv(self._mailbox, 0, _ORDER)
+        """Wait for the next order."""
+        request, order = self._next, self._mailbox
+        if not self._is_expecting:
+            request.Start()
+        self._is_expecting = False
+        if not any(map(request.Test, _EAGER_TESTS)):
+            self._wait(request)
+        if order[0] != ENVELOPE:
+            return order, None
+        sealed = bytearray(int(order[2]))
+        self._wait(self._comm.Irecv(sealed, 0, _ORDER))
+        order, attachment = self._envelopes.open(sealed)
+        if len(order) > len(self._mailbox):
+            request.Free()
+            self._open_mailbox(len(order))
         return order, attachment
 
     def send(self, reply: memoryview, attachment: object) -> None:
-        if attachment is None and len(reply) <= self._capacity:
+        if reply is self._last_result and attachment is None:
+            (request := self._result_send).Start()
+            if not any(map(request.Test, _EAGER_TESTS)):
+                self._wait(request)
+        elif attachment is not None or len(reply) > self._capacity:
+            self._capacity = max(self._capacity, len(reply))
+            for message in self._envelopes.seal(reply, attachment):
+                self._wait(self._comm.Isend(message, 0, _REPLY))
+        elif len(reply) == REPLY_HEADER:
             self._wait(self._comm.Isend(reply, 0, _REPLY))
-            return
-        self._capacity = max(self._capacity, len(reply))
-        for message in self._envelopes.seal(reply, attachment):
-            self._wait(self._comm.Isend(message, 0, _REPLY))
+        else:
+            if self._result_send:
+                self._result_send.Free()
+            self._last_result, self._result_send = reply, self._comm.Send_init(reply, 0, _REPLY)
+            self.send(reply, None)
+
+    def close(self) -> None:
+        for request in filter(None, (self._next, self._result_send)):
+            request.Free()
+
+    def _open_mailbox(self, length: int) -> None:
+        self._mailbox = np.empty(length).data
+        self._next = self._comm.Recv_init(self._mailbox, 0, _ORDER)
 
     def _wait(self, request: MPI.Request) -> None:
         if any(map(request.Test, _EAGER_TESTS)):
@@ -244,12 +331,22 @@ class _Link:
                     raise ServerLost("lost rank 0: its process has ended")
 
 
-def _is_over(send: MPI.Request) -> bool:
+def _is_over(request: MPI.Request) -> bool:
+    with _unless_dead():
+        return request.Test()
+    return True
+
+
+def _unfinished_of(requests: Sequence[MPI.Request]) -> list[MPI.Request]:
+    return [request for request in requests if not _is_over(request)]
+
+
+@contextmanager
+def _unless_dead() -> Iterator[None]:
     try:
-        return send.Test()
+        yield
     except MPI.Exception as error:
         _require_death(error.Get_error_class())
-        return True
 
 
 def _require_death(error_class: int) -> None:

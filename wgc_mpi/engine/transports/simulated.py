@@ -5,12 +5,14 @@ import itertools
 import math
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from wgc_mpi.engine.protocol import Message
+from wgc_mpi.engine.protocol import REPLY_HEADER, Arrivals, Message
+from wgc_mpi.engine.transports.inboxes import widened
 from wgc_mpi.engine.transports.local import Mailbox
 from wgc_mpi.engine.worker import Worker
 
@@ -24,6 +26,9 @@ class Costs:
     message_seconds: float = 0.0  # of the server's time, for each message in either direction
     bytes_per_second: float = math.inf  # through the server's link
     count_server_time: bool = False  # add the real time that the server's own code takes
+
+
+FAST_NETWORK = Costs(0, 5e-6, 2e-6, 1e10, count_server_time=True)  # and computing takes no time
 
 
 class _Node(Mailbox):
@@ -44,56 +49,65 @@ class _Node(Mailbox):
 class SimulatedTransport:
     is_remote = False
 
-    def __init__(self, workers: int, costs: Costs = Costs()) -> None:
-        self.workers, self._costs = workers, costs
-        self._nodes = {rank: _Node(rank, costs) for rank in range(1, workers + 1)}
+    def __init__(self, workers: int, costs: Costs = Costs(), hosts: Sequence[str] = ()) -> None:
+        self.workers, self._costs, self._hosts = workers, costs, hosts or [""] * workers
+        self.inboxes = np.empty((workers, REPLY_HEADER))
+        self._nodes = [_Node(worker + 1, costs) for worker in range(workers)]
         self._clock = 0.0
         self._events: list[tuple[float, int, Callable[[float], None]]] = []
         self._serial = itertools.count()
-        self._noticeable: dict[int, None] = {}  # ranks that may have news, in order
+        self._noticeable: dict[int, None] = {}  # workers that may have news, in order
         self._resumed_at = time.perf_counter()
-        self.idle_seconds = 0.0  # that the server spent waiting
+        self.server_seconds = 0.0  # of real time, in the server's own code
+        self.received_bytes = self.sent_bytes = 0  # by the server
 
     def kill(self, rank: int) -> None:
-        self._nodes[rank].dead = True
-        self._noticeable[rank] = None
+        self._nodes[rank - 1].dead = True
+        self._noticeable[rank - 1] = None
 
     def freeze(self, rank: int, seconds: float = math.inf) -> None:
-        self._nodes[rank].frozen_until = self.now() + seconds
+        self._nodes[rank - 1].frozen_until = self.now() + seconds
 
     def now(self) -> float:
         if not self._costs.count_server_time:
             return self._clock
         return self._clock + time.perf_counter() - self._resumed_at
 
-    def send(self, rank: int, order: memoryview, attachment: object = None) -> None:
-        def deliver(now: float) -> None:
-            node = self._nodes[rank]
-            node.orders.append((order, attachment))
-            if node.is_idle:
-                node.is_idle = False
-                self._advance(rank, now)
+    def hosts(self) -> Sequence[str]:
+        return self._hosts
 
-        self._charge(order)
-        self._schedule(self.now() + self._costs.latency_seconds, deliver)
+    def send(self, workers: Sequence[int], order: memoryview, attachment: object = None) -> None:
+        self._suspend()
+        for worker in workers:
+            self._charge(order)
+            self.sent_bytes += order.nbytes
+            deliver = partial(self._deliver, worker, (order, attachment))
+            self._schedule(self._clock + self._costs.latency_seconds, deliver)
+        self._resumed_at = time.perf_counter()
 
-    def expect(self, rank: int) -> None:
-        self._nodes[rank].is_expected = True
-        self._noticeable[rank] = None
+    def expect(self, workers: Sequence[int]) -> None:
+        self._suspend()
+        for worker in workers:
+            self._nodes[worker].is_expected = True
+            self._noticeable[worker] = None
+        self._resumed_at = time.perf_counter()
 
-    def poll(self, timeout: float) -> list[tuple[int, Message | None]]:
-        self._clock = self.now()
+    def poll(self, timeout: float) -> Arrivals | None:
+        self._suspend()
         deadline = self._clock + max(timeout, 1e-9)
         while True:
             while self._events and self._events[0][0] <= self._clock:
                 moment, _, action = heapq.heappop(self._events)
                 action(moment)
-            if (news := self._receive()) or self._clock >= deadline:
+            if (arrivals := self._receive()) or self._clock >= deadline:
                 self._resumed_at = time.perf_counter()
-                return news
-            wake = min(self._events[0][0], deadline) if self._events else deadline
-            self.idle_seconds += wake - self._clock
-            self._clock = wake
+                return arrivals
+            self._clock = min(self._events[0][0], deadline) if self._events else deadline
+
+    def _suspend(self) -> None:
+        """The time of the simulation itself is not the server's; `Costs` stand for it."""
+        self.server_seconds += (seconds := time.perf_counter() - self._resumed_at)
+        self._clock += seconds * self._costs.count_server_time
 
     def _charge(self, message: memoryview) -> None:
         self._clock += self._costs.message_seconds + message.nbytes / self._costs.bytes_per_second
@@ -101,29 +115,46 @@ class SimulatedTransport:
     def _schedule(self, moment: float, action: Callable[[float], None]) -> None:
         heapq.heappush(self._events, (moment, next(self._serial), action))
 
-    def _receive(self) -> list[tuple[int, Message | None]]:
-        news = []
-        for rank in self._noticeable:
-            node = self._nodes[rank]
-            if node.is_expected and (node.replies or node.dead):
-                reply = node.replies.popleft() if node.replies else None
-                if reply:
-                    self._charge(reply[0])
-                news.append((rank, reply))
-                node.is_expected = False
+    def _receive(self) -> Arrivals | None:
+        arrivals = Arrivals([], {}, [])
+        for worker in self._noticeable:
+            node = self._nodes[worker]
+            if not (node.is_expected and (node.replies or node.dead)):
+                continue
+            node.is_expected = False
+            if not node.replies:
+                arrivals.deaths.append(worker)
+                continue
+            numbers, attachment = node.replies.popleft()
+            self._charge(numbers)
+            self.received_bytes += numbers.nbytes
+            if len(numbers) > self.inboxes.shape[1]:
+                self.inboxes = widened(self.inboxes, len(numbers))
+            self.inboxes[worker, : len(numbers)] = numbers
+            arrivals.workers.append(worker)
+            if attachment is not None:
+                arrivals.attachments[worker] = attachment
         self._noticeable.clear()
-        return news
+        return arrivals if any(arrivals) else None
 
-    def _advance(self, rank: int, now: float) -> None:
+    def _deliver(self, worker: int, order: Message, now: float) -> None:
+        node = self._nodes[worker]
+        node.orders.append(order)
+        if node.is_idle:
+            node.is_idle = False
+            self._advance(worker, now)
+
+    def _advance(self, worker: int, now: float) -> None:
         """Run a worker up to the next moment that takes time."""
-        node = self._nodes[rank]
+        node = self._nodes[worker]
         if node.dead:
             return
         node.clock, pause = now, node.frozen_until - now
         if pause <= 0:
             for step in node.steps:
                 if isinstance(step, tuple):
-                    self._transmit(rank, (np.array(step[0]).data, step[1]), now)
+                    arrive = partial(self._arrive, worker, (np.array(step[0]).data, step[1]))
+                    self._schedule(now + self._costs.latency_seconds, arrive)
                 elif step is not None:
                     pause = step
                     break
@@ -132,11 +163,8 @@ class SimulatedTransport:
                     return
             else:
                 return
-        self._schedule(max(now + pause, node.frozen_until), lambda then: self._advance(rank, then))
+        self._schedule(max(now + pause, node.frozen_until), partial(self._advance, worker))
 
-    def _transmit(self, rank: int, reply: Message, now: float) -> None:
-        def arrive(_: float) -> None:
-            self._nodes[rank].replies.append(reply)
-            self._noticeable[rank] = None
-
-        self._schedule(now + self._costs.latency_seconds, arrive)
+    def _arrive(self, worker: int, reply: Message, _: float) -> None:
+        self._nodes[worker].replies.append(reply)
+        self._noticeable[worker] = None

@@ -52,8 +52,9 @@ static int hold(Term *term, Py_buffer *view, PyObject *description)
     PyObject *array[BUFFERS];
     Py_complex scale;
     int loss;
-    if (!PyArg_ParseTuple(description, "DinOOOOO", &scale, &loss, &term->pass.width, &array[VALUES],
-                          &array[INDPTR], &array[INDICES], &array[TARGETS], &array[WEIGHTS]))
+    if (!PyArg_ParseTuple(description, "DninOOOOO", &scale, &term->subtotal, &loss,
+                          &term->pass.width, &array[VALUES], &array[INDPTR], &array[INDICES],
+                          &array[TARGETS], &array[WEIGHTS]))
         return 0;
     term->pass.loss = (Loss)loss;
     term->real = scale.real;
@@ -171,6 +172,7 @@ PyMODINIT_FUNC PyInit__native(void)
     PyObject *module = PyType_Ready(&mapping_type) ? NULL : PyModule_Create(&definition);
     if (module && (PyModule_AddFunctions(module, loop_methods) ||
                    PyModule_AddFunctions(module, curvature_methods) ||
+                   PyModule_AddFunctions(module, reply_methods) ||
                    PyModule_AddFunctions(module, mapping_methods) || add_bfloat_methods(module)))
         Py_CLEAR(module);
     return module;

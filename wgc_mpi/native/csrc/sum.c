@@ -23,6 +23,8 @@ typedef struct {
     ptrdiff_t taken, added; /* pieces so far */
     ptrdiff_t slots;
     double *gradients;
+    double *subtotal;
+    ptrdiff_t open_subtotal;
     const Term **finished; /* for each slot, the term of the result that waits in it */
     int has_failed;
 } Work;
@@ -66,15 +68,27 @@ static const Term *take_piece(Work *work, Pass *piece)
     return NULL;
 }
 
+static void close_subtotal(Work *work)
+{
+    double *restrict out = work->out, *restrict subtotal = work->subtotal;
+    for (ptrdiff_t i = 0, size = work->open_subtotal ? work->size : 0; i < size; i++) {
+        out[i] += subtotal[i];
+        subtotal[i] = 0;
+    }
+}
+
 /* Complex arithmetic on each row is several times slower, so a piece's gradient stays real. */
-static void move_gradient(const Work *work, const Term *term, double *restrict gradient)
+static void move_gradient(Work *work, const Term *term, double *restrict gradient)
 {
     const ptrdiff_t size = work->size;
     const double real = term->real, imaginary = term->imaginary;
-    double *restrict out = work->out;
+    if (term->subtotal != work->open_subtotal)
+        close_subtotal(work);
+    work->open_subtotal = term->subtotal;
     if (work->sum->is_complex)
         for (ptrdiff_t i = 0; i < size; i++)
-            out[size + i] += imaginary * gradient[i];
+            work->out[size + i] += imaginary * gradient[i];
+    double *restrict out = term->subtotal ? work->subtotal : work->out;
     for (ptrdiff_t i = 0; i < size; i++) {
         out[i] += real * gradient[i];
         gradient[i] = 0;
@@ -124,9 +138,11 @@ int add_terms(const Sum *sum, const double *theta, double *out, ptrdiff_t size,
     const ptrdiff_t most = sum->threads > 1 ? least(sum->threads, MOST_THREADS) : 1;
     const ptrdiff_t helpers = least(most - 1, values / piece_values(size));
     work.slots = 1 + helpers + least(helpers * SLOTS_A_THREAD, SLOT_VALUES / size);
-    work.gradients = calloc(work.slots * size, sizeof(double));
+    const int has_subtotals = sum->count && sum->terms[0].subtotal;
+    work.gradients = calloc((work.slots + has_subtotals) * size, sizeof(double));
     work.finished = calloc(work.slots, sizeof(Term *));
     if (!(work.has_failed = !work.gradients || !work.finished)) {
+        work.subtotal = work.gradients + work.slots * size;
         pthread_t threads[MOST_THREADS];
         int started = 0;
         /* Where the system refuses a thread, the others do its part. */
@@ -135,6 +151,7 @@ int add_terms(const Sum *sum, const double *theta, double *out, ptrdiff_t size,
         work_on(&work);
         while (started)
             pthread_join(threads[--started], NULL);
+        close_subtotal(&work);
     }
     free(work.gradients);
     free(work.finished);

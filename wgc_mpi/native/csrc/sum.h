@@ -7,6 +7,7 @@
 typedef struct {
     Pass pass; /* without theta, outputs and out */
     double real, imaginary;
+    ptrdiff_t subtotal; /* if positive, neighbours with the same one are first added up apart */
 } Term;
 
 typedef struct {

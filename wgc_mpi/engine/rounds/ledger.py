@@ -1,11 +1,11 @@
-"""Which partitions of one round were handed out, and which are in. Any placement will do."""
+"""Which partitions of a collected round were handed out, and which are in."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from wgc_mpi.coding.code import Code
+from wgc_mpi.coding.code import GradientCode
 from wgc_mpi.engine.protocol import Failure
 
 
@@ -33,7 +33,7 @@ class InOrder:
 
 
 class Ledger:
-    def __init__(self, code: Code, merge: Callable[[Any, Any], Any]) -> None:
+    def __init__(self, code: GradientCode, merge: Callable[[Any, Any], Any]) -> None:
         self._code, self._merge = code, merge
         self._copies = np.zeros(code.partitions)  # infinite once a partition is in
         self._most_copies = 1

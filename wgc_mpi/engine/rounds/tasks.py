@@ -6,11 +6,13 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any
 
+import numpy as np
+
 from wgc_mpi.engine import protocol
-from wgc_mpi.engine.ledger import InOrder
 from wgc_mpi.engine.placement import TICK_SECONDS
-from wgc_mpi.engine.protocol import Failure, make_order
-from wgc_mpi.engine.roster import Roster, WorkerState
+from wgc_mpi.engine.protocol import KIND, ROUND, SUBJECT, Failure, make_order
+from wgc_mpi.engine.roster import Roster
+from wgc_mpi.engine.rounds.ledger import InOrder
 from wgc_mpi.threads import Task, TaskThreads
 
 MOST_AT_ONCE = 4  # on one rank, which bounds its memory
@@ -35,7 +37,7 @@ class TaskRound:
         self._attempts: dict[int, list[float]] = {}  # when each attempt at an open task began
         self._durations: deque[float] = deque(maxlen=25)
         self._here: dict[Future, int] = {}
-        self._away: dict[WorkerState, list[int]] = {}
+        self._away: dict[int, list[int]] = {}
 
     def play(self, threads: int, check_signals: Callable[[], None]) -> None:
         threads, roster = min(threads, MOST_AT_ONCE), self._roster
@@ -58,27 +60,28 @@ class TaskRound:
                 roster.cancel_tasks(math.inf)
 
     def _hand_out(self) -> None:
-        for worker in self._roster.workers:
-            if worker.dead:
-                self._unstarted.extendleft(reversed(self._away.pop(worker, [])))
-            elif not worker.busy:
-                if not (numbers := self._take(min(worker.threads, MOST_AT_ONCE), is_here=False)):
-                    return
-                self._away[worker] = numbers
-                tasks = [self._tasks[number] for number in numbers]
-                self._roster.order(worker, make_order(protocol.RUN, self._round_id), tasks)
+        roster = self._roster
+        for worker in [worker for worker in self._away if roster.is_dead[worker]]:
+            self._unstarted.extendleft(reversed(self._away.pop(worker)))
+        for worker in roster.free(np.arange(roster.count)).tolist():
+            if not (
+                numbers := self._take(min(roster.threads[worker], MOST_AT_ONCE), is_here=False)
+            ):
+                return
+            self._away[worker] = numbers
+            tasks = [self._tasks[number] for number in numbers]
+            roster.order(np.array([worker]), make_order(protocol.RUN, self._round_id), [tasks])
 
     def _listen(self, timeout: float) -> None:
-        replies = self._roster.listen(timeout)
-        for reply in replies:
-            self._roster.release(reply)
-        for reply in replies:
-            if reply.kind == protocol.FAILED and reply.round_id in (self._round_id, 0):
-                raise reply.attachment.error
-            if reply.kind == protocol.RESULT and reply.round_id == self._round_id:
-                reply.worker.threads = reply.subject
-                numbers = self._away.pop(reply.worker)
-                for number, outcome in zip(numbers, reply.attachment, strict=True):
+        if not (replies := self._roster.listen(timeout)):
+            return
+        for worker, header in zip(replies.workers.tolist(), replies.headers, strict=True):
+            attachment: Any = replies.attachments.get(worker)
+            if header[KIND] == protocol.FAILED and header[ROUND] in (self._round_id, 0):
+                raise attachment.error
+            if header[KIND] == protocol.RESULT and header[ROUND] == self._round_id:
+                self._roster.threads[worker] = header[SUBJECT]
+                for number, outcome in zip(self._away.pop(worker), attachment, strict=True):
                     self._enter(number, outcome)
 
     def _take(self, count: int, *, is_here: bool) -> list[int]:

@@ -1,0 +1,54 @@
+"""An approximate code: a sparse random graph, decoded by least squares from whoever replied.
+
+Each partition has three copies however large s is, or s + 1 if that is fewer. See Raviv et al.
+(arXiv:1707.03858) and Wang et al. (arXiv:1901.09671).
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from wgc_mpi.coding.code import Decoding, GradientCode
+from wgc_mpi.coding.hosts import keep_apart
+from wgc_mpi.rows import Array
+
+_DEGREE = 3
+_MOST_DENSE = 100  # replies; above it, iterations on the sparse graph are quicker
+_MOST_ITERATIONS = 200
+
+
+class Expander(GradientCode):
+    name = "expander"
+    exact = False
+
+    def decode(self, replied: Array) -> Decoding | None:
+        if not self.held[replied].any():
+            return None
+        # Partitions with the same holders are one equation, weighted by their number.
+        roots = np.sqrt(np.bincount(self._deal(len(self._graph))))
+        columns = np.full(self.workers, -1)
+        columns[replied] = np.arange(len(replied))
+        equation, copy = np.nonzero(columns[self._graph] >= 0)
+        entries = equation, columns[self._graph[equation, copy]]
+        if len(replied) <= _MOST_DENSE:
+            matrix = np.zeros((len(roots), len(replied)))
+            matrix[entries] = roots[equation]
+            return self._check(replied, np.linalg.lstsq(matrix, roots, rcond=None)[0])[0]
+
+        from scipy.sparse import csr_array
+        from scipy.sparse.linalg import lsqr
+
+        sparse = csr_array((roots[equation], entries), (len(roots), len(replied)))
+        solution = lsqr(sparse, roots, atol=1e-9, btol=1e-9, iter_lim=_MOST_ITERATIONS)[0]
+        return self._check(replied, solution)[0]
+
+    @cached_property
+    def _graph(self) -> Array:
+        """The holders of each run of partitions. All workers have about the same degree."""
+        runs, degree = min(self.workers, self.partitions), min(_DEGREE, self.stragglers + 1)
+        rng = np.random.default_rng(0)
+        ends = np.concatenate([rng.permutation(self.workers) for _ in range(degree)])
+        return keep_apart(ends[: runs * degree].reshape(degree, runs).T, self.hosts)
+
+    def _place(self) -> Array:
+        return self._graph[self._deal(len(self._graph))]

@@ -1,0 +1,80 @@
+"""A sum whose additions keep one order, however the work was split, and so keep every bit.
+
+A run's pieces are added from its front, and then the runs in their order. An owner that adds up the
+front of its run does exactly the first of those additions, and the server does the rest.
+"""
+
+import math
+
+import numpy as np
+
+from wgc_mpi.engine.placement import Lineup
+from wgc_mpi.engine.protocol import REPLY_HEADER, Transport
+from wgc_mpi.engine.statistic import unequal_shapes
+from wgc_mpi.native.replies import add_replies
+from wgc_mpi.rows import Array
+
+
+class OrderedSum:
+    def __init__(self, lineup: Lineup, transport: Transport) -> None:
+        bounds = lineup.code.run_bounds
+        self._transport, self._run_of, self._ends = transport, lineup.run_of, bounds[1:]
+        self.summed = bounds[:-1].copy()  # for each run, the first piece that is not in its sum
+        self.loose: dict[int, Array] = {}  # pieces that wait for those before them
+        self.open_runs = len(self.summed)
+        self._fronts: dict[int, Array] = {}  # by run
+        # A whole run stays in its worker's inbox for as long as it can.
+        self._inbox_of = np.full(len(self.summed), -1)
+        self._shape: tuple[int, ...] | None = None
+
+    def expect_shape(self, shape: tuple[int, ...]) -> None:
+        if self._shape not in (None, shape):
+            raise unequal_shapes([self._shape or (), shape])
+        self._shape, self._size = shape, math.prod(shape)
+
+    def enter_whole(self, runs: Array, workers: Array) -> None:
+        """The runs must be open."""
+        self.summed[runs], self._inbox_of[runs] = self._ends[runs], workers
+        self.open_runs -= len(runs)
+
+    def enter_front(self, run: int, stop: int, worker: int) -> None:
+        if stop > self.summed[run]:
+            self._fronts[run] = self._copy(worker)
+            self._extend(run, stop)
+
+    def enter_piece(self, piece: int, worker: int) -> None:
+        run = int(self._run_of[piece])
+        if piece >= self.summed[run]:
+            self.loose[piece] = self._copy(worker)
+            self._extend(run, int(self.summed[run]))
+
+    def clear_inbox(self, worker: int) -> None:
+        """Before its next order."""
+        for run in (self._inbox_of == worker).nonzero()[0].tolist():
+            self._fronts[run], self._inbox_of[run] = self._copy(worker), -1
+
+    def total(self) -> Array:
+        total, first, count = np.zeros(self._size), 0, len(self.summed)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for run in [*(self._inbox_of < 0).nonzero()[0].tolist(), count]:
+                if len(rows := self._inbox_of[first:run]):
+                    inboxes = self._transport.inboxes
+                    add_replies(inboxes, REPLY_HEADER, rows, np.ones(len(rows)), total)
+                if run < count:
+                    total += self._fronts.pop(run)
+                first = run + 1
+        return total.reshape(self._shape or ())
+
+    def _copy(self, worker: int) -> Array:
+        return self._transport.inboxes[worker, REPLY_HEADER : REPLY_HEADER + self._size].copy()
+
+    def _extend(self, run: int, stop: int) -> None:
+        while stop < self._ends[run] and stop in self.loose:
+            if run in self._fronts:
+                with np.errstate(over="ignore", invalid="ignore"):
+                    self._fronts[run] += self.loose.pop(stop)
+            else:
+                self._fronts[run] = self.loose.pop(stop)
+            stop += 1
+        self.summed[run] = stop
+        self.open_runs -= int(stop == self._ends[run])

@@ -1,0 +1,86 @@
+"""A trace: the seconds that each worker took over its own share, in each round."""
+
+import csv
+import gzip
+import zlib
+from array import array
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TextIO
+
+from wgc_mpi.errors import InputError
+
+_LONGEST_SECONDS = 1e7
+_MOST_ENTRIES, _LONGEST_LINE = 50_000_000, 10_000_000
+
+
+@dataclass(frozen=True)
+class Trace:
+    """Its rounds and its workers repeat as needed."""
+
+    columns: Sequence[Sequence[float]]
+
+    @classmethod
+    def read(cls, path: Path, scale: float = 1.0) -> "Trace":
+        try:
+            with _open(path) as file:
+                return cls(_read_columns(_lines(file), scale))
+        except (OSError, EOFError, ValueError, csv.Error, zlib.error) as error:
+            reason = getattr(error, "strerror", None) or error
+            reason = "it is not text in UTF-8" if isinstance(error, UnicodeError) else reason
+            raise InputError(f"cannot read the trace {path}: {reason}") from None
+
+    def of_rank(self, rank: int) -> "Trace":
+        return Trace([self.columns[(rank - 1) % len(self.columns)]])
+
+    def seconds(self, rank: int, round_id: int) -> float:
+        column = self.columns[(rank - 1) % len(self.columns)]
+        return column[(round_id - 1) % len(column)]
+
+
+def _open(path: Path) -> TextIO:
+    if path.suffix == ".gz":
+        return gzip.open(path, "rt", encoding="utf-8-sig")
+    return path.open(encoding="utf-8-sig")
+
+
+def _lines(file: TextIO) -> Iterator[str]:
+    while line := file.readline(_LONGEST_LINE):
+        if len(line) == _LONGEST_LINE:
+            raise ValueError(f"a line has more than {_LONGEST_LINE} characters")
+        yield line
+
+
+def _read_columns(lines: Iterable[str], scale: float) -> list[Sequence[float]]:
+    """A first row without any number is a header."""
+    entries, width, reader = array("d"), 0, csv.reader(lines)
+    for cells in reader:
+        if not "".join(cells).strip() and len(cells) <= 1:
+            continue
+        row, is_first = [_seconds(cell, scale) for cell in cells], not width
+        width = width or len(row)
+        if len(row) != width:
+            raise ValueError(f"line {reader.line_num} has {len(row)} columns, not {width}")
+        if is_first and all(cell.strip()[:1].isalpha() for cell in cells):
+            continue
+        for cell, seconds in zip(cells, row, strict=True):
+            if not 0 <= seconds <= _LONGEST_SECONDS:
+                raise ValueError(
+                    f"line {reader.line_num} has {cell[:40]!r} where a number of seconds belongs. "
+                    "Commas must separate them, and none may be negative or last for months"
+                )
+        entries.extend(row)
+        if len(entries) > _MOST_ENTRIES:
+            raise ValueError(f"it has more than {_MOST_ENTRIES} entries")
+    if not entries:
+        raise ValueError("it has no row of numbers")
+    return [entries[column::width] for column in range(width)]
+
+
+def _seconds(cell: str, scale: float) -> float:
+    """Negative if the cell is no such number."""
+    try:
+        return -1 if (seconds := float(cell)) < 0 else scale * seconds
+    except ValueError:
+        return -1

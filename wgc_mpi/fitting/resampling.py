@@ -1,0 +1,31 @@
+"""`--resample`: the workers hold all blocks, and each round weights a fresh sample of them."""
+
+import numpy as np
+
+from wgc_mpi.fitting.setup import Setup
+from wgc_mpi.rows import Array
+from wgc_mpi.runs.plan import Plan
+from wgc_mpi.sketch.sampling import sample_strata
+
+_FULL_ROUND_SHARE = 0.1  # of the work, for the rounds on all rows that test the tolerance
+
+
+def rounds_between_tests(setup: Setup) -> int:
+    return round(setup.given.rho / _FULL_ROUND_SHARE) if setup.given.tol else 0
+
+
+def draw_factors(setup: Setup, plan: Plan, iteration: int) -> Array:
+    """For each block. They follow from the seed and the iteration alone, so a resume agrees."""
+    mass = (plan.factors > 0) * (1.0 if setup.sampling == "uniform" else plan.leverage)
+    rng = np.random.default_rng([int(setup.given.seed), iteration])
+    return plan.factors * sample_strata(mass, setup.partitions, rng)
+
+
+def arrange_blocks(setup: Setup) -> Array:
+    """The block for each partition. A stratum's share their holders, so all have as much to do."""
+    cluster, count = setup.cluster, setup.block_count
+    code = cluster.scheme.code(cluster.workers, count, cluster.scheme.stragglers)
+    workers = code.holders[:, :1] if code.steals_work else np.sort(code.holders)
+    blocks = np.empty(count, np.intp)
+    blocks[np.lexsort(workers.T)] = np.argsort(np.arange(count) % setup.partitions, kind="stable")
+    return blocks

@@ -1,0 +1,79 @@
+/* What rank 0 does for each worker in each round, where Python would cost more than a message. */
+#include <math.h>
+#include <stdint.h>
+
+#include "binding.h"
+
+#define CACHED_ENTRIES 4096
+#define WIDEST_NUMBER 24
+
+static void add_scaled(double *restrict out, const double *restrict in, double factor, ptrdiff_t n)
+{
+    for (ptrdiff_t i = 0; i < n; i++)
+        out[i] += factor * in[i];
+}
+
+static PyObject *add_replies(PyObject *Py_UNUSED(module), PyObject *args)
+{
+    Py_buffer view[4];
+    Py_ssize_t stride, offset;
+    if (!PyArg_ParseTuple(args, "y*nny*y*w*", &view[0], &stride, &offset, &view[1], &view[2],
+                          &view[3]))
+        return NULL;
+    const double *table = view[0].buf, *factors = view[2].buf;
+    const int64_t *rows = view[1].buf;
+    double *out = view[3].buf;
+    const ptrdiff_t count = view[1].len / 8, size = view[3].len / 8;
+    const ptrdiff_t parts = count ? view[2].len / 8 / count : 0;
+    int fits = stride > 0 && offset >= 0 && offset + parts * size <= stride;
+    for (ptrdiff_t i = 0; fits && i < count; i++)
+        fits = rows[i] >= 0 && rows[i] < view[0].len / 8 / stride;
+    for (ptrdiff_t first = 0; fits && first < size; first += CACHED_ENTRIES) {
+        const ptrdiff_t length = size - first < CACHED_ENTRIES ? size - first : CACHED_ENTRIES;
+        for (ptrdiff_t i = 0; i < count; i++)
+            for (ptrdiff_t part = 0; part < parts; part++)
+                add_scaled(out + first, table + rows[i] * stride + offset + part * size + first,
+                           factors[i * parts + part], length);
+    }
+    return finish(view, 4, fits);
+}
+
+static PyObject *join_numbers(PyObject *Py_UNUSED(module), PyObject *args)
+{
+    Py_buffer view;
+    int decimals;
+    if (!PyArg_ParseTuple(args, "y*i", &view, &decimals))
+        return NULL;
+    const double *values = view.buf, scale = pow(10, decimals);
+    const ptrdiff_t count = view.len / 8;
+    char *text = PyMem_Malloc(count * WIDEST_NUMBER + 1);
+    if (!text) {
+        PyBuffer_Release(&view);
+        return PyErr_NoMemory();
+    }
+    /* Digits come out last first, so the text is written from its end. */
+    char *end = text + count * WIDEST_NUMBER, *start = end;
+    int fits = decimals >= 0 && decimals < 10;
+    for (ptrdiff_t i = count; fits && i--;) {
+        if (!(fits = values[i] >= 0 && values[i] * scale < 1e19))
+            break;
+        uint64_t digits = (uint64_t)(values[i] * scale + 0.5);
+        for (int place = 0; digits || place <= decimals; place++, digits /= 10) {
+            if (place && place == decimals)
+                *--start = '.';
+            *--start = (char)('0' + digits % 10);
+        }
+        if (i)
+            *--start = ' ';
+    }
+    PyObject *joined = fits ? PyUnicode_FromStringAndSize(start, end - start) : misfit();
+    PyMem_Free(text);
+    PyBuffer_Release(&view);
+    return joined;
+}
+
+PyMethodDef reply_methods[] = {
+    {"add_replies", add_replies, METH_VARARGS, NULL},
+    {"join_numbers", join_numbers, METH_VARARGS, NULL},
+    {NULL, NULL, 0, NULL},
+};
