@@ -71,6 +71,17 @@ class Failure(NamedTuple):
     error: Exception
 
 
+class Repeat(NamedTuple):
+    """How to answer the next order, should it differ from the last one only in its argument."""
+
+    reply: memoryview  # the last one, which is written over
+    argument: memoryview  # where to put the new one
+    kind: float
+    work: int
+    compute: Callable[..., None]
+    arguments: tuple[Any, ...]
+
+
 class Arrivals(NamedTuple):
     workers: list[int]  # whose replies have come into their inboxes
     attachments: dict[int, Any]  # by worker
@@ -109,6 +120,9 @@ class Link(Protocol):
 
     def receive(self) -> Message:
         """Its numbers last until the next call to the link."""
+
+    def repeat(self, how: Repeat) -> None:
+        """Answer such orders for as long as they follow each other quickly, or do nothing."""
 
 
 def make_order(

@@ -1,8 +1,4 @@
-"""The one worker loop, which serves training and preparing on every transport.
-
-Where ranks share a core, each task starts with cold caches and a NumPy call costs as much as a
-message. So a sum uses only memory views and summations that were made beforehand.
-"""
+"""The one worker loop, which serves training and preparing on every transport."""
 
 import math
 from collections.abc import Generator, Iterator, Sequence
@@ -17,11 +13,14 @@ from wgc_mpi.engine.protocol import (
     ORDER_HEADER,
     OWN,
     REPLY_HEADER,
+    ROUND,
+    WORK,
     Assignment,
     Failure,
     Link,
     Message,
     Query,
+    Repeat,
     Stage,
     read_order,
     stamp_reply,
@@ -36,7 +35,6 @@ Step: TypeAlias = Message | float | None
 
 _LOOK_SECONDS = 3e-4  # a look at the link can cost more than a small partition
 _SLEEPS_A_SHARE = 16
-_NO_SHORTCUT = (), 0, 0, 0, None
 
 
 class Worker:
@@ -52,16 +50,15 @@ class Worker:
         self._argument, self._overslept = np.empty(0).data, 0.0
         # Of an ADD: the first partition that is not in its sum, as last told, and where to stop.
         self._reached = self._told = self._limit = 0
-        # How to repeat the last sum with one call: its order, work, subject, size and function.
-        self._shortcut: tuple[Any, ...] = _NO_SHORTCUT
+        self._repeat: Repeat | None = None
 
     def run(self) -> Generator[Step, None, Any]:
         """Answer orders until dismissed, and return the server's farewell."""
-        receive, now, waiting = self._link.receive, self._link.now, None
+        waiting = None
         while True:
             if not waiting:
                 yield None
-            (order, attachment), waiting = waiting or receive(), None
+            (order, attachment), waiting = waiting or self._link.receive(), None
             kind, round_id, first, stop, size = read_order(order)
             if kind == protocol.STOP:
                 yield self._note(protocol.BYE)
@@ -72,21 +69,12 @@ class Worker:
                 if size != len(self._argument):
                     self._argument = np.empty(int(size)).data
                 self._argument[:] = order[ORDER_HEADER : ORDER_HEADER + int(size)]
-            repeated, work, subject, length, compute = self._shortcut
-            if attachment is not None or (kind, first, size) != repeated:
-                answer = self._answer(kind, int(round_id), int(first), int(stop), attachment)
-                waiting = yield from self._attend(answer)
-                continue
-            self._round, started = int(round_id), now()
-            try:
-                compute(self._argument, self._payload)
-            except Exception as error:
-                yield self._note(protocol.FAILED, attachment=self._failure(error))
-                continue
-            self._work_done = work = self._work_done + work
-            seconds = now() - started
-            stamp_reply(self._reply, 0, protocol.RESULT, round_id, subject, seconds, work, length)
-            yield self._message
+            answer = self._answer(kind, int(round_id), int(first), int(stop), attachment)
+            waiting = yield from self._attend(answer)
+            if self._repeat:
+                self._link.repeat(self._repeat)
+                self._round, self._work_done = int(self._reply[ROUND]), int(self._reply[WORK])
+                self._repeat = None
 
     def _attend(self, answer: Generator[Step, None, None]) -> Generator[Step, None, Message | None]:
         """Mind the link in the answer's pauses, and return the order that cut it short, if any."""
@@ -127,7 +115,7 @@ class Worker:
                 return
             if attachment is not None:
                 self._query: Query = attachment
-                self._summations, self._shortcut = {}, _NO_SHORTCUT
+                self._summations = {}
             run = self._assignment.first_run if first == OWN else range(first, stop)
             self._limit = run.stop
             if self._delays and is_new and (sleep := self._delays.seconds(self._rank, round_id)):
@@ -148,7 +136,7 @@ class Worker:
         self._places = {j: place for place, j in enumerate(stages)}
         self._delays = assignment.delays if assignment.delays.affects(self._rank) else None
         # Whatever is no longer needed must go before the new data comes.
-        self._loaded, self._summations, self._shortcut = {}, {}, _NO_SHORTCUT
+        self._loaded, self._summations = {}, {}
         wanted = {stage.serial for chain in stages.values() for stage in chain}
         self._stages_done = {s: data for s, data in self._stages_done.items() if s in wanted}
         threads_each = max(1, self._threads // max(len(stages), 1))
@@ -191,8 +179,8 @@ class Worker:
         if not has_result:
             self._outbox((0,))
         elif is_undisturbed and (at_once := getattr(summation, "at_once", None)):
-            order, (work, compute) = (kind, first, len(self._argument)), at_once
-            self._shortcut = order, work, subject, len(self._payload), compute
+            (work, compute), arguments = at_once, (self._argument, self._payload)
+            self._repeat = Repeat(self._reply, self._argument, kind, work, compute, arguments)
         seconds, size = link.now() - started, len(self._payload)
         stamp_reply(
             self._reply, 0, protocol.RESULT, self._round, subject, seconds, self._work_done, size
@@ -273,7 +261,7 @@ class Worker:
             size = REPLY_HEADER + self._parts * math.prod(shape)
             if len(self._memory) < size:
                 self._memory = np.empty(size).data
-            self._layout, self._reply, self._shortcut = layout, self._memory[:size], _NO_SHORTCUT
+            self._layout, self._reply = layout, self._memory[:size]
             self._payload = self._reply[REPLY_HEADER:]
             # A flat result, which is the usual one, needs no attachment to tell its shape.
             self._message = self._reply, None if len(shape) == 1 else shape

@@ -47,9 +47,11 @@ class FolderRecord(Record):
 
     def round_seconds(self) -> Sequence[float]:
         """Of all starts of the run."""
+        self._log.flush()
         return array("d", (float(row["round_seconds"]) for row in read_rounds(self._folder.rounds)))
 
     def save_checkpoint(self, checkpoint: Checkpoint) -> None:
+        self._log.flush()
         checkpoint.save(self._folder.checkpoint)
 
     def save_model(self, model: Model) -> None:

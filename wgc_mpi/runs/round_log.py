@@ -1,7 +1,8 @@
-"""`rounds.csv`: a row for each exchange with the workers, written as it ends."""
+"""`rounds.csv`: a row for each exchange with the workers, written within moments of its end."""
 
 import csv
 import itertools
+import math
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
@@ -11,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from wgc_mpi.engine.rounds.round import RoundRecord
+from wgc_mpi.errors import WgcError
 from wgc_mpi.native.replies import join_numbers
-from wgc_mpi.solvers.objective import Point
 from wgc_mpi.storage.atomic import explain_write_errors
 
 HEADER = (
@@ -20,6 +21,7 @@ HEADER = (
     "decode_seconds,decode_residual,replied,reply_seconds,late,late_seconds,curvature,error_bound,"
     "reply_shares,reply_compute_seconds\n"
 )
+_WRITE_SECONDS = 0.02  # rows of shorter rounds are written together, which is several times cheaper
 _COLUMNS = HEADER.count(",") + 1
 
 
@@ -27,7 +29,8 @@ class Entry(NamedTuple):
     number: int
     iteration: int
     time: float
-    point: Point
+    objective: float
+    gradient_norm: float
     record: RoundRecord
     curvature: bool  # whether the round brought more than a gradient
 
@@ -35,7 +38,7 @@ class Entry(NamedTuple):
 class RoundLog:
     def __init__(self, path: Path, keep_rounds: int) -> None:
         """Rows past `keep_rounds` are dropped: a resumed run plays those rounds again."""
-        self._path = path
+        self._path, self._waiting, self._written_at = path, list[Entry](), -math.inf
         with explain_write_errors(path):
             self._file = path.open("a+b")
             self._file.seek(0)
@@ -49,12 +52,22 @@ class RoundLog:
             self._append(HEADER)
 
     def write(self, entry: Entry) -> None:
-        number, iteration, time, point, r, curvature = entry
+        self._waiting.append(entry)
+        if entry.time >= self._written_at + _WRITE_SECONDS:
+            self._written_at = entry.time
+            self.flush()
+
+    def flush(self) -> None:
+        entries, self._waiting = self._waiting, []
+        self._append("".join(map(self._format, entries)))
+
+    def _format(self, entry: Entry) -> str:
+        number, iteration, time, objective, gradient_norm, r, curvature = entry
         replied, compute = r.replied, r.compute_seconds
         wait = max(r.seconds - compute - r.decode_seconds, 0)
         late = np.array([[*r.late], [*r.late.values()]])
         cells = (
-            f"{number},{iteration},{time:.6f},{point.value!r},{point.gradient_norm:.6e},"
+            f"{number},{iteration},{time:.6f},{objective!r},{gradient_norm:.6e},"
             f"{r.seconds:.6f},{compute:.6f},{wait:.6f},{r.decode_seconds:.6f},{r.residual:.1e}",
             join_numbers(replied.workers + 1, 0),
             join_numbers(replied.seconds, 6),
@@ -66,9 +79,11 @@ class RoundLog:
             join_numbers(replied.compute_seconds, 6),
         )
         unknown = _COLUMNS - self._columns
-        self._append(",".join(cells[: len(cells) - unknown]) + "\n")
+        return ",".join(cells[: len(cells) - unknown]) + "\n"
 
     def close(self) -> None:
+        with suppress(WgcError):
+            self.flush()
         with suppress(OSError):  # only what a failed write has reported already
             self._file.close()
 

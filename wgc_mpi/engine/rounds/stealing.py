@@ -67,13 +67,12 @@ class StealingRound(Round):
         self._pieces[workers] += pieces
         self._is_idle[workers], self._last_arrival = True, now
         is_whole = (runs >= 0) & (stops == self._ends[runs]) & (self._sum.summed[runs] < stops)
-        if not is_whole.all():
+        if is_whole.all():
+            self._accept_whole(replies, runs)
+        else:
+            # Whole runs go first, as a helper's piece may close the same run.
+            self._accept_whole(replies.where(is_whole), runs[is_whole])
             self._accept_parts(replies.where(~is_whole), pieces[~is_whole])
-            replies, runs, seconds = replies.where(is_whole), runs[is_whole], seconds[is_whole]
-        if len(runs):
-            self._sum.expect_shape(shape_of(replies))
-            self._sum.enter_whole(runs, replies.workers)
-            self._quickest_run = min(self._quickest_run, *seconds.tolist())
         self.record.decode_seconds += time.perf_counter() - started
 
     def note(self, replies: Replies) -> None:
@@ -106,6 +105,12 @@ class StealingRound(Round):
         self._progress.began_at[runs] = self._progress.noted_at[runs] = now
         self._was_asked[workers] = True
         self._unbegun -= len(runs)
+
+    def _accept_whole(self, replies: Replies, runs: Array) -> None:
+        if len(runs):
+            self._sum.expect_shape(shape_of(replies))
+            self._sum.enter_whole(runs, replies.workers)
+            self._quickest_run = min(self._quickest_run, *replies.headers[:, SECONDS].tolist())
 
     def _accept_parts(self, replies: Replies, pieces: Array) -> None:
         runs = self._run_in_hand[replies.workers]

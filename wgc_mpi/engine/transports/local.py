@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from wgc_mpi.engine.protocol import Arrivals, Message
+from wgc_mpi.engine.protocol import Arrivals, Message, Repeat
 from wgc_mpi.engine.worker import Worker
 
 
@@ -26,6 +26,9 @@ class Mailbox:
 
     def receive(self) -> Message:
         return self.orders.popleft()
+
+    def repeat(self, how: Repeat) -> None:
+        pass
 
 
 class LocalTransport:

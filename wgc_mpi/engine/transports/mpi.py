@@ -11,12 +11,13 @@ from typing import Any, NoReturn
 import numpy as np
 
 from wgc_mpi.engine import launcher
-from wgc_mpi.engine.backoff import pause
-from wgc_mpi.engine.protocol import REPLY_HEADER, Arrivals, Message
+from wgc_mpi.engine.backoff import SPIN_SECONDS, pause
+from wgc_mpi.engine.protocol import REPLY_HEADER, Arrivals, Message, Repeat
 from wgc_mpi.engine.transports.envelopes import ENVELOPE, FIRST_CAPACITY, Envelopes
 from wgc_mpi.engine.transports.inboxes import widened
 from wgc_mpi.engine.worker import Worker
 from wgc_mpi.errors import InputError, ServerLost
+from wgc_mpi.native import compiled
 
 try:
     from mpi4py import MPI
@@ -277,11 +278,10 @@ class _Link:
     def receive(self) -> Message:
         """Wait for the next order."""
         request, order = self._next, self._mailbox
-        if not self._is_expecting:
-            request.Start()
-        self._is_expecting = False
-        if not any(map(request.Test, _EAGER_TESTS)):
+        if not self.has_order():
             self._wait(request)
+        self._is_expecting = False
+        self._wait(self._result_send)
         if order[0] != ENVELOPE:
             return order, None
         sealed = bytearray(int(order[2]))
@@ -294,9 +294,7 @@ class _Link:
 
     def send(self, reply: memoryview, attachment: object) -> None:
         if reply is self._last_result and attachment is None:
-            (request := self._result_send).Start()
-            if not any(map(request.Test, _EAGER_TESTS)):
-                self._wait(request)
+            self._result_send.Start()  # its memory stays as it is until the next order
         elif attachment is not None or len(reply) > self._capacity:
             self._capacity = max(self._capacity, len(reply))
             for message in self._envelopes.seal(reply, attachment):
@@ -308,6 +306,12 @@ class _Link:
                 self._result_send.Free()
             self._last_result, self._result_send = reply, self._comm.Send_init(reply, 0, _REPLY)
             self.send(reply, None)
+
+    def repeat(self, how: Repeat) -> None:
+        if compiled and how.reply is self._last_result and not self._is_expecting:
+            receive, send, self._is_expecting = self._next, self._result_send, True
+            calls = receive.Start, receive.Test, send.Start, send.Test
+            compiled.repeat_sum(*calls, self._mailbox, *how, SPIN_SECONDS)
 
     def close(self) -> None:
         for request in filter(None, (self._next, self._result_send)):

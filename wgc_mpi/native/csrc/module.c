@@ -172,6 +172,7 @@ PyMODINIT_FUNC PyInit__native(void)
     PyObject *module = PyType_Ready(&mapping_type) ? NULL : PyModule_Create(&definition);
     if (module && (PyModule_AddFunctions(module, loop_methods) ||
                    PyModule_AddFunctions(module, curvature_methods) ||
+                   PyModule_AddFunctions(module, repeat_methods) ||
                    PyModule_AddFunctions(module, reply_methods) ||
                    PyModule_AddFunctions(module, mapping_methods) || add_bfloat_methods(module)))
         Py_CLEAR(module);

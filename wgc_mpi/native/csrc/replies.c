@@ -1,8 +1,8 @@
 /* What rank 0 does for each worker in each round, where Python would cost more than a message. */
+#include "binding.h"
+
 #include <math.h>
 #include <stdint.h>
-
-#include "binding.h"
 
 #define CACHED_ENTRIES 4096
 #define WIDEST_NUMBER 24
