@@ -136,7 +136,9 @@ class _Training:
         self._rounds += 1
         iteration = self._solver.iteration + self._is_stepping
         when = self._rounds, iteration, self._seconds()
-        self._record.log(Entry(*when, point.value, point.gradient_norm, self._server.last_round, curvature))
+        self._record.log(
+            Entry(*when, point.value, point.gradient_norm, self._server.last_round, curvature)
+        )
         if (now := time.monotonic()) >= self._look_at:
             self._dataset.check_unchanged()
             self._look_at = now + max(_LOOK_SECONDS, 200 * (time.monotonic() - now))

@@ -22,7 +22,7 @@ _NOTES_A_SHARE = 4  # with fewer, the server cannot tell a slow worker from one 
 _LEAST_GAIN, _LEAST_GAIN_IF_DONE, _SLACK = 0.2, 1.5, 0.75
 _LOOKS_A_PIECE = 8
 _LEAST_LOOK_SECONDS = 2e-4
-_LEAST_LEARNED_SECONDS = 2e-3  # of a round; in shorter ones no help could come in time
+_LEAST_LEARNED_SECONDS = 1e-3  # of the slowest's computing; below it, no help would come in time
 
 
 def progress_seconds(workers: int) -> float:
@@ -83,7 +83,7 @@ class StealingRound(Round):
 
     def advance(self, now: float) -> bool:
         if not self._sum.open_runs:
-            self._finish(now)
+            self._finish()
             return True
         is_long = is_long_share(self._quickest_run, self.question.roster.count)
         drags_at = self.drags_at(self._last_arrival, self._sum.open_runs)
@@ -210,7 +210,7 @@ class StealingRound(Round):
         argument = None if self._was_asked[worker] else self.question.argument
         return make_order(protocol.ADD, self.question.round_id, argument, first, stop)
 
-    def _finish(self, now: float) -> None:
+    def _finish(self) -> None:
         started, workers = time.perf_counter(), self._pieces.nonzero()[0]
         self.total = self._sum.total()
         seconds, pieces = self._compute_seconds[workers], self._pieces[workers]
@@ -218,6 +218,6 @@ class StealingRound(Round):
         self.record.replied = Timings(workers, self._seconds[workers], seconds, shares)
         for worker in ((self._seconds > 0) & (self._pieces == 0)).nonzero()[0].tolist():
             self.record.late[worker] = float(self._seconds[worker])  # others had done its run
-        if now - self.question.asked_at >= _LEAST_LEARNED_SECONDS:
+        if self._paces.has_laggards or seconds.max() >= _LEAST_LEARNED_SECONDS:
             self._paces.learn(workers, seconds / pieces)
         self.record.decode_seconds += time.perf_counter() - started
