@@ -1,4 +1,4 @@
-"""Every scheme beside a plain Allreduce in NumPy, under a real mpirun with injected delays.
+"""Every scheme beside a plain Allreduce on the same kernel, under mpirun with injected delays.
 
 Gradient descent on a logistic loss, 400000 x 100 float64, at n = 8, s = 2 and n = 50, s = 5.
 Long sleeps: s workers sleep 20 normal reed-solomon rounds before each task. Short sleeps: 20 normal

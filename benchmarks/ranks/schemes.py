@@ -7,6 +7,9 @@ import numpy as np
 from wgc_mpi import Settings, fit
 from wgc_mpi.engine.backoff import pause
 from wgc_mpi.engine.delays import Delays
+from wgc_mpi.glm.families import FAMILIES
+from wgc_mpi.glm.kernel import bind_kernel
+from wgc_mpi.rows import Batch
 
 L2, STEP = 1e-3, 8.0
 SCHEMES = (
@@ -23,18 +26,16 @@ _FEWEST_ROUNDS = 15
 
 
 def allreduce_descent(comm, folder, delays, rounds):
-    """As people write it: each rank has its rows in NumPy, and all meet in every round."""
+    """Each rank runs our kernel on its rows, and all meet in every round."""
     everything = [np.load(folder / name, mmap_mode="r") for name in ("X.npy", "y.npy")]
     X, y = (np.array(np.array_split(array, comm.size)[comm.rank]) for array in everything)
     theta, ends, objectives = np.zeros(X.shape[1] + 1), [], []
+    kernel, local = bind_kernel([Batch(X, y)], FAMILIES["logistic"]()), np.empty(len(theta) + 1)
     for number in range(1, rounds + 2):
         if sleep := delays.seconds(comm.rank + 1, number):
             time.sleep(sleep)
         coef = theta[:-1]
-        z = X @ coef + theta[-1]
-        softplus = np.logaddexp(0, z)
-        residual = np.exp(z - softplus) - y
-        local = np.append(residual @ X, [residual.sum(), softplus.sum() - y @ z])
+        kernel(theta, local)
         total = np.empty_like(local)
         comm.Allreduce(local, total)
         total /= len(everything[1])

@@ -1,9 +1,10 @@
-"""One run across hosts over TCP, with a cable pulled in mid-run."""
+"""One run across hosts over TCP, with a cable pulled or a host frozen in mid-run."""
 
 from contextlib import contextmanager
 
+import psutil
 import pytest
-from hosts import can_make_hosts, make_hosts
+from hosts import can_make_hosts, ip, make_hosts
 
 from mpi_jobs import TRAIN, ULFM, Job, read_summary, read_theta
 from support import SLOW_DESCENT, relative_error, skip_without_ulfm, train_alone
@@ -13,6 +14,11 @@ pytestmark = pytest.mark.mpi
 STEPS = (*SLOW_DESCENT, "--max-iter", 100)
 
 
+def over_tcp(folder):
+    ssh = ("--prtemca", "plm", "ssh", "--prtemca", "plm_ssh_agent", folder / "remote")
+    return *ssh, "--bind-to", "none", "--mca", "pml", "ob1", "--mca", "btl", "tcp,self"
+
+
 @contextmanager
 def job_with_a_cut_link(dataset, folder, pace, *flags):
     """Four ranks on four hosts, of which the third is cut off after ten rounds."""
@@ -20,9 +26,7 @@ def job_with_a_cut_link(dataset, folder, pace, *flags):
     if not can_make_hosts():
         pytest.skip("network namespaces need root and iproute2")
     with make_hosts(4, folder) as (hosts, cut_link):
-        flags += ("--host", ",".join(hosts), "--bind-to", "none")
-        flags += ("--prtemca", "plm", "ssh", "--prtemca", "plm_ssh_agent", folder / "remote")
-        flags += ("--mca", "pml", "ob1", "--mca", "btl", "tcp,self")
+        flags += ("--host", ",".join(hosts), *over_tcp(folder))
         paced = ("--delay", f"exponential:{pace},0.001", "--checkpoint-seconds", 0)
         arguments = (*TRAIN, dataset, *STEPS, *paced, "--out", folder / "run")
         with Job(4, *arguments, launcher_flags=flags, prefix=(folder / "enter", hosts[0])) as job:
@@ -55,4 +59,25 @@ def test_once_mpirun_misses_a_host_it_ends_the_job_and_resume_goes_on(regression
     assert "lost communication with a remote daemon" in job.output
     resumed = train_alone(regression, *STEPS, "--out", tmp_path / "run", "--resume")
     assert "resuming after" in resumed.output
+    assert_undisturbed(regression, tmp_path)
+
+
+@pytest.mark.parametrize("code", ["staggered", "binary"])
+def test_a_frozen_host_of_several_ranks_costs_no_time_out(regression, tmp_path, code):
+    skip_without_ulfm()  # for Open MPI's flags
+    if not can_make_hosts():
+        pytest.skip("network namespaces need root and iproute2")
+    with make_hosts(2, tmp_path) as (hosts, _):
+        flags = ("--host", ",".join(f"{host}:4" for host in hosts), *over_tcp(tmp_path))
+        scheme = ("--code", code, "--stragglers", 1, "--worker-timeout", 600)
+        paced = ("--delay", "exponential:0.01,0.001", "--out", tmp_path / "run")
+        arguments, enter = (*TRAIN, regression, *STEPS, *scheme, *paced), tmp_path / "enter"
+        with Job(8, *arguments, launcher_flags=flags, prefix=(enter, hosts[0])) as job:
+            job.wait_for_rounds(tmp_path / "run", 10)
+            for pid in ip("netns", "pids", hosts[1]).split():
+                if "OMPI_COMM_WORLD_RANK" in (process := psutil.Process(int(pid))).environ():
+                    process.suspend()
+            job.wait_until((tmp_path / "run" / "summary.json").exists, 60)
+    assert read_summary(tmp_path / "run")["lost_workers"] == [4, 5, 6, 7]
+    assert "rebuilt" not in job.output
     assert_undisturbed(regression, tmp_path)

@@ -80,7 +80,7 @@ def test_a_shard_that_only_workers_read_is_reported_once(regression, tmp_path):
 
 @pytest.mark.parametrize(
     ("rank", "method"),
-    [(0, "server.Server._listen"), (2, "worker.Worker._sum"), (2, "mpi._Link.send")],
+    [(0, "server.Server._sort_out"), (2, "worker.Worker._sum"), (2, "mpi._Link.send")],
 )
 def test_an_exception_on_any_rank_ends_the_job(regression, tmp_path, rank, method):
     script = f"""

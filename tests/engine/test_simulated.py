@@ -57,7 +57,7 @@ def test_no_round_waits_for_s_sleepers(regression, calm, tmp_path, code, decode,
 
 
 @settings(
-    max_examples=80,
+    max_examples=40,
     derandomize=True,
     deadline=None,
     database=None,

@@ -28,10 +28,11 @@ def test_every_flag_means_what_it_did(released, now):
     for command, flags in released["flags"].items():
         for flag, was in flags.items():
             found = now["flags"][command][flag]
-            assert found | {"choices": None} == was | {"choices": None}, flag
+            may_widen = {"choices": None, "required": None}
+            assert found | may_widen == was | may_widen, flag
             assert set(was["choices"] or ()) <= set(found["choices"] or was["choices"] or ()), flag
         required = {flag for flag, found in now["flags"][command].items() if found["required"]}
-        assert required <= flags.keys()
+        assert required <= {flag for flag, was in flags.items() if was["required"]}
 
 
 def test_every_call_still_binds(released, now):

@@ -51,6 +51,7 @@ class Assignment:
     coefficients: Array
     owned: int
     first_run: range  # the partitions that it adds up first
+    share: float  # how many partitions an nth of them is
     delays: Delays
     heartbeat_seconds: float
     progress_seconds: float  # at least, between its notes of how far an ADD has come
@@ -62,7 +63,6 @@ class Query(NamedTuple):
 
     statistic: Any
     weights: Array  # of the worker's own partitions
-    share: float  # how many partitions with a weight there are for each worker
 
 
 class Failure(NamedTuple):

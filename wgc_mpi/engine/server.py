@@ -51,7 +51,7 @@ class Server:
         self.last_round = RoundRecord()
         self._sum_ids, self._other_ids = itertools.count(1), itertools.count(-1, -1)
         self._serials = itertools.count()
-        self._query = Query(None, np.empty(0), 0.0)
+        self._query = Query(None, np.empty(0))
         # For each worker: whether it was sent its partitions as they are now, and the query.
         self._is_assigned, self._has_query = np.zeros((2, transport.workers), bool)
         self._paces = Paces(transport.workers)
@@ -141,7 +141,7 @@ class Server:
         return results
 
     def _change_query(self, statistic: Any, weights: Array) -> None:
-        self._query = Query(statistic, weights, np.count_nonzero(weights) / self.roster.count)
+        self._query = Query(statistic, weights)
         self._has_query[:] = False
 
     def _line_up(self) -> None:
@@ -233,6 +233,7 @@ class Server:
             share.coefficients,
             share.owned,
             range(*lineup.code.run_bounds[run : run + 2]) if run >= 0 else range(0),
+            lineup.share,
             scheme.delays.of_rank(worker + 1),
             min(scheme.worker_timeout / 4, _LONGEST_HEARTBEAT_SECONDS),
             progress_seconds(self.roster.count),

@@ -62,7 +62,7 @@ def _read_columns(lines: Iterable[str], scale: float) -> list[Sequence[float]]:
         width = width or len(row)
         if len(row) != width:
             raise ValueError(f"line {reader.line_num} has {len(row)} columns, not {width}")
-        if is_first and all(cell.strip()[:1].isalpha() for cell in cells):
+        if is_first and set(row) == {-1} and all(cell.strip()[:1].isalpha() for cell in cells):
             continue
         for cell, seconds in zip(cells, row, strict=True):
             if not 0 <= seconds <= _LONGEST_SECONDS:

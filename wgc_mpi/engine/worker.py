@@ -226,7 +226,7 @@ class Worker:
         """As long as the trace says that they take, with a pause for each piece of a share."""
         if not (partitions and self._delays and self._delays.trace):
             return
-        shares, link = partitions / self._query.share, self._link
+        shares, link = partitions / self._assignment.share, self._link
         slices = max(round(shares * _SLEEPS_A_SHARE), 1)
         each = self._delays.trace.seconds(self._rank, self._round) * shares / slices
         for number in range(slices):
@@ -238,7 +238,7 @@ class Worker:
             self._overslept = link.now() - started - wanted
 
     def _bind(self, run: range | None) -> Any:
-        statistic, weights, _ = self._query
+        statistic, weights = self._query
         places = [self._places[j] for j in run or self._loaded]
         partitions = [self._loaded[j] for j in run or self._loaded]
         for partition in partitions:

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from wgc_mpi.errors import InputError
 from wgc_mpi.reporting.advice import NoAdvice, advise, leanest_of_best
 from wgc_mpi.reporting.runs import load_run
 
@@ -11,10 +12,10 @@ _ROUNDS_READ, _ROUNDS_REPLAYED, _MOST_STRAGGLERS = 200, 60, 5
 
 
 def faster_flags(folder: Path) -> str | None:
-    run = load_run(folder, "", _ROUNDS_READ)
     try:
+        run = load_run(folder, "", _ROUNDS_READ)
         advice = advise(run, _ROUNDS_REPLAYED, _MOST_STRAGGLERS)
-    except NoAdvice:
+    except (NoAdvice, InputError):  # a damaged log is no reason to fail a finished run
         return None
     # A run that tolerates losses is not told to give that up.
     code, measured = advice.code, advice.measured_seconds

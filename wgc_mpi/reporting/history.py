@@ -93,7 +93,7 @@ class _ReplyColumns:
         self._counts.append(len(ranks))
         self._workers.extend(map(int, ranks))
         for name, column in zip(self._names, self._columns, strict=True):
-            cells = row[name].split() if name in row else ["nan"] * len(ranks)
+            cells = ["nan"] * len(ranks) if row.get(name) is None else row[name].split()
             if len(cells) != len(ranks):
                 raise ValueError("the ranks and their times do not pair up")
             column.extend(map(float, cells))

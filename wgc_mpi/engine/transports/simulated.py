@@ -50,7 +50,7 @@ class SimulatedTransport:
     is_remote = False
 
     def __init__(self, workers: int, costs: Costs = Costs(), hosts: Sequence[str] = ()) -> None:
-        self.workers, self._costs, self._hosts = workers, costs, hosts or [""] * workers
+        self.workers, self._costs, self._hosts = workers, costs, list(hosts) or [""] * workers
         self.inboxes = np.empty((workers, REPLY_HEADER))
         self._nodes = [_Node(worker + 1, costs) for worker in range(workers)]
         self._clock = 0.0
