@@ -54,7 +54,7 @@ def check_row(dataset, run, n, code, s, rounds):
 def scaling_row(dataset, rows, run, n, code):
     transport = Metered(n, replace(FAST_NETWORK, row_seconds=GRADIENT_SECONDS / rows))
     settings = {"code": code, "partitions": n, "stragglers": 2, "step": 1e-3, "tol": 0}
-    train_on(transport, dataset, run, max_iter=15, **settings)
+    train_on(transport, dataset, run, max_iter=9, **settings)
     ideal = 1e3 * GRADIENT_SECONDS / n * (3 if code in ("reed-solomon", "binary") else 1)
     own = np.median(np.diff(list(transport.readings.values())))
     return {

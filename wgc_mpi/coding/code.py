@@ -104,6 +104,12 @@ class GradientCode:
         np.add.at(matrix, (self.holders, np.arange(self.partitions)[:, None]), self.coefficients)
         return matrix
 
+    def covers(self, replied: Array) -> bool:
+        """Whether these workers hold every partition between them."""
+        is_present = np.zeros(self.workers, bool)
+        is_present[replied] = True
+        return bool(is_present[self.holders].any(axis=1).all())
+
     def decode(self, replied: Array) -> Decoding | None:
         """How to combine the sums of these workers, or None if that cannot be done safely."""
         return None
@@ -130,9 +136,3 @@ class GradientCode:
         # Large terms that cancel also magnify the rounding errors in the replies.
         error = residual + _EPSILON * (np.abs(terms) @ ones).max()
         return Decoding(multipliers, residual, bound), error
-
-    def _covers(self, replied: Array) -> bool:
-        """Whether these workers hold every partition between them."""
-        is_present = np.zeros(self.workers, bool)
-        is_present[replied] = True
-        return bool(is_present[self.holders].any(axis=1).all())

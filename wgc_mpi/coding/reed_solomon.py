@@ -21,7 +21,7 @@ class ReedSolomon(GradientCode):
     name = "reed-solomon"
 
     def decode(self, replied: Array) -> Decoding | None:
-        if len(replied) < self.needed and not self._covers(replied):
+        if len(replied) < self.needed and not self.covers(replied):
             return None
         best, least_error = None, WORST_ERROR
         for method in (self._interpolate, self._least_squares):

@@ -42,7 +42,7 @@ class CodedRound(Round):
             if is_decoded:
                 return True
             self._tried = have
-            if have >= needed and self._lost_at == math.inf:
+            if self._lost_at == math.inf and (have >= needed or self._could_go_uncoded(now)):
                 # One more reply usually mends bad conditioning, but all the others may be asleep.
                 self.deadline = self._lost_at = now + (now - self.question.asked_at)
         self.is_lost = now >= self._lost_at and (code.exact or have == code.workers)
@@ -59,8 +59,13 @@ class CodedRound(Round):
         if self._have < self._asked and now < drags_at:
             self.deadline = drags_at
             return False
-        replied = self.question.lineup.row_of[np.concatenate([r.workers for r in self._arrivals])]
-        return len(np.unique(np.delete(code.hosts, replied))) <= code.stragglers
+        return len(np.unique(np.delete(code.hosts, self._replied()))) <= code.stragglers
+
+    def _could_go_uncoded(self, now: float) -> bool:
+        return self._misses_only_hosts(now) and self._code.covers(self._replied())
+
+    def _replied(self) -> Array:
+        return self.question.lineup.row_of[_joined(self._arrivals).workers]
 
     def _try(self, count: int) -> bool:
         lineup, replies = self.question.lineup, _joined(self._arrivals)

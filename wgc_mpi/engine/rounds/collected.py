@@ -1,5 +1,6 @@
 """A round for results that cannot be added: each comes from whichever holder is first."""
 
+import math
 import time
 from collections.abc import Callable
 from typing import Any
@@ -68,6 +69,8 @@ class CollectedRound(Round):
         return False
 
     def _drags_at(self) -> float:
+        if not self._idle:
+            return math.inf
         return max(self.drags_at(self._last_arrival, self._working), self._next_copy_at)
 
     def _give(self, workers: Array, first: int) -> None:

@@ -85,12 +85,15 @@ class StealingRound(Round):
         if not self._sum.open_runs:
             self._finish()
             return True
+        if not self._is_idle.any():
+            self.deadline = math.inf
+            return False
         is_long = is_long_share(self._quickest_run, self.question.roster.count)
         drags_at = self.drags_at(self._last_arrival, self._sum.open_runs)
         self._is_dragging |= now >= drags_at
         doubts_all = is_long or self._is_dragging
         self.deadline = math.inf if doubts_all else drags_at
-        if (doubts_all or self._unbegun or self._paces.has_laggards) and self._is_idle.any():
+        if doubts_all or self._unbegun or self._paces.has_laggards:
             usual = self._usual_pace()
             if now >= self._looked_at + usual / _LOOKS_A_PIECE:
                 self._looked_at = now
