@@ -52,7 +52,14 @@ def test_a_worker_that_never_answered_is_slow_in_the_saved_trace(regression, tmp
 
 
 @pytest.mark.parametrize(
-    "content", [b"1,2\n3,4", b"\xef\xbb\xbf1, 2\r\n\r\n3,4e0\r\n", b'a,b\n"1","2"\r3,4\n\n']
+    "content",
+    [
+        "1\t2\n3\t4".encode("utf-16"),
+        b"1,0;2;\n3;4,0;\n;;\n",
+        b"1,2\n3,4",
+        b"\xef\xbb\xbf1, 2\r\n\r\n3,4e0\r\n",
+        b'a,b\n"1","2"\r3,4\n\n',
+    ],
 )
 def test_the_usual_spellings_are_read(tmp_path, content):
     (tmp_path / "t.csv").write_bytes(content)
@@ -68,13 +75,13 @@ def test_the_usual_spellings_are_read(tmp_path, content):
         (None, "No such file"),
         (b"", "no row of numbers"),
         (b"1,2\n3\n", "line 2 has 1 columns, not 2"),
-        (b"1,2\n3,\n", "line 2 has ''"),
-        (b"1;2\n", "Commas must"),
+        (b"1,2\n,3\n", "line 2 has ''"),
+        (b"1 2\n", "'1 2'"),
         (b"1,-2\n", "'-2'"),
         (b"1,nan\n", "'nan'"),
         (b"nan,inf\n1,2\n", "'nan'"),
         (b"1,inf\n", "'inf'"),
-        (b"\xff\xfe1\x00", "UTF-8"),
+        (b"\xff1", "UTF-8"),
     ],
 )
 def test_a_bad_trace_is_refused_by_name(regression, tmp_path, wgc, content, words):

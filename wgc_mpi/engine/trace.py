@@ -1,13 +1,16 @@
 """A trace: the seconds that each worker took over its own share, in each round."""
 
+import codecs
 import csv
 import gzip
+import io
 import zlib
 from array import array
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 from wgc_mpi.errors import InputError
 
@@ -28,7 +31,9 @@ class Trace:
                 return cls(_read_columns(_lines(file), scale))
         except (OSError, EOFError, ValueError, csv.Error, zlib.error) as error:
             reason = getattr(error, "strerror", None) or error
-            reason = "it is not text in UTF-8" if isinstance(error, UnicodeError) else reason
+            reason = (
+                "it is not text in UTF-8 or UTF-16" if isinstance(error, UnicodeError) else reason
+            )
             raise InputError(f"cannot read the trace {path}: {reason}") from None
 
     def of_rank(self, rank: int) -> "Trace":
@@ -40,9 +45,9 @@ class Trace:
 
 
 def _open(path: Path) -> TextIO:
-    if path.suffix == ".gz":
-        return gzip.open(path, "rt", encoding="utf-8-sig")
-    return path.open(encoding="utf-8-sig")
+    file: Any = gzip.open(path) if path.suffix == ".gz" else path.open("rb")  # noqa: SIM115
+    is_wide = file.peek(2)[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+    return io.TextIOWrapper(file, "utf-16" if is_wide else "utf-8-sig")
 
 
 def _lines(file: TextIO) -> Iterator[str]:
@@ -52,12 +57,18 @@ def _lines(file: TextIO) -> Iterator[str]:
         yield line
 
 
-def _read_columns(lines: Iterable[str], scale: float) -> list[Sequence[float]]:
+def _read_columns(lines: Iterator[str], scale: float) -> list[Sequence[float]]:
     """A first row without any number is a header."""
-    entries, width, reader = array("d"), 0, csv.reader(lines)
+    first = next(lines, "")
+    separator = next((mark for mark in ";\t" if mark in first), ",")
+    entries, width, reader = array("d"), 0, csv.reader(chain([first], lines), delimiter=separator)
     for cells in reader:
-        if not "".join(cells).strip() and len(cells) <= 1:
+        while cells and not cells[-1].strip():
+            cells.pop()
+        if not cells:
             continue
+        if separator == ";":
+            cells = [cell.replace(",", ".") for cell in cells]
         row, is_first = [_seconds(cell, scale) for cell in cells], not width
         width = width or len(row)
         if len(row) != width:
@@ -67,8 +78,8 @@ def _read_columns(lines: Iterable[str], scale: float) -> list[Sequence[float]]:
         for cell, seconds in zip(cells, row, strict=True):
             if not 0 <= seconds <= _LONGEST_SECONDS:
                 raise ValueError(
-                    f"line {reader.line_num} has {cell[:40]!r} where a number of seconds belongs. "
-                    "Commas must separate them, and none may be negative or last for months"
+                    f"line {reader.line_num} has {cell[:40]!r} where a number of seconds belongs, "
+                    "from 0 to a few months"
                 )
         entries.extend(row)
         if len(entries) > _MOST_ENTRIES:
