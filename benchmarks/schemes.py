@@ -38,7 +38,7 @@ def summarize(runs, gap_of, least, rows):
 
 
 def measure(args):
-    rows, rounds, turns = (2000, 3, 1) if args.quick else (400_000, 35, 3)
+    rows, rounds, turns = (2000, 3, 1) if args.quick else (400_000, 35, 2)
     X, y = logistic_problem(rows, 100)
     np.save(args.scratch / "X.npy", X)
     np.save(args.scratch / "y.npy", y)

@@ -40,7 +40,7 @@ class Job:
                 ignore_stop_signals()
             launcher.prefer_private_queues()
             launcher.skip_fabric_search()
-            from wgc_mpi.engine.transports.mpi import join_world
+            from wgc_mpi.engine.transports.mpi.world import join_world
 
             world = join_world(launch)
             if world.rank:
@@ -58,20 +58,22 @@ class Job:
         return Server(transport, threads, self.console, self.check_signals)
 
     def _lead(self, world: Intracomm, threads: int) -> NoReturn:
-        from wgc_mpi.engine.transports import mpi
+        from wgc_mpi.engine.transports.mpi import server_end
+        from wgc_mpi.engine.transports.mpi.world import leave_world
         from wgc_mpi.engine.watchdog import watch_calls
 
-        with watch_calls(mpi.__file__, self.stuck_seconds):
-            transport = mpi.MpiTransport(world)
+        with watch_calls(server_end.__file__, self.stuck_seconds):
+            transport = server_end.MpiTransport(world)
             server = self._server(transport, threads)
             status = self.lead(server)
             has_failed = exit_status_of(server.roster.dismiss) or exit_status_of(transport.close)
         if has_failed:
-            mpi.leave_world(status or 1, range(1, world.size))
-        mpi.leave_world(status, server.roster.unresponsive)
+            leave_world(status or 1, range(1, world.size))
+        leave_world(status, server.roster.unresponsive)
 
     def _serve(self, world: Intracomm, threads: int) -> NoReturn:
-        from wgc_mpi.engine.transports.mpi import leave_world, serve
+        from wgc_mpi.engine.transports.mpi.worker_end import serve
+        from wgc_mpi.engine.transports.mpi.world import leave_world
 
         def work() -> None:
             try:

@@ -19,10 +19,16 @@ def test_it_decodes_by_least_squares_within_its_bound(n, k, replies):
     assert (code.encoding_matrix().sum(axis=0) == 3).all()
     rows = code.encoding_matrix()[replied := rng.permutation(n)[:replies]]
     decoding, gradients = code.decode(replied), rng.normal(size=(k, 7))
-    least = np.linalg.norm(np.linalg.pinv(rows) @ rows @ np.ones(k) - 1)
+    nearest = np.linalg.pinv(rows) @ rows @ np.ones(k)
+    least = np.linalg.norm(nearest / nearest.mean() - 1)
     assert decoding.error_bound == pytest.approx(least / np.sqrt(k), rel=1e-6, abs=1e-12)
     error = np.linalg.norm(decoding.multipliers @ rows @ gradients - gradients.sum(axis=0))
     assert error <= decoding.error_bound * np.sqrt(k) * np.linalg.norm(gradients) + 1e-12
+
+
+@pytest.mark.parametrize(("n", "s"), [(4, 1), (8, 1), (16, 2), (50, 5)])
+def test_all_workers_have_as_much_to_do(n, s):
+    assert set(Expander(n, n, s).held) == {min(s + 1, 3)}
 
 
 def test_its_error_is_well_below_that_of_ignoring():
@@ -35,10 +41,10 @@ def test_its_error_is_well_below_that_of_ignoring():
 
 
 def test_a_run_is_labelled_inexact_and_logs_its_bound(regression, tmp_path):
-    slow = {"stragglers": 3, "slow_workers": 3, "slow_seconds": 5.0, "tol": 0, "max_iter": 60}
+    slow = {"stragglers": 5, "slow_workers": 5, "slow_seconds": 5.0, "tol": 0, "max_iter": 60}
     model = train_on(SimulatedTransport(12), regression, tmp_path, code="expander", **slow)
     assert model.summary["exact"] is False and model.summary["train_seconds"] < 1
-    assert all(0 < float(row["error_bound"]) < 0.4 for row in read_rounds(tmp_path))
+    assert all(0.01 < float(row["error_bound"]) < 0.6 for row in read_rounds(tmp_path))
     assert 1e-6 < relative_error(theta_of(model), theta_of(fit(regression))) < 0.1
 
 

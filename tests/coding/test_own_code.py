@@ -54,6 +54,20 @@ def test_a_wrong_decoding_never_reaches_the_sum(multipliers, capsys):
     assert trial.error < 1e-15 and "cannot decode" in capsys.readouterr().err
 
 
+def test_an_inexact_one_that_waits_for_a_dead_worker_does_not_hang(regression, tmp_path):
+    code, transport = Given(np.ones((3, 1))), SimulatedTransport(3)
+    code.exact = False
+    transport.kill(2)
+    model = train_on(transport, regression, tmp_path, code=code, stragglers=1, max_iter=5)
+    assert model.summary["iterations"] == 5 and model.summary["train_seconds"] < 1
+
+
+def test_a_comparison_has_a_partition_for_each_column():
+    wide = Given(np.hstack([np.eye(3), np.ones((3, 3))]) / [1, 1, 1, 3, 3, 3], np.ones(3))
+    (trial,) = compare_codes([wide], workers=3, stragglers=0)
+    assert trial.work == 2 and trial.error < 1e-14
+
+
 def test_an_inexact_one_ends_a_round_on_uneven_columns():
     class Lopsided(Code):
         exact = False

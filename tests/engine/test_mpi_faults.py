@@ -186,7 +186,7 @@ def test_a_wedged_library_ends_the_job(regression, tmp_path):
     script = """
 import sys, time
 from wgc_mpi import train
-from wgc_mpi.engine.transports.mpi import MpiTransport
+from wgc_mpi.engine.transports.mpi.server_end import MpiTransport
 MpiTransport._completions = lambda _: time.sleep(600)
 sys.exit(train.main())
 """
@@ -227,15 +227,15 @@ def test_a_death_does_not_bring_earlier_replies_back():
 import os, time
 import numpy as np
 from mpi4py import MPI
-from wgc_mpi.engine.transports import mpi
+from wgc_mpi.engine.transports.mpi.server_end import REPLY, MpiTransport
 
 world = MPI.COMM_WORLD
 if world.rank:
-    world.Send(np.zeros(1), 0, mpi._REPLY)
+    world.Send(np.zeros(1), 0, REPLY)
     world.Barrier()
     world.recv(source=0, tag=99)
     os.kill(os.getpid(), 9) if world.rank == 1 else os._exit(0)
-transport = mpi.MpiTransport(world)
+transport = MpiTransport(world)
 world.Barrier()
 transport.expect(range(3))
 heard = []

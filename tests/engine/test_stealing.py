@@ -150,6 +150,14 @@ def test_a_frozen_host_costs_no_time_out(classification, tmp_path, code, hosts, 
     assert model.summary["train_seconds"] < 1
 
 
+def test_nor_does_it_cost_the_expander_one(classification, tmp_path):
+    transport = SimulatedTransport(8, Costs(1e-4), "aaaabbbb")
+    for rank in range(1, 5):
+        transport.freeze(rank)
+    model = train_on(transport, classification, tmp_path, code="expander", stragglers=1, max_iter=5)
+    assert model.summary["train_seconds"] < 1
+
+
 def test_the_default_s_is_a_tenth_and_at_most_five():
     found = [choose_stragglers(CODES["binary"], None, n, "s") for n in (1, 2, 11, 50, 51, 5000)]
     assert found == [0, 1, 2, 5, 5, 5]

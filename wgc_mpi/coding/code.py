@@ -58,6 +58,11 @@ class GradientCode:
         self.holders = self._place()
         self.coefficients = np.broadcast_to(self._copy_coefficients(), self.holders.shape)
 
+    @classmethod
+    def fitting_partitions(cls, workers: int, stragglers: int) -> int:
+        """A k with which the code is at its best."""
+        return workers * cls.pieces_a_share
+
     def rebuilt(self, workers: int, stragglers: int, hosts: Array) -> Self:
         """The same partitions on other workers."""
         return type(self)(workers, self.partitions, stragglers, hosts)

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from wgc_mpi.coding.code import Decoding, GradientCode
-from wgc_mpi.coding.hosts import keep_apart
+from wgc_mpi.coding.hosts import keep_apart, swap_apart
 from wgc_mpi.rows import Array
 
 _DEGREE = 3
@@ -33,14 +33,19 @@ class Expander(GradientCode):
         if len(replied) <= _MOST_DENSE:
             matrix = np.zeros((len(roots), len(replied)))
             matrix[entries] = roots[equation]
-            return self._check(replied, np.linalg.lstsq(matrix, roots, rcond=None)[0])[0]
+            return self._unshrunk(replied, np.linalg.lstsq(matrix, roots, rcond=None)[0])
 
         from scipy.sparse import csr_array
         from scipy.sparse.linalg import lsqr
 
         sparse = csr_array((roots[equation], entries), (len(roots), len(replied)))
         solution = lsqr(sparse, roots, atol=1e-9, btol=1e-9, iter_lim=_MOST_ITERATIONS)[0]
-        return self._check(replied, solution)[0]
+        return self._unshrunk(replied, solution)
+
+    def _unshrunk(self, replied: Array, multipliers: Array) -> Decoding:
+        """Least squares leaves the mean of a @ B below 1, which would understate the loss."""
+        mean = multipliers @ self.held[replied] / self.partitions
+        return self._check(replied, multipliers / mean)[0]
 
     @cached_property
     def _graph(self) -> Array:
@@ -48,7 +53,8 @@ class Expander(GradientCode):
         runs, degree = min(self.workers, self.partitions), min(_DEGREE, self.stragglers + 1)
         rng = np.random.default_rng(0)
         ends = np.concatenate([rng.permutation(self.workers) for _ in range(degree)])
-        return keep_apart(ends[: runs * degree].reshape(degree, runs).T, self.hosts)
+        graph = ends[: runs * degree].reshape(degree, runs).T
+        return keep_apart(swap_apart(graph, self.hosts, rng), self.hosts)
 
     def _place(self) -> Array:
         return self._graph[self._deal(len(self._graph))]

@@ -18,13 +18,28 @@ def interleave(hosts: Array) -> Array:
     return by_host(hosts)[np.argsort(rows, kind="stable")]
 
 
+def swap_apart(holders: Array, hosts: Array, rng: np.random.Generator) -> Array:
+    """As far as swaps between partitions can do it, which leave every worker's load as it is."""
+    holders = holders.copy()
+    for copy in range(1, holders.shape[1]):
+        places, column = _places(hosts, copy), holders[:, copy]
+        taken = places[holders[:, :copy]]
+        for j in range(len(holders)):
+            if places[column[j]] in taken[j]:
+                fits = (taken != places[column[j]]).all(axis=1) & ~np.isin(places[column], taken[j])
+                if fits.any():
+                    other = rng.choice(np.flatnonzero(fits))
+                    column[[j, other]] = column[[other, j]]
+    return holders
+
+
 def keep_apart(holders: Array, hosts: Array) -> Array:
     """Move each copy that meets an earlier one on a worker or a host to the least loaded other."""
     holders, workers = holders.copy(), len(hosts)
     loads = np.bincount(holders.ravel(), minlength=workers)
-    most, host_count = MOST_IMBALANCE * loads.max(), len(np.unique(hosts))
+    most = MOST_IMBALANCE * loads.max()
     for copy in range(1, holders.shape[1]):
-        places = hosts if copy < host_count else np.arange(workers)
+        places = _places(hosts, copy)
         taken = places[holders[:, :copy]]
         clashes = np.flatnonzero((taken == places[holders[:, copy], None]).any(axis=1))
         loads -= np.bincount(holders[clashes, copy], minlength=workers)
@@ -36,3 +51,8 @@ def keep_apart(holders: Array, hosts: Array) -> Array:
             holders[j, copy] = chosen = costs.argmin()
             loads[chosen] += 1
     return holders
+
+
+def _places(hosts: Array, copy: int) -> Array:
+    """What this copy must not share with earlier ones: a host if there are enough, or a worker."""
+    return hosts if copy < len(np.unique(hosts)) else np.arange(len(hosts))

@@ -49,6 +49,10 @@ class Code(ABC):
 class OwnCode(GradientCode):
     code: Code
 
+    @classmethod
+    def fitting_partitions(cls, workers: int, stragglers: int) -> int:
+        return cls(workers, 1, stragglers)._matrix.shape[1]
+
     def decode(self, replied: Array) -> Decoding | None:
         if (found := self.code.decode(self._matrix, replied.copy())) is None:
             return None

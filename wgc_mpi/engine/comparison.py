@@ -98,7 +98,7 @@ def _check_counts(counts: dict[str, int], least: int) -> None:
 
 
 def _play(server: Server, scheme: Scheme, rounds: int, features: int, seed: int) -> Trial:
-    count = server.roster.count * scheme.code.pieces_a_share
+    count = scheme.code.fitting_partitions(server.roster.count, scheme.stragglers)
     gradients = np.random.default_rng(seed).standard_normal((count, features))
     server.place([partial(_given, gradient) for gradient in gradients], scheme)
     server.collect(partial(_given, None), _given)  # so that no round waits for the loading

@@ -31,7 +31,8 @@ def session(
             yield Server(local, threads, console)
         return
 
-    from wgc_mpi.engine.transports.mpi import MpiTransport, serve
+    from wgc_mpi.engine.transports.mpi.server_end import MpiTransport
+    from wgc_mpi.engine.transports.mpi.worker_end import serve
 
     private = comm.Dup()  # so that no message meets one of the caller's
     if private.rank:

@@ -5,6 +5,8 @@ rare, and near it every other step turns. So the steps end up as a power of the 
 -1/2 and -1, for which an unbiased gradient leads to the optimum of all rows.
 """
 
+from typing import Any
+
 import numpy as np
 
 from wgc_mpi.errors import WgcError
@@ -23,6 +25,7 @@ class StochasticDescent(GradientDescent):
         super().__init__(problem)
         assert problem.resampling is not None
         self._estimate, self._test_every = problem.resampling
+        self._unsettled: dict[str, Any] = {}
 
     def start(self, theta: Array) -> None:
         super().start(theta)
@@ -54,7 +57,12 @@ class StochasticDescent(GradientDescent):
 
     def settle(self) -> None:
         if not self.is_exact:
-            self.point, self.is_exact = self._evaluate(self.point.theta), True
+            state, self.point = self.state(), self._evaluate(self.point.theta)
+            self._unsettled, self.is_exact = state, True
+
+    def state(self) -> dict[str, Any]:
+        """A resume goes on as though the run had not been ended."""
+        return self._unsettled or super().state()
 
 
 class StochasticNesterov(StochasticDescent):

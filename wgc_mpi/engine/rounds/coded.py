@@ -33,7 +33,7 @@ class CodedRound(Round):
         self._have += len(replies.workers)
 
     def advance(self, now: float) -> bool:
-        code, have, needed = self._code, self._have, self._code.needed
+        have, needed = self._have, self._code.needed
         self.deadline = self._lost_at
         if have > self._tried and (have >= self._least or self._misses_only_hosts(now)):
             started = time.perf_counter()
@@ -42,30 +42,24 @@ class CodedRound(Round):
             if is_decoded:
                 return True
             self._tried = have
-            if self._lost_at == math.inf and (have >= needed or self._could_go_uncoded(now)):
+            if self._lost_at == math.inf and (have >= needed or self._misses_only_hosts(now)):
                 # One more reply usually mends bad conditioning, but all the others may be asleep.
                 self.deadline = self._lost_at = now + (now - self.question.asked_at)
-        self.is_lost = now >= self._lost_at and (code.exact or have == code.workers)
-        if now >= self.deadline:
-            self.deadline = math.inf
+        self.is_lost = now >= self._lost_at
         return False
 
     def _misses_only_hosts(self, now: float) -> bool:
-        """Whether the round waits for s hosts at most, whose partitions may all have copies."""
+        """Whether the round waits for s hosts at most, whose partitions all have copies."""
         code = self._code
-        if not (code.spans_hosts and code.exact):
+        if not code.spans_hosts:
             return False
         drags_at = self.drags_at(self._arrivals[-1].arrived_at, 0)
         if self._have < self._asked and now < drags_at:
             self.deadline = drags_at
             return False
-        return len(np.unique(np.delete(code.hosts, self._replied()))) <= code.stragglers
-
-    def _could_go_uncoded(self, now: float) -> bool:
-        return self._misses_only_hosts(now) and self._code.covers(self._replied())
-
-    def _replied(self) -> Array:
-        return self.question.lineup.row_of[_joined(self._arrivals).workers]
+        replied = self.question.lineup.row_of[_joined(self._arrivals).workers]
+        hosts = np.unique(np.delete(code.hosts, replied))
+        return len(hosts) <= code.stragglers and code.covers(replied)
 
     def _try(self, count: int) -> bool:
         lineup, replies = self.question.lineup, _joined(self._arrivals)

@@ -1,0 +1,124 @@
+"""A worker's link to rank 0."""
+
+import os
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from wgc_mpi.engine import launcher
+from wgc_mpi.engine.backoff import SPIN_SECONDS, pause
+from wgc_mpi.engine.protocol import REPLY_HEADER, Message, Repeat
+from wgc_mpi.engine.transports.envelopes import ENVELOPE, FIRST_CAPACITY, Envelopes
+from wgc_mpi.engine.transports.mpi.world import GREETING, MPI, NAME_BYTES, ORDER, REPLY
+from wgc_mpi.engine.worker import Worker
+from wgc_mpi.errors import ServerLost
+from wgc_mpi.native import compiled
+
+_EAGER_TESTS = (None,) * 50  # so many tests run back to back, with no Python in between
+
+
+def serve(comm: MPI.Intracomm, threads: int, residents: Sequence[object] = ()) -> Any:
+    """Be a worker until dismissed, and return the server's farewell."""
+    try:
+        link = _Link(comm, Envelopes(residents))
+        advance, send = Worker(comm.rank, link, threads).run().__next__, link.send
+        while True:
+            if (step := advance()) is None:
+                continue
+            if isinstance(step, tuple):
+                send(*step)
+            else:
+                time.sleep(step)
+    except StopIteration as end:
+        link.close()
+        return end.value
+    except MPI.Exception as error:
+        raise ServerLost(f"lost rank 0: {error}") from error
+
+
+class _Link:
+    """A worker's end: see `protocol.Link`."""
+
+    work_seconds = 0.0
+    now = staticmethod(time.monotonic)
+
+    def __init__(self, comm: MPI.Intracomm, envelopes: Envelopes) -> None:
+        self._comm, self._envelopes = comm, envelopes
+        self._server_pid, self._checked_at = 0, time.monotonic()
+        self._capacity = FIRST_CAPACITY  # of the server's inbox
+        self._wait(comm.Isend(MPI.Get_processor_name().encode()[:NAME_BYTES], 0, GREETING))
+        self._wait(comm.Irecv(greeting := np.empty(2), 0, GREETING))
+        if greeting[1] and greeting[1] == launcher.process_table_id():
+            self._server_pid = int(greeting[0])
+        self._open_mailbox(FIRST_CAPACITY)
+        self._is_expecting = False
+        self._last_result: memoryview | None = None  # whose memory the persistent send reads
+        self._result_send = MPI.Prequest()
+
+    def has_order(self) -> bool:
+        if not self._is_expecting:
+            self._next.Start()
+            self._is_expecting = True
+        return self._next.Test()
+
+    def receive(self) -> Message:
+        """Wait for the next order."""
+        request, order = self._next, self._mailbox
+        if not self.has_order():
+            self._wait(request)
+        self._is_expecting = False
+        self._wait(self._result_send)
+        if order[0] != ENVELOPE:
+            return order, None
+        sealed = bytearray(int(order[2]))
+        self._wait(self._comm.Irecv(sealed, 0, ORDER))
+        order, attachment = self._envelopes.open(sealed)
+        if len(order) > len(self._mailbox):
+            request.Free()
+            self._open_mailbox(len(order))
+        return order, attachment
+
+    def send(self, reply: memoryview, attachment: object) -> None:
+        if reply is self._last_result and attachment is None:
+            self._result_send.Start()  # its memory stays as it is until the next order
+        elif attachment is not None or len(reply) > self._capacity:
+            self._capacity = max(self._capacity, len(reply))
+            for message in self._envelopes.seal(reply, attachment):
+                self._wait(self._comm.Isend(message, 0, REPLY))
+        elif len(reply) == REPLY_HEADER:
+            self._wait(self._comm.Isend(reply, 0, REPLY))
+        else:
+            if self._result_send:
+                self._result_send.Free()
+            self._last_result, self._result_send = reply, self._comm.Send_init(reply, 0, REPLY)
+            self.send(reply, None)
+
+    def repeat(self, how: Repeat) -> None:
+        if compiled and how.reply is self._last_result and not self._is_expecting:
+            receive, send, self._is_expecting = self._next, self._result_send, True
+            link = receive.Start, receive.Test, send.Start, send.Test, self._mailbox
+            arguments: tuple[Any, ...] = *link, *how, SPIN_SECONDS
+            compiled.repeat_sum(*arguments)
+
+    def close(self) -> None:
+        for request in filter(None, (self._next, self._result_send)):
+            request.Free()
+
+    def _open_mailbox(self, length: int) -> None:
+        self._mailbox = np.empty(length).data
+        self._next = self._comm.Recv_init(self._mailbox, 0, ORDER)
+
+    def _wait(self, request: MPI.Request) -> None:
+        if any(map(request.Test, _EAGER_TESTS)):
+            return
+        started = time.monotonic()
+        while not request.Test():
+            now = time.monotonic()
+            pause(now - started)
+            if self._server_pid and now - max(started, self._checked_at) > 1:
+                # ULFM's notice of a death does not always arrive when others died before.
+                self._checked_at = now
+                if not os.path.exists(f"/proc/{self._server_pid}"):
+                    raise ServerLost("lost rank 0: its process has ended")
