@@ -1,12 +1,12 @@
 """What all codes have in common."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from wgc_mpi.native.replies import miss_of_decoding
 from wgc_mpi.rows import Array
 
 WORST_ERROR = 1e-11  # of an exact code's decoding; nothing above this reaches the optimizer
@@ -133,11 +133,12 @@ class GradientCode:
 
     def _check(self, replied: Array, multipliers: Array) -> tuple[Decoding, float]:
         """The decoding with its residual, and the error that it may bring into a sum."""
-        everyone = np.zeros(self.workers, np.result_type(multipliers, self.coefficients))
-        everyone[replied] = multipliers
-        terms, ones = everyone[self.holders] * self.coefficients, np.ones(self.holders.shape[1])
-        misses = np.abs(terms @ ones - 1)
-        residual, bound = float(misses.max()), math.sqrt(misses @ misses / len(misses))
+        residual, bound, size = miss_of_decoding(*self._by_copy, self.workers, replied, multipliers)
         # Large terms that cancel also magnify the rounding errors in the replies.
-        error = residual + _EPSILON * (np.abs(terms) @ ones).max()
-        return Decoding(multipliers, residual, bound), error
+        return Decoding(multipliers, residual, bound), residual + _EPSILON * size
+
+    @cached_property
+    def _by_copy(self) -> tuple[Array, Array]:
+        return np.array(self.holders, np.int64, order="C"), np.array(
+            self.coefficients, complex, order="C"
+        )

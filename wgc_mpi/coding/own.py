@@ -58,8 +58,7 @@ class OwnCode(GradientCode):
             return None
         wanted = f"a number for each of the {len(replied)} replies"
         multipliers = self._numbers(found, "decode", wanted, lambda a: a.shape == replied.shape)
-        with np.errstate(all="ignore"):
-            decoding, error = self._check(replied, multipliers)
+        decoding, error = self._check(replied, multipliers)
         is_sound = error <= WORST_ERROR if self.exact else decoding.error_bound < 1
         return decoding if is_sound else None
 

@@ -28,7 +28,7 @@ class ReedSolomon(GradientCode):
             with np.errstate(all="ignore"):
                 if (multipliers := method(replied)) is None:
                     continue
-                decoding, error = self._check(replied, multipliers)
+            decoding, error = self._check(replied, multipliers)
             if error <= least_error:
                 best, least_error = decoding, error
             if least_error <= _GOOD_ERROR:
@@ -67,12 +67,12 @@ class ReedSolomon(GradientCode):
     def _interpolate(self, replied: Array) -> Array | None:
         if len(replied) < self.needed:
             return None
-        if np.isrealobj(self.coefficients):
+        if self.coefficients.dtype.kind != "c":
             return np.full(len(replied), 1 / len(replied) if self.stragglers else 1.0)
-        absent = np.ones(self.workers, bool)
-        absent[replied] = False
-        gaps = replied[:, None] - np.flatnonzero(absent)
-        return self._factors[gaps].prod(axis=1) / self.workers
+        is_present = np.zeros(self.workers, bool)
+        is_present[replied] = True
+        gaps = replied - (~is_present).nonzero()[0][:, None]
+        return np.multiply.reduce(self._factors[gaps], initial=1 / self.workers)
 
     def _least_squares(self, replied: Array) -> Array | None:
         # The placement repeats, and with it the columns of B.

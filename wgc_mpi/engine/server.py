@@ -178,38 +178,41 @@ class Server:
 
     def _sort_out(self, replies: Replies, round_: Round) -> None:
         """Pass this round's replies to it, drop late ones, and give their senders new work."""
-        round_id, count = round_.question.round_id, len(replies.workers)
         kinds, rounds = replies.headers[:, KIND], replies.headers[:, ROUND]
-        listed = kinds.tolist()
-        if count and listed.count(protocol.RESULT) == rounds.tolist().count(round_id) == count:
-            round_.accept(replies)
-            return
-        is_current, is_result = rounds == round_id, kinds == protocol.RESULT
-        if protocol.FAILED in listed:
-            for worker in replies.workers[
-                (kinds == protocol.FAILED) & (is_current | (rounds == 0))
-            ]:
-                raise replies.attachments[worker].error
-        if len((answers := replies.where(is_current & is_result)).workers):
-            round_.accept(answers)
-        if min(listed, default=protocol.RESULT) < protocol.FIRST_FINAL_KIND:
-            round_.note(replies.where(is_current & (kinds < protocol.FIRST_FINAL_KIND)))
-        is_free = ~is_current & (kinds >= protocol.FIRST_FINAL_KIND)
-        if len(free := replies.workers[is_free]):
-            late = free[(kinds != protocol.READY)[is_free]]
+        if kinds.tolist().count(protocol.RESULT) < len(kinds):
+            replies = self._sort_out_notes(replies, round_)
+            rounds = replies.headers[:, ROUND]
+        current = rounds.tolist().count(round_id := round_.question.round_id)
+        if current < len(rounds):
+            late = replies.workers[is_late := rounds != round_id]
             seconds = replies.arrived_at - self.roster.ordered_at[late]
             round_.record.late.update(zip(late.tolist(), seconds.tolist(), strict=True))
-            self._employ(free[self._lineup.row_of[free] >= 0], round_)
+            self._employ(late, round_)
+            replies = replies.where(~is_late) if current else replies
+        if current:
+            round_.accept(replies)
+
+    def _sort_out_notes(self, replies: Replies, round_: Round) -> Replies:
+        """Act on failures, notes and ends of loading, and return the replies that end tasks."""
+        kinds, rounds = replies.headers[:, KIND], replies.headers[:, ROUND]
+        is_current = rounds == round_.question.round_id
+        for worker in replies.workers[(kinds == protocol.FAILED) & (is_current | (rounds == 0))]:
+            raise replies.attachments[worker].error
+        if len((notes := replies.where(is_current & (kinds < protocol.FIRST_FINAL_KIND))).workers):
+            round_.note(notes)
+        if len(ready := replies.workers[kinds == protocol.READY]):
+            self._employ(ready, round_)
+        return replies.where(kinds > protocol.READY)
 
     def _employ(self, workers: Array, round_: Round) -> None:
-        if not (is_assigned := self._is_assigned[workers]).all():
-            self._assign(workers[~is_assigned])
+        if False in (is_assigned := self._is_assigned[workers]).tolist():
+            self._assign(workers[~is_assigned & (self._lineup.row_of[workers] >= 0)])
             workers = workers[is_assigned]
         if len(workers):
             round_.employ(workers, self.now())
 
     def _give(self, workers: Array, order: memoryview) -> None:
-        if (has_query := self._has_query[workers]).all():
+        if False not in (has_query := self._has_query[workers].tolist()):
             self.roster.order(workers, order)
             return
         query, shares = self._query, self._lineup.code.shares

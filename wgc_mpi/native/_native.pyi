@@ -70,6 +70,9 @@ def add_rows(
 def add_replies(
     table: Array, stride: int, offset: int, rows: Array, factors: Array, out: Array, /
 ) -> None: ...
+def miss_of_decoding(
+    holders: Array, coefficients: Array, copies: int, replied: Array, a: Array, workers: int, /
+) -> tuple[float, float, float]: ...
 def join_numbers(values: Array, decimals: int, /) -> str: ...
 def repeat_sum(
     start_receive: Callable,

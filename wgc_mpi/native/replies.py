@@ -17,6 +17,27 @@ def add_replies(table: Array, offset: int, rows: Array, factors: Array, out: Arr
                 out += factor * table[row, offset + part * len(out) :][: len(out)]
 
 
+def miss_of_decoding(
+    holders: Array, coefficients: Array, workers: int, replied: Array, multipliers: Array
+) -> tuple[float, float, float]:
+    """Of a @ B - 1, the largest entry and the root mean square; and the largest of |a| @ |B|.
+
+    B is given as in a code, with complex coefficients.
+    """
+    if compiled:
+        a, rows = (
+            np.ascontiguousarray(multipliers, complex),
+            np.ascontiguousarray(replied, np.int64),
+        )
+        return compiled.miss_of_decoding(holders, coefficients, holders.shape[1], rows, a, workers)
+    everyone = np.zeros(workers, complex)
+    everyone[replied] = multipliers
+    with np.errstate(all="ignore"):
+        terms = everyone[holders] * coefficients
+        misses = np.abs(terms.sum(axis=1) - 1)
+        return misses.max(), np.sqrt(np.mean(misses**2)), np.abs(terms).sum(axis=1).max()
+
+
 def join_numbers(values: Array, decimals: int) -> str:
     """With spaces between them. None may be negative."""
     if compiled:

@@ -39,7 +39,7 @@ class RoundRecord:
     @property
     def compute_seconds(self) -> float:
         """Of the busiest worker whose reply was used."""
-        return float(self.replied.compute_seconds.max(initial=0))
+        return max(self.replied.compute_seconds.tolist(), default=0.0)
 
 
 class Question(NamedTuple):

@@ -19,8 +19,8 @@ from wgc_mpi.rows import Array
 _NOTES_A_SHARE = 4  # with fewer, the server cannot tell a slow worker from one that began late
 # In the usual time for a piece: by how much help must be sooner than the owner, for a piece that is
 # to do and for one that is done; and how far past a perfect balance a piece may be left to come.
-_LEAST_GAIN, _LEAST_GAIN_IF_DONE, _SLACK = 0.2, 1.5, 0.75
-_LOOKS_A_PIECE = 8
+_LEAST_GAIN, _LEAST_GAIN_IF_DONE, _SLACK = 0.2, 1.5, 0.5
+_LOOKS_A_PIECE, _MOST_LOOKS_A_PIECE = 8, 64  # the latter while replies come in
 _LEAST_LOOK_SECONDS = 2e-4
 _LEAST_LEARNED_SECONDS = 1e-3  # of the slowest's computing; below it, no help would come in time
 
@@ -95,11 +95,13 @@ class StealingRound(Round):
         self.deadline = math.inf if doubts_all else drags_at
         if doubts_all or self._unbegun or self._paces.has_laggards:
             usual = self._usual_pace()
-            if now >= self._looked_at + usual / _LOOKS_A_PIECE:
+            if now >= self._looked_at + usual / _MOST_LOOKS_A_PIECE:
                 self._looked_at = now
                 self._share_out(now, usual, doubts_all)
             pause = max(_LEAST_LOOK_SECONDS, (now - self._last_arrival) / 16)
-            self.deadline = self._looked_at + max(usual / _LOOKS_A_PIECE, pause)
+            is_behind = self._last_arrival > self._looked_at
+            looks = _MOST_LOOKS_A_PIECE if is_behind else _LOOKS_A_PIECE
+            self.deadline = self._looked_at + max(usual / looks, pause)
         return False
 
     def _begin(self, workers: Array, runs: Array, order: memoryview, now: float) -> None:

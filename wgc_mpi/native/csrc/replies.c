@@ -38,6 +38,49 @@ static PyObject *add_replies(PyObject *Py_UNUSED(module), PyObject *args)
     return finish(view, 4, fits);
 }
 
+static PyObject *miss_of_decoding(PyObject *Py_UNUSED(module), PyObject *args)
+{
+    Py_buffer view[4];
+    Py_ssize_t copies, workers;
+    if (!PyArg_ParseTuple(args, "y*y*ny*y*n", &view[0], &view[1], &copies, &view[2], &view[3],
+                          &workers))
+        return NULL;
+    const int64_t *holders = view[0].buf, *replied = view[2].buf;
+    const Py_complex *coefficients = view[1].buf, *multipliers = view[3].buf;
+    const ptrdiff_t entries = view[0].len / 8, count = view[2].len / 8;
+    Py_complex *everyone = workers > 0 ? calloc(workers, sizeof(Py_complex)) : NULL;
+    int fits = everyone && copies > 0 && entries % copies == 0 && view[1].len == 16 * entries &&
+               view[3].len == 16 * count;
+    for (ptrdiff_t i = 0; fits && i < count; i++)
+        if ((fits = replied[i] >= 0 && replied[i] < workers))
+            everyone[replied[i]] = multipliers[i];
+    double worst = 0, squares = 0, largest = 0;
+    for (ptrdiff_t first = 0; fits && first < entries; first += copies) {
+        double real = -1, imaginary = 0, size = 0;
+        for (ptrdiff_t i = first; i < first + copies; i++) {
+            if (!(fits = holders[i] >= 0 && holders[i] < workers))
+                break;
+            const Py_complex a = everyone[holders[i]], b = coefficients[i];
+            const double x = a.real * b.real - a.imag * b.imag;
+            const double y = a.real * b.imag + a.imag * b.real;
+            real += x;
+            imaginary += y;
+            size += sqrt(x * x + y * y);
+        }
+        const double square = real * real + imaginary * imaginary;
+        squares += square;
+        worst = square > worst ? square : worst;
+        largest = size > largest ? size : largest;
+    }
+    free(everyone);
+    PyObject *none = finish(view, 4, fits);
+    if (!none)
+        return NULL;
+    Py_DECREF(none);
+    worst = isnan(squares) ? squares : worst;
+    return Py_BuildValue("ddd", sqrt(worst), sqrt(squares * copies / entries), largest);
+}
+
 static PyObject *join_numbers(PyObject *Py_UNUSED(module), PyObject *args)
 {
     Py_buffer view;
@@ -74,6 +117,7 @@ static PyObject *join_numbers(PyObject *Py_UNUSED(module), PyObject *args)
 
 PyMethodDef reply_methods[] = {
     {"add_replies", add_replies, METH_VARARGS, NULL},
+    {"miss_of_decoding", miss_of_decoding, METH_VARARGS, NULL},
     {"join_numbers", join_numbers, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };
