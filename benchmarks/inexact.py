@@ -3,10 +3,11 @@
 A simulated cluster of 32 workers, with rank 0's real time and a modelled network. Least squares on
 64000 x 50 Student-t rows, of which a worker's share takes a second. `expander` and its rivals run
 Nesterov's method under generated traces, and `--resample` and its rivals run without stragglers.
-A gap counts once a run stays within it. Seconds are the median of three seeds.
+A gap counts once a run stays within it. Sampled runs give the median of three seeds.
 """
 
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 
@@ -14,8 +15,8 @@ from benchmarks.harness import run_benchmark
 from tests.traces import generated_trace
 from tests.transports import train_on
 from wgc_mpi import prepare_arrays
-from wgc_mpi.engine.protocol import ORDER_HEADER
 from wgc_mpi.engine.transports.simulated import FAST_NETWORK, SimulatedTransport
+from wgc_mpi.solvers.referee import Referee
 
 GAPS = (1e-2, 1e-3, 1e-4, 1e-6)
 CODES = (("uncoded", 0), ("staggered", 2), ("reed-solomon", 4), ("ignore", 4), ("expander", 4))
@@ -42,17 +43,18 @@ SAMPLERS = {
 }
 
 
-class Recording(SimulatedTransport):
-    """Keeps the time and the coefficients of each round."""
+def trajectory(problem, run, transport, **settings):
+    """After each step: the time, and the coefficients that the run would end with."""
+    seen, verdict = [], Referee.verdict
 
-    def __init__(self, *arguments):
-        super().__init__(*arguments)
-        self.rounds = {}
+    def look(referee):
+        solver = referee._solver
+        seen.append((transport.now(), getattr(solver, "mean", solver.point.theta).ravel()))
+        return verdict(referee)
 
-    def send(self, workers, order, attachment=None):
-        if order[1] > 0 and order[1] not in self.rounds:
-            self.rounds[order[1]] = self.now(), np.array(order[ORDER_HEADER:])
-        super().send(workers, order, attachment)
+    with mock.patch.object(Referee, "verdict", look):
+        train_on(transport, problem.folder, run, **settings)
+    return zip(*seen, strict=True)
 
 
 class Regression:
@@ -73,9 +75,9 @@ class Regression:
 def race(problem, run, workers, costs, seeds, settings):
     times, last_gaps = [], []
     for seed in range(seeds):
-        transport = Recording(workers, costs)
-        train_on(transport, problem.folder, run, seed=seed, **settings)
-        moments, thetas = zip(*transport.rounds.values(), strict=True)
+        moments, thetas = trajectory(
+            problem, run, SimulatedTransport(workers, costs), seed=seed, **settings
+        )
         worst_after = np.maximum.accumulate([problem.gap(theta) for theta in thetas[::-1]])[::-1]
         times.append([np.append(moments, np.inf)[(worst_after > gap).sum()] for gap in GAPS])
         last_gaps.append(worst_after[-1])
