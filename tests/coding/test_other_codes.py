@@ -40,7 +40,11 @@ def test_binary_decodes_every_survivor_set_with_zeros_and_ones(n):
 def test_binary_decodes_early_from_any_replica_of_each_run():
     code = Binary(9, 9, 2)
     assert code.decode(np.array([0, 4, 8])).multipliers.tolist() == [1, 1, 1]
-    assert code.decode(np.array([0, 1, 3, 4, 6, 7])) is None
+    assert code.decode(np.array([0, 1, 2, 3, 4, 5])) is None
+
+
+def test_binary_gives_extra_work_to_few_where_s_plus_one_does_not_divide_n():
+    assert np.bincount(Binary(50, 50, 2).held).tolist() == [0, 0, 2, 46, 2]
 
 
 def test_uncoded_needs_everyone_and_ignore_rescales():

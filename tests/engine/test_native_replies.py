@@ -29,3 +29,13 @@ def test_the_servers_loops(monkeypatch):
         assert replies.join_numbers(np.array([0, 0.0123, 99.9996]), 3) == "0.000 0.012 100.000"
         assert replies.join_numbers(np.array([7, 120]), 0) == "7 120"
         monkeypatch.setattr(replies, "compiled", None)
+
+
+def test_replies_are_added_one_after_the_other():
+    rng = np.random.default_rng(0)
+    table, rows = (
+        rng.normal(size=(21, 9)) * 10.0 ** rng.integers(-8, 8, (21, 1)),
+        rng.permutation(21),
+    )
+    replies.add_replies(table, 0, rows, np.ones(21), total := np.zeros(9))
+    assert total.tolist() == sum(table[rows]).tolist()

@@ -1,8 +1,8 @@
 """Fractional repetition: 0/1 coefficients, real messages and no conditioning to worry about.
 
-The workers form clusters of at least s + 1, and each cluster has a run of the partitions. It falls
-into s + 1 replicas that each hold the whole run, so s stragglers leave one replica whole. A replica
-is one worker, or several where s + 1 does not divide n.
+A cluster of workers has a run of the partitions, and falls into s + 1 replicas that each hold all of
+it, in shorter runs. So s stragglers leave one replica whole. One cluster of everyone has the most
+even loads. Where workers share hosts, many small clusters keep each host to one replica of each.
 """
 
 from functools import cached_property
@@ -18,22 +18,41 @@ class Binary(GradientCode):
     name = "binary"
 
     def decode(self, replied: Array) -> Decoding | None:
-        """Add up the first whole replica of each cluster."""
+        """Add up the first whole replica of each cluster, or else runs of different replicas."""
         replica_of, is_missing = self._replica_of, self.held > 0
         is_missing[replied] = False
         is_whole = np.ones((len(self._clusters), self.stragglers + 1), bool)
         is_whole.flat[replica_of[is_missing]] = False
         if not is_whole.any(axis=1).all():
-            return None
+            return self._chain(replied)
         cluster, replica = np.divmod(replica_of[replied], self.stragglers + 1)
         return Decoding((is_whole.argmax(axis=1)[cluster] == replica).astype(float))
 
+    def _chain(self, replied: Array) -> Decoding | None:
+        held = [(self.shares[worker].partitions, reply) for reply, worker in enumerate(replied)]
+        runs = sorted(
+            (int(own.min()), int(own.max()) + 1, reply) for own, reply in held if len(own)
+        )
+        reached_by: dict[int, tuple[int, int]] = {0: (0, 0)}
+        for start, stop, reply in runs:
+            if start in reached_by:
+                reached_by.setdefault(stop, (start, reply))
+        if self.partitions not in reached_by:
+            return None
+        multipliers, end = np.zeros(len(replied)), self.partitions
+        while end:
+            end, reply = reached_by[end]
+            multipliers[reply] = 1
+        return Decoding(multipliers)
+
     @cached_property
     def _clusters(self) -> list[list[Array]]:
-        """There are fewer if that gives each a worker outside the largest host."""
-        count = self.workers // (self.stragglers + 1)
-        outside = self.workers - np.bincount(self.hosts).max()
-        if self.stragglers and outside < count <= MOST_IMBALANCE * outside:
+        copies, largest = self.stragglers + 1, np.bincount(self.hosts).max()
+        if copies == 1 or largest in (1, self.workers):
+            return [[np.arange(first, self.workers, copies) for first in range(copies)]]
+        # There are fewer if that gives each a worker outside the largest host.
+        count, outside = self.workers // copies, self.workers - largest
+        if outside < count <= MOST_IMBALANCE * outside:
             count = outside
         workers = by_host(self.hosts)
         return [self._replicas(workers[first::count]) for first in range(count)]

@@ -5,12 +5,19 @@
 #include <stdint.h>
 
 #define CACHED_ENTRIES 4096
+#define STREAMS 8
 #define WIDEST_NUMBER 24
 
-static void add_scaled(double *restrict out, const double *restrict in, double factor, ptrdiff_t n)
+/* Replies come from main memory, which gives several streams as fast as one. */
+static inline void add_streams(double *restrict out, const double *const *in, const double *factors,
+                               int streams, ptrdiff_t length)
 {
-    for (ptrdiff_t i = 0; i < n; i++)
-        out[i] += factor * in[i];
+    for (ptrdiff_t i = 0; i < length; i++) {
+        double total = out[i];
+        for (int stream = 0; stream < streams; stream++)
+            total += factors[stream] * in[stream][i];
+        out[i] = total;
+    }
 }
 
 static PyObject *add_replies(PyObject *Py_UNUSED(module), PyObject *args)
@@ -30,10 +37,17 @@ static PyObject *add_replies(PyObject *Py_UNUSED(module), PyObject *args)
         fits = rows[i] >= 0 && rows[i] < view[0].len / 8 / stride;
     for (ptrdiff_t first = 0; fits && first < size; first += CACHED_ENTRIES) {
         const ptrdiff_t length = size - first < CACHED_ENTRIES ? size - first : CACHED_ENTRIES;
-        for (ptrdiff_t i = 0; i < count; i++)
-            for (ptrdiff_t part = 0; part < parts; part++)
-                add_scaled(out + first, table + rows[i] * stride + offset + part * size + first,
-                           factors[i * parts + part], length);
+        for (ptrdiff_t term = 0; term < count * parts;) {
+            const int streams = term + STREAMS <= count * parts ? STREAMS : 1;
+            const double *in[STREAMS];
+            for (ptrdiff_t i = term; i < term + streams; i++)
+                in[i - term] = table + rows[i / parts] * stride + offset + i % parts * size + first;
+            if (streams == STREAMS)
+                add_streams(out + first, in, factors + term, STREAMS, length);
+            else
+                add_streams(out + first, in, factors + term, 1, length);
+            term += streams;
+        }
     }
     return finish(view, 4, fits);
 }
