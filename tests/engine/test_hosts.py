@@ -56,7 +56,8 @@ def test_once_mpirun_misses_a_host_it_ends_the_job_and_resume_goes_on(regression
         probes += ["--prtemca", f"oob_tcp_keepalive_{name}", 1]
     with job_with_a_cut_link(regression, tmp_path, 0.1, *ULFM, *probes) as job:
         job.wait(60)
-    assert "lost communication with a remote daemon" in job.output
+    # The words in which mpirun reports the loss vary.
+    assert "daemon" in job.output and not (tmp_path / "run" / "summary.json").exists(), job.output
     resumed = train_alone(regression, *STEPS, "--out", tmp_path / "run", "--resume")
     assert "resuming after" in resumed.output
     assert_undisturbed(regression, tmp_path)

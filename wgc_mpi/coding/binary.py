@@ -1,7 +1,7 @@
 """Fractional repetition: 0/1 coefficients, real messages and no conditioning to worry about.
 
-A cluster of workers has a run of the partitions, and falls into s + 1 replicas that each hold all of
-it, in shorter runs. So s stragglers leave one replica whole. One cluster of everyone has the most
+A cluster of workers has a run of the partitions, and falls into s + 1 replicas that each hold all
+of it, in shorter runs. So s stragglers leave one replica whole. One cluster of all has the most
 even loads. Where workers share hosts, many small clusters keep each host to one replica of each.
 """
 

@@ -51,6 +51,8 @@ class Worker:
         # Of an ADD: the first partition that is not in its sum, as last told, and where to stop.
         self._reached = self._told = self._limit = 0
         self._repeat: Repeat | None = None
+        # Not counted as computing: on a shared core, a look at the link gives way to other ranks.
+        self._link_seconds = 0.0
 
     def run(self) -> Generator[Step, None, Any]:
         """Answer orders until dismissed, and return the server's farewell."""
@@ -98,6 +100,7 @@ class Worker:
                     yield self._note(protocol.ALIVE, self._reached)
                     spoke_at, self._told = now, self._reached
                 looked_at = link.now()
+                self._link_seconds += looked_at - now
         return None
 
     def _answer(
@@ -168,7 +171,7 @@ class Worker:
     def _sum(self, kind: float, first: int, run: range | None) -> Iterator[Step]:
         """sum_j weight_j * g_j over a run, or else sum_j B[i, j] * weight_j * g_j."""
         link, subject = self._link, 0
-        started, summation = link.now(), self._summations.get(run) or self._bind(run)
+        started, summation = link.now() - self._link_seconds, self._summations.get(run) or self._bind(run)
         self._parts = 2 if run is None and np.iscomplexobj(self._assignment.coefficients) else 1
         if run is None:
             has_result = yield from self._encode(summation)
@@ -181,7 +184,7 @@ class Worker:
         elif is_undisturbed and (at_once := getattr(summation, "at_once", None)):
             (work, compute), arguments = at_once, (self._argument, self._payload)
             self._repeat = Repeat(self._reply, self._argument, kind, work, compute, arguments)
-        seconds, size = link.now() - started, len(self._payload)
+        seconds, size = max(link.now() - self._link_seconds - started, 0), len(self._payload)
         stamp_reply(
             self._reply, 0, protocol.RESULT, self._round, subject, seconds, self._work_done, size
         )
