@@ -82,6 +82,7 @@ class Worker:
         """Mind the link in the answer's pauses, and return the order that cut it short, if any."""
         link = self._link
         looked_at = spoke_at = link.now()
+        worked_at = spoke_at - self._link_seconds  # the same moment, in time spent computing
         self._reached = self._told = 0
         for step in answer:
             if step is not None:
@@ -94,11 +95,12 @@ class Worker:
                         yield self._note(protocol.GAVE_UP)
                         return message
                     self._limit = int(message[0][3])
-                has_news = self._told < self._reached < self._limit
-                gap = self._assignment.progress_seconds if has_news else self._heartbeat_seconds
-                if now - spoke_at > gap:
+                has_news = self._told < self._reached < self._limit and (
+                    now - self._link_seconds - worked_at > self._assignment.progress_seconds
+                )
+                if has_news or now - spoke_at > self._heartbeat_seconds:
                     yield self._note(protocol.ALIVE, self._reached)
-                    spoke_at, self._told = now, self._reached
+                    spoke_at, worked_at, self._told = now, now - self._link_seconds, self._reached
                 looked_at = link.now()
                 self._link_seconds += looked_at - now
         return None
