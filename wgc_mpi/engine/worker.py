@@ -173,7 +173,10 @@ class Worker:
     def _sum(self, kind: float, first: int, run: range | None) -> Iterator[Step]:
         """sum_j weight_j * g_j over a run, or else sum_j B[i, j] * weight_j * g_j."""
         link, subject = self._link, 0
-        started, summation = link.now() - self._link_seconds, self._summations.get(run) or self._bind(run)
+        started, summation = (
+            link.now() - self._link_seconds,
+            self._summations.get(run) or self._bind(run),
+        )
         self._parts = 2 if run is None and np.iscomplexobj(self._assignment.coefficients) else 1
         if run is None:
             has_result = yield from self._encode(summation)
