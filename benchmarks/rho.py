@@ -4,16 +4,17 @@ Once under a real mpirun, and once on the simulated transport, where each worker
 fast as this machine's and rank 0's code runs in real time. The 30 copies take 14 GB.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from benchmarks.harness import run_benchmark
 from benchmarks.plots import column, distinct
 from benchmarks.runs import iteration_seconds, logged
-from benchmarks.scaling import FAST_NETWORK
 from tests.mpi_jobs import TRAIN, read_summary, run_job
 from tests.transports import train_on
 from wgc_mpi import Settings, fit, prepare_arrays
-from wgc_mpi.engine.transports.simulated import Costs, SimulatedTransport
+from wgc_mpi.engine.transports.simulated import FAST_NETWORK, SimulatedTransport
 from wgc_mpi.reporting.canvas import BLUE, GREY, INK, VERMILION
 
 PARTS = {"compute": BLUE, "wait": GREY, "decode": VERMILION}
@@ -45,7 +46,7 @@ def measure(args):
     dataset = prepare_arrays(X, X[:, 0] > X[:, 1], args.scratch / "set", divide_by=255)
     one_core = Settings(step=1e-3, tol=0, max_iter=20, threads=1)
     alone = fit(dataset, one_core).summary["median_round_seconds"]
-    costs = Costs(alone / rows, **FAST_NETWORK)
+    costs = replace(FAST_NETWORK, row_seconds=alone / rows)
     real, simulated = [], []
     for rho in rhos:
         run = args.scratch / f"rho-{rho}"
