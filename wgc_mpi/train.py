@@ -87,11 +87,9 @@ def _train(args: argparse.Namespace, server: Server) -> None:
         context = Context(server, settings, folder, args.resume)
         summary = train(_open_dataset(args, context, folder), context).summary
         if summary["workers"] > 1 and server.console.style != "none":
-            from wgc_mpi.reporting.hint import LEAST_SAVING_SECONDS, faster_flags
+            from wgc_mpi.reporting.hint import faster_flags
 
-            if summary["train_seconds"] > LEAST_SAVING_SECONDS and (
-                hint := faster_flags(folder.path)
-            ):
+            if hint := faster_flags(folder.path, summary["train_seconds"]):
                 server.console.say(hint)
 
 

@@ -101,5 +101,7 @@ def main(world, folder, stragglers, rounds, turns):
             sleeps = {"slow_workers": stragglers, "slow_seconds": 20 * normal}
             play(scenario, sleeps, SCHEMES[:2] if turn == 0 else (), min(rounds, _FEWEST_ROUNDS))
             play(scenario, sleeps, SCHEMES[2:], rounds)
+    for _ in range(2 * turns):  # these two differ by less than the drift
+        play("none", {}, ("staggered", "uncoded"), rounds)
     play("pareto", {"delay": f"pareto:{uncoded},1.2"}, SCHEMES, rounds)  # its delays are seeded
     return runs

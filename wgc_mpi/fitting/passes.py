@@ -138,13 +138,8 @@ class Passes:
         return self._sample[1]
 
     def _costs(self) -> Costs:
-        """Of the cluster as it was started, so that a loss changes no step."""
-        cluster, schema, k = (
-            self._setup.cluster,
-            self._dataset.manifest.schema,
-            len(self._block_of),
-        )
-        code = cluster.scheme.code(cluster.workers, k, cluster.scheme.stragglers)
+        schema, k = self._dataset.manifest.schema, len(self._block_of)
+        code = self._setup.first_code(k)
         copies = 1 if code.steals_work else code.holders.shape[1]
         # Helpers' pieces wait for their turn beside the owners' sums.
         replies = (

@@ -23,8 +23,7 @@ def draw_factors(setup: Setup, plan: Plan, iteration: int) -> Array:
 
 def arrange_blocks(setup: Setup) -> Array:
     """The block for each partition. A stratum's share their holders, so all have as much to do."""
-    cluster, count = setup.cluster, setup.block_count
-    code = cluster.scheme.code(cluster.workers, count, cluster.scheme.stragglers)
+    code = setup.first_code(count := setup.block_count)
     workers = code.holders[:, :1] if code.steals_work else np.sort(code.holders)
     blocks = np.empty(count, np.intp)
     blocks[np.lexsort(workers.T)] = np.argsort(np.arange(count) % setup.partitions, kind="stable")

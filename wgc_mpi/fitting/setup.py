@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from wgc_mpi.coding.code import GradientCode
 from wgc_mpi.coding.own import find_code
 from wgc_mpi.dataset.dataset import Classes, Order
 from wgc_mpi.dataset.manifest import Manifest
@@ -110,6 +111,11 @@ class Setup:
             family = OwnFamily.of(custom_loss, manifest.target_range)
         family.check_targets(manifest.schema, manifest.target_range[0])
         return cls(cluster, manifest, family, partitions, earlier_optimizer)
+
+    def first_code(self, partitions: int) -> GradientCode:
+        """Of the cluster as it was started, whatever its hosts, so that a loss changes no step."""
+        scheme = self.cluster.scheme
+        return scheme.code(self.cluster.workers, partitions, scheme.stragglers)
 
     @property
     def given(self) -> Settings:

@@ -1,17 +1,20 @@
 """A run's last line, where its own timings show that other flags would be clearly faster."""
 
+import math
 from pathlib import Path
 
 from wgc_mpi.errors import InputError
 from wgc_mpi.reporting.advice import NoAdvice, advise, leanest_of_best
 from wgc_mpi.reporting.runs import load_run
 
-LEAST_SAVING_SECONDS = 0.1  # over the whole run
+_LEAST_SAVING_SECONDS = 0.1  # over the whole run
 _LEAST_SPEED_UP, _LEAST_ROUND_SAVING_SECONDS = 1.15, 2e-3
 _ROUNDS_READ, _ROUNDS_REPLAYED, _MOST_STRAGGLERS = 200, 60, 5
 
 
-def faster_flags(folder: Path) -> str | None:
+def faster_flags(folder: Path, train_seconds: float = math.inf) -> str | None:
+    if train_seconds <= _LEAST_SAVING_SECONDS:
+        return None
     try:
         run = load_run(folder, "", _ROUNDS_READ)
         advice = advise(run, _ROUNDS_REPLAYED, _MOST_STRAGGLERS)
@@ -26,7 +29,7 @@ def faster_flags(folder: Path) -> str | None:
     saving = now - best.seconds
     if now < _LEAST_SPEED_UP * best.seconds or saving < _LEAST_ROUND_SAVING_SECONDS:
         return None
-    if saving * len(run.history) < LEAST_SAVING_SECONDS:
+    if saving * len(run.history) < _LEAST_SAVING_SECONDS:
         return None
     return (
         f"by this run's timings, rounds would be about {now / best.seconds:.1f} times as fast with "

@@ -35,21 +35,28 @@ class CodedRound(Round):
     def advance(self, now: float) -> bool:
         have, needed = self._have, self._code.needed
         self.deadline = self._lost_at
-        if have > self._tried and (have >= self._least or self._misses_only_hosts(now)):
+        if have <= self._tried:
+            self.is_lost = now >= self._lost_at
+            return False
+        is_due = have >= needed or self._misses_only_hosts(now)
+        if is_due or have >= self._least:
             started = time.perf_counter()
             is_decoded = (self._tried < needed < have and self._try(needed)) or self._try(have)
             self.record.decode_seconds += time.perf_counter() - started
             if is_decoded:
                 return True
             self._tried = have
-            if self._lost_at == math.inf and (have >= needed or self._misses_only_hosts(now)):
+            if self._lost_at == math.inf and is_due:
                 # One more reply usually mends bad conditioning, but all the others may be asleep.
                 self.deadline = self._lost_at = now + (now - self.question.asked_at)
         self.is_lost = now >= self._lost_at
         return False
 
     def _misses_only_hosts(self, now: float) -> bool:
-        """Whether the round waits for s hosts at most, whose partitions all have copies."""
+        """Whether the round waits for s hosts at most, whose partitions all have copies.
+
+        That counts only once the round drags, so until then the deadline is set to that moment.
+        """
         code = self._code
         if not code.spans_hosts:
             return False

@@ -10,6 +10,7 @@ from wgc_mpi.rows import Array
 _MEMORY = 0.7  # the weight of a worker's past rounds against its last one
 _MOST_SLOWNESS = 3.0  # that one round can show, so that a single bad one is soon forgotten
 LAGGING = 1.7  # times the usual pace
+_LEAST_LAG_SECONDS = 2e-3  # over a share; to look for help would cost the server more
 
 
 class Paces:
@@ -20,12 +21,14 @@ class Paces:
         self.slowness = np.ones(workers)  # as a multiple of that
         self.has_laggards = False
 
-    def learn(self, workers: Array, paces: Array) -> None:
+    def learn(self, workers: Array, paces: Array, share: float) -> None:
         self.usual = lower_median(paces)
         if self.usual:
             seen = np.minimum(paces / self.usual, _MOST_SLOWNESS)
             self.slowness[workers] = _MEMORY * self.slowness[workers] + (1 - _MEMORY) * seen
-            self.has_laggards = bool(self.slowness.max() > LAGGING)
+            slowest = float(self.slowness.max())
+            lag = (slowest - 1) * self.usual * share
+            self.has_laggards = slowest > LAGGING and lag > _LEAST_LAG_SECONDS
 
 
 @dataclass

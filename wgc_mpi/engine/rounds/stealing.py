@@ -224,5 +224,5 @@ class StealingRound(Round):
         for worker in ((self._seconds > 0) & (self._pieces == 0)).nonzero()[0].tolist():
             self.record.late[worker] = float(self._seconds[worker])  # others had done its run
         if self._paces.has_laggards or seconds.max() >= _LEAST_LEARNED_SECONDS:
-            self._paces.learn(workers, seconds / pieces)
+            self._paces.learn(workers, seconds / pieces, self._lineup.share)
         self.record.decode_seconds += time.perf_counter() - started
