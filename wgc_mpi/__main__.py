@@ -10,7 +10,7 @@ _COMMANDS = {
     "train": "train a model, under mpirun or in one process",
     "predict": "apply a trained model to a file",
     "report": "write an HTML page about one run or several",
-    "info": "describe a dataset or a run",
+    "info": "describe a dataset, a run or a data file",
 }
 _USAGE = "usage: wgc COMMAND [--help] ...\n\n" + "\n".join(
     f"  {name:8} {purpose}" for name, purpose in _COMMANDS.items()

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import os
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 
 from wgc_mpi.coding.own import Code
 from wgc_mpi.console import Console
@@ -22,7 +22,9 @@ from wgc_mpi.engine.transports.local import LocalTransport
 from wgc_mpi.errors import InputError
 from wgc_mpi.fitting.settings import Settings
 from wgc_mpi.glm.families import FAMILIES
-from wgc_mpi.glm.families.own import Loss
+from wgc_mpi.glm.families.own import Loss, check_loss
+from wgc_mpi.keywords import check_paths, check_switches, in_keywords, naming_keywords
+from wgc_mpi.readers.options import ReadOptions
 from wgc_mpi.runs.folder import RunFolder
 from wgc_mpi.runs.model import Model, load_model
 from wgc_mpi.threads import one_blas_thread
@@ -44,6 +46,21 @@ __all__ = [
 ]
 
 
+class _Reading(TypedDict, total=False):
+    """The flags for reading files that apply to rows in memory."""
+
+    drop: Sequence[str]
+    categorical: Sequence[str]
+    numeric: Sequence[str]
+    missing: str
+    dates: str
+    decimal: str
+    classes: Sequence[object]
+    exact_labels: bool
+    dtype: str
+
+
+@naming_keywords()
 def prepare_arrays(
     X: Any,
     y: Any,
@@ -56,16 +73,17 @@ def prepare_arrays(
     leverage: str = "auto",
     seed: int = 0,
     overwrite: bool = False,
+    **reading: Unpack[_Reading],
 ) -> Path:
     """Write a dataset from arrays, in this process alone, and return its folder.
 
     Parameters
     ----------
-    X : array or SciPy sparse matrix, of shape (rows, features)
-        A data frame's column names are kept, and matched again in prediction.
-    y : array of shape (rows,)
+    X : array, SciPy sparse matrix, or pandas, Polars or Arrow table
+        A table is read as a file would be, and its columns are matched by name in prediction.
+    y : array of shape (rows,), or the name of a column
         Numbers, or strings as class labels.
-    weights : array of shape (rows,), optional
+    weights : array of shape (rows,) or the name of a column, optional
         The loss is then a weighted mean.
 
     The other parameters are the flags of `wgc prepare`.
@@ -73,14 +91,16 @@ def prepare_arrays(
     from wgc_mpi.dataset.preparing import prepare_from_memory
     from wgc_mpi.readers.memory import Arrays, OwnArrays
 
+    check_paths(out=out)
+    check_switches(shuffle=shuffle, overwrite=overwrite)
     layout = Layout(test_rows, divide_by, bool(shuffle), leverage, seed)
-    server = Server(LocalTransport(), own_cores())
-    prepare_from_memory(
-        Arrays(OwnArrays(X, y, weights)), layout, Path(out), server, overwrite=overwrite
-    )
+    arrays = Arrays(OwnArrays(X, y, weights, ReadOptions.from_keywords(reading)))
+    server = Server(LocalTransport(), own_cores(), Console(reword=in_keywords))
+    prepare_from_memory(arrays, layout, Path(out), server, overwrite=overwrite)
     return Path(out)
 
 
+@naming_keywords()
 def fit(
     dataset: str | os.PathLike[str],
     settings: Settings | None = None,
@@ -112,6 +132,8 @@ def fit(
             "fit takes a dataset's folder, as from prepare_arrays, and a Settings; "
             "for arrays there is fit_arrays"
         )
+    check_paths(out="" if out is None else out)
+    check_switches(resume=resume, overwrite=overwrite)
     if resume and (out is None or overwrite):
         raise InputError("resume needs `out`, and excludes `overwrite`")
 
@@ -136,6 +158,7 @@ def fit(
     return _on_ranks(lead, comm, settings, custom_loss, None, verbose)
 
 
+@naming_keywords()
 def fit_arrays(
     X: Any,
     y: Any,
@@ -145,26 +168,30 @@ def fit_arrays(
     comm: Intracomm | None = None,
     custom_loss: Loss | None = None,
     verbose: bool = False,
+    **reading: Unpack[_Reading],
 ) -> Model:
     """Like `fit`, on rows in memory. It writes nothing.
 
     Parameters
     ----------
-    X : array, SciPy sparse matrix or numeric data frame, of shape (rows, features)
-        It is not copied if it is in C order, or CSR, and of float64, float32 or uint8.
-    y : array of shape (rows,)
+    X : array, SciPy sparse matrix, or pandas, Polars or Arrow table
+        An array is not copied if it is in C order, or CSR, and of float64, float32 or uint8.
+        A table is read as a file would be.
+    y : array of shape (rows,), or the name of a column
         Numbers, or strings as class labels.
-    weights : array of shape (rows,), optional
+    weights : array of shape (rows,) or the name of a column, optional
     comm : mpi4py communicator, optional
         Every rank passes the same arrays. They may be memory-mapped, as a worker reads only the
         rows that it holds.
+
+    The other parameters, such as `drop` and `missing`, are the flags for reading files.
     """
     from wgc_mpi.readers.memory import Arrays, OwnArrays
 
     settings = Settings() if settings is None else settings
     if not isinstance(settings, Settings):
         raise InputError("fit_arrays takes X, y and a Settings")
-    arrays = OwnArrays(X, y, weights)
+    arrays = OwnArrays(X, y, weights, ReadOptions.from_keywords(reading))
 
     def lead(server: Server) -> Model:
         from wgc_mpi.fitting.context import Context
@@ -185,8 +212,11 @@ def _on_ranks(
     arrays: object,
     verbose: bool,
 ) -> Model:
+    check_loss(custom_loss)
+    check_switches(verbose=verbose)
     if custom_loss is not None and (settings.loss or custom_loss.name in FAMILIES):
         raise InputError("a custom loss needs a name of its own, and no `loss` in the settings")
-    threads, console = int(settings.threads or own_cores()), Console("auto" if verbose else "none")
+    threads = int(settings.threads or own_cores())
+    console = Console("auto" if verbose else "none", reword=in_keywords)
     with one_blas_thread(), session(comm, threads, [custom_loss, arrays], console) as role:
         return lead(role) if isinstance(role, Server) else role.farewell

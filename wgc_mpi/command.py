@@ -3,20 +3,28 @@
 import argparse
 import contextlib
 import io
+import os
+import shlex
 import sys
 import traceback
-from collections.abc import Callable, Sequence
-from typing import NoReturn
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NoReturn
 
 from wgc_mpi.console import PROGRESS_STYLES
 from wgc_mpi.engine.launcher import Launch
-from wgc_mpi.errors import InputError, StoppedEarly, WgcError
+from wgc_mpi.errors import InputError, Problems, StoppedEarly, WgcError
+from wgc_mpi.keywords import flag
 
 
 class Parser(argparse.ArgumentParser):
     def __init__(self, name: str, description: str | None) -> None:
         # An abbreviation that works today could become ambiguous with the next flag.
         super().__init__(prog=f"wgc {name}", description=description, allow_abbrev=False)
+
+    def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
+        parsed = super().parse_args(args, namespace)
+        parsed.typed = [self.prog.split()[-1], *(sys.argv[1:] if args is None else args)]
+        return parsed
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")
@@ -37,6 +45,30 @@ class Parser(argparse.ArgumentParser):
             return self.parse_args(argv)
 
 
+def mended_command(typed: Sequence[str], remedy: dict[str, Any]) -> str:
+    """A command's name and arguments, with flags added, as a shell takes them."""
+    name, *arguments = map(str, typed)
+    flags = []
+    for keyword, value in remedy.items():
+        text = ",".join(value) if isinstance(value, tuple) else str(value)
+        flags += [f"{flag(keyword)}={text}"] if text.startswith("-") else [flag(keyword), text]
+    end = arguments.index("--") if "--" in arguments else len(arguments)
+    is_script = os.path.basename(sys.argv[0]) == "wgc"
+    program = ["wgc", name] if is_script else [sys.orig_argv[0], "-m", f"wgc_mpi.{name}"]
+    return shlex.join([*program, *arguments[:end], *flags, *arguments[end:]])
+
+
+@contextlib.contextmanager
+def offering_command(args: argparse.Namespace) -> Iterator[None]:
+    try:
+        yield
+    except Problems as error:
+        if not error.mend:
+            raise
+        command = mended_command(args.typed, error.remedy)
+        raise InputError(f"{error}\nThis command would read it:\n{command}") from error
+
+
 def is_leader(launch: Launch | None) -> bool:
     return launch is None or launch.rank == 0
 
@@ -48,7 +80,8 @@ def exit_status_of(action: Callable[[], int | None], launch: Launch | None = Non
     except WgcError as error:
         if not is_leader(launch):
             return 0  # a failing exit could make the launcher kill rank 0 before it has spoken
-        print(error if isinstance(error, StoppedEarly) else f"error: {error}", file=sys.stderr)
+        message = error.with_flags or str(error)
+        print(message if isinstance(error, StoppedEarly) else f"error: {message}", file=sys.stderr)
         return error.exit_status
     except KeyboardInterrupt:
         if is_leader(launch):

@@ -3,7 +3,7 @@
 import os
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -16,11 +16,13 @@ _PLAIN_LINE_SECONDS = 2.0
 class Console:
     """Prints for one rank. With the style `none`, only warnings get through."""
 
-    def __init__(self, style: str = "none", *, warnings: bool = True) -> None:
+    def __init__(
+        self, style: str = "none", *, warnings: bool = True, reword: Callable[[str], str] = str
+    ) -> None:
         if style == "auto":
             style = "bar" if _output_is_terminal() else "plain"
         self.style = style
-        self._warnings = warnings
+        self._warnings, self._reword = warnings, reword
         self._bar: Any = None
 
     def say(self, text: str) -> None:
@@ -56,7 +58,7 @@ class Console:
     def _print(self, text: str, stream: Any) -> None:
         if self._bar is not None:
             self._bar.clear()
-        print(text, file=stream, flush=True)
+        print(self._reword(text), file=stream, flush=True)
 
 
 class Progress:

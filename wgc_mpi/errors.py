@@ -2,18 +2,46 @@
 
 import platform
 import traceback
+from collections.abc import Sequence
+from typing import Any
 
 
 class WgcError(Exception):
     """A failure that is fully explained by its message."""
 
     exit_status = 1
+    with_flags: str | None = None  # the message for a command, where it now names keywords
 
 
 class InputError(WgcError, ValueError):
     """Bad input or impossible settings."""
 
     exit_status = 2
+
+
+class Problems(InputError):
+    """Faults of the input, with the options that would get past them, by their keywords.
+
+    Where they do not `mend` the faults, they serve only to look for more.
+    """
+
+    def __init__(self, *lines: str, remedy: dict[str, Any] | None = None, mend: bool = True):
+        super().__init__(*lines)
+        self.remedy, self.mend = remedy or {}, mend and bool(remedy)
+
+    def __str__(self) -> str:
+        if len(self.args) == 1:
+            return str(self.args[0])
+        return "\n- ".join([f"the input has {len(self.args)} problems", *self.args])
+
+    @classmethod
+    def together(cls, found: Sequence["Problems"]) -> "Problems":
+        remedy: dict[str, Any] = {}
+        for problems in found:
+            for name, value in problems.remedy.items():
+                remedy[name] = remedy.get(name, ()) + value if isinstance(value, tuple) else value
+        lines = [line for problems in found for line in problems.args]
+        return cls(*lines, remedy=remedy, mend=all(problems.mend for problems in found))
 
 
 class RowsChanged(InputError):

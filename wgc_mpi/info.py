@@ -1,11 +1,13 @@
-"""Describe a dataset or a run."""
+"""Describe a dataset or a run, or show how data files would be read."""
 
+import argparse
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from wgc_mpi.command import Parser, exit_status_of
+from wgc_mpi.command import Parser, exit_status_of, mended_command
 from wgc_mpi.errors import InputError
+from wgc_mpi.readers.options import ReadOptions, add_read_arguments
 
 
 def _check_dataset(folder: Path, *, read_all: bool) -> None:
@@ -25,26 +27,46 @@ def _check_dataset(folder: Path, *, read_all: bool) -> None:
             pointer.verify(Server(LocalTransport(), own_cores()))
 
 
+def _preview(args: argparse.Namespace) -> None:
+    from wgc_mpi.reporting.preview import preview
+
+    problems = preview(
+        [args.path, *args.more], ReadOptions.from_arguments(args), read_all=args.verify
+    )
+    if problems:
+        print(f"Training would stop, as {problems}")
+    if problems and problems.mend:
+        typed = ["train", *(argument for argument in args.typed[1:] if argument != "--verify")]
+        print(f"This command would read it:\n{mended_command(typed, problems.remedy)}")
+
+
 def _info(argv: Sequence[str] | None) -> None:
     parser = Parser("info", __doc__)
-    parser.add_argument("path", metavar="FOLDER", type=Path, help="a dataset or a run")
-    parser.add_argument("--verify", action="store_true", help="read a dataset and its checksums")
+    parser.add_argument("path", metavar="PATH", type=Path, help="a dataset, a run, or a data file")
+    parser.add_argument("more", metavar="FILE", nargs="*", default=[], type=Path, help="more data")
+    parser.add_argument("--verify", action="store_true", help="read all rows and their checksums")
+    add_read_arguments(parser)
     args = parser.parse_args(argv)
 
-    from wgc_mpi.dataset.manifest import MANIFEST_FILE
+    from wgc_mpi.dataset.manifest import is_dataset_folder
     from wgc_mpi.reporting.describe import describe_dataset, describe_run
     from wgc_mpi.runs.folder import RunFolder
 
-    if args.verify or (args.path / MANIFEST_FILE).exists():
-        _check_dataset(args.path, read_all=args.verify)
-        print(describe_dataset(args.path))
+    path = args.path
+    is_run = any(file.exists() for file in RunFolder(path).files)
+    if not (is_run or is_dataset_folder(path)):
+        if not (path.exists() or str(path) == "-"):
+            raise InputError(f"{path} does not exist")
+        _preview(args)
+    elif unused := [*args.more, *ReadOptions.from_arguments(args).flags_given()]:
+        raise InputError(f"{unused[0]} does not go with {path}, which is no raw file")
+    elif args.verify or not is_run:
+        _check_dataset(path, read_all=args.verify)
+        print(describe_dataset(path))
         if args.verify:
             print("every checksum matches")
-    elif any(file.exists() for file in RunFolder(args.path).files):
-        print(describe_run(args.path))
     else:
-        problem = "is neither a dataset nor a run" if args.path.exists() else "does not exist"
-        raise InputError(f"{args.path} {problem}")
+        print(describe_run(path))
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from wgc_mpi.command import Parser, exit_status_of, is_leader
+from wgc_mpi.command import Parser, exit_status_of, is_leader, offering_command
 from wgc_mpi.console import Console
 from wgc_mpi.engine.launcher import find_launch
 from wgc_mpi.readers.options import ReadOptions, add_read_arguments
@@ -22,7 +22,8 @@ def _parser() -> Parser:
 
 
 def _predict(args: argparse.Namespace) -> None:
-    from wgc_mpi.readers.prediction import read_for_prediction
+    from wgc_mpi.readers.prediction import UnknownLabels, read_for_prediction
+    from wgc_mpi.readers.reader import listing
     from wgc_mpi.runs.folder import RunFolder
     from wgc_mpi.runs.model import family_of, load_model, schema_of
     from wgc_mpi.runs.predictions import write_predictions
@@ -33,13 +34,16 @@ def _predict(args: argparse.Namespace) -> None:
     folder = RunFolder(args.run)
     kept = [args.run, *folder.files, *folder.dataset.glob("*")]
     check_output(args.out, [*args.inputs, *options.labels, *kept])
-    batches = read_for_prediction(args.inputs, options, schema_of(model), console)
-    rows, score = write_predictions(model, batches, args.out, console)
+    unknown = UnknownLabels(classifies=model.classes is not None)
+    batches = read_for_prediction(args.inputs, options, schema_of(model), console, unknown)
+    with offering_command(args):
+        rows, score = write_predictions(model, batches, args.out, console)
     console.say(f"wrote {rows} predictions to {args.out}")
-    if score.rows:
+    if unknown.rows:
+        known = f"; its labels are {listing(schema_of(model).labels or [])}" * unknown.classifies
+        console.warn(f"{unknown}{known}. So there are no metrics")
+    elif score.rows:
         console.say(f"on {score.rows} labelled rows: {family_of(model).metric.describe(score)}")
-    if score.unknown_labels:
-        console.warn(f"{score.unknown_labels} rows have a label that the model never saw")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from wgc_mpi.command import Parser, exit_status_of
+from wgc_mpi.command import Parser, exit_status_of, offering_command
 from wgc_mpi.console import Console
 from wgc_mpi.dataset.layout import Layout, add_layout_arguments
 from wgc_mpi.engine.launcher import Launch, find_launch
@@ -23,7 +23,13 @@ if TYPE_CHECKING:
 
 def _parser() -> Parser:
     parser = Parser("prepare", f"{__doc__} Under mpirun, the ranks share the work.")
-    parser.add_argument("inputs", metavar="INPUT", nargs="+", type=Path, help="data files")
+    parser.add_argument(
+        "inputs",
+        metavar="INPUT",
+        nargs="+",
+        type=Path,
+        help="data files, folders or zip archives of them, or - for a pipe",
+    )
     parser.add_argument("--out", metavar="DATASET", required=True, type=Path, help="a new folder")
     parser.add_argument("--overwrite", action="store_true", help="replace a dataset at --out")
     parser.add_argument(
@@ -42,7 +48,8 @@ def _prepare(args: argparse.Namespace, server: Server) -> None:
     from wgc_mpi.reporting.describe import describe_dataset
 
     recipe = Recipe.of(args.inputs, ReadOptions.from_arguments(args), Layout.from_arguments(args))
-    prepare_files(recipe, args.out, server, overwrite=args.overwrite, in_place=args.in_place)
+    with offering_command(args):
+        prepare_files(recipe, args.out, server, overwrite=args.overwrite, in_place=args.in_place)
     server.console.say(describe_dataset(args.out))
 
 

@@ -2,24 +2,44 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
+
+# The rules by which cells are read. A model keeps those of its training. Under the first, words are
+# taken letter for letter, a duration is a bare count, and a mean includes the test rows.
+FIRST_RULES, RULES = 1, 2
 
 
 @dataclass(frozen=True)
 class Column:
-    """One named input column: a number, or a category that is one-hot encoded."""
+    """One named input column: a number, a vector, or a category that is one-hot encoded."""
 
     name: str
     categories: list[str] | None = None
-    fill: float | None = None  # what stands in for a missing number
+    fill: float | list[float] | None = None  # what stands in for a missing number, or each entry
+    kind: str | None = None  # of what is neither a number nor a category, such as "date"
+    length: int | None = None  # of a vector
+    unit: str = ""  # a currency or %
+    convention: str | None = None  # the decimal mark or the order of dates, for files in doubt
+
+    @property
+    def width(self) -> int:
+        return (self.length or 1) if self.categories is None else len(self.categories)
+
+    def feature_names(self) -> list[str]:
+        if self.categories is not None:
+            return [f"{self.name}={category}" for category in self.categories]
+        return entry_names(self.name, self.length)
+
+    def fills(self) -> list[float | None]:
+        return list(self.fill) if isinstance(self.fill, list) else [self.fill] * self.width
+
+    def to_json(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k == "name" or v != getattr(Column, k)}
 
 
-def frame_names(X: Any) -> list[str] | None:
-    """The column names of a data frame, if they are distinct words."""
-    names = list(getattr(X, "columns", ()))
-    are_words = all(isinstance(name, str) for name in names)
-    return names if names and are_words and len(set(names)) == len(names) else None
+def entry_names(name: str, length: int | None) -> list[str]:
+    return [name] if length is None else [f"{name}[{entry}]" for entry in range(length)]
 
 
 @dataclass(frozen=True)
@@ -37,31 +57,32 @@ class Schema:
     index_base: int | None = None  # of LIBSVM input
     header: list[str] | None = None  # every column of the table, to match a file without names
     fills: list[float] | None = None  # `Column.fill` for features that have no names
+    rules: int = RULES
 
     def feature_names(self) -> list[str] | None:
         if self.columns is None:
             return None
-        names = []
-        for column in self.columns:
-            if column.categories is None:
-                names.append(column.name)
-            else:
-                names += [f"{column.name}={category}" for category in column.categories]
-        return names
+        return [name for column in self.columns for name in column.feature_names()]
+
+    def feature_fills(self) -> list[float | None]:
+        """For each feature, if any has one."""
+        if not any(column.fill is not None for column in self.columns or []):
+            return list(self.fills or [])
+        return [fill for column in self.columns or [] for fill in column.fills()]
 
     def text_columns(self) -> list[slice]:
         """For each, the features that are its levels."""
         found, first = [], 0
         for column in self.columns or []:
-            count = 1 if column.categories is None else len(column.categories)
-            found += [] if column.categories is None else [slice(first, first + count)]
-            first += count
+            found += [] if column.categories is None else [slice(first, first + column.width)]
+            first += column.width
         return found
 
     def to_json(self) -> dict[str, Any]:
-        return asdict(self)
+        columns = None if self.columns is None else [column.to_json() for column in self.columns]
+        return vars(self) | {"columns": columns}
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Schema:
         columns = fields["columns"] and [Column(**column) for column in fields["columns"]]
-        return cls(**{**fields, "columns": columns})
+        return cls(**{"rules": FIRST_RULES, **fields, "columns": columns})

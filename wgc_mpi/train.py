@@ -13,7 +13,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from wgc_mpi.command import Parser, exit_status_of, is_leader
+from wgc_mpi.command import Parser, exit_status_of, is_leader, offering_command
 from wgc_mpi.console import Console
 from wgc_mpi.dataset.layout import Layout, add_layout_arguments
 from wgc_mpi.engine.launcher import Launch, find_launch
@@ -39,7 +39,7 @@ def _parser() -> Parser:
         metavar="DATASET",
         nargs="*",
         type=Path,
-        help="a prepared dataset, or data files (default: the paper's example)",
+        help="a prepared dataset, or data files or folders (default: the paper's example)",
     )
     parser.add_argument("--out", metavar="RUN", type=Path, help="default: a new folder in runs/")
     existing = parser.add_mutually_exclusive_group()
@@ -95,17 +95,21 @@ def _train(args: argparse.Namespace, server: Server) -> None:
 
 def _open_dataset(args: argparse.Namespace, context: Context, folder: RunFolder) -> Dataset:
     from wgc_mpi.dataset.example import paper_regression
+    from wgc_mpi.dataset.manifest import is_dataset_folder
     from wgc_mpi.dataset.recipe import Recipe
     from wgc_mpi.fitting import sources
     from wgc_mpi.readers.memory import Arrays, OwnArrays
 
     options, layout = ReadOptions.from_arguments(args), Layout.from_arguments(args)
-    if len(args.inputs) == 1 and args.inputs[0].is_dir():
+    if len(args.inputs) == 1 and is_dataset_folder(args.inputs[0]):
         if unused := options.flags_given() + layout.flags_given():
-            raise InputError(f"{unused[0]} is for raw files, and {args.inputs[0]} is a folder")
+            raise InputError(f"{unused[0]} is for raw files, and {args.inputs[0]} is a dataset")
         return sources.from_folder(args.inputs[0], context, lambda: folder)
     if args.inputs:
-        return sources.from_files(Recipe.of(args.inputs, options, layout), context, folder)
+        recipe = Recipe.of(args.inputs, options, layout)
+        recipe.check_apart_from(folder.path)
+        with offering_command(args):
+            return sources.from_files(recipe, context, folder)
     if unused := options.flags_given():
         raise InputError(f"{unused[0]} needs a data file")
     context.server.console.say("no dataset was given: training on the paper's regression example")

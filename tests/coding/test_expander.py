@@ -51,5 +51,5 @@ def test_a_run_is_labelled_inexact_and_logs_its_bound(regression, tmp_path):
 def test_the_inexact_codes_are_known_by_name_and_refuse_newton():
     assert set(INEXACT_CODES) == {name for name, kind in CODES.items() if not kind.exact}
     assert all(name == kind.name for name, kind in CODES.items())
-    with pytest.raises(InputError, match="gd or nesterov with --code expander"):
+    with pytest.raises(InputError, match="gd or nesterov with code='expander'"):
         Settings(code="expander", optimizer="newton")

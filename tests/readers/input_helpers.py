@@ -9,8 +9,8 @@ import numpy as np
 from wgc_mpi.console import Console
 from wgc_mpi.engine.server import Server
 from wgc_mpi.engine.transports.local import LocalTransport
+from wgc_mpi.readers.diagnosis import opened_inputs
 from wgc_mpi.readers.memory import Arrays, OwnArrays
-from wgc_mpi.readers.opening import open_inputs
 from wgc_mpi.readers.options import ReadOptions
 from wgc_mpi.readers.prediction import read_for_prediction
 from wgc_mpi.readers.source import scan
@@ -41,13 +41,16 @@ def load_all(source):
 
 def read(*paths, threads=1, **options):
     server = Server(LocalTransport(), threads, Console("plain"))
-    with tempfile.TemporaryDirectory() as scratch:
-        inputs = open_inputs(paths, ReadOptions(**options), Path(scratch), server)
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        opened_inputs(paths, ReadOptions(**options), Path(scratch), server) as inputs,
+    ):
         return load_all(scan(inputs, Path(scratch), server))
 
 
 def scan_arrays(X, y, weights=None):
-    return scan(Arrays(OwnArrays(X, y, weights)).as_inputs(), Path(), Server(LocalTransport()))
+    inputs = Arrays(OwnArrays(X, y, weights)).as_inputs(Console())
+    return scan(inputs, Path(), Server(LocalTransport()))
 
 
 def predict(schema, *paths, **options):

@@ -139,7 +139,7 @@ def test_unfit_arrays_are_refused(tmp_path, arrays, options, message):
 
 def test_what_is_not_a_file_is_refused(tmp_path):
     empty = write(tmp_path / "nothing", "")
-    for path, message in ((tmp_path, "is a folder"), (empty, "is empty"), ("absent", "No such")):
+    for path, message in (("/dev/zero", "is a device"), (empty, "is empty"), ("absent", "No such")):
         with pytest.raises(InputError, match=message):
             read(path)
 

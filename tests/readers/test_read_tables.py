@@ -49,11 +49,11 @@ def test_forms_that_programs_write(table, content):
         ("c,y\np,0\nNA,1\n", {}, "line 3, column 'c'.*--missing"),
         ("a,y\n1,0\n2,\n", {}, "line 3, column 'y': the target is missing"),
         ("a,y\n1,0\ninf,1\n", {}, "line 3, column 'a': the value is infinite"),
-        ("a,y\n$5,0\n$6,1\n", {}, r"'\$5' is not a number"),
+        ("a,y\n5 kg,0\n6 kg,1\n", {}, "'5 kg' is not a number"),
         ("a,b,y\n1,2,0\n1,0\n1,2,0\n", {}, "line 3: 2 cells"),
         ("a,y,\n1,0,\n1,0,\n1,0,7,8\n", {}, "line 4: 4 cells"),
         ('a,y,c\n1,0,p\n2,1,"q\n3,0,p\n', {}, "line 3: a quote is not closed"),
-        ("a;y\n1,234;0\n5,678;1\n", {}, "line 2: '1,234'.*--decimal"),
+        ("a;y\n1,234;0\n5,678;1\n", {}, "line 2, column 'a': '1,234'.*--decimal"),
         ("a;y\n1,5;0\n2,5;0\n5.678;1\n", {}, "line 4.*--decimal"),
         ("1,x,3\n4,5,6\n7,8,9\n", {"target": "1"}, "--header"),
         ("a,b\n1,2\n", {}, "--target; found 'a', 'b'"),
@@ -192,7 +192,7 @@ def test_parquet_keeps_its_types(tmp_path, monkeypatch, group_rows):
 def test_parquet_decimals_nulls_lists_and_damage(tmp_path):
     path = tmp_path / "t"
     prices = [decimal.Decimal("0.10"), None]
-    pq.write_table(pa.table({"price": prices, "tags": [[1], [2]], "y": [0, 1]}), path)
+    pq.write_table(pa.table({"price": prices, "tags": [[1], [2, 3]], "y": [0, 1]}), path)
     assert_array_equal(read(path, drop=("tags",), missing="zero").X, [[0.1], [0]])
     with pytest.raises(InputError, match="'tags' has the type list"):
         read(path)

@@ -41,6 +41,7 @@ def parameters_of(function):
     return [
         [p.name, p.kind.name, "required" if p.default is p.empty else repr(p.default)]
         for p in inspect.signature(function).parameters.values()
+        if p.kind != p.VAR_KEYWORD
     ]
 
 

@@ -5,11 +5,13 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from surface import describe
 
 from mpi_jobs import read_rounds, read_theta
 from support import relative_error
+from wgc_mpi import load_model
 
 HERE = Path(__file__).parent
 
@@ -74,3 +76,20 @@ def test_a_run_on_a_raw_file_resumes_where_its_release_would_have_gone(
     assert read_rounds(Path(run))[: len(before)] == before
     assert read_rounds(Path(run))[-1].keys() == before[0].keys()
     assert relative_error(read_theta(Path(run)), np.load(f"{run}-end.npy")) < 1e-9
+
+
+@pytest.mark.parametrize("table", ["odd.csv", "odd.parquet"])
+def test_a_table_is_read_by_the_rules_of_its_runs_release(wgc, tmp_path, monkeypatch, table):
+    """Today its dates, codes, quotes, spellings, durations and index would be read otherwise."""
+    monkeypatch.chdir(shutil.copytree(HERE / "066d0a7" / "tables", tmp_path / "copy"))
+    run, common = f"{table}-run", "--target 5 --missing mean --test-rows 9 --l2 0.1 --tol 0"
+    flags = common.split()
+    assert wgc("predict", f"{table}-model.h5", table, "--out", "now.csv").status == 0
+    now, then = pd.read_csv("now.csv"), pd.read_csv(f"{table}-predictions.csv")
+    pd.testing.assert_frame_equal(now, then, rtol=1e-12)
+    job = wgc("train", table, *flags, "--max-iter", 200, "--resume", "--out", run)
+    assert job.status == 0 and "resuming after iteration 2" in job.output, job.output
+    wgc("predict", run, table, "--out", "resumed.csv")
+    pd.testing.assert_frame_equal(pd.read_csv("resumed.csv"), then, rtol=1e-5)
+    wgc("train", table, *flags, "--max-iter", 1, "--out", "fresh")
+    assert load_model("fresh").feature_names != load_model(run).feature_names

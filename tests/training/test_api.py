@@ -33,7 +33,7 @@ def test_labels_come_back_as_given(tmp_path, labels):
     ("mistake", "words"),
     [
         (lambda folder: prepare_arrays(*make_problem(), folder, test_rows=0.2), "whole number"),
-        (lambda folder: prepare_arrays(*make_problem(), folder, divide_by=1e-200), "--divide-by"),
+        (lambda folder: prepare_arrays(*make_problem(), folder, divide_by=1e-200), "divide_by"),
         (lambda folder: fit(*make_problem()), "prepare_arrays"),
         (lambda folder: fit(folder, {"l2": 1}), "Settings"),
         (lambda folder: fit(prepare_arrays(*make_problem(), folder), out=folder), "is the dataset"),

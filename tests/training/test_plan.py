@@ -45,7 +45,7 @@ def test_partition_weights_fall_on_runs_of_input_rows(tmp_path, small_shards):
 def test_partition_weights_on_shuffled_rows_get_a_warning(regression, tmp_path, capsys):
     np.save(tmp_path / "weights.npy", [1, 2, 3])
     fit(regression, Settings(partition_weights=tmp_path / "weights.npy"))
-    assert "--no-shuffle" in capsys.readouterr().err
+    assert "shuffle=False" in capsys.readouterr().err
     with pytest.raises(InputError, match=r"3 weights.*4 blocks"):
         fit(regression, Settings(partition_weights=tmp_path / "weights.npy", partitions=4))
 

@@ -66,7 +66,7 @@ def test_only_a_round_on_all_rows_can_meet_the_tolerance(regression):
 def test_a_resume_goes_on_with_the_same_samples_and_only_with_the_flag(regression, tmp_path):
     settings = FRESH | {"optimizer": "nesterov", "tol": 1e-9}
     fit(regression, Settings(max_iter=47, **settings), out=tmp_path)
-    with pytest.raises(InputError, match="was nesterov with --resample"):
+    with pytest.raises(InputError, match="was nesterov with resample=True"):
         fit(regression, Settings(**settings | {"resample": False}), out=tmp_path, resume=True)
     resumed = fit(regression, Settings(max_iter=70, **settings), out=tmp_path, resume=True)
     whole = fit(regression, Settings(max_iter=70, **settings))

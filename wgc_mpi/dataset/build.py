@@ -14,6 +14,7 @@ import numpy as np
 from wgc_mpi.dataset.destination import Draft
 from wgc_mpi.dataset.layout import Layout
 from wgc_mpi.dataset.manifest import Manifest, ShardEntry
+from wgc_mpi.dataset.means import need_own_means, with_training_means
 from wgc_mpi.dataset.piles import Picking, Piles, make_piles
 from wgc_mpi.dataset.shard import write_shard
 from wgc_mpi.dataset.shuffle import Shuffle
@@ -85,7 +86,10 @@ class _Pass:
 class _Builder:
     def __init__(self, inputs: Inputs, layout: Layout, draft: Draft, server: Server) -> None:
         self._layout, self._draft, self._server = layout, draft, server
-        source = self._source = scan(inputs, draft.scratch, server)
+        source = scan(inputs, draft.scratch, server)
+        if need_own_means(inputs, layout):
+            source = with_training_means(source, layout, server)
+        self._source = source
         self._training = layout.training_rows(source.rows)
         training, test = self._shard_bounds(self._training), self._shard_bounds(layout.test_rows)
         self._names = [f"train-{number:05}.h5" for number in range(len(training) - 1)]

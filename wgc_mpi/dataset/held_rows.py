@@ -7,7 +7,7 @@ copy is the one that was surveyed.
 
 import math
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -16,6 +16,7 @@ import numpy as np
 
 from wgc_mpi.dataset.dataset import Classes, Drawn
 from wgc_mpi.dataset.digest import MODULUS, digest_of
+from wgc_mpi.dataset.means import Split
 from wgc_mpi.dataset.row_sample import luck_of
 from wgc_mpi.dataset.shuffle import Shuffle
 from wgc_mpi.dataset.spans import Span
@@ -40,8 +41,9 @@ class Tally:
     kept: dict[tuple[int, int], int]  # the rows of each run, by its file and its start
 
     @classmethod
-    def total(cls, tallies: Sequence["Tally"], layout: Layout) -> "Tally":
-        total = cls(Count.total([tally.count for tally in tallies]), Vocabulary(layout), {})
+    def total(cls, tallies: Sequence["Tally"], layout: Layout, options: ReadOptions) -> "Tally":
+        count = Count.total([tally.count for tally in tallies])
+        total = cls(count, Vocabulary(layout, options), {})
         for tally in tallies:
             total.vocabulary.update(tally.vocabulary)
             total.kept.update(tally.kept)
@@ -59,7 +61,7 @@ def screen_spans(
     spans: Sequence[Span], layout: Layout, options: ReadOptions, _: None, threads: int
 ) -> Steps[Screened]:
     def screen_run(run: Span) -> Steps[tuple[deque[Block], Tally]]:
-        blocks, counts, vocabulary = deque[Block](), [], Vocabulary(layout)
+        blocks, counts, vocabulary = deque[Block](), [], Vocabulary(layout, options)
         for raw in run.reader.blocks(run.start, run.stop):
             block, count = screen(raw, options, vocabulary)
             blocks.extend([block] if len(block) else [])
@@ -71,7 +73,7 @@ def screen_spans(
     watch, runs = MapWatch(), [run for span in spans for run in span.runs()]
     tasks: list[Task[tuple[deque[Block], Tally]]] = [partial(screen_run, run) for run in runs]
     found = yield from side_by_side(tasks, threads)
-    tally = Tally.total([tally for _, tally in found], layout)
+    tally = Tally.total([tally for _, tally in found], layout, options)
     return Screened(
         dict(zip(tally.kept, (blocks for blocks, _ in found), strict=True)), tally, watch
     )
@@ -79,6 +81,12 @@ def screen_spans(
 
 def tally_of(screened: Screened, threads: int) -> list[Tally]:
     return [screened.tally]
+
+
+def count_training_rows(
+    split: Split, first_rows: Mapping[tuple[int, int], int], screened: Screened, threads: int
+) -> list[Count]:
+    return [split.count(first_rows[run], blocks) for run, blocks in screened.runs.items()]
 
 
 class Findings(NamedTuple):

@@ -97,7 +97,7 @@ class InPlace(Dataset):
 
 def why_not_in_place(inputs: Inputs, scratch: Path) -> str | None:
     if len(seekable_readers(inputs)) < len(inputs.readers):
-        return "the input is text"
+        return "the input is text, or a stream of rows"
     if any(scratch.iterdir()):
         return "the input or its labels are text, compressed or packed"
     return "an array lies in other files than its own" if inputs.is_linked else None

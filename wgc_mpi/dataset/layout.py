@@ -19,13 +19,13 @@ class Layout:
 
     def __post_init__(self) -> None:
         for flag, count in (("--test-rows", self.test_rows), ("--seed", self.seed)):
-            if not isinstance(count, numbers.Integral) or count < 0:
+            if not isinstance(count, numbers.Integral) or type(count) is bool or count < 0:
                 raise InputError(f"{flag} must be a whole number of at least 0, not {count!r}")
         if not isinstance(self.divide_by, numbers.Real) or not 1e-30 <= self.divide_by <= 1e30:
             raise InputError(
                 f"--divide-by must be a positive number from 1e-30 to 1e30, not {self.divide_by!r}"
             )
-        if self.leverage not in LEVERAGE_METHODS:
+        if not isinstance(self.leverage, str) or self.leverage not in LEVERAGE_METHODS:
             raise InputError(f"--leverage must be one of {', '.join(LEVERAGE_METHODS)}")
         # NumPy's numbers become Python's, which JSON takes.
         for name, kind in (("test_rows", int), ("divide_by", float), ("seed", int)):

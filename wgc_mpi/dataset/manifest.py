@@ -14,6 +14,12 @@ MANIFEST_FILE = "manifest.json"
 COLUMNS_FILE = "columns.h5"
 
 
+def is_dataset_folder(path: Path) -> bool:
+    """Even a damaged one, as opposed to a folder of data files."""
+    marks = (MANIFEST_FILE, COLUMNS_FILE, "train-00000.h5")
+    return any((path / name).exists() for name in marks)
+
+
 @dataclass(frozen=True)
 class ShardEntry:
     file: str
@@ -52,7 +58,8 @@ class Manifest:
     def save(self, folder: Path, home: Path) -> None:
         """`home` is where the folder will be, once it is whole."""
         recipe = self.recipe and self.recipe.to_json(home)
-        content = asdict(replace(self, recipe=None)) | {"recipe": recipe}
+        content = asdict(replace(self, recipe=None))
+        content |= {"schema": self.schema.to_json(), "recipe": recipe}
         write_json(folder / MANIFEST_FILE, "dataset", content)
 
     @classmethod

@@ -12,6 +12,7 @@ from wgc_mpi.dataset.recipe import Recipe
 from wgc_mpi.dataset.survey import stream, survey
 from wgc_mpi.engine.server import Server
 from wgc_mpi.errors import InputError
+from wgc_mpi.readers.gathering import requests_for
 from wgc_mpi.readers.opening import Inputs, open_inputs
 
 
@@ -19,6 +20,7 @@ class Pointer:
     def __init__(self, folder: Path, manifest: Manifest) -> None:
         assert manifest.recipe is not None
         self._folder, self._fingerprint, self._then = folder, manifest.fingerprint, manifest.recipe
+        self._schema = manifest.schema
         self.recipe: Recipe = manifest.recipe.restamped()
 
     @property
@@ -32,7 +34,10 @@ class Pointer:
             if stamp is None:
                 raise InputError(f"{self._folder} points at {path}, which is missing or unreadable")
         with self.blaming_changes(), TemporaryDirectory() as scratch:
-            inputs = open_inputs(recipe.inputs, recipe.options, Path(scratch), server)
+            files = requests_for(
+                recipe.inputs, recipe.options, Path(scratch), server.console, self._schema
+            )
+            inputs = open_inputs(files, server)
             if reason := why_not_in_place(inputs, Path(scratch)):
                 raise InputError(reason)
         return inputs

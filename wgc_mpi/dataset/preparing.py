@@ -11,16 +11,17 @@ from wgc_mpi.dataset.recipe import Recipe
 from wgc_mpi.dataset.survey import stream, survey
 from wgc_mpi.engine.server import Server
 from wgc_mpi.errors import InputError
+from wgc_mpi.readers.diagnosis import opened_inputs
 from wgc_mpi.readers.memory import Arrays
-from wgc_mpi.readers.opening import open_inputs
 
 
 def prepare_files(
     recipe: Recipe, out: Path, server: Server, *, overwrite: bool, in_place: bool
 ) -> None:
+    recipe.check_apart_from(out)
     with Draft(out, overwrite=overwrite) as draft:
-        with recipe.watching():
-            inputs = open_inputs(recipe.inputs, recipe.options, draft.scratch, server)
+        opened = opened_inputs(recipe.inputs, recipe.options, draft.scratch, server)
+        with recipe.watching(), opened as inputs:
             if not in_place:
                 manifest, moments = build_shards(inputs, recipe.layout, draft, server)
             elif reason := why_not_in_place(inputs, draft.scratch):
@@ -36,6 +37,7 @@ def prepare_files(
 def prepare_from_memory(
     arrays: Arrays, layout: Layout, out: Path, server: Server, *, overwrite: bool
 ) -> None:
-    inputs = arrays.as_inputs()
-    with Draft(out, overwrite=overwrite) as draft:
-        draft.publish(*build_shards(inputs, layout, draft, server))
+    with arrays.listing_problems():
+        inputs = arrays.as_inputs(server.console)
+        with Draft(out, overwrite=overwrite) as draft:
+            draft.publish(*build_shards(inputs, layout, draft, server))

@@ -15,6 +15,8 @@ from wgc_mpi.engine.scheme import Scheme
 from wgc_mpi.engine.server import Server
 from wgc_mpi.glm.statistics import Partition, has_native_kernel
 from wgc_mpi.readers.memory import Arrays
+from wgc_mpi.readers.opening import Inputs
+from wgc_mpi.readers.selection import keep_wanted
 from wgc_mpi.rows import Array, Batch, join_batches
 from wgc_mpi.sketch.leverage import ExactLeverage, by_falling_leverage, is_sketched, make_scorer
 from wgc_mpi.sketch.moments import Moments
@@ -23,8 +25,7 @@ from wgc_mpi.sketch.moments import Moments
 class RankedArrays(Dataset):
     """Rank 0 keeps three numbers for each row, and a worker copies the rows of its blocks."""
 
-    def __init__(self, arrays: Arrays, layout: Layout, server: Server) -> None:
-        inputs = arrays.as_inputs()
+    def __init__(self, arrays: Arrays, inputs: Inputs, layout: Layout, server: Server) -> None:
         rounds = stream(inputs, server, arrays.row_bytes)
         found = survey(inputs, layout, rounds, server.console)
         self._arrays, self._survey, width = arrays, found, found.manifest.schema.width
@@ -92,8 +93,12 @@ def _load(
 
 def _take(arrays: Arrays, encoding: Encoding, rows: Array) -> Batch:
     """The rows with these ascending numbers."""
-    parts, start = [], int(rows[0])
-    for block in arrays.blocks(start, int(rows[-1]) + 1):
+    parts, start, options = [], int(rows[0]), encoding.options
+    blocks = arrays.blocks(start, int(rows[-1]) + 1)
+    if options.may_drop_rows:  # which the numbers do not count
+        start, raw = 0, arrays.blocks(0, arrays.rows)
+        blocks = (keep_wanted(block, arrays.layout, options) for block in raw)
+    for block in blocks:
         first, end = np.searchsorted(rows, [start, start + len(block)])
         parts.append(encoding.encoder.encode(block[rows[first:end] - start], encoding.schema.dtype))
         start += len(block)

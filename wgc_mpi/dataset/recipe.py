@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 
 from wgc_mpi.dataset.layout import Layout
 from wgc_mpi.errors import InputError, RowsChanged, WgcError
+from wgc_mpi.readers.gathering import files_in
 from wgc_mpi.readers.options import ReadOptions
 
 
@@ -35,6 +37,16 @@ class Recipe:
     @property
     def files(self) -> tuple[Path, ...]:
         return (*self.inputs, *self.options.labels)
+
+    @property
+    def can_be_followed(self) -> bool:
+        """Unlike a pipe, whose next content nothing vouches for."""
+        return None not in self.stamps
+
+    def check_apart_from(self, out: Path) -> None:
+        for path in self.inputs:
+            if path.is_dir() and out.resolve().is_relative_to(path.resolve()):
+                raise InputError(f"{out} lies in the input folder {path}: choose another --out")
 
     def restamped(self) -> Recipe:
         return Recipe.of(self.inputs, self.options, self.layout)
@@ -113,8 +125,12 @@ def _same_everywhere(path: Path) -> Path:
 
 
 def _stamp(path: Path) -> Stamp | None:
-    """None for what is no readable file, which its reader will report."""
-    if not os.path.isfile(path):
+    """None for a pipe, and for an unreadable file. A folder's is a digest of its files'."""
+    if os.path.isdir(path):
+        stamps = {str(file.relative_to(path)): _stamp(file) for file in files_in(path)}
+        size = sum(stamp.size for stamp in stamps.values() if stamp)
+        return Stamp(size, 0, int.from_bytes(hashlib.sha256(repr(stamps).encode()).digest()[:6]))
+    if str(path) == "-" or not os.path.isfile(path):
         return None
     try:
         with path.open("rb", buffering=0) as file:  # NFS refreshes what it knows at an open

@@ -13,13 +13,16 @@ from wgc_mpi.dataset import held_rows
 from wgc_mpi.dataset.held_rows import Encoding, Report, Tally
 from wgc_mpi.dataset.layout import Layout
 from wgc_mpi.dataset.manifest import Manifest
+from wgc_mpi.dataset.means import Split, need_own_means
 from wgc_mpi.dataset.shuffle import Shuffle
 from wgc_mpi.dataset.spans import Span, count_groups, cut_inputs
 from wgc_mpi.engine.server import Server
 from wgc_mpi.engine.streaming import Streaming
+from wgc_mpi.readers.describing import build_schema, with_means
 from wgc_mpi.readers.opening import Inputs
 from wgc_mpi.readers.reader import Seekable
 from wgc_mpi.readers.source import stored_bytes
+from wgc_mpi.readers.tally import Count
 from wgc_mpi.sketch.moments import Moments
 
 # Of a partition that is not kept; more only so as not to decode a row group twice.
@@ -60,13 +63,19 @@ def stream(inputs: Inputs, server: Server, row_bytes: float | None = None) -> St
 def survey(inputs: Inputs, layout: Layout, rounds: Server | Streaming, console: Console) -> Survey:
     """The partitions must have been given their `first_stages`. They end up `Surveyed`."""
     tallies: list[Tally] = rounds.collect(held_rows.tally_of, operator.add)
-    tally = Tally.total(tallies, inputs.layout)
+    tally = Tally.total(tallies, inputs.layout, inputs.options)
     count, kept = tally.count, tally.kept
-    schema = inputs.schema(count, tally.vocabulary, console)
+    schema = build_schema(inputs.layout, count, tally.vocabulary, inputs.options, console)
     layout.training_rows(count.rows)
     runs = sorted(kept)
     first_rows = dict(zip(runs, accumulate(map(kept.__getitem__, runs), initial=0), strict=False))
-    encoding = Encoding(schema, inputs.options, Shuffle(count.rows, layout))
+    shuffle = Shuffle(count.rows, layout)
+    if need_own_means(inputs, layout):
+        counting = partial(
+            held_rows.count_training_rows, Split(shuffle, inputs.options), first_rows
+        )
+        schema = with_means(schema, Count.total(rounds.collect(counting, operator.add)))
+    encoding = Encoding(schema, inputs.options, shuffle)
     rounds.refine(
         [partial(held_rows.encode, encoding, [first_rows[run] for run in t.kept]) for t in tallies]
     )

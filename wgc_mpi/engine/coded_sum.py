@@ -16,9 +16,10 @@ from wgc_mpi.coding.own import Code, find_code
 from wgc_mpi.console import Console
 from wgc_mpi.engine.scheme import Scheme, choose_stragglers
 from wgc_mpi.engine.server import Server
-from wgc_mpi.engine.session import session
+from wgc_mpi.engine.session import count_ranks, session
 from wgc_mpi.engine.statistic import PlainStatistic, real_array
 from wgc_mpi.errors import InputError, WgcError
+from wgc_mpi.keywords import in_keywords, naming_keywords
 from wgc_mpi.rows import Array
 
 if TYPE_CHECKING:
@@ -72,7 +73,7 @@ class CodedSum:
             raise InputError("load and compute must be functions")
         if not (isinstance(worker_timeout, int | float) and 0 < worker_timeout < math.inf):
             raise InputError(f"worker_timeout must be a positive number, not {worker_timeout!r}")
-        workers = 1 if comm is None else max(comm.size - 1, 1)
+        workers = max(count_ranks(comm) - 1, 1)
         kind = find_code(code)
         stragglers = choose_stragglers(kind, stragglers, workers, "stragglers")
         self._scheme = Scheme(kind, stragglers, worker_timeout=worker_timeout)
@@ -83,7 +84,8 @@ class CodedSum:
     def __enter__(self) -> Callable[..., Array] | None:
         with ExitStack() as stack:
             # One thread, as the user's functions need not be safe on several.
-            server = stack.enter_context(session(self._comm, 1, [self._functions], Console()))
+            console = Console(reword=in_keywords)
+            server = stack.enter_context(session(self._comm, 1, [self._functions], console))
             if isinstance(server, Server):
                 loads = [partial(self._functions.load_for, j) for j in range(self._partitions)]
                 server.place(loads, self._scheme)
@@ -95,6 +97,7 @@ class CodedSum:
         self._server = None
         self._stack.__exit__(*error)
 
+    @naming_keywords()
     def _total(self, theta: ArrayLike, weights: ArrayLike | None = None) -> Array:
         if self._server is None:
             raise WgcError("this CodedSum's block has ended, and its workers have left")

@@ -21,6 +21,7 @@ from wgc_mpi.engine.statistic import PlainStatistic
 from wgc_mpi.engine.trace import Trace
 from wgc_mpi.engine.transports.simulated import FAST_NETWORK, SimulatedTransport
 from wgc_mpi.errors import InputError
+from wgc_mpi.keywords import naming_keywords
 from wgc_mpi.rows import Array
 
 if TYPE_CHECKING:
@@ -37,6 +38,7 @@ class Trial(NamedTuple):
     error: float  # of the sum, relative to its length
 
 
+@naming_keywords()
 def compare_codes(
     codes: Sequence[str | Code],
     *,

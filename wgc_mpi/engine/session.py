@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from wgc_mpi.console import Console
 from wgc_mpi.engine.server import Server
 from wgc_mpi.engine.transports.local import LocalTransport
-from wgc_mpi.errors import WgcError, crash_report
+from wgc_mpi.errors import InputError, WgcError, crash_report
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -21,12 +21,18 @@ class Served(NamedTuple):
     farewell: Any
 
 
+def count_ranks(comm: Intracomm | None) -> int:
+    if not (comm is None or hasattr(comm, "Dup")):
+        raise InputError(f"`comm` must be an mpi4py communicator, not {comm!r:.60}")
+    return 1 if comm is None else comm.size
+
+
 @contextmanager
 def session(
     comm: Intracomm | None, threads: int, residents: Sequence[object], console: Console
 ) -> Iterator[Server | Served]:
     """Rank 0 gets the server. An error that ends its block is raised on every rank."""
-    if comm is None or comm.size == 1:
+    if count_ranks(comm) == 1 or comm is None:
         with closing(LocalTransport(threads)) as local:
             yield Server(local, threads, console)
         return

@@ -14,6 +14,7 @@ from wgc_mpi.coding import CODES, INEXACT_CODES
 from wgc_mpi.engine.delays import parse_delay
 from wgc_mpi.errors import InputError
 from wgc_mpi.glm.families import FAMILIES
+from wgc_mpi.keywords import check_switches, flag, naming_keywords
 from wgc_mpi.solvers import SOLVERS
 
 if TYPE_CHECKING:
@@ -74,6 +75,7 @@ class Settings:
     def from_arguments(cls, args: argparse.Namespace) -> Settings:
         return cls(**{field.name: getattr(args, field.name) for field in fields(cls)})
 
+    @naming_keywords()
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             if value is not None or getattr(Settings, name) is not None:
@@ -101,25 +103,24 @@ class Settings:
             parse_delay(self.delay)
 
 
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
 def _name_of(code: str | Code) -> str:
     return code if isinstance(code, str) else code.name
 
 
 def _check(name: str, value: Any) -> None:
-    is_number = isinstance(value, numbers.Real) and math.isfinite(value)
+    is_number = isinstance(value, numbers.Real) and math.isfinite(value) and type(value) is not bool
     if name == "code" and not isinstance(value, str):
         from wgc_mpi.coding.own import find_code
 
         find_code(value)
         return
     if name in CHOICES:
-        fits, wanted = value in CHOICES[name], f"one of {', '.join(CHOICES[name])}"
+        fits = isinstance(value, str) and value in CHOICES[name]
+        wanted = f"one of {', '.join(CHOICES[name])}"
     elif name in _LEAST_COUNTS:
-        fits = isinstance(value, numbers.Integral) and int(value) >= _LEAST_COUNTS[name]
+        fits = (
+            is_number and isinstance(value, numbers.Integral) and int(value) >= _LEAST_COUNTS[name]
+        )
         wanted = f"a whole number of at least {_LEAST_COUNTS[name]}"
     elif name in _LEAST_NUMBERS:
         fits = is_number and value >= _LEAST_NUMBERS[name]
@@ -128,8 +129,10 @@ def _check(name: str, value: Any) -> None:
         fits, wanted = is_number and value > 0, "a positive number"
     elif name == "partition_weights":
         fits, wanted = isinstance(value, str | os.PathLike), "the path of a file"
+    elif name == "delay":
+        fits, wanted = isinstance(value, str), "text, such as 'trace:FILE'"
     else:
-        return
+        return check_switches(**{name: value})
     if not fits:
         raise InputError(f"{flag(name)} must be {wanted}, not {value!r}")
 

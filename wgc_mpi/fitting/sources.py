@@ -20,9 +20,10 @@ from wgc_mpi.engine.transports.local import LocalTransport
 from wgc_mpi.errors import InputError
 from wgc_mpi.fitting.context import Context
 from wgc_mpi.fitting.own_dataset import OwnDataset
+from wgc_mpi.readers.diagnosis import opened_inputs
 from wgc_mpi.readers.limits import PIECE_BYTES
 from wgc_mpi.readers.memory import Arrays
-from wgc_mpi.readers.opening import Inputs, open_inputs
+from wgc_mpi.readers.opening import Inputs
 from wgc_mpi.readers.options import ReadOptions
 from wgc_mpi.runs.folder import RunFolder
 
@@ -59,9 +60,10 @@ def from_files(recipe: Recipe, context: Context, folder: RunFolder) -> Dataset:
     if context.resume and own.is_copy_of(recipe):
         return from_folder(folder.dataset, context, lambda: folder)
     need = _why_blocks_are_needed(context, recipe.layout, recipe.options)
+    earlier = own.stored.schema if own.stored and context.earlier else None
     with own.draft() as draft:
-        with recipe.watching():
-            inputs = open_inputs(recipe.inputs, recipe.options, draft.scratch, server)
+        opened = opened_inputs(recipe.inputs, recipe.options, draft.scratch, server, earlier)
+        with recipe.watching(), opened as inputs:
             need = why_not_in_place(inputs, draft.scratch) or need
             if need or own.is_resumed_copy:
                 server.console.say(f"preparing {folder.dataset}, as {need or 'the run began so'}")
@@ -74,25 +76,28 @@ def from_files(recipe: Recipe, context: Context, folder: RunFolder) -> Dataset:
                 )
                 manifest, moments = dataset.manifest, dataset.moments()
         # The stamps of a recipe vouch only for the files that it names.
-        own.adopt(draft, replace(manifest, recipe=None if inputs.is_linked else recipe), moments)
+        is_vouched = recipe.can_be_followed and not inputs.is_linked
+        own.adopt(draft, replace(manifest, recipe=recipe if is_vouched else None), moments)
     return dataset
 
 
 def from_example(arrays: Arrays, layout: Layout, context: Context, folder: RunFolder) -> Dataset:
     own, alone = OwnDataset(folder, context.earlier), Server(LocalTransport())
     with own.draft() as draft:
-        own.adopt(draft, *build_shards(arrays.as_inputs(), layout, draft, alone))
+        own.adopt(draft, *build_shards(arrays.as_inputs(alone.console), layout, draft, alone))
     return Shards(folder.dataset)
 
 
 def from_arrays(arrays: Arrays, context: Context) -> Dataset:
     """Blocks that have weights of their own are runs of the arrays' rows."""
     layout = Layout(shuffle=context.cluster.block_weights is None, seed=context.settings.seed)
-    if _why_blocks_are_needed(context, layout, ReadOptions()):
-        return RankedArrays(arrays, layout, context.server)
-    pieces = math.ceil(arrays.rows * arrays.row_bytes / PIECE_BYTES)
-    partitions = context.cluster.choose_partitions(arrays.rows, pieces)
-    return _in_place(arrays.as_inputs(), layout, partitions, context, row_bytes=arrays.row_bytes)
+    with arrays.listing_problems():
+        inputs = arrays.as_inputs(context.server.console)
+        if _why_blocks_are_needed(context, layout, inputs.options):
+            return RankedArrays(arrays, inputs, layout, context.server)
+        pieces = math.ceil(arrays.rows * arrays.row_bytes / PIECE_BYTES)
+        partitions = context.cluster.choose_partitions(arrays.rows, pieces)
+        return _in_place(inputs, layout, partitions, context, row_bytes=arrays.row_bytes)
 
 
 def _why_blocks_are_needed(context: Context, layout: Layout, options: ReadOptions) -> str | None:

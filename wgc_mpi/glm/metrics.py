@@ -16,7 +16,6 @@ class Score:
     rows: int = 0
     errors: float = 0.0
     extra: float = 0.0  # behind a second figure
-    unknown_labels: int = 0
 
     def __add__(self, other: "Score") -> "Score":
         return Score(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
@@ -66,13 +65,13 @@ class Misclassified(Metric):
     def score(self, family: _Predictor, z: Array, y: Array) -> Score:
         known = y >= 0
         losses = float(family.value_and_slope(z[known], y[known])[0].sum())
-        return Score(len(y), int((family.predict(z) != y).sum()), losses, int((~known).sum()))
+        return Score(len(y), int((family.predict(z) != y).sum()), losses)
 
     def format(self, error: float) -> str:
         return f"error {error:.2%}"
 
     def describe(self, score: Score) -> str:
-        log_loss = score.extra / max(score.rows - score.unknown_labels, 1)
+        log_loss = score.extra / score.rows
         accuracy = 1 - self.error(score)
         return f"{super().describe(score)}, accuracy {accuracy:.2%}, log loss {log_loss:.6g}"
 

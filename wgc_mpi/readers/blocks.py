@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from wgc_mpi.errors import InputError
+from wgc_mpi.errors import Problems
 from wgc_mpi.rows import Array, Rows, SparseRows
 
 
@@ -32,11 +34,13 @@ class Origin:
         numbers = self.numbers
         return np.arange(numbers.start, numbers.stop) if isinstance(numbers, range) else numbers
 
-    def error(self, row: int | np.integer, column: str | int | None, problem: str) -> InputError:
+    def error(
+        self, row: int | np.integer, column: str | int | None, problem: str, **remedy: Any
+    ) -> Problems:
         place = f"{self.file}, {self.unit} {self.numbers[row]}"
         if column is not None:
             place += f", column {column!r}"
-        return InputError(f"{place}: {problem}")
+        return Problems(f"{place}: {problem}", remedy=remedy)
 
 
 @dataclass(frozen=True)
@@ -87,12 +91,32 @@ class Words:
     def missing(self) -> Array:
         return self.codes < 0
 
-    def distinct(self) -> set[str]:
-        used = np.flatnonzero(np.bincount(self.codes + 1)[1:])
-        return {self.texts[code] for code in used.tolist()}
+    def counts(self) -> Counter[str]:
+        counts = Counter[str]()
+        for text, count in zip(self.texts, np.bincount(self.codes + 1)[1:].tolist(), strict=False):
+            if count:
+                counts[text] = counts.get(text, 0) + count
+        return counts
 
-    def look_up(self, table: Mapping[str, float], *, unknown: float, missing: float) -> Array:
-        return np.array([*(table.get(text, unknown) for text in self.texts), missing])[self.codes]
+    def look_up(
+        self, find: Callable[[str], float | None], *, unknown: float, missing: float
+    ) -> Array:
+        found = (unknown if value is None else value for value in map(find, self.texts))
+        return np.array([*found, missing])[self.codes]
+
+
+@dataclass(frozen=True)
+class Vectors:
+    """A column of sparse vectors."""
+
+    rows: SparseRows
+    gaps: Array
+
+    def __getitem__(self, rows: slice | Array) -> Vectors:
+        return Vectors(self.rows[rows], self.gaps[rows])
+
+    def missing(self) -> Array:
+        return self.gaps
 
 
 @dataclass(frozen=True)
@@ -102,6 +126,7 @@ class Block:
     labels: Numbers | Words | None = None
     weights: Array | None = None
     words: Mapping[str, Words] = field(default_factory=dict)  # the text features, by name
+    vectors: Mapping[str, Vectors] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -113,7 +138,13 @@ class Block:
             None if self.labels is None else self.labels[rows],
             None if self.weights is None else self.weights[rows],
             {name: column[rows] for name, column in self.words.items()},
+            {name: column[rows] for name, column in self.vectors.items()},
         )
+
+    def other_gaps(self) -> dict[str, Array]:
+        """Where each feature that is not among the `numbers` is missing."""
+        columns: dict[str, Words | Vectors] = {**self.words, **self.vectors}
+        return {name: column.missing() for name, column in columns.items()}
 
 
 def first_cell(rows: Rows, marked: Array) -> tuple[int, int, float]:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import unicodedata
-from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,24 +10,21 @@ import pyarrow.compute as pc
 
 from wgc_mpi.readers import limits, spelling
 from wgc_mpi.readers.blocks import Numbers, Origin, Words
+from wgc_mpi.readers.kind import NUMBER, Kind
 from wgc_mpi.rows import Array
+from wgc_mpi.schema import FIRST_RULES, RULES
 
 Cells: TypeAlias = Any  # a pyarrow.Array
 
-_SPACING = "[ '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{RIGHT SINGLE QUOTATION MARK}]"
-
-
-@dataclass(frozen=True)
-class Notation:
-    """How a file writes its numbers."""
-
-    decimal: str = "."
-    # The other mark groups thousands only if the user or a number such as 1,234.5 says so.
-    grouped: bool = False
-    advice: str = ""
-
-
-PLAIN = Notation()
+_SPACE = "[ \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}]"
+_GAP = _SPACE + "|['\N{RIGHT SINGLE QUOTATION MARK}]"
+_DASH = "[-\N{EN DASH}]"
+_RESPELLINGS = (
+    (rf"(\d)[.,]{_DASH}+$", r"\1"),  # 12,- has no cents
+    (r"^\(([^-+]*)\)$", r"-\1"),  # accountants' negatives
+    (r"^(\d[^-]*)-$", r"-\1"),
+    (r"([.,]\d*)[dD]([+-]\d)", r"\1e\2"),  # Fortran's exponents
+)
 
 
 def filled_lines(data: bytes, first_line: int) -> tuple[Cells, Array]:
@@ -62,85 +57,110 @@ def is_text(cells: Cells) -> bool:
     return pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type)
 
 
-def to_numbers(cells: Cells, origin: Origin, name: str | None, notation: Notation = PLAIN) -> Array:
+def is_numeric(kind: pa.DataType) -> bool:
+    checks = (pa.types.is_floating, pa.types.is_integer, pa.types.is_boolean, pa.types.is_decimal)
+    return any(check(kind) for check in checks)
+
+
+def without_gaps(cells: Cells) -> Cells:
+    """Trimmed text, with nulls for the marks of missing values."""
+    cells = pc.utf8_trim_whitespace(cells)
+    return pc.if_else(pc.is_in(cells, pa.array(spelling.MISSING_NUMBERS, cells.type)), None, cells)
+
+
+def refuse(marked: Cells, cells: Cells, origin: Origin, name: str | None, problem: str) -> None:
+    if (row := pc.index(marked, True).as_py()) >= 0:
+        raise origin.error(row, name, f"{str(cells[row])[:60]!r} {problem}")
+
+
+def to_numbers(cells: Cells, origin: Origin, name: str | None, kind: Kind = NUMBER) -> Array:
     """Floats, with NaN for what is missing."""
     if pa.types.is_floating(cells.type):
         return as_numpy(cells)
     if not is_text(cells):
+        if not is_numeric(cells.type):
+            refuse(cells.is_valid(), cells, origin, name, "is not a number")
+            return np.full(len(cells), np.nan)
         try:
             return as_numpy(cells.cast(pa.float64()))
         except pa.ArrowInvalid:
             row = int(np.nanargmax(np.abs(as_numpy(cells.cast(pa.float64(), safe=False)))))
             raise origin.error(row, name, f"{cells[row]} is too large to store exactly") from None
-    cells = pc.utf8_trim_whitespace(cells)
-    missing = pc.is_in(cells, pa.array(spelling.MISSING_NUMBERS, cells.type))
-    plain = pc.if_else(missing, None, cells)
-    if notation.decimal == ".":
+    cells = without_gaps(cells)
+    if kind.convention != "," and kind.unit != "%":
         try:
-            return as_numpy(plain.cast(pa.float64()))
+            return as_numpy(cells.cast(pa.float64()))
         except pa.ArrowInvalid:
             pass
-    if pc.all(pc.match_substring_regex(plain, "(?i)^(true|false)$")).as_py():
-        return as_numpy(plain.cast(pa.bool_()).cast(pa.float64()))  # a Parquet column, as text
-    plain = _respelled(plain, notation)
+    if pc.all(pc.match_substring_regex(cells, "(?i)^(true|false|yes|no)$")).as_py():
+        return as_numpy(pc.match_substring_regex(cells, "(?i)^[ty]").cast(pa.float64()))
+    plain = _respelled(cells, kind)
     valid = pc.match_substring_regex(plain, f"^(?:{spelling.NUMBER}|{spelling.INFINITY})$")
     if (row := pc.index(valid, False).as_py()) >= 0:
-        raise origin.error(row, name, _not_a_number(cells[row].as_py(), notation))
-    return as_numpy(pc.utf8_ltrim(plain, "+").cast(pa.float64()))
+        raise origin.error(row, name, _not_a_number(cells[row].as_py(), kind))
+    numbers = pc.utf8_ltrim(plain, "+").cast(pa.float64())
+    if kind.unit != "%":
+        return as_numpy(numbers)
+    is_bare = pc.and_(pc.invert(pc.match_substring(cells, "%")), pc.not_equal(numbers, 0))
+    refuse(is_bare, cells, origin, name, "has no % sign, unlike the others")
+    return as_numpy(numbers) / 100
 
 
-def _respelled(cells: Cells, notation: Notation) -> Cells:
-    """Numbers as spreadsheets and Fortran write them, in the form that Arrow parses."""
-    decimal, other = (r"\.", ",") if notation.decimal == "." else (",", r"\.")
-    gap = f"(?:{_SPACING}|{other})" if notation.grouped else _SPACING
-    cells = pc.replace_substring(cells, "\N{MINUS SIGN}", "-")
-    grouped = pc.match_substring_regex(cells, rf"^[+-]?[1-9]\d?\d?({gap}\d\d\d)+({decimal}\d*)?$")
+def _respelled(cells: Cells, kind: Kind) -> Cells:
+    """Numbers as people and spreadsheets write them, in the form that Arrow parses."""
+    cells = pc.replace_substring(cells, spelling.MINUS, "-")
+    if kind.unit:
+        unit = rf"{_SPACE}*\Q{kind.unit}\E{_SPACE}*"
+        cells = pc.replace_substring_regex(cells, rf"^([-+(]?){unit}|{unit}(\)?)$", r"\1\2")
+        cells = pc.replace_substring_regex(cells, f"^{_DASH}$", "0")  # an accountant's zero
+    for pattern, plain in _RESPELLINGS:
+        cells = pc.replace_substring_regex(cells, pattern, plain)
+    decimal, other = (",", r"\.") if kind.convention == "," else (r"\.", ",")
+    gap = f"(?:{_GAP}|{other})"
+    # India groups by hundreds, above the first thousand.
+    groups = rf"(\d?\d?({gap}\d\d\d)+|\d?({gap}\d\d)+{gap}\d\d\d)"
+    grouped = pc.match_substring_regex(cells, rf"^[+-]?[1-9]{groups}({decimal}\d*)?$")
+    if not kind.grouped:
+        grouped = pc.and_not(grouped, pc.match_substring_regex(cells, rf"^[+-]?\d+{other}\d+$"))
     if pc.any(grouped).as_py():
         cells = pc.if_else(grouped, pc.replace_substring_regex(cells, gap, ""), cells)
-    if notation.decimal == ",":
+    if kind.convention == ",":
         # A point that is left over must not pass for a decimal point.
         cells = pc.replace_substring(pc.replace_substring(cells, ".", "?"), ",", ".")
-    return pc.replace_substring_regex(cells, r"(\.\d*)[dD]([+-]\d)", r"\1e\2")
+    return cells
 
 
-def _not_a_number(text: str, notation: Notation) -> str:
-    problem = f"{text[:60]!r} is not a number"
-    other_mark = "," if notation.decimal == "." else "."
-    if notation.advice and other_mark in text and spelling.is_number(_digits(text)):
+def _not_a_number(text: str, kind: Kind) -> str:
+    rest, unit = spelling.split_unit(text)
+    if unit not in ("", kind.unit) and spelling.meant_as_number(text):
+        return f"{text[:60]!r} has another unit than the first rows ({kind.unit or 'none'})"
+    problem, other_mark = f"{text[:60]!r} is not a number", "." if kind.convention == "," else ","
+    digits = rest.replace(",", "").replace(".", "")
+    if kind.convention and other_mark in text and spelling.is_number(digits):
         return f"{problem}; name the decimal mark with --decimal . or --decimal ,"
-    return problem + notation.advice
+    return problem
 
 
-def _digits(text: str) -> str:
-    return text.replace(",", "").replace(".", "")
-
-
-def to_labels(
-    cells: Cells, origin: Origin, name: str | None, notation: Notation = PLAIN
-) -> Numbers:
-    values = to_numbers(cells, origin, name, notation).astype(np.float64, copy=False)
+def to_labels(cells: Cells, origin: Origin, name: str | None, kind: Kind = NUMBER) -> Numbers:
+    values = to_numbers(cells, origin, name, kind).astype(np.float64, copy=False)
     if pa.types.is_boolean(cells.type):
         return Numbers(values, {"False": 0, "True": 1})
     # Twice the limit leaves room for classes that are filtered out later.
     if not is_text(cells) or len(np.unique(values)) > 2 * limits.MAX_NUMERIC_CLASSES:
         return Numbers(values)
     typed = pc.utf8_trim_whitespace(cells.filter(~np.isnan(values))).unique()
-    meanings = to_numbers(typed, origin, name, notation).tolist()
+    meanings = to_numbers(typed, origin, name, kind).tolist()
     return Numbers(values, dict(zip(typed.to_pylist(), meanings, strict=True)))
 
 
-def to_words(cells: Cells, *, marks_are_words: bool = False) -> Words:
+def to_words(cells: Cells, *, marks_are_words: bool = False, rules: int = RULES) -> Words:
     """With `marks_are_words`, only an empty cell is missing, and NA is a word like any other."""
     if pa.types.is_floating(cells.type):
         return Numbers(as_numpy(cells)).as_words()
     encoded = cells.dictionary_encode()
+    tidy = spelling.tidy if rules == FIRST_RULES else spelling.evenly_spaced
     texts = [tidy(str(text)) for text in encoded.dictionary.to_pylist()]
     gaps = ("",) if marks_are_words else spelling.MISSING_WORDS
     codes = np.array([*(-1 if text in gaps else code for code, text in enumerate(texts)), -1])
     indices = encoded.indices.fill_null(-1) if encoded.null_count else encoded.indices
     return Words(codes.astype(np.int32)[as_numpy(indices)], texts)
-
-
-def tidy(text: str) -> str:
-    """Names and words are equal if they look equal: macOS stores accents as separate marks."""
-    return unicodedata.normalize("NFC", text).strip()

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from collections import Counter
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from wgc_mpi.native.rows import are_finite
 from wgc_mpi.readers.blocks import Block, Numbers, Words, first_cell, storage_type
-from wgc_mpi.readers.selection import MISSING_ADVICE
-from wgc_mpi.readers.spelling import is_number
-from wgc_mpi.rows import Array, Batch, Rows, SparseRows, offsets
-from wgc_mpi.schema import Schema
+from wgc_mpi.readers.selection import MISSING_ADVICE, refuse_infinities
+from wgc_mpi.readers.spelling import is_number, label_key, level_key
+from wgc_mpi.rows import Array, Batch, Rows, SparseRows, offsets, stored_values
+from wgc_mpi.schema import FIRST_RULES, Schema
 
 _LARGEST_EXACT_INTEGER = 2**53
 
@@ -19,52 +23,70 @@ _LARGEST_EXACT_INTEGER = 2**53
 class Encoder:
     """Fills gaps, checks and converts numbers, and spreads categories over their own features."""
 
-    def __init__(self, schema: Schema, *, may_round: bool, gap_advice: str = MISSING_ADVICE):
+    def __init__(self, schema: Schema, *, may_round: bool, gap_advice: str | None = None):
+        """With `gap_advice`, the rows are for a prediction, and no flag of training applies."""
         self.schema, self._may_round, self._gap_advice = schema, may_round, gap_advice
-        self._label_values = dict(zip(schema.labels or [], schema.label_values or [], strict=True))
         self._names: list[str] = []  # of the numeric columns
         self._positions: list[int] = []  # of the same, among the features
-        self.category_positions: dict[str, dict[str, int]] = {}
-        fills, position = [], 0
+        self._level_starts: list[int] = []
+        self._vector_starts: dict[str, int] = {}
+        self.find_level: dict[str, Callable[[str], float | None]] = {}  # gives its feature
+        fills: list[float | None] = []
+        position, is_exact = 0, schema.rules == FIRST_RULES
         for column in schema.columns or []:
-            if column.categories is None:
-                self._names.append(column.name)
-                self._positions.append(position)
-                fills.append(column.fill)
-                position += 1
+            if (levels := column.categories) is not None:
+                self._level_starts.append(position)
+                places = {level: place for place, level in enumerate(levels, position)}
+                self.find_level[column.name] = _finder(
+                    places, str if is_exact else level_key(levels)
+                )
+            elif column.kind == "sparse vector":
+                self._vector_starts[column.name] = position
             else:
-                places = enumerate(column.categories, position)
-                self.category_positions[column.name] = {name: place for place, name in places}
-                position += len(column.categories)
+                self._names += column.feature_names()
+                self._positions += range(position, position + column.width)
+                fills += column.fills()
+            position += column.width
         self._fills = np.array(schema.fills or fills, np.float64)  # None becomes NaN
+        labels = dict(zip(schema.labels or [], schema.label_values or [], strict=True))
+        self._find_label = _finder(labels, str if is_exact else label_key)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(Encoder, may_round=self._may_round, gap_advice=self._gap_advice), (
+            self.schema,
+        )
 
     def encode(self, block: Block, dtype: str | None = None) -> Batch:
         """Without `dtype`, the rows keep the type that they came in."""
         rows = self._clean(block, dtype)
-        if block.words and isinstance(rows, np.ndarray):
+        if (block.words or block.vectors) and isinstance(rows, np.ndarray):
             rows = self._one_hot(rows, block)
+        if block.vectors:
+            rows = self._with_vectors(rows, block)
         return Batch(rows, self._targets(block.labels, len(block)), block.weights)
 
     def _clean(self, block: Block, dtype: str | None) -> Rows:
         rows = block.numbers
         values = rows.data if isinstance(rows, SparseRows) else rows
 
-        def refuse(marked: Array, problem: str) -> None:
+        def refuse(marked: Array, problem: str, **remedy: Any) -> None:
             if marked.any():
                 now = rows if isinstance(rows, SparseRows) else values
                 row, column, value = first_cell(now, marked)
                 named = len(self._names) == rows.shape[1]
                 base = 1 if self.schema.index_base is None else self.schema.index_base
                 name = self._names[column] if named else column + base
-                raise block.origin.error(row, name, problem.format(value))
+                raise block.origin.error(row, name, problem.format(value), **remedy)
 
         if not are_finite(values):
+            refuse_infinities(block, [] if self._gap_advice else self._names)
             refuse(np.isinf(values), "the value is infinite")
             if isinstance(rows, SparseRows):
                 refuse(np.isnan(values), "the value is NaN")
             if len(self._fills) == rows.shape[1]:
                 values = np.where(np.isnan(values), self._fills, values)
-            refuse(np.isnan(values), self._gap_advice)
+            fill = "zero" if self._gap_advice else "mean"
+            refuse(np.isnan(values), self._gap_advice or MISSING_ADVICE, missing=fill)
 
         dtype = dtype or storage_type(values.dtype)
         if values.dtype.kind in "iu" and values.dtype.itemsize == 8 and not self._may_round:
@@ -81,8 +103,8 @@ class Encoder:
         """A category that is missing or unknown sets none of its column's features."""
         count, width = len(block), self.schema.width
         hot = [
-            block.words[name].look_up(positions, unknown=-1, missing=-1).astype(np.int32)
-            for name, positions in self.category_positions.items()
+            block.words[name].look_up(find, unknown=-1, missing=-1).astype(np.int32)
+            for name, find in self.find_level.items()
         ]
         if not self.schema.sparse:
             rows = np.zeros((count, width), numbers.dtype)
@@ -91,24 +113,39 @@ class Encoder:
                 rows[places >= 0, places[places >= 0]] = 1
             return rows
         fixed = np.broadcast_to(np.array(self._positions, np.int32), numbers.shape)
-        is_text = [column.categories is not None for column in self.schema.columns or []]
-        column_order = np.argsort(np.argsort(is_text, kind="stable"))
+        column_order = np.argsort([*self._positions, *self._level_starts], kind="stable")
         indices = np.column_stack([fixed, *hot])[:, column_order]
         data = np.column_stack([numbers, *(places >= 0 for places in hot)])[:, column_order]
         stored = data != 0
         return SparseRows(offsets(stored.sum(axis=1)), indices[stored], data[stored], width)
 
+    def _with_vectors(self, rows: Any, block: Block) -> SparseRows:
+        matrix = rows.to_scipy()
+        for name, start in self._vector_starts.items():
+            own = block.vectors[name].rows
+            data = stored_values(self._clean(replace(block, numbers=own), rows.dtype.name))
+            matrix += SparseRows(own.indptr, own.indices + start, data, rows.width).to_scipy()
+        return SparseRows.from_scipy(matrix)
+
     def _targets(self, labels: Numbers | Words | None, count: int) -> Array:
         if labels is None:
             return np.full(count, np.nan)
-        table = self._label_values
         if isinstance(labels, Numbers):
             if not self.schema.labels_are_words:
                 return labels.values
             labels = labels.as_words()
-        elif not self.schema.labels_are_words:
-            table = {**table, **{text: float(text) for text in labels.texts if is_number(text)}}
-        return labels.look_up(table, unknown=np.inf, missing=np.nan)
+        return labels.look_up(self.value_of_label, unknown=np.inf, missing=np.nan)
+
+    def value_of_label(self, label: str) -> float | None:
+        is_value = is_number(label) and not self.schema.labels_are_words
+        return float(label) if is_value else self._find_label(label)
+
+
+def _finder(table: Mapping[str, float], key: Callable[[str], str]) -> Callable[[str], float | None]:
+    """By the word itself, or else by its key, if no other word has that too."""
+    shares = Counter(map(key, table))
+    by_key = {key(word): value for word, value in table.items() if shares[key(word)] == 1}
+    return lambda word: table[word] if word in table else by_key.get(key(word))
 
 
 def renumbered(block: Block, index_base: int, width: int) -> Block:

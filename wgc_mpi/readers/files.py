@@ -21,6 +21,10 @@ from wgc_mpi.errors import InputError
 _DAMAGE = (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 
+class NoRows(InputError):
+    """Among several inputs, such a file is passed over."""
+
+
 def _open_zstd(file: IO[bytes]) -> Any:
     import pyarrow
 
@@ -52,9 +56,9 @@ def reading(path: object, *also: type[Exception]) -> Iterator[None]:
 
 
 @contextmanager
-def open_stream(path: Path) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
+def open_stream(path: Path, name: Path | None = None) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
     """The content of a file, and the file itself, whose position tells the progress."""
-    with reading(path), path.open("rb") as file:
+    with reading(name or path), path.open("rb") as file:
         start = file.peek(10)
         for magic, decompress in _DECOMPRESSORS.items():
             if re.match(magic, start):
@@ -64,15 +68,13 @@ def open_stream(path: Path) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
         yield file, file
 
 
-def first_bytes(path: Path, count: int) -> bytes:
-    if path.is_dir():
-        raise InputError(f"{path} is a folder; name the files in it, as in {path / '*'}")
+def first_bytes(path: Path, count: int, name: Path | None = None) -> bytes:
     if path.exists() and not path.is_file():
-        raise InputError(f"{path} is a pipe or a device; save its content to a file first")
-    with open_stream(path) as (content, _):
+        raise InputError(f"{path} is a {'folder' if path.is_dir() else 'device'}, not a file")
+    with open_stream(path, name) as (content, _):
         start = content.read(count)
     if not start:
-        raise InputError(f"{path} is empty")
+        raise NoRows(f"{name or path} is empty")
     return start
 
 
@@ -87,7 +89,7 @@ def copy_to_scratch(content: IO[bytes], scratch: Path) -> Path:
     return copy
 
 
-def unpacked(path: Path, scratch: Path) -> Path:
+def unpacked(path: Path, scratch: Path, name: Path | None = None) -> Path:
     """A file with the same content that can be read at any position."""
-    with open_stream(path) as (content, file):
+    with open_stream(path, name) as (content, file):
         return path if content is file else copy_to_scratch(content, scratch)

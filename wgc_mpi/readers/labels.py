@@ -18,8 +18,9 @@ from wgc_mpi.readers.known_formats import binary_format
 from wgc_mpi.readers.options import ReadOptions
 from wgc_mpi.readers.reader import TARGET_NAMES, Layout, Part, Reader, Request, Seekable
 from wgc_mpi.readers.sparse import CsrArrays, Matrix
-from wgc_mpi.readers.spelling import is_number, mostly_numbers
+from wgc_mpi.readers.spelling import evenly_spaced, is_number, mostly_numbers
 from wgc_mpi.rows import Array
+from wgc_mpi.schema import FIRST_RULES, RULES
 
 
 @dataclass(frozen=True)
@@ -31,9 +32,10 @@ class Vector:
     texts: list[str] | None = None  # where the array holds positions in this list
     spellings: Mapping[str, float] = field(default_factory=dict)
     strings_are_words: bool = False
+    rules: int = RULES
 
     @classmethod
-    def of(cls, array: Matrix, name: str) -> Vector:
+    def of(cls, array: Matrix, name: str, rules: int = RULES) -> Vector:
         if isinstance(array, CsrArrays):
             raise InputError(f"{name} is a sparse matrix, not a vector")
         if len(array.shape) == 2 and array.shape[0] == 1:
@@ -42,7 +44,8 @@ class Vector:
             raise InputError(f"{name} has shape {array.shape}, not one value for each row")
         if array.dtype.kind not in "biufSUOT":
             raise InputError(f"{name} has the type {array.dtype}, not numbers or words")
-        return cls(name, array, spellings={"False": 0, "True": 1} if array.dtype == bool else {})
+        spellings = {"False": 0, "True": 1} if array.dtype == bool else {}
+        return cls(name, array, spellings=spellings, rules=rules)
 
     def __len__(self) -> int:
         return self.array.shape[0]
@@ -68,6 +71,11 @@ class Vector:
                 f"{features} has {rows} rows, but {self.name} has {len(self)} values{advice}"
             )
 
+    def as_weights(self, rows: slice) -> Array:
+        if self._holds_strings:
+            raise InputError(f"{self.name} must be numbers, to serve as weights")
+        return self.array[rows].ravel().astype(np.float64)
+
     def __getitem__(self, rows: slice) -> Numbers | Words:
         values = self.array[rows].reshape(-1)
         if self.texts is not None:
@@ -76,9 +84,10 @@ class Vector:
             return Numbers(np.ascontiguousarray(values, np.float64), self.spellings)
         words = _to_words(values)
         if self.holds_words:
-            return words
+            texts = words.texts if self.rules == FIRST_RULES else map(evenly_spaced, words.texts)
+            return Words(words.codes, list(texts))
         numbers = {text: float(text) for text in words.texts}
-        return Numbers(words.look_up(numbers, unknown=np.nan, missing=np.nan), numbers)
+        return Numbers(words.look_up(numbers.get, unknown=np.nan, missing=np.nan), numbers)
 
 
 def _to_words(values: Array) -> Words:
@@ -90,7 +99,7 @@ def _to_words(values: Array) -> Words:
 def _to_text(item: object) -> str:
     if isinstance(item, bytes):
         item = item.decode(errors="backslashreplace")
-    is_missing = item is None or (isinstance(item, float) and np.isnan(item))
+    is_missing = item is None or (not isinstance(item, str) and str(item) in ("nan", "<NA>", "NaT"))
     return "" if is_missing else str(item).strip()
 
 
@@ -104,7 +113,7 @@ def open_labels(request: Request) -> Vector | None:
         raise InputError(f"--labels takes IDX, .npy or text, and {path} is {found}")
     open_array = open_npy if found == "npy" else open_idx
     array = open_array(unpacked(path, request.scratch), path)
-    return Vector.of(array, str(path))
+    return Vector.of(array, str(path), request.rules)
 
 
 def _stage_text_labels(path: Path, request: Request) -> Vector:
@@ -112,7 +121,7 @@ def _stage_text_labels(path: Path, request: Request) -> Vector:
     from wgc_mpi.readers import cells, text
 
     options = ReadOptions(encoding=request.options.encoding)
-    file = text.open_text(replace(request, path=path, options=options))
+    file = text.open_text(replace(request, path=path, content=path, options=options))
     sample = [(n, line.strip(' \t"')) for n, line in file.sample() if line.strip()]
     are_numbers = mostly_numbers([label for _, label in sample[1:] or sample])
     line, first = sample[0]
@@ -133,9 +142,9 @@ def _stage_text_labels(path: Path, request: Request) -> Vector:
                     spellings |= labels.spellings
                 labels.values.tofile(output)
             else:
-                words = cells.to_words(lines)
+                words = cells.to_words(lines, rules=request.rules)
                 table = {word: codes.setdefault(word, len(codes)) for word in words.texts}
-                words.look_up(table, unknown=-1, missing=-1).astype(np.int64).tofile(output)
+                words.look_up(table.get, unknown=-1, missing=-1).astype(np.int64).tofile(output)
             count += len(numbers)
     array = FileArray(staged, 0, np.dtype(np.float64 if are_numbers else np.int64), (count,))
     return Vector(str(path), array, None if are_numbers else list(codes), spellings)
@@ -143,7 +152,7 @@ def _stage_text_labels(path: Path, request: Request) -> Vector:
 
 @dataclass(frozen=True)
 class LabelledTable:
-    """A table whose targets are in another file.
+    """A table whose targets or weights lie elsewhere.
 
     Where a part's labels start is known only once the parts before it are parsed, so the whole
     table is one rank's work.
@@ -151,21 +160,33 @@ class LabelledTable:
 
     path: Path
     table: Reader
-    labels: Vector
+    labels: Vector | None
+    weights: Vector | None
 
-    @property
+    @cached_property
     def layout(self) -> Layout:
-        return replace(self.table.layout, word_labels=self.labels.holds_words)
+        layout = self.table.layout
+        if self.weights is not None:
+            layout = replace(layout, weights=self.weights.name)
+        return (
+            layout if self.labels is None else replace(layout, word_labels=self.labels.holds_words)
+        )
+
+    def _completed(self, block: Block, start: int) -> Block:
+        rows = slice(start, start + len(block))
+        if self.weights is not None:
+            block = replace(block, weights=self.weights.as_weights(rows))
+        return block if self.labels is None else replace(block, labels=self.labels[rows])
 
     def parts(self) -> Iterator[Part]:
         stop = 0
         for part in self.table.parts():
             block = part.read()
             start, stop = stop, stop + len(block)
-            if stop <= len(self.labels):
-                labelled = partial(replace, block, labels=self.labels[start:stop])
-                yield Part(labelled, part.progress)
-        self.labels.check_length(stop, self.path)
+            if self.labels is None or stop <= len(self.labels):
+                yield Part(partial(self._completed, block, start), part.progress)
+        if self.labels is not None:
+            self.labels.check_length(stop, self.path)
 
 
 @dataclass(frozen=True)
@@ -182,13 +203,22 @@ class SeekableLabelledTable(LabelledTable):
 
     def blocks(self, start: int, stop: int) -> Iterator[Block]:
         for block in self.seekable.blocks(start, stop):
-            yield replace(block, labels=self.labels[start : (start := start + len(block))])
+            yield self._completed(block, start)
+            start += len(block)
 
 
 def with_label_file(table: Reader, request: Request) -> Reader:
-    if (labels := open_labels(request)) is None:
+    return with_vectors(table, request.path, open_labels(request))
+
+
+def with_vectors(
+    table: Reader, path: Path, labels: Vector | None, weights: Vector | None = None
+) -> Reader:
+    if labels is None and weights is None:
         return table
     if not isinstance(table, Seekable):
-        return LabelledTable(request.path, table, labels)
-    labels.check_length(table.rows, request.path)
-    return SeekableLabelledTable(request.path, table, labels, table)
+        return LabelledTable(path, table, labels, weights)
+    for vector in (labels, weights):
+        if vector is not None:
+            vector.check_length(table.rows, path)
+    return SeekableLabelledTable(path, table, labels, weights, table)

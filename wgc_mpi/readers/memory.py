@@ -1,27 +1,34 @@
-"""A user's arrays as input. They are not copied, unless they are sparse but not CSR."""
+"""A user's arrays or table as input. Arrays are not copied, unless they are sparse but not CSR."""
 
 from __future__ import annotations
 
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from wgc_mpi.errors import InputError
+from wgc_mpi.console import Console
+from wgc_mpi.errors import InputError, Problems
+from wgc_mpi.keywords import in_keywords
 from wgc_mpi.readers.blocks import Block
+from wgc_mpi.readers.diagnosis import listing_problems, rehearse_training
 from wgc_mpi.readers.formats.matrices import MatrixReader
-from wgc_mpi.readers.labels import Vector
-from wgc_mpi.readers.opening import Inputs
+from wgc_mpi.readers.labels import Vector, with_vectors
+from wgc_mpi.readers.opening import Inputs, for_training
 from wgc_mpi.readers.options import ReadOptions
-from wgc_mpi.readers.reader import Layout, Part
+from wgc_mpi.readers.prediction import encoded_batches
+from wgc_mpi.readers.reader import Layout, Part, Reader, Request
 from wgc_mpi.readers.sparse import CsrArrays
 from wgc_mpi.rows import Rows, SparseRows
-from wgc_mpi.schema import frame_names
+from wgc_mpi.schema import Column, Schema
 
 _GLANCED_ROWS = 16
+_NAME = Path("X")
 
 
 class Arrays:
@@ -35,8 +42,17 @@ class Arrays:
     def __reduce__(self) -> tuple[Any, ...]:
         return Arrays, (self._own, self._own.glance)
 
-    def as_inputs(self) -> Inputs:
-        return Inputs([self], self.layout, ReadOptions(), [0], frame_names(self._own.X))
+    def as_inputs(self, console: Console) -> Inputs:
+        layout, request = self.layout, self._own.request
+        for notice in request.notices:
+            console.say(notice)
+        return Inputs([self], for_training(layout, request), request.options, [0])
+
+    def listing_problems(self) -> AbstractContextManager[None]:
+        def rehearse(options: ReadOptions) -> list[str]:
+            return rehearse_training([replace(self._own, options=options).reader], options)
+
+        return listing_problems(rehearse, self._own.options)
 
     @property
     def layout(self) -> Layout:
@@ -44,14 +60,17 @@ class Arrays:
 
     @property
     def rows(self) -> int:
-        return self._reader.rows
+        if not (rows := self._reader.rows):
+            raise InputError("X is empty")
+        return rows
 
     @property
     def row_bytes(self) -> float:
-        features = self._reader.features
+        features = getattr(self._reader, "features", None)
         if isinstance(features, CsrArrays):
             return 8 + 12 * features.data.shape[0] / self.rows
-        return self._reader.width * features.dtype.itemsize
+        dtype = self.layout.dtype if features is None else features.dtype
+        return (self.layout.width or 1) * np.dtype(dtype).itemsize
 
     def parts(self) -> Iterator[Part]:
         return self._reader.parts()
@@ -60,7 +79,7 @@ class Arrays:
         return self._reader.blocks(start, stop)
 
     @property
-    def _reader(self) -> MatrixReader:
+    def _reader(self) -> Any:
         if self._expected_glance is not None and self._expected_glance != self._own.glance:
             raise InputError(
                 "every rank must pass the same arrays, and a worker's differ from rank 0's"
@@ -75,6 +94,7 @@ class OwnArrays:
     X: Any
     y: Any
     weights: Any = None
+    options: ReadOptions = field(default_factory=ReadOptions)
 
     @cached_property
     def glance(self) -> int:
@@ -82,22 +102,81 @@ class OwnArrays:
         reader = self.reader
         seen: list[Any] = [reader.rows, reader.layout]
         for row in np.linspace(0, reader.rows - 1, _GLANCED_ROWS, dtype=int).tolist():
-            for block in reader.blocks(row, row + 1):
-                seen += [zlib.crc32(_bytes_of(block.numbers)), block.labels, block.weights]
+            with suppress(Problems):  # which reading will report
+                for block in reader.blocks(row, row + 1):
+                    seen += [zlib.crc32(_bytes_of(block.numbers)), block.labels, block.weights]
+                    seen += block.words.values()
         return zlib.crc32(repr(seen).encode())
 
     @cached_property
-    def reader(self) -> MatrixReader:
-        X, y, weights = map(_unmasked, (self.X, self.y, self.weights))
+    def request(self) -> Request:
+        """A table's target and weights may be named."""
+        named = {"target": self.y, "weights": self.weights}
+        columns: dict[str, Any] = {k: name for k, name in named.items() if isinstance(name, str)}
+        options = replace(self.options, **columns)
+        return Request(_NAME, _NAME, options, Path(), labels_in_memory="target" not in columns)
+
+    @cached_property
+    def reader(self) -> Any:
+        options = self.request.options
         try:
+            labels = None if options.target else _vector(self.y, "y")
+            is_apart = self.weights is not None and not options.weights
+            weights = _vector(self.weights, "weights") if is_apart else None
+            if is_table(self.X) and (options.flags_given() or not _is_bare_matrix(self.X)):
+                return with_vectors(_table_reader(self.X, self.request), _NAME, labels, weights)
+            X = _unmasked(self.X)
             features = CsrArrays.from_scipy(X) if hasattr(X, "tocsr") else np.asarray(X)
             if isinstance(features, np.ndarray) and features.dtype == object:
                 features = features.astype(np.float64)
-            labels = replace(Vector.of(np.asarray(y), "y"), strings_are_words=True)
-            weighting = None if weights is None else Vector.of(np.asarray(weights), "weights")
+        except InputError:
+            raise
         except (TypeError, ValueError) as error:
             raise InputError(f"cannot use these arrays: {error}") from error
-        return MatrixReader("X", features, labels, weighting)
+        is_sparse = isinstance(features, CsrArrays)
+        options.allow_only(() if is_sparse else ("--missing",), _NAME, "a matrix and not a table")
+        return MatrixReader("X", features, labels, weights)
+
+
+def is_table(X: Any) -> bool:
+    is_frame = hasattr(X, "iloc") or hasattr(X, "__arrow_c_stream__")
+    return is_frame and hasattr(X, "columns")
+
+
+def _is_bare_matrix(frame: Any) -> bool:
+    """A pandas frame of plain numbers, whose columns have no names to go by."""
+    if not hasattr(frame, "iloc"):
+        return False
+    names = list(frame.columns)
+    is_named = all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
+    return not is_named and all(isinstance(t, np.dtype) and t.kind in "biuf" for t in frame.dtypes)
+
+
+def _table_reader(frame: Any, request: Request) -> Reader:
+    from wgc_mpi.readers.formats.frames import open_frame
+    from wgc_mpi.readers.tables.planning import plan_reading
+
+    return plan_reading(request, open_frame(frame, request))
+
+
+def table_rows(frame: Any, schema: Schema) -> Iterator[Rows] | None:
+    """A table's rows for a model. None for a mere matrix, whose columns count in order."""
+    names = list(getattr(frame, "column_names", None) or getattr(frame, "columns", ()))
+    features, columns = schema.feature_names() or [], schema.columns or []
+    are_numbered = all(map(str.isdecimal, features)) and not any(c.kind for c in columns)
+    if not columns or (len(names) == schema.width and (are_numbered or _is_bare_matrix(frame))):
+        return None
+    if set(features) <= set(names) and features != [column.name for column in columns]:
+        schema = replace(schema, columns=list(map(Column, features)), header=features)  # as encoded
+    request = Request(_NAME, _NAME, ReadOptions(), Path(), expected=Layout.of(schema))
+    request = replace(request, predicting=True, labels_in_memory=True)
+    advice = "the value is missing (empty or NaN); fill it in, or train with --missing"
+    reader, console = _table_reader(frame, request), Console(reword=in_keywords)
+    return (batch.rows for batch in encoded_batches(reader, request, schema, console, advice))
+
+
+def _vector(values: Any, name: str) -> Vector:
+    return replace(Vector.of(np.asarray(_unmasked(values)), name), strings_are_words=True)
 
 
 def _unmasked(array: Any) -> Any:

@@ -2,25 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import zip_longest
-from pathlib import Path
+from itertools import chain
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from wgc_mpi.console import Console
 from wgc_mpi.engine.server import Server
 from wgc_mpi.errors import InputError
+from wgc_mpi.readers.files import NoRows
 from wgc_mpi.readers.known_formats import FORMATS, binary_format
+from wgc_mpi.readers.labels import with_label_file
 from wgc_mpi.readers.options import ReadOptions
 from wgc_mpi.readers.reader import Layout, Reader, Request
-from wgc_mpi.readers.tally import Count, Vocabulary, build_schema
 from wgc_mpi.registry import Registry
-from wgc_mpi.schema import Column, Schema
 
-_OPENERS: Registry[Callable[[Request], Reader]] = Registry(
+if TYPE_CHECKING:
+    from wgc_mpi.readers.tables.table import Table
+
+_OPENERS: Registry[Callable[[Request], Any]] = Registry(
     "wgc_mpi.readers.formats", {name: entry.opener for name, entry in FORMATS.items()}
 )
 
@@ -33,89 +37,118 @@ class Inputs:
     layout: Layout
     options: ReadOptions
     file_bytes: Sequence[int]
-    names: list[str] | None = None  # of a data frame's columns
 
     @property
     def is_linked(self) -> bool:
         return any(reader.layout.is_linked for reader in self.readers)
 
-    def schema(self, count: Count, vocabulary: Vocabulary, console: Console) -> Schema:
-        schema = build_schema(self.layout, count, vocabulary, self.options, console)
-        if self.names is None:
-            return schema
-        return replace(schema, columns=list(map(Column, self.names)), header=self.names)
 
-
-def open_inputs(
-    paths: Sequence[Path], options: ReadOptions, scratch: Path, server: Server
-) -> Inputs:
-    """The first file settles the columns and their kinds, and the others follow it.
-
-    Whatever has to be unpacked goes to `scratch`, which must outlive the result.
-    """
-    first, *others = requests = requests_for(paths, options, scratch)
-    opened = [_open_with_notices(first)]
-    others = [replace(request, expected=opened[0][0].layout) for request in others]
-    opened += server.map([partial(_open_with_notices, request) for request in others])
-    for _, notices in opened:
+def open_inputs(requests: Sequence[Request], server: Server) -> Inputs:
+    """The first file with rows settles the columns and their kinds, and the others follow it."""
+    first, reader, others = open_first(requests, server.console)
+    opened = [(first, reader)]
+    outcomes = server.map([partial(_open_with_notices, request) for request in others])
+    for request, (reader_or_none, notices) in zip(others, outcomes, strict=True):
+        opened += [(request, reader_or_none)] if reader_or_none else []
         for notice in notices:
             server.console.say(notice)
-    readers = [reader for reader, _ in opened]
-    sizes = [request.path.stat().st_size for request in requests]
-    return Inputs(readers, _common_layout(requests, readers), options, sizes)
+    sizes = [request.content.stat().st_size for request, _ in opened]
+    return Inputs([reader for _, reader in opened], _common_layout(opened), first.options, sizes)
 
 
-def requests_for(paths: Sequence[Path], options: ReadOptions, scratch: Path) -> list[Request]:
-    if not paths:
-        raise InputError("no input files were given")
-    if options.labels and len(options.labels) != len(paths):
-        raise InputError(
-            f"give --labels once for each input: there are {len(paths)} inputs "
-            f"and {len(options.labels)} label files"
-        )
-    if options.labels and options.target is not None:
-        raise InputError("--target and --labels both say where the targets are; give only one")
-    return [
-        Request(Path(path), options, scratch, labels_path and Path(labels_path))
-        for path, labels_path in zip_longest(paths, options.labels)
-    ]
+def open_first(
+    requests: Sequence[Request], console: Console
+) -> tuple[Request, Reader, list[Request]]:
+    """With the requests for the rest, which now expect its layout."""
+    for number, request in enumerate(requests):
+        others = requests[number + 1 :]
+        reader, notices = _open_with_notices(replace(request, others=others), bool(others))
+        for notice in notices:
+            console.say(notice)
+        if reader:
+            break
+    assert reader
+    layout = replace(reader.layout, rules=request.rules)
+    return request, reader, [replace(other, expected=layout) for other in others]
 
 
-def open_reader(request: Request) -> Reader:
-    found, named = binary_format(request.path), request.options.format
+def each_reader(requests: Sequence[Request]) -> Iterator[Reader]:
+    """One after the other, and in silence."""
+    _, first, others = open_first(requests, Console(warnings=False))
+    return chain([first], filter(None, (_open_with_notices(other)[0] for other in others)))
+
+
+def format_of(request: Request) -> str:
+    found, named = binary_format(request.content, request.path), request.options.format
     if found is None:
         fits = named is None or FORMATS[named].signature is None
     else:
         fits = named in (None, found, FORMATS[found].also)
     if not fits:
         raise InputError(f"--format {named} does not fit {request.path}: it is {found or 'text'}")
-    return _OPENERS[found or named or _text_format(request)](request)
+    return found or named or _text_format(request)
+
+
+def open_reader(request: Request) -> Reader:
+    if not FORMATS[name := format_of(request)].is_table:
+        if request.partition_keys and request.expected is None:
+            request.notice("only tables take columns from the names of their folders")
+        return _OPENERS[name](request)
+    from wgc_mpi.readers.tables.planning import plan_reading
+
+    table, others = open_table(request, name), each_table(request.others)
+    return with_label_file(plan_reading(request, table, others), request)
+
+
+def open_table(request: Request, format_name: str) -> Table:
+    from wgc_mpi.readers.tables.partitions import with_partition
+
+    return with_partition(_OPENERS[format_name](request), request)
+
+
+def each_table(requests: Iterable[Request]) -> Iterator[Table]:
+    """Those that are tables with rows, in silence."""
+    for request in requests:
+        with suppress(NoRows):
+            if FORMATS[name := format_of(request)].is_table:
+                yield open_table(replace(request, notices=[]), name)
 
 
 def _text_format(request: Request) -> str:
+    from wgc_mpi.readers.formats.arff import looks_like_arff
     from wgc_mpi.readers.formats.libsvm import looks_like_libsvm
     from wgc_mpi.readers.text import open_text
 
     sample = open_text(replace(request, notices=[])).sample()
-    return "libsvm" if looks_like_libsvm(sample) else "csv"
+    return "arff" if looks_like_arff(sample) else "libsvm" if looks_like_libsvm(sample) else "csv"
 
 
-def _open_with_notices(request: Request) -> tuple[Reader, list[str]]:
+def _open_with_notices(
+    request: Request, may_be_empty: bool = True
+) -> tuple[Reader | None, list[str]]:
     request = replace(request, notices=[])
-    return open_reader(request), request.notices
+    try:
+        return open_reader(request), request.notices
+    except NoRows as empty:
+        if request.labels_path or not may_be_empty:
+            raise
+        return None, [f"{empty}, so it adds nothing"]
 
 
-def _common_layout(requests: list[Request], readers: list[Reader]) -> Layout:
-    layouts = [reader.layout for reader in readers]
-    first, first_path = layouts[0], requests[0].path
-    for request, layout in zip(requests, layouts, strict=True):
+def _common_layout(opened: list[tuple[Request, Reader]]) -> Layout:
+    request, first = opened[0][0], opened[0][1].layout
+    for other, reader in opened:
+        layout = reader.layout
         if layout.kind != first.kind:
-            raise InputError(f"{request.path} is {layout.kind}, but {first_path} is {first.kind}")
+            raise InputError(f"{other.path} is {layout.kind}, but {request.path} is {first.kind}")
         if layout.word_labels != first.word_labels:
             raise InputError(
-                f"of {first_path} and {request.path}, one has words as labels and one has numbers"
+                f"of {request.path} and {other.path}, one has words as labels and one has numbers"
             )
-    dtypes = {layout.dtype for layout in layouts}
-    if requests[0].options.missing == "mean":
-        dtypes.add("float32")  # a mean is rarely a whole number
-    return replace(first, dtype=np.result_type(*dtypes).name)
+    dtypes = [reader.layout.dtype for _, reader in opened]
+    return for_training(replace(first, dtype=np.result_type(*set(dtypes)).name), request)
+
+
+def for_training(layout: Layout, request: Request) -> Layout:
+    least = "float32" if request.options.missing == "mean" else "uint8"  # a mean is rarely whole
+    return replace(layout, dtype=np.result_type(layout.dtype, least).name, rules=request.rules)

@@ -3,15 +3,24 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Collection
-from dataclasses import dataclass, fields
+import glob
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
 from wgc_mpi.errors import InputError
+from wgc_mpi.keywords import check_switches, flag
 from wgc_mpi.readers.known_formats import FORMATS
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_CHOICES = {
+    "missing": ("error", "drop", "mean", "zero"),
+    "dtype": ("uint8", "float32", "float64"),
+    "decimal": (".", ","),
+    "dates": ("day-first", "month-first", "year-first"),
+}
+_LISTS = ("classes", "drop", "categorical", "numeric")
 
 
 @dataclass(frozen=True)
@@ -35,6 +44,10 @@ class ReadOptions:
     skip_lines: int | None = None
     index_base: int | None = None
     transpose: bool = False
+    numeric: tuple[str, ...] = ()
+    dates: str | None = None
+    sheet: str | None = None
+    exact_labels: bool = False
 
     @classmethod
     def from_arguments(cls, arguments: argparse.Namespace) -> ReadOptions:
@@ -44,16 +57,48 @@ class ReadOptions:
                 given[field.name] = tuple(value) if isinstance(value, list) else value
         return cls(**given)
 
+    @classmethod
+    def from_keywords(cls, keywords: Mapping[str, Any]) -> ReadOptions:
+        """Those that apply to rows in memory."""
+        given = {name: value for name, value in keywords.items() if value is not None}
+        for name, value in given.items():
+            if name in _LISTS:
+                values = [value] if isinstance(value, str) else value
+                if not isinstance(values, Iterable) or isinstance(values, bytes):
+                    raise InputError(f"{flag(name)} must be a list of names, not {value!r}")
+                given[name] = tuple(map(str, values))
+            elif name == "exact_labels":
+                check_switches(exact_labels=value)
+            elif name not in _CHOICES:
+                raise InputError(f"there is no keyword {name!r}")
+            elif not isinstance(value, str) or value not in _CHOICES[name]:
+                choices = ", ".join(map(repr, _CHOICES[name]))
+                raise InputError(f"{flag(name)} must be one of {choices}, not {value!r}")
+        return cls(**given)
+
+    def includes(self, remedy: Mapping[str, Any]) -> bool:
+        return all(
+            set(value) <= set(getattr(self, name))
+            if name in _LISTS
+            else getattr(self, name) == value
+            for name, value in remedy.items()
+        )
+
+    def amended(self, remedy: Mapping[str, Any]) -> ReadOptions:
+        """As with these flags added to the command."""
+        lists = {name: getattr(self, name) + remedy[name] for name in _LISTS if name in remedy}
+        return replace(self, **{**remedy, **lists})
+
     def flags_given(self) -> list[str]:
         """The flags that differ from their defaults, as typed on a command line."""
         changed = [field for field in fields(self) if getattr(self, field.name) != field.default]
-        return ["--" + field.name.replace("_", "-") for field in changed]
+        return [flag(field.name) for field in changed]
 
     def allow_only(self, flags: Collection[str], path: Path, kind: str) -> None:
         """Refuse a flag that would have no effect on this kind of file."""
-        for flag in self.flags_given():
-            if flag not in (*flags, "--format", "--classes", "--dtype"):
-                raise InputError(f"{flag} does not apply to {path}, which is {kind}")
+        for given in self.flags_given():
+            if given not in (*flags, "--format", "--classes", "--dtype", "--exact-labels"):
+                raise InputError(f"{given} does not apply to {path}, which is {kind}")
 
     @property
     def tolerates_missing(self) -> bool:
@@ -76,7 +121,12 @@ def add_read_arguments(parser: argparse.ArgumentParser, *, for_prediction: bool 
         help="targets in a file of their own (IDX, .npy or text); give it once for each input",
     )
     add("--classes", metavar="A,B", help="keep only the rows of these classes", **listed)
-    add("--drop", metavar="COLUMN,...", help="columns to leave out", **listed)
+    add(
+        "--drop",
+        metavar="COLUMN,...",
+        help="columns to leave out; also 3-7, first:last or id_*",
+        **listed,
+    )
     if for_prediction:
         add(
             "--missing",
@@ -86,25 +136,40 @@ def add_read_arguments(parser: argparse.ArgumentParser, *, for_prediction: bool 
     else:
         add("--weights", metavar="COLUMN", help="column or array of row weights")
         add("--categorical", metavar="COLUMN,...", help="columns to read as categories", **listed)
+        add("--numeric", metavar="COLUMN,...", help="columns to read as numbers", **listed)
+        add(
+            "--exact-labels",
+            action="store_true",
+            help="take labels as they are, even if they look like IDs or differ only by case",
+        )
         add(
             "--missing",
-            choices=("error", "drop", "mean", "zero"),
+            choices=_CHOICES["missing"],
             help="refuse missing values (the default), drop their rows, or fill them",
         )
         add(
             "--dtype",
-            choices=("uint8", "float32", "float64"),
+            choices=_CHOICES["dtype"],
             help="type to store features in (default: the input's own; float64 for text)",
         )
     add("--format", choices=tuple(FORMATS), help="csv covers all text tables (default: by content)")
     add("--features", metavar="NAME", help="array of features in an .npz, HDF5 or MATLAB file")
     add("--transpose", action="store_true", help="the array has a column for each example")
     add("--delimiter", metavar="CHAR", type=_delimiter, help="one character, tab or space")
-    add("--decimal", metavar="MARK", choices=(".", ","), help="decimal mark: . or ,")
+    add("--decimal", metavar="MARK", choices=_CHOICES["decimal"], help="decimal mark: . or ,")
+    add("--dates", choices=_CHOICES["dates"], help="how to read a date such as 01/02/03")
+    add("--sheet", metavar="NAME", help="sheet of a workbook (default: the first)")
     add("--encoding", metavar="NAME", help="text encoding, such as cp1250 or shift_jis")
     add("--header", choices=("yes", "no"), help="whether the first row names the columns")
     add("--skip-lines", metavar="N", type=_line_count, help="lines to skip at the top of a file")
     add("--index-base", type=int, choices=(0, 1), help="the first feature's index in LIBSVM text")
+
+
+def as_pattern(name: str) -> str:
+    """What names this column in a flag, whose names are set apart by commas."""
+    if "," not in name and name.isprintable():
+        return name
+    return "".join(c if c.isprintable() and c != "," else "?" for c in glob.escape(name))
 
 
 def _comma_separated(text: str) -> list[str]:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import tempfile
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,20 +13,51 @@ import numpy as np
 from wgc_mpi.console import Console
 from wgc_mpi.errors import InputError
 from wgc_mpi.readers import limits
-from wgc_mpi.readers.blocks import Block
+from wgc_mpi.readers.blocks import Block, Numbers, Words
+from wgc_mpi.readers.describing import with_fill
+from wgc_mpi.readers.diagnosis import listing_problems
 from wgc_mpi.readers.encoding import Encoder, renumbered
-from wgc_mpi.readers.opening import open_reader, requests_for
+from wgc_mpi.readers.files import NoRows
+from wgc_mpi.readers.gathering import requests_for
+from wgc_mpi.readers.opening import open_reader
 from wgc_mpi.readers.options import ReadOptions
-from wgc_mpi.readers.reader import Layout, Request, listing
+from wgc_mpi.readers.reader import Layout, Reader, Request, listing
 from wgc_mpi.readers.selection import check_targets_and_weights, keep_classes
 from wgc_mpi.rows import Array, Batch, SparseRows
 from wgc_mpi.schema import Schema
 
 _GAP_ADVICE = "the value is missing (empty or NaN); fill it in, or pass --missing zero"
+_MOST_NAMED = 10
+
+
+@dataclass
+class UnknownLabels:
+    """Those that training never saw. To a regression, only words are unknown."""
+
+    classifies: bool = False
+    rows: int = 0
+    names: Counter[str] = field(default_factory=Counter)
+
+    def note(self, labels: Numbers | Words | None, targets: Array, schema: Schema) -> None:
+        is_unknown = np.isinf(targets)
+        if self.classifies:
+            is_unknown = ~np.isin(targets, schema.label_values or []) & ~np.isnan(targets)
+        if labels is not None and is_unknown.any():
+            self.rows, found = self.rows + int(is_unknown.sum()), labels[is_unknown]
+            if len(self.names) <= _MOST_NAMED:
+                self.names += (found.as_words() if isinstance(found, Numbers) else found).counts()
+
+    def __str__(self) -> str:
+        names = listing((name for name, _ in self.names.most_common()), _MOST_NAMED)
+        return f"{self.rows} rows have a label that the model never saw: {names}"
 
 
 def read_for_prediction(
-    paths: Sequence[Path], options: ReadOptions, schema: Schema, console: Console
+    paths: Sequence[Path],
+    options: ReadOptions,
+    schema: Schema,
+    console: Console,
+    unknown: UnknownLabels | None = None,
 ) -> Iterator[Batch]:
     """Rows of `schema.width` features, dense or sparse and of a stored type as the file has them.
 
@@ -34,13 +66,44 @@ def read_for_prediction(
     """
     if options.missing in ("drop", "mean"):
         raise InputError(f"--missing {options.missing} applies only to training")
+
+    def rehearse(options: ReadOptions) -> list[str]:
+        cells = 0
+        for batch in _read_files(requests, options, schema, Console(warnings=False), None):
+            if (
+                cells := cells + len(batch) * (Layout.of(schema).width or 1)
+            ) > limits.EXAMINED_CELLS:
+                break
+        return []
+
+    with tempfile.TemporaryDirectory(prefix="wgc-") as scratch:
+        requests = requests_for(paths, options, Path(scratch), console)
+        with listing_problems(rehearse, options):
+            yield from _read_files(requests, options, schema, console, unknown)
+
+
+def _read_files(
+    requests: Sequence[Request],
+    options: ReadOptions,
+    schema: Schema,
+    console: Console,
+    unknown: UnknownLabels | None,
+) -> Iterator[Batch]:
     if options.missing is not None:
-        schema = _with_fill(schema, 0.0 if options.missing == "zero" else None)
-    expected, rows = _layout_of(schema), 0
-    for request in requests_for(paths, options, Path()):
-        with tempfile.TemporaryDirectory(prefix="wgc-") as scratch:
-            request = replace(request, scratch=Path(scratch), expected=expected, predicting=True)
-            for batch in _read_file(request, schema, console):
+        schema = with_fill(schema, 0.0 if options.missing == "zero" else None)
+    expected, rows = Layout.of(schema), 0
+    for request in requests:
+        with tempfile.TemporaryDirectory(dir=request.scratch) as scratch:
+            request = replace(request, options=options, expected=expected, predicting=True)
+            request = replace(request, scratch=Path(scratch), notices=[])
+            try:
+                reader = open_reader(request)
+            except NoRows as empty:
+                if len(requests) == 1 or request.labels_path:
+                    raise
+                console.say(f"{empty}, so it adds nothing")
+                continue
+            for batch in encoded_batches(reader, request, schema, console, _GAP_ADVICE, unknown):
                 rows += len(batch)
                 yield batch
     if not rows:
@@ -49,9 +112,15 @@ def read_for_prediction(
         )
 
 
-def _read_file(request: Request, schema: Schema, console: Console) -> Iterator[Batch]:
-    reader, options = open_reader(request), request.options
-    layout = reader.layout
+def encoded_batches(
+    reader: Reader,
+    request: Request,
+    schema: Schema,
+    console: Console,
+    gap_advice: str,
+    unknown: UnknownLabels | None = None,
+) -> Iterator[Batch]:
+    layout, options = reader.layout, request.options
     for notice in request.notices:
         console.say(notice)
     if layout.features is None and layout.width not in (None, schema.width):
@@ -61,32 +130,39 @@ def _read_file(request: Request, schema: Schema, console: Console) -> Iterator[B
     if layout.width is None and bases[:2] == (None, None):
         console.say(f"{request.path}: took feature indices to start at 1 (--index-base)")
 
-    encoder = Encoder(schema, may_round=True, gap_advice=_GAP_ADVICE)
+    encoder = Encoder(schema, may_round=True, gap_advice=gap_advice)
     unseen: dict[str, set[str]] = {}
     widest, lines = 0, _LineWatch()
     for part in reader.parts():
         block = part.read()
         lines.add(block.origin.all_numbers())
-        block = keep_classes(block, options.classes)
+        block = keep_classes(block, options, schema.rules)
         check_targets_and_weights(block)
-        _check_categories(block, schema, encoder, unseen)
+        _refuse_gaps(block, schema, gap_advice)
+        for name, words in block.words.items():
+            new = {word for word in words.counts() if encoder.find_level[name](word) is None}
+            if new and len(unseen.setdefault(name, set())) <= 5:
+                unseen[name] |= new
         if layout.width is None and isinstance(block.numbers, SparseRows):
             widest = max(widest, int(block.numbers.indices.max(initial=-1)) + 1 - index_base)
             block = renumbered(block, index_base, schema.width)
         grows = block.words and not schema.sparse
         step = max(1, limits.PIECE_BYTES // (8 * schema.width) if grows else len(block))
         for start in range(0, len(block), step):
-            yield encoder.encode(block[start : start + step])
+            batch = encoder.encode(rows := block[start : start + step])
+            if unknown:
+                unknown.note(rows.labels, batch.targets, schema)
+            yield batch
 
     if lines.first_gap is not None:
         console.warn(
             f"{request.path}: line {lines.first_gap} starts no row of data, so predictions from "
             "there on match the rows but not the lines"
         )
-    for name, words in unseen.items():
+    for name, new in unseen.items():
         console.warn(
             f"{request.path}: column {name!r} has values that training never saw, "
-            f"which set none of its features: {listing(sorted(words), 5)}"
+            f"which set none of its features: {listing(sorted(new), 5)}"
         )
     if layout.width is None and widest != schema.width:
         outcome = "the others are zero" if widest < schema.width else "the extra ones are ignored"
@@ -107,34 +183,10 @@ class _LineWatch:
         self._last = lines[-1:]
 
 
-def _check_categories(
-    block: Block, schema: Schema, encoder: Encoder, unseen: dict[str, set[str]]
-) -> None:
+def _refuse_gaps(block: Block, schema: Schema, advice: str) -> None:
+    gaps = block.other_gaps()
     for column in schema.columns or []:
-        if (words := block.words.get(column.name)) is None:
-            continue
-        if column.fill is None and np.any(missing := words.missing()):
-            raise block.origin.error(missing.argmax(), column.name, _GAP_ADVICE)
-        new = words.distinct() - encoder.category_positions[column.name].keys()
-        if new and len(unseen.setdefault(column.name, set())) <= 5:
-            unseen[column.name] |= new
-
-
-def _with_fill(schema: Schema, fill: float | None) -> Schema:
-    if schema.columns is not None:
-        return replace(schema, columns=[replace(column, fill=fill) for column in schema.columns])
-    return replace(schema, fills=None if fill is None else [fill] * schema.width)
-
-
-def _layout_of(schema: Schema) -> Layout:
-    columns = schema.columns or []
-    text = frozenset(column.name for column in columns if column.categories is not None)
-    return Layout(
-        len(columns) or schema.width,
-        word_labels=schema.labels_are_words,
-        target=schema.target,
-        header=schema.header,
-        features=[column.name for column in columns] or None,
-        text=text,
-        declared=text,
-    )
+        if column.fill is None and column.name in gaps and gaps[column.name].any():
+            raise block.origin.error(
+                gaps[column.name].argmax(), column.name, advice, missing="zero"
+            )

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from typing import Protocol, runtime_checkable
 
 from wgc_mpi.readers.blocks import Block
+from wgc_mpi.readers.kind import Kind
+from wgc_mpi.readers.limits import MAX_FEATURES, SPARSE_WIDTH
 from wgc_mpi.readers.options import ReadOptions
+from wgc_mpi.schema import RULES, Schema, entry_names
 
 # Columns and arrays of these names are taken as the target where none is named.
 TARGET_NAMES = ("y", "target", "label", "labels", "class")
@@ -26,15 +30,35 @@ class Layout:
     target: str | None = None
     weights: str | None = None
     is_linked: bool = False  # whether values lie in other files, as in a virtual HDF5 dataset
+    rules: int = RULES
     # The rest is for tables.
     header: list[str] | None = None
-    features: list[str] | None = None
-    text: frozenset[str] = frozenset()  # the features that are categories
-    declared: frozenset[str] = frozenset()  # text columns that the user vouches for
+    features: Mapping[str, Kind] | None = None
+    target_kind: Kind | None = None
 
-    @property
-    def number_names(self) -> list[str] | None:
-        return self.features and [name for name in self.features if name not in self.text]
+    @classmethod
+    def of(cls, schema: Schema) -> Layout:
+        features = {column.name: Kind.of(column) for column in schema.columns or []}
+        return cls(
+            cls.width_of(features) or schema.width,
+            word_labels=schema.labels_are_words,
+            target=schema.target,
+            rules=schema.rules,
+            header=schema.header,
+            features=features or None,
+        )
+
+    @staticmethod
+    def width_of(features: Mapping[str, Kind]) -> int:
+        """A sparse vector counts for some hundred entries."""
+        most = {True: MAX_FEATURES, False: SPARSE_WIDTH}
+        return sum(min(kind.length or 1, most[kind.is_dense]) for kind in features.values())
+
+    @cached_property
+    def number_names(self) -> list[str]:
+        """Of the columns of a block's `numbers`."""
+        dense = [(name, kind) for name, kind in (self.features or {}).items() if kind.is_dense]
+        return [entry for name, kind in dense for entry in entry_names(name, kind.length)]
 
     @property
     def kind(self) -> str:
@@ -49,13 +73,31 @@ class Layout:
 class Request:
     """One file to open."""
 
-    path: Path
+    path: Path  # for messages: it may be a pipe, or lie within a zip archive
+    content: Path
     options: ReadOptions
     scratch: Path
     labels_path: Path | None = None
     expected: Layout | None = None  # of the first input, or of the model
     predicting: bool = False
+    labels_in_memory: bool = False
+    # What the names of its folders say, as in region=east, and which of that is part of the table.
+    path_says: Mapping[str, str] = field(default_factory=dict)
+    partition_keys: frozenset[str] = frozenset()
+    # For the first input alone: the others, which may settle what it leaves open,
+    others: Sequence[Request] = ()
+    earlier: Layout | None = None  # and how it was read before, if it has to be read the same way
     notices: list[str] = field(default_factory=list)
+
+    @property
+    def has_labels(self) -> bool:
+        """Whether the targets lie apart from the features."""
+        return self.labels_path is not None or self.labels_in_memory
+
+    @property
+    def rules(self) -> int:
+        known = self.expected or self.earlier
+        return known.rules if known else RULES
 
     def notice(self, text: str) -> None:
         self.notices.append(f"{self.path}: {text}")

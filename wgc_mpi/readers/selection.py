@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,29 +10,36 @@ import numpy as np
 from wgc_mpi.errors import InputError
 from wgc_mpi.native.rows import are_finite
 from wgc_mpi.readers.blocks import Block, Numbers, Words, first_cell
-from wgc_mpi.readers.options import ReadOptions
+from wgc_mpi.readers.options import ReadOptions, as_pattern
 from wgc_mpi.readers.reader import Layout
-from wgc_mpi.readers.spelling import is_number
+from wgc_mpi.readers.spelling import is_number, label_key
 from wgc_mpi.rows import Array
+from wgc_mpi.schema import FIRST_RULES, RULES
 
 MISSING_ADVICE = "the value is missing (empty or NaN); choose --missing drop, mean or zero"
 
 
-def is_of_class(labels: Numbers | Words, classes: Sequence[str]) -> Array:
+def is_of_class(labels: Numbers | Words, options: ReadOptions, rules: int) -> Array:
+    key = str if options.exact_labels or rules == FIRST_RULES else label_key
+    classes = dict.fromkeys(map(key, options.classes), 1)
     if isinstance(labels, Words):
-        return labels.look_up(dict.fromkeys(classes, 1), unknown=0, missing=0) == 1
-    values = [float(name) for name in classes if is_number(name)]
-    values += [value for name, value in labels.spellings.items() if name in classes]
+        return labels.look_up(lambda text: classes.get(key(text)), unknown=0, missing=0) == 1
+    values = [float(name) for name in options.classes if is_number(name)]
+    values += [value for name, value in labels.spellings.items() if key(name) in classes]
     return np.isin(labels.values, values)
 
 
-def keep_classes(block: Block, classes: Sequence[str]) -> Block:
+def keep_classes(block: Block, options: ReadOptions, rules: int = RULES) -> Block:
     """A row without a label is kept, so that it is reported or predicted like any other."""
-    if not classes:
+    if not options.classes:
         return block
     if block.labels is None:
         raise InputError(f"--classes needs labels, and {block.origin.file} has none")
-    return block[is_of_class(block.labels, classes) | block.labels.missing()]
+    return block[is_of_class(block.labels, options, rules) | block.labels.missing()]
+
+
+def keep_wanted(block: Block, layout: Layout, options: ReadOptions) -> Block:
+    return keep_complete(keep_classes(block, options, layout.rules), layout, options)
 
 
 def keep_complete(block: Block, layout: Layout, options: ReadOptions) -> Block:
@@ -42,17 +50,21 @@ def keep_complete(block: Block, layout: Layout, options: ReadOptions) -> Block:
         essentials.append((layout.weights, "weight", np.isnan(block.weights)))
     for name, role, missing in essentials:
         if missing.any() and not options.tolerates_missing:
-            advice = "" if layout.sparse else "; --missing drop leaves such rows out"
-            column = name if layout.features else None
-            raise block.origin.error(missing.argmax(), column, f"the {role} is missing{advice}")
+            row, problem = missing.argmax(), f"the {role} is missing"
+            if layout.sparse:
+                raise block.origin.error(row, None, problem)
+            problem += "; --missing drop, mean or zero leaves such rows out"
+            raise block.origin.error(
+                row, name if layout.features else None, problem, missing="mean"
+            )
         gaps |= missing
 
     if not options.tolerates_missing:
         _refuse_gaps(block, layout)
     elif options.missing == "drop" and isinstance(block.numbers, np.ndarray):
         gaps |= np.isnan(block.numbers).any(axis=1)
-        for words in block.words.values():
-            gaps |= words.missing()
+        for missing in block.other_gaps().values():
+            gaps |= missing
     block = block[~gaps] if gaps.any() else block
     check_targets_and_weights(block)
     return block
@@ -65,11 +77,19 @@ def _refuse_gaps(block: Block, layout: Layout) -> None:
         missing = np.isnan(numbers)
         if missing.any():
             row, column, _ = first_cell(numbers, missing)
-            raise block.origin.error(row, names[column], MISSING_ADVICE)
-    for name, words in block.words.items():
-        if words.missing().any():
+            raise block.origin.error(row, names[column], MISSING_ADVICE, missing="mean")
+    for name, missing in block.other_gaps().items():
+        if missing.any():
             advice = f"{MISSING_ADVICE}, or --categorical to keep a mark such as NA as a category"
-            raise block.origin.error(words.missing().argmax(), name, advice)
+            raise block.origin.error(missing.argmax(), name, advice, missing="mean")
+
+
+def refuse_infinities(block: Block, names: Sequence[str]) -> None:
+    """In a table, whose `names` are known."""
+    if names and isinstance(block.numbers, np.ndarray) and (bad := np.isinf(block.numbers)).any():
+        row, column, _ = first_cell(block.numbers, bad)
+        whole = as_pattern(re.sub(r"\[\d+\]$", "", names[column]))
+        raise block.origin.error(row, names[column], "the value is infinite", drop=(whole,))
 
 
 def check_targets_and_weights(block: Block) -> None:

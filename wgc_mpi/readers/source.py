@@ -16,13 +16,14 @@ from wgc_mpi.console import Console
 from wgc_mpi.engine.server import Server
 from wgc_mpi.readers import limits
 from wgc_mpi.readers.blocks import Block
+from wgc_mpi.readers.describing import build_schema
 from wgc_mpi.readers.encoding import Encoder, renumbered
 from wgc_mpi.readers.files import scratch_file
 from wgc_mpi.readers.labels import LabelledTable
 from wgc_mpi.readers.opening import Inputs
 from wgc_mpi.readers.options import ReadOptions
 from wgc_mpi.readers.reader import Layout, Reader
-from wgc_mpi.readers.selection import keep_classes, keep_complete
+from wgc_mpi.readers.selection import keep_wanted
 from wgc_mpi.readers.tally import Count, Vocabulary, screen
 from wgc_mpi.rows import Batch, even_bounds, join_batches
 from wgc_mpi.schema import Schema
@@ -33,7 +34,7 @@ _QUIET_BYTES = 1 << 24  # smaller inputs are read before progress is of any use
 
 
 @dataclass(frozen=True)
-class _Scanned:
+class Scanned:
     position: tuple[int, int]  # the file's number, and the part's
     count: Count
     read: Callable[[], Block]
@@ -61,8 +62,9 @@ class Piece:
 class Source:
     """The rows of all inputs, in order, cut into pieces."""
 
-    def __init__(self, inputs: Inputs, schema: Schema, parts: Sequence[_Scanned]) -> None:
+    def __init__(self, inputs: Inputs, schema: Schema, parts: Sequence[Scanned]) -> None:
         self.inputs, self.schema, self.weighted = inputs, schema, inputs.layout.weights is not None
+        self.parts = parts
         encoder = Encoder(schema, may_round=inputs.options.dtype is not None)
         self.pieces: list[Piece] = []
         self.rows = self.nbytes = room = 0
@@ -85,7 +87,8 @@ def stored_bytes(schema: Schema, weighted: bool, count: Count) -> int:
     itemsize, targets = np.dtype(schema.dtype).itemsize, count.rows * (16 if weighted else 8)
     if not schema.sparse:
         return targets + count.rows * schema.width * itemsize
-    entries = count.rows * len(schema.columns) if schema.columns else count.entries
+    each = sum(c.width if c.kind == "vector" else 1 for c in schema.columns or [])
+    entries = count.entries + count.rows * each
     return targets + count.rows * 8 + entries * (4 + itemsize)
 
 
@@ -98,10 +101,10 @@ def scan(inputs: Inputs, scratch: Path, server: Server) -> Source:
         scanner = partial(_scan_share, reader, number, inputs.layout, inputs.options, scratch)
         tasks += [partial(scanner, share, shares) for share in range(shares)]
 
-    parts: list[_Scanned] = []
-    vocabulary = Vocabulary(inputs.layout)
+    parts: list[Scanned] = []
+    vocabulary = Vocabulary(inputs.layout, inputs.options)
 
-    def note(found: tuple[list[_Scanned], Vocabulary]) -> None:
+    def note(found: tuple[list[Scanned], Vocabulary]) -> None:
         parts.extend(found[0])
         vocabulary.update(found[1])
 
@@ -109,7 +112,8 @@ def scan(inputs: Inputs, scratch: Path, server: Server) -> Source:
     with console.progress("reading", len(tasks), "parts") as progress:
         server.run(tasks, note, progress)
     parts.sort(key=lambda part: part.position)
-    schema = inputs.schema(Count.total([part.count for part in parts]), vocabulary, server.console)
+    count = Count.total([part.count for part in parts])
+    schema = build_schema(inputs.layout, count, vocabulary, inputs.options, server.console)
     return Source(inputs, schema, [part for part in parts if part.count.rows])
 
 
@@ -121,8 +125,8 @@ def _scan_share(
     scratch: Path,
     share: int,
     shares: int,
-) -> Steps[tuple[list[_Scanned], Vocabulary]]:
-    scanned, vocabulary = [], Vocabulary(layout)
+) -> Steps[tuple[list[Scanned], Vocabulary]]:
+    scanned, vocabulary = [], Vocabulary(layout, options)
     for index, part in enumerate(reader.parts()):
         if index % shares == share:
             read = part.read if part.peek is None or options.tolerates_missing else part.peek
@@ -131,7 +135,7 @@ def _scan_share(
                 read = _stage(block, scratch_file(scratch))
             else:
                 read = partial(_read_again, part.read, layout, options)
-            scanned.append(_Scanned((file, index), count, read))
+            scanned.append(Scanned((file, index), count, read))
         yield
     return scanned, vocabulary
 
@@ -148,4 +152,4 @@ def _read_staged(path: Path) -> Block:
 
 
 def _read_again(read: Callable[[], Block], layout: Layout, options: ReadOptions) -> Block:
-    return keep_complete(keep_classes(read(), options.classes), layout, options)
+    return keep_wanted(read(), layout, options)

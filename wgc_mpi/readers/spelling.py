@@ -1,9 +1,10 @@
-"""How people write numbers and gaps. The patterns suit both Python's and Arrow's engine."""
+"""How people write numbers, words and gaps. The patterns suit both Python's and Arrow's engine."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Collection
+import unicodedata
+from collections.abc import Callable, Collection
 
 NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 INFINITY = r"[+-]?(?i:inf|infinity)"
@@ -12,28 +13,70 @@ MISSING_WORDS = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "
 # These could be real categories, so they mean "missing" only among numbers.
 MISSING_NUMBERS = (*MISSING_WORDS, "na", "NAN", "-nan", "None", "none", "-", ".")
 
-_MINUS = "\N{MINUS SIGN}"
-_NUMBER = re.compile(NUMBER)
-# Wider than what is accepted: "$1,200" and "3.5 kg" are to be errors, not categories.
-_MEANT_AS_NUMBER = re.compile(
-    rf"[-+(<>~'{_MINUS}]?[$€£¥]?\s?-?[.,]?\d[\d.,'\s]*(?:[eEdD][+-]?\d+)?"
-    rf"(?:[-)]|\s?[%$€£¥]|\s[^\W\d]{{1,3}})?|{INFINITY}"
+MINUS = "\N{MINUS SIGN}"
+_CURRENCY_CODES = (
+    "USD EUR GBP CHF JPY CNY RMB INR CAD AUD NZD SEK NOK DKK PLN CZK HUF BRL MXN ZAR RUB TRY KRW "
+    r"HKD SGD kr\.? zł Kč Ft Fr\. Rs\.? Rp 円 元"
 )
+_UNIT = re.compile("|".join([r"(?:[A-Z]{1,2})?\$|[%€£¥￥₹₩₽₺₪₫₴₦฿₱]", *_CURRENCY_CODES.split()]))
+_NUMBER = re.compile(NUMBER)
+# Wider than what is accepted: "<5" and "3.5 kg" are to be errors, not categories.
+_MEANT_AS_NUMBER = re.compile(
+    rf"[-+(<>~'{MINUS}]?\s?-?[.,]?\d[\d.,'\N{{RIGHT SINGLE QUOTATION MARK}}\s]*(?:[eEdD][+-]?\d+)?"
+    rf"(?:[-\N{{EN DASH}})]|\s[^\W\d]{{1,3}})?|{INFINITY}"
+)
+_INVISIBLE = dict.fromkeys(map(ord, "\N{ZERO WIDTH SPACE}\N{WORD JOINER}\ufeff\N{SOFT HYPHEN}"))
+_FLAG_WORDS, _FLAG_LETTERS = {"true", "false", "yes", "no"}, {"t", "f", "y", "n", "on", "off"}
 
 
 def is_number(text: str) -> bool:
     return _NUMBER.fullmatch(text) is not None
 
 
+def split_unit(text: str) -> tuple[str, str]:
+    """The rest of a cell, and its currency or percent sign."""
+    if not (unit := _UNIT.search(text)):
+        return text, ""
+    return (text[: unit.start()] + text[unit.end() :]).strip(), unit[0]
+
+
 def meant_as_number(text: str) -> bool:
-    return len(text) < 400 and _MEANT_AS_NUMBER.fullmatch(text) is not None
+    if len(text) >= 400:
+        return False
+    return is_number(text) or _MEANT_AS_NUMBER.fullmatch(split_unit(text)[0]) is not None
+
+
+def mostly(cells: Collection[str], fits: Callable[[str], object]) -> bool:
+    """Whether so many cells fit that any other is a mistake."""
+    filled = [cell for cell in cells if cell not in MISSING_NUMBERS]
+    distinct = set(filled)
+    fitting = set(filter(fits, distinct))
+    if len(fitting) > max(1, len(distinct) / 2):
+        return True
+    return 2 * sum(cell in fitting for cell in filled) >= len(filled)
 
 
 def mostly_numbers(cells: Collection[str]) -> bool:
-    """Whether this is a column of numbers, in which any other cell is a mistake."""
-    filled = [cell for cell in cells if cell not in MISSING_NUMBERS]
-    distinct = set(filled)
-    numbers = set(filter(meant_as_number, distinct))
-    if len(numbers) > max(1, len(distinct) / 2):
-        return True
-    return 2 * sum(cell in numbers for cell in filled) >= len(filled)
+    return mostly(cells, meant_as_number)
+
+
+def tidy(text: str) -> str:
+    """Names and words are equal if they look equal: macOS stores accents as separate marks."""
+    return unicodedata.normalize("NFC", text).strip()
+
+
+def evenly_spaced(text: str) -> str:
+    return " ".join((text if text.isascii() else tidy(text.translate(_INVISIBLE))).split())
+
+
+def label_key(label: str) -> str:
+    """The same for all spellings of a label."""
+    return evenly_spaced(label).replace(" ", "").casefold()
+
+
+def level_key(levels: Collection[str]) -> Callable[[str], str]:
+    """The same for a column's levels. Case matters but in flags, as M and m may be two codes."""
+    flags = _FLAG_WORDS | _FLAG_LETTERS
+    if not all(level.casefold() in flags for level in levels):
+        flags = _FLAG_WORDS
+    return lambda level: folded if (folded := level.casefold()) in flags else level

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from wgc_mpi.errors import InputError
 from wgc_mpi.readers import limits
-from wgc_mpi.readers.files import first_bytes, open_stream
+from wgc_mpi.readers.files import NoRows, first_bytes, open_stream
 from wgc_mpi.readers.reader import Request
 
 TEXT_FLAGS = ("--encoding", "--skip-lines")
@@ -41,6 +41,7 @@ class Chunk:
 @dataclass(frozen=True)
 class TextFile:
     path: Path
+    name: Path
     encoding: str
     skip_lines: int = 0
 
@@ -75,13 +76,13 @@ class TextFile:
                 break
         if not lines:
             where = f" after line {self.skip_lines} (--skip-lines)" if self.skip_lines else ""
-            raise InputError(f"{self.path} is empty{where}")
+            raise (InputError if where else NoRows)(f"{self.name} is empty{where}")
         return lines
 
     def _utf8(self, size: int) -> Iterator[tuple[bytes, float]]:
         decoder = codecs.getincrementaldecoder(self.encoding)()
         after_return, at_start, lines = False, True, 1
-        with open_stream(self.path) as (content, file):
+        with open_stream(self.path, self.name) as (content, file):
             total = self.path.stat().st_size
             for data in chain(iter(partial(content.read, size), b""), [b""]):
                 if self.encoding != "utf-8":
@@ -105,7 +106,7 @@ class TextFile:
             and pending.find(b"\n", 0, limits.MAX_LINE_BYTES) < 0
         ):
             raise InputError(
-                f"{self.path}, line {line}: the line is longer than the limit of "
+                f"{self.name}, line {line}: the line is longer than the limit of "
                 f"{limits.MAX_LINE_BYTES >> 20} MB"
             )
 
@@ -113,7 +114,7 @@ class TextFile:
         if (position := data.find(b"\0")) >= 0:
             line = first_line + data.count(b"\n", 0, position)
             raise InputError(
-                f"{self.path}, line {line}: a zero byte; the file is corrupt or needs --encoding"
+                f"{self.name}, line {line}: a zero byte; the file is corrupt or needs --encoding"
             )
         if not data.isascii():
             try:
@@ -126,7 +127,7 @@ class TextFile:
         if isinstance(error, UnicodeDecodeError):
             line += error.object[: error.start].decode(self.encoding, "ignore").count("\n")
         return InputError(
-            f"{self.path}, line {line}: the text is not valid {self.encoding}; "
+            f"{self.name}, line {line}: the text is not valid {self.encoding}; "
             "repair it, or name its encoding, as in --encoding cp1252"
         )
 
@@ -145,11 +146,12 @@ def _end_of_last_record(data: bytes) -> int:
 
 
 def open_text(request: Request) -> TextFile:
-    return TextFile(request.path, _encoding(request), request.options.skip_lines or 0)
+    skipped = request.options.skip_lines or 0
+    return TextFile(request.content, request.path, _encoding(request), skipped)
 
 
 def _encoding(request: Request) -> str:
-    start = first_bytes(request.path, limits.SAMPLE_BYTES)
+    start = first_bytes(request.content, limits.SAMPLE_BYTES, request.path)
     if (named := request.options.encoding) is not None:
         try:
             "".encode(named)

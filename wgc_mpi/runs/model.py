@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from wgc_mpi.errors import InputError
+from wgc_mpi.errors import InputError, Problems
 from wgc_mpi.glm.families import FAMILIES
-from wgc_mpi.glm.families.own import Loss, OwnFamily
+from wgc_mpi.glm.families.own import Loss, OwnFamily, check_loss
 from wgc_mpi.glm.family import Family
 from wgc_mpi.glm.kernel import divided, predictions
+from wgc_mpi.keywords import check_paths, naming_keywords
 from wgc_mpi.rows import Array, Rows, SparseRows, stored_values
 from wgc_mpi.runs.folder import RunFolder
-from wgc_mpi.schema import Schema, frame_names
+from wgc_mpi.schema import Schema
 from wgc_mpi.storage.stamped import read_hdf5, read_json, write_hdf5
 
 
@@ -59,10 +60,18 @@ class Model:
     def feature_names(self) -> list[str] | None:
         return self._schema.feature_names()
 
+    @naming_keywords()
     def decision_function(self, X: Any) -> Array:
-        """X / divide_by @ coef + intercept, for an array, data frame or sparse matrix."""
-        X = _matched_by_name(X, self.feature_names)
-        return linear_predictions(self, _checked_rows(X, self._schema.width))
+        """X / divide_by @ coef + intercept, for an array, a table or a sparse matrix."""
+        from wgc_mpi.readers.memory import is_table, table_rows
+
+        try:
+            if (parts := table_rows(X, self._schema) if is_table(X) else None) is None:
+                return linear_predictions(self, _checked_rows(X, self._schema))
+            none = np.empty((0, *np.shape(self.intercept)))
+            return np.concatenate([none, *(linear_predictions(self, rows) for rows in parts)])
+        except Problems as problems:  # whose remedies are for training
+            raise InputError(str(problems)) from None
 
     def predict(self, X: Any) -> Array:
         """The likeliest label, or else the expected target."""
@@ -90,11 +99,14 @@ def save_model(model: Model, path: Path) -> None:
     write_hdf5(path, "model", {"coef": model.coef, "intercept": model.intercept}, details)
 
 
+@naming_keywords()
 def load_model(run: str | os.PathLike[str], *, custom_loss: Loss | None = None) -> Model:
     """Load the model of a run, given its folder or its `model.h5`.
 
     To predict, a model whose loss has a link of its own needs that loss as `custom_loss`.
     """
+    check_paths(run=run)
+    check_loss(custom_loss)
     path, folder = Path(run), RunFolder(Path(run))
     if path.is_dir():
         if not folder.model.exists():
@@ -132,16 +144,8 @@ def linear_predictions(model: Model, rows: Rows) -> Array:
     return predictions(rows, divided(theta, model.divide_by))
 
 
-def _matched_by_name(X: Any, features: list[str] | None) -> Any:
-    columns = frame_names(X)
-    if columns is None or features is None or all(map(str.isdecimal, features)):
-        return X
-    if absent := set(features).difference(columns):
-        raise InputError(f"X has no column {min(absent)!r}: it needs the model's `feature_names`")
-    return X[features]
-
-
-def _checked_rows(X: Any, width: int) -> Rows:
+def _checked_rows(X: Any, schema: Schema) -> Rows:
+    width = schema.width
     try:
         matrix = X.tocsr() if hasattr(X, "tocsr") else np.asarray(X)
         if matrix.dtype.kind not in "buifc":
@@ -150,6 +154,8 @@ def _checked_rows(X: Any, width: int) -> Rows:
         raise InputError(f"X must hold numbers: {error}") from error
     if matrix.ndim != 2 or matrix.shape[1] != width:
         raise InputError(f"X has the shape {matrix.shape}, and the model needs (rows, {width})")
+    if isinstance(matrix, np.ndarray) and (fills := schema.feature_fills()):
+        matrix = np.where(np.isnan(matrix), np.array(fills, np.float64), matrix)
     rows = matrix if isinstance(matrix, np.ndarray) else SparseRows.from_scipy(matrix)
     if matrix.dtype.kind == "c" or not np.isfinite(stored_values(rows)).all():
         raise InputError("X holds NaN, infinity or complex numbers")

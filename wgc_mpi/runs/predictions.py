@@ -31,7 +31,7 @@ def write_predictions(
         for whole in batches:
             for start in range(0, len(whole), _ROWS_AT_ONCE):
                 batch = whole[start : start + _ROWS_AT_ONCE]
-                z, labelled = linear_predictions(model, batch.rows), ~np.isnan(batch.targets)
+                z, labelled = linear_predictions(model, batch.rows), np.isfinite(batch.targets)
                 outcomes = family.predict(z)
                 if labels:
                     columns = [cells[outcomes], *family.probabilities(z).T]

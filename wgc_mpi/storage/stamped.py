@@ -22,7 +22,7 @@ FORMAT_VERSIONS = {
     "dataset": 2,
     "shard": 1,
     "columns": 1,
-    "model": 1,
+    "model": 2,
     "checkpoint": 1,
     "plan": 1,
     "summary": 1,

@@ -86,3 +86,10 @@ def _is_least_at_target(loss: Loss, target_range: list[float]) -> bool:
     with np.errstate(all="ignore"):
         below, at, above = (loss.value_and_slope(y + shift, y)[1] for shift in (-step, 0, step))
         return bool((np.abs(at) < 1e-9 * np.minimum(-below, above)).all())
+
+
+def check_loss(loss: object) -> None:
+    if not (loss is None or isinstance(loss, Loss)):
+        raise InputError(
+            f"`custom_loss` must be an instance of a subclass of Loss, not {loss!r:.60}"
+        )

@@ -15,8 +15,10 @@ import numpy as np
 from wgc_mpi.errors import InputError
 from wgc_mpi.readers.arrays import FileArray, Sliceable, open_npy
 from wgc_mpi.readers.files import copy_to_scratch, reading
+from wgc_mpi.readers.reader import Request
 from wgc_mpi.readers.sparse import CsrArrays, Matrix
 from wgc_mpi.rows import Array
+from wgc_mpi.schema import FIRST_RULES
 
 # Arrays are opened on demand, because that may mean unpacking them.
 Archive: TypeAlias = dict[str, Callable[[], Matrix]]
@@ -24,7 +26,9 @@ Archive: TypeAlias = dict[str, Callable[[], Matrix]]
 _SCIPY_MEMBERS = {"format", "shape", "data"}
 
 
-def open_npz(path: Path, name: Path, scratch: Path) -> Archive:
+def open_npz(path: Path, request: Request) -> Archive:
+    name, scratch = request.path, request.scratch
+
     def member(key: str) -> Sliceable:
         with reading(name, RuntimeError, KeyError), zipfile.ZipFile(path) as archive:
             # Even a member that is not compressed is copied, which verifies its checksum.
@@ -45,20 +49,19 @@ def open_npz(path: Path, name: Path, scratch: Path) -> Archive:
     with reading(name, NotImplementedError), zipfile.ZipFile(path) as archive:
         files = archive.namelist()
     keys = [file.removesuffix(".npy") for file in files if file.endswith(".npy")]
-    if "xl/workbook.xml" in files:
-        raise InputError(f"{name} is an Excel workbook; save the sheet as CSV")
     if not keys:
-        raise InputError(f"{name} is a zip archive without NumPy arrays; unpack it first")
+        raise InputError(f"{name} is a zip archive within another wrapping; unpack it first")
     if set(keys) >= _SCIPY_MEMBERS:
         own = {*_SCIPY_MEMBERS, "indptr", "indices", "row", "col", "coords", "offsets", "_is_array"}
         return {"X": scipy_matrix, **_on_demand(member, [key for key in keys if key not in own])}
     return _on_demand(member, keys)
 
 
-def open_mat(path: Path, name: Path, scratch: Path) -> Archive:
+def open_mat(path: Path, request: Request) -> Archive:
     from wgc_mpi.readers.formats.matlab import stage_variable, variable_names
 
-    return _on_demand(partial(stage_variable, path, name, scratch), variable_names(path, name))
+    stage = partial(stage_variable, path, request.path, request.scratch)
+    return _on_demand(stage, variable_names(path, request.path))
 
 
 @dataclass(frozen=True)
@@ -79,8 +82,10 @@ class Hdf5Array:
             return file[self.key][..., rows].T if self.axes_reversed else file[self.key][rows]
 
 
-def open_hdf5(path: Path, name: Path, scratch: Path) -> Archive:
+def open_hdf5(path: Path, request: Request) -> Archive:
     import h5py
+
+    name, scratch = request.path, request.scratch
 
     def array(key: str) -> Matrix:
         with _hdf5_file(path, name) as file:
@@ -101,11 +106,30 @@ def open_hdf5(path: Path, name: Path, scratch: Path) -> Archive:
         is_array = isinstance(node, h5py.Dataset) or "MATLAB_sparse" in node.attrs
         if is_array and not key.startswith("#") and "MATLAB_sparse" not in node.parent.attrs:
             keys.append(key)
+        if "pandas_type" in node.attrs:
+            frames[f"{key}/"] = node.attrs.get("nblocks")
 
     keys: list[str] = []
+    frames: dict[str, int | None] = {}
     with _hdf5_file(path, name) as file:
         file.visititems(note)
+    _refuse_pandas(request, frames, keys)
     return _on_demand(array, keys)
+
+
+def _refuse_pandas(request: Request, frames: dict[str, int | None], keys: list[str]) -> None:
+    """pandas keeps a block of columns for each type, and pickles text. One block may be all."""
+    features = (request.options.features or "").lstrip("/")
+    if features:
+        is_part = any(features.startswith(f) and blocks != 1 for f, blocks in frames.items())
+        is_refused = is_part and request.rules != FIRST_RULES
+    else:
+        is_refused = bool(frames) and all(key.startswith(tuple(frames)) for key in keys)
+    if is_refused:
+        raise InputError(
+            f"{request.path} was written by pandas, whose HDF5 files split a table by type and "
+            "hold pickles; save the frame with to_parquet"
+        )
 
 
 def _is_one_plain_run(node: Any) -> bool:

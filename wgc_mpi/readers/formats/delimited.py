@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,24 +13,24 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from wgc_mpi.errors import InputError
-from wgc_mpi.readers.blocks import Block, Origin
-from wgc_mpi.readers.cells import Cells, Notation, as_numpy, is_text
+from wgc_mpi.readers.blocks import Origin
+from wgc_mpi.readers.cells import Cells, as_numpy, is_text
 from wgc_mpi.readers.formats import dialect
-from wgc_mpi.readers.formats.columns import TABLE_FLAGS, Roles, assign_roles
 from wgc_mpi.readers.formats.heading import find_heading
-from wgc_mpi.readers.labels import with_label_file
-from wgc_mpi.readers.reader import Layout, Part, Reader, Request
-from wgc_mpi.readers.spelling import MISSING_NUMBERS, mostly_numbers
+from wgc_mpi.readers.reader import Request
+from wgc_mpi.readers.spelling import MISSING_NUMBERS
+from wgc_mpi.readers.tables.table import TABLE_FLAGS, Columns, Stretch, Table, Wanted
 from wgc_mpi.readers.text import TEXT_FLAGS, Chunk, TextFile, open_text
 from wgc_mpi.rows import Array
+from wgc_mpi.schema import FIRST_RULES
 
-_FLAGS = (*TABLE_FLAGS, *TEXT_FLAGS, "--delimiter", "--decimal", "--header")
+_FLAGS = (*TABLE_FLAGS, *TEXT_FLAGS, "--delimiter", "--header")
 
 _Columns = dict[int, Cells]
 
 
 @dataclass(frozen=True)
-class DelimitedReader:
+class Delimited:
     """Each chunk takes the fastest of three ways that can read it.
 
     Arrow parses the numbers itself; or Arrow cuts the cells, which are cleaned before they are
@@ -39,26 +39,35 @@ class DelimitedReader:
 
     file: TextFile  # from the first row of data
     delimiter: str
-    notation: Notation
     width: int
     fields: int
-    roles: Roles
+    rewrite: Callable[[str], str] | None = None  # another dialect into CSV, line for line
+    unit: str = "line"
 
-    @property
-    def layout(self) -> Layout:
-        return self.roles.layout
-
-    def parts(self) -> Iterator[Part]:
+    def stretches(self, wanted: Wanted) -> Iterator[Stretch]:
         for chunk in self.file.chunks():
-            yield Part(partial(self._parse, chunk), chunk.progress)
+            yield Stretch(partial(self._parse, chunk, wanted), chunk.progress)
 
-    def _parse(self, chunk: Chunk) -> Block:
+    def as_table(self, header: list[str] | None, sample: list[dialect.Record]) -> Table:
+        rows = [row for row in sample if row.used <= self.width <= len(row.cells)]
+        return Table(
+            self,
+            header,
+            self.width,
+            lambda position: [row.cells[position] for row in rows],
+            delimiter=self.delimiter,
+            place_of=lambda row: f"{self.unit} {rows[row].line}",
+        )
+
+    def _parse(self, chunk: Chunk, wanted: Wanted) -> Columns:
+        if self.rewrite:
+            chunk = replace(chunk, data=self.rewrite(chunk.data.decode()).encode())
         if self.fields == 1:  # where pandas quotes a gap, so that it is no empty row
             chunk = replace(chunk, data=re.sub(rb'(?m)^""$', b"NA", chunk.data))
-        columns, lines = self._cut_with_arrow(chunk) or self._cut_with_python(chunk)
-        return self.roles.block(columns, Origin(str(self.file.path), "line", lines), self.notation)
+        columns, lines = self._cut_with_arrow(chunk, wanted) or self._cut_with_python(chunk, wanted)
+        return columns, Origin(str(self.file.name), self.unit, lines)
 
-    def _cut_with_arrow(self, chunk: Chunk) -> tuple[_Columns, Array] | None:
+    def _cut_with_arrow(self, chunk: Chunk, wanted: Wanted) -> tuple[_Columns, Array] | None:
         data = _single_spaced(chunk.data) if self.delimiter == " " else chunk.data
         if b'"' in data:
             # Arrow takes a quote after a space for text, and spaces within quotes must stay.
@@ -67,9 +76,9 @@ class DelimitedReader:
                 return None
         lines = chunk.first_line + np.arange(data.count(b"\n"))
 
-        types = dict.fromkeys(self.roles.positions.values(), pa.string())
-        types |= dict.fromkeys(self.roles.numeric_positions, pa.float64())
-        columns = self._read_csv(data, types, len(lines))
+        types = dict.fromkeys(wanted.positions, pa.string())
+        types |= dict.fromkeys(wanted.plain_numbers, pa.float64())
+        columns = self._read_csv(data, types, len(lines), wanted.decimal)
         if columns is not None and not _blank_rows(columns).any():
             return columns, lines
 
@@ -79,7 +88,9 @@ class DelimitedReader:
         filled = ~_blank_rows(columns)
         return {p: cells.filter(filled) for p, cells in columns.items()}, lines[filled]
 
-    def _read_csv(self, data: bytes, types: dict[int, pa.DataType], rows: int) -> _Columns | None:
+    def _read_csv(
+        self, data: bytes, types: dict[int, pa.DataType], rows: int, decimal: str = "."
+    ) -> _Columns | None:
         """None unless every line is one row, whose cells have these types."""
         must_be_empty = dict.fromkeys(range(self.width, self.fields), pa.null())
         named = {str(position): kind for position, kind in (types | must_be_empty).items()}
@@ -94,7 +105,7 @@ class DelimitedReader:
                     column_types=named,
                     include_columns=list(named),
                     null_values=MISSING_NUMBERS,
-                    decimal_point=self.notation.decimal,
+                    decimal_point=decimal,
                 ),
             )
         except pa.ArrowInvalid:
@@ -103,10 +114,10 @@ class DelimitedReader:
             return None
         return {p: cells.combine_chunks() for p, cells in zip(types, table.columns, strict=False)}
 
-    def _cut_with_python(self, chunk: Chunk) -> tuple[_Columns, Array]:
-        columns: dict[int, list[str]] = {position: [] for position in self.roles.positions.values()}
+    def _cut_with_python(self, chunk: Chunk, wanted: Wanted) -> tuple[_Columns, Array]:
+        columns: dict[int, list[str]] = {position: [] for position in wanted.positions}
         lines, text = [], chunk.data.decode().split("\n")
-        for record in dialect.split_records(text, chunk.first_line, self.delimiter, self.file.path):
+        for record in dialect.split_records(text, chunk.first_line, self.delimiter, self.file.name):
             if record.used <= self.width <= len(record.cells):
                 lines.append(record.line)
                 for position, column in columns.items():
@@ -114,7 +125,7 @@ class DelimitedReader:
             elif not record.is_comment:
                 delimiter = "spaces" if self.delimiter == " " else repr(self.delimiter)
                 raise InputError(
-                    f"{self.file.path}, line {record.line}: {len(record.cells)} cells, where the "
+                    f"{self.file.name}, line {record.line}: {len(record.cells)} cells, where the "
                     f"table has {self.width} (split at {delimiter}; see --delimiter, --skip-lines)"
                 )
         arrays = {position: pa.array(cells, pa.string()) for position, cells in columns.items()}
@@ -140,27 +151,26 @@ def _single_spaced(data: bytes) -> bytes:
     return text[(text != space) | (np.roll(text, 1) != line_feed)].tobytes()
 
 
-def open_delimited(request: Request) -> Reader:
-    options, file = request.options, open_text(request)
-    options.allow_only(_FLAGS, request.path, "a text table")
+def open_delimited(request: Request) -> Table:
+    request.options.allow_only(_FLAGS, request.path, "a text table")
+    return table_in(open_text(request), request, request.options.delimiter)
+
+
+def table_in(file: TextFile, request: Request, delimiter: str | None, unit: str = "line") -> Table:
     sample = file.sample()
     declared = dialect.declared_delimiter(sample[0][1])
     first_line = sample[0][0] + (declared is not None)
-    lines = [line for number, line in sample if number >= first_line]
-    delimiter = options.delimiter or declared or dialect.find_delimiter(lines, options.decimal)
+    lines, rewrite = [line for number, line in sample if number >= first_line], None
+    is_requoted = request.rules != FIRST_RULES and dialect.has_single_quotes(lines)
+    delimiter = delimiter or declared
+    if delimiter is None:
+        plain = [dialect.with_double_quotes(line, None) for line in lines] if is_requoted else lines
+        delimiter = dialect.find_delimiter(plain, request.options.decimal)
+    if is_requoted:
+        rewrite = partial(dialect.with_double_quotes, delimiter=delimiter)
+        lines = list(map(rewrite, lines))
     records = list(dialect.split_records(lines, first_line, delimiter))
     heading = find_heading(request, records, delimiter)
-    rows = [row for row in heading.rows if row.used <= heading.width <= len(row.cells)]
-
-    def holds_text(position: int) -> bool:
-        return not mostly_numbers([row.cells[position] for row in rows])
-
-    roles = assign_roles(request, heading.names, heading.width, holds_text)
-    numeric = roles.numeric_positions
-    if roles.layout.target is not None and not roles.layout.word_labels:
-        numeric.append(roles.positions[roles.layout.target])
-    numbers = ((row.line, row.cells[position]) for row in rows for position in numeric)
-    notation = dialect.find_notation(request, delimiter, numbers)
     file = replace(file, skip_lines=heading.rows[0].line - 1)
-    reader = DelimitedReader(file, delimiter, notation, heading.width, heading.fields, roles)
-    return with_label_file(reader, request)
+    content = Delimited(file, delimiter, heading.width, heading.fields, rewrite, unit)
+    return content.as_table(heading.names, heading.rows)

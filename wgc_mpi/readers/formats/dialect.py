@@ -11,11 +11,8 @@ from itertools import chain
 from pathlib import Path
 
 from wgc_mpi.errors import InputError
-from wgc_mpi.readers.cells import Notation
-from wgc_mpi.readers.reader import Request
 
 _DELIMITERS = "\t;|,"  # the first wins a tie: commas may be decimal marks
-_NUMBER_ADVICE = "; correct it, or see --drop and --categorical"
 
 
 @dataclass(frozen=True)
@@ -92,30 +89,27 @@ def declared_delimiter(line: str) -> str | None:
     return match[1] if match else None
 
 
-def find_notation(request: Request, delimiter: str, cells: Iterable[tuple[int, str]]) -> Notation:
-    """`cells` are the line and text of each sampled cell of the columns read as numbers."""
-    if request.options.decimal is not None:
-        return Notation(request.options.decimal, grouped=True, advice=_NUMBER_ADVICE)
-    clear: Counter[str] = Counter()
-    unclear: dict[str, tuple[int, str]] = {}
-    shows_grouping = False
-    for line, cell in cells:
-        if match := re.fullmatch(r"[+-]?(\d*)([.,])(\d+)([eE][+-]?\d+)?", cell):
-            whole, mark, fraction, exponent = match.groups()
-            if len(fraction) == 3 and re.fullmatch(r"[1-9]\d?\d?", whole) and not exponent:
-                unclear.setdefault(mark, (line, cell))
-            else:
-                clear[mark] += 1
-        elif match := re.fullmatch(r"[+-]?\d{1,3}(?:([.,])\d{3})+(?!\1)([.,])\d+", cell):
-            clear[match[2]] += 1
-            shows_grouping = True
-    if clear:
-        decimal = "," if clear[","] > clear["."] else "."
-        return Notation(decimal, shows_grouping and len(clear) == 1, _NUMBER_ADVICE)
-    # Semicolons are the sign of a locale in which a point may group thousands.
-    if doubt := unclear.get(",") or (unclear.get(".") if delimiter == ";" else None):
-        raise InputError(
-            f"{request.path}, line {doubt[0]}: {doubt[1]!r} may have a decimal mark or a "
-            "thousands separator; name the decimal mark with --decimal . or --decimal ,"
-        )
-    return Notation("," if delimiter == ";" else ".", advice=_NUMBER_ADVICE)
+def has_single_quotes(lines: list[str]) -> bool:
+    """Whether a whole cell is between them, and none that starts with one is left open."""
+    text = re.sub(r'"[^"\n]*"', "quoted", "\n".join(lines))
+    marks = re.escape("".join(mark for mark in _DELIMITERS if mark in text) or " ")
+    rest, count = re.subn(rf"(?m)(?:^|(?<=[{marks}])) *'.*?' *(?=[{marks}]|$)", "quoted", text)
+    return count > len(re.findall(rf"(?m)(?:^|[{marks}]) *'", rest))
+
+
+def with_double_quotes(text: str, delimiter: str | None) -> str:
+    """Within single quotes, a quote is doubled or follows a backslash."""
+
+    def requote(cell: re.Match[str]) -> str:
+        if cell[1] is None:
+            return cell[0]
+        return '"' + re.sub(r"\\(['\"\\%])|'(')", r"\1\2", cell[1]).replace('"', '""') + '"'
+
+    if "'" not in text:
+        return text
+    marks = re.escape(" \t" if delimiter == " " else delimiter or _DELIMITERS + " ")
+    padding = "" if " " in marks else " *"
+    quoted = r"""(?:"[^"]*"|'((?>\\.|''|[^\\\n])*?)')"""
+    return re.sub(
+        rf"(?m)(?:^|(?<=[{marks}])){padding}{quoted}{padding}(?=[{marks}]|$)", requote, text
+    )

@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass
 
-from wgc_mpi.errors import InputError
+from wgc_mpi.errors import InputError, Problems
 from wgc_mpi.readers import limits
-from wgc_mpi.readers.cells import tidy
+from wgc_mpi.readers.files import NoRows
 from wgc_mpi.readers.formats.dialect import Record
 from wgc_mpi.readers.reader import TARGET_NAMES, Request
-from wgc_mpi.readers.spelling import MISSING_NUMBERS, meant_as_number, mostly_numbers
+from wgc_mpi.readers.spelling import MISSING_NUMBERS, meant_as_number, mostly, tidy
+from wgc_mpi.readers.tables.times import is_date
 
 _MOST_TITLE_ROWS = 20
 
@@ -43,10 +44,16 @@ class _HeadingFinder:
         self._width = max(row.used for row in typical)
         self._body = typical[1:] or typical
         columns = zip(*(row.cells[: self._width] for row in self._body), strict=True)
-        self._numeric = [mostly_numbers(c) and any(map(meant_as_number, c)) for c in columns]
+        self._numeric = [mostly(c, _is_value) and any(map(_is_value, c)) for c in columns]
 
         options, expected = request.options, request.expected
-        known = [options.target, options.weights, *options.drop, *options.categorical]
+        known = [
+            options.target,
+            options.weights,
+            *options.drop,
+            *options.categorical,
+            *options.numeric,
+        ]
         known += (expected and expected.header) or []
         self._known = {name.casefold() for name in known if name and not name.isdecimal()}
         if (target := options.target or "").isdecimal() and int(target) > self._width:
@@ -71,7 +78,7 @@ class _HeadingFinder:
                 self._request.notice("found no header, so columns go by number (--header)")
             return Heading(None, self._width, self._fields, records[start:])
         if start == len(records) - 1:
-            raise InputError(f"{self._request.path} has a header but no rows")
+            raise NoRows(f"{self._request.path} has a header but no rows")
         names = [""] * self._lacks_row_label_name(first) + self._names(first)
         names += [""] * (self._width - len(names))
         return Heading(names[: self._width], self._width, self._fields, records[start + 1 :])
@@ -109,7 +116,7 @@ class _HeadingFinder:
         return [r for r in self._records[len(self._records) // 2 + 1 :] if self._holds_numbers(r)]
 
     def _holds_numbers(self, record: Record) -> bool:
-        return not any(self._numeric) or any(map(meant_as_number, record.cells))
+        return not any(self._numeric) or any(map(_is_value, record.cells))
 
     def _lacks_row_label_name(self, record: Record) -> bool:
         """R writes no cell above its row names."""
@@ -127,7 +134,7 @@ class _HeadingFinder:
 
     def _has_names_over_numbers(self, record: Record) -> bool:
         cells = self._over_numbers(record)
-        return bool(cells) and not any(map(meant_as_number, cells))
+        return bool(cells) and not any(map(_is_value, cells))
 
     def _is_header(self, record: Record) -> bool:
         if self._request.options.header is not None:
@@ -135,13 +142,13 @@ class _HeadingFinder:
         names, over_numbers = self._names(record), self._over_numbers(record)
         if self._names_a_known_column(record) or self._has_names_over_numbers(record):
             return True
-        if len(self._records) == 1 and not any(map(meant_as_number, names)):
+        if len(self._records) == 1 and not any(map(_is_value, names)):
             return not self._request.predicting
         if not over_numbers and any(name.casefold() in TARGET_NAMES[1:] for name in names):
             return True
         counts_up = len(names) > 2 and names == [str(number) for number in range(len(names))]
         if over_numbers:
-            is_data = all(map(meant_as_number, over_numbers)) and not counts_up
+            is_data = all(map(_is_value, over_numbers)) and not counts_up
             is_data = is_data and not _are_years(over_numbers)
         else:
             # Names do not turn up again below, as categories do.
@@ -152,10 +159,11 @@ class _HeadingFinder:
             is_data = any(self._numeric) or 2 * sum(recurring) > len(names)
         if is_data:
             return False
-        raise InputError(
+        raise Problems(
             f"{self._request.path}, line {record.line}: cannot tell whether this row "
             f"({', '.join(names)[:80]}) names the columns; say --header yes or --header no, "
-            "or pass over it with --skip-lines"
+            "or pass over it with --skip-lines",
+            remedy={"header": "yes"},
         )
 
     def _unclear_start(self, record: Record) -> InputError:
@@ -164,6 +172,10 @@ class _HeadingFinder:
             f"have {self._fields}; skip what is above the table with --skip-lines, "
             "or name the --delimiter"
         )
+
+
+def _is_value(cell: str) -> bool:
+    return meant_as_number(cell) or is_date(cell)
 
 
 def _are_years(cells: list[str]) -> bool:

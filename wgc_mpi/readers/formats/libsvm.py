@@ -54,7 +54,7 @@ class LibsvmReader:
     def _parse(self, chunk: Chunk) -> Block:
         data = _QUERY_ID.sub(b"", _COMMENT.sub(b"", chunk.data))
         lines, numbers = cells.filled_lines(data, chunk.first_line)
-        origin = Origin(str(self.file.path), "line", numbers)
+        origin = Origin(str(self.file.name), "line", numbers)
         split = pc.ascii_split_whitespace if data.isascii() else pc.utf8_split_whitespace
         words = split(lines)
         tokens, bounds = words.values, cells.as_numpy(words.offsets)
@@ -73,7 +73,7 @@ class LibsvmReader:
         if (row := pc.index(pc.match_substring(texts, ","), True).as_py()) >= 0:
             raise origin.error(row, None, f"{texts[row].as_py()[:60]!r} is not a single label")
         if self.layout.word_labels:
-            return cells.to_words(texts)
+            return cells.to_words(texts, rules=self.layout.rules)
         return cells.to_labels(texts, origin, "label")
 
     def _rows(self, entries: cells.Cells, indptr: Array, origin: Origin) -> SparseRows:
@@ -124,6 +124,6 @@ def open_libsvm(request: Request) -> Reader:
         raise InputError(f"{request.path} has no labels; give them with --labels FILE")
     word_labels = not spelling.mostly_numbers(labels)
     if request.expected is not None and request.predicting:
-        word_labels = request.expected.word_labels
-    layout = Layout(None, sparse=True, word_labels=word_labels)
+        word_labels |= request.expected.word_labels
+    layout = Layout(None, sparse=True, word_labels=word_labels, rules=request.rules)
     return with_label_file(LibsvmReader(file, layout, options.index_base or 0), request)

@@ -49,10 +49,9 @@ class MatrixReader:
         for vector in (self.labels, self.weights):
             if vector is not None:
                 sideways = shape[1:] == (len(vector),)
-                advice = "; transpose the features (--transpose)" if sideways else ""
+                flag = " (--transpose)" * (not isinstance(self.features, np.ndarray))
+                advice = f"; transpose the features{flag}" if sideways else ""
                 vector.check_length(shape[0], self.name, advice)
-        if self.weights is not None and self.weights.array.dtype.kind not in "biuf":
-            raise InputError(f"{self.weights.name} must be numbers, to serve as weights")
 
     @property
     def rows(self) -> int:
@@ -137,7 +136,7 @@ class MatrixReader:
             Origin.of_rows(self.name, rows.start, rows.stop),
             np.empty((rows.stop - rows.start, 0)),
             None if self.labels is None else self.labels[rows],
-            None if self.weights is None else self.weights.array[rows].ravel().astype(np.float64),
+            None if self.weights is None else self.weights.as_weights(rows),
         )
 
     def _read(self, rows: slice) -> Block:
@@ -154,16 +153,15 @@ class MatrixReader:
 def _read_single(open_array: Callable[[Path, Path], Matrix], request: Request) -> MatrixReader:
     path = request.path
     request.options.allow_only(_FLAGS, path, "a single array (give its targets with --labels)")
-    return _reader(request, open_array(unpacked(path, request.scratch), path), open_labels(request))
+    array = open_array(unpacked(request.content, request.scratch, path), path)
+    return _reader(request, array, open_labels(request))
 
 
-def _read_named(
-    open_archive: Callable[[Path, Path, Path], Archive], request: Request
-) -> MatrixReader:
+def _read_named(open_archive: Callable[[Path, Request], Archive], request: Request) -> MatrixReader:
     path, options, weights = request.path, request.options, None
     flags = (*_FLAGS, "--features", "--target", "--weights")
     options.allow_only(flags, path, "a file of named arrays")
-    archive = open_archive(unpacked(path, request.scratch), path, request.scratch)
+    archive = open_archive(unpacked(request.content, request.scratch, path), request)
     key = _features_key(archive, request)
     target = None if request.labels_path else _target_key(archive, request, key)
     features = archive[key]()
@@ -200,7 +198,7 @@ def _reader(
 
 
 def _vector(archive: Archive, key: str, request: Request) -> Vector:
-    return Vector.of(archive[key](), f"array {key!r} of {request.path}")
+    return Vector.of(archive[key](), f"array {key!r} of {request.path}", request.rules)
 
 
 def _named(archive: Archive, name: str, request: Request) -> str:

@@ -1,0 +1,169 @@
+"""The schema that follows from the first pass over the rows."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from wgc_mpi.console import Console
+from wgc_mpi.errors import InputError, Problems
+from wgc_mpi.readers import limits
+from wgc_mpi.readers.options import ReadOptions, as_pattern
+from wgc_mpi.readers.reader import Layout, listing
+from wgc_mpi.readers.spelling import is_number, label_key, level_key
+from wgc_mpi.readers.tally import Count, Vocabulary
+from wgc_mpi.schema import FIRST_RULES, Column, Schema
+
+_SUMMARY_WORDS = ("total", "totals", "subtotal", "grand total", "sum")
+
+
+def build_schema(
+    layout: Layout, count: Count, vocabulary: Vocabulary, options: ReadOptions, console: Console
+) -> Schema:
+    """A mean in it is of all rows. With test rows, `with_means` has to follow."""
+    labels, values = _classes(layout, count, vocabulary, console)
+    for name in options.classes:
+        by_value = not layout.word_labels and is_number(name) and float(name) in (values or [])
+        if labels is not None and label_key(name) not in map(label_key, labels) and not by_value:
+            raise InputError(f"--classes names {name!r}, but no row has that label")
+    if dropped := count.dropped:
+        console.say(f"dropped {dropped} rows with missing values")
+    if not count.rows:
+        raise InputError("every row has a missing value" if dropped else "the input has no rows")
+    problems = [vocabulary.problem_of(name, w, count.rows) for name, w in vocabulary.words.items()]
+    problems += _empty_columns(layout, count) if options.missing == "mean" else []
+    if any(problems):
+        raise Problems.together([problem for problem in problems if problem])
+
+    width, sparse, columns, index_base = layout.width, layout.sparse, None, None
+    if width is None:
+        index_base, width = _index_base_and_width(count, options, console)
+    elif layout.features is not None:
+        columns = _columns(layout, vocabulary, console)
+        width, filled = sum(column.width for column in columns), layout.width or 0
+        sparse = width >= limits.SPARSE_WIDTH and filled <= limits.SPARSE_SHARE * width
+        sparse |= any(column.kind == "sparse vector" for column in columns)
+    schema = Schema(
+        width,
+        options.dtype or layout.dtype,
+        sparse,
+        labels,
+        values,
+        layout.word_labels,
+        columns,
+        layout.target,
+        index_base,
+        layout.header,
+        rules=layout.rules,
+    )
+    if options.missing not in ("mean", "zero"):
+        return schema
+    if gaps := int(np.sum(count.gaps)):
+        filler = "0" if options.missing == "zero" else "the mean of their column"
+        console.say(f"filled {gaps} missing numbers with {filler}")
+    return with_means(schema, count) if options.missing == "mean" else with_fill(schema, 0.0)
+
+
+def with_fill(schema: Schema, fill: float | None) -> Schema:
+    if schema.columns is not None:
+        return replace(schema, columns=[replace(column, fill=fill) for column in schema.columns])
+    return replace(schema, fills=None if fill is None else [fill] * schema.width)
+
+
+def with_means(schema: Schema, count: Count) -> Schema:
+    """A column without a value among these rows is filled with 0, and so has no effect on them."""
+    means = map(float, np.asarray(count.sums / np.maximum(count.rows - count.gaps, 1)))
+    if schema.columns is None:
+        return replace(schema, fills=list(means))
+
+    def fill_of(column: Column) -> float | list[float]:
+        if column.categories is not None or column.kind == "sparse vector":
+            return 0.0  # it takes gaps, which set none of its features
+        return next(means) if column.length is None else list(islice(means, column.length))
+
+    return replace(schema, columns=[replace(c, fill=fill_of(c)) for c in schema.columns])
+
+
+def _empty_columns(layout: Layout, count: Count) -> Iterator[Problems]:
+    for column in np.flatnonzero(np.equal(count.gaps, count.rows)).tolist():
+        name = layout.number_names[column] if layout.number_names else column + 1
+        is_whole = name in (layout.features or ())  # and no entry of an array or a vector
+        yield Problems(
+            f"column {name!r} has no values, so --missing mean cannot fill it",
+            remedy={"drop": (as_pattern(str(name)),)} if is_whole else {"missing": "zero"},
+        )
+
+
+def _merged(counts: Counter[str], key: Callable[[str], str]) -> tuple[list[str], list[str]]:
+    """The commonest spelling of each word, sorted, and a description of each merge."""
+    usual: dict[str, str] = {}
+    merges = []
+    for word in sorted(counts, key=lambda word: (-counts[word], word)):
+        if (first := usual.setdefault(key(word), word)) != word:
+            merges.append(f"{word!r} as {first!r}")
+    return sorted(usual.values()), merges[:10]
+
+
+def _classes(
+    layout: Layout, count: Count, vocabulary: Vocabulary, console: Console
+) -> tuple[list[str], list[float]] | tuple[None, None]:
+    if layout.word_labels:
+        is_exact = vocabulary.options.exact_labels or layout.rules == FIRST_RULES
+        words, merges = _merged(
+            vocabulary.words.get(None, Counter()), str if is_exact else label_key
+        )
+        if merges:
+            console.warn(f"took the labels {', '.join(merges)}; --exact-labels keeps them apart")
+        return words, [float(code) for code in range(len(words))]
+    if count.classes is None:
+        return None, None
+    spellings = count.classes.every_spelling()
+    first = {value: text for text, value in reversed(spellings.items())}
+    if merged := next((text for text, value in spellings.items() if text != first[value]), None):
+        advice = f"; --categorical {layout.target!r} keeps them apart"
+        console.say(
+            f"took the targets {first[spellings[merged]]!r} and {merged!r} as the same number"
+            + (advice if layout.features and layout.target else "")
+        )
+    values = sorted(first)
+    return [first[value] for value in values], values
+
+
+def _columns(layout: Layout, vocabulary: Vocabulary, console: Console) -> list[Column]:
+    columns = [
+        Column(name, _levels(name, vocabulary, console))
+        if kind.name == "category"
+        else kind.column(name)
+        for name, kind in (layout.features or {}).items()
+    ]
+    if encoded := [f"{c.name} ({c.width} values)" for c in columns if c.categories is not None]:
+        console.say("one-hot encoded: " + listing(encoded).replace("'", ""))
+    return columns
+
+
+def _levels(name: str, vocabulary: Vocabulary, console: Console) -> list[str]:
+    counts = vocabulary.words[name]
+    is_exact = vocabulary.layout.rules == FIRST_RULES
+    levels, merges = _merged(counts, str if is_exact else level_key(counts))
+    if merges:
+        console.say(f"in column {name!r}, took {', '.join(merges)}")
+    if len(set(map(str.casefold, levels))) < len(levels):
+        example = _merged(Counter(levels), str.casefold)[1][0].replace("' as '", "' and '")
+        console.warn(f"column {name!r} has {example}, which differ only by case and are kept apart")
+    for word in (word for word in levels if word.casefold() in _SUMMARY_WORDS):
+        console.warn(f"column {name!r} has {word!r}: a row of sums is read as data")
+    return levels
+
+
+def _index_base_and_width(count: Count, options: ReadOptions, console: Console) -> tuple[int, int]:
+    if not count.index_range:
+        raise InputError("the input has labels but no features")
+    base, (lowest, highest) = options.index_base, count.index_range
+    if base is None:
+        base = min(1, lowest)
+        console.say(f"feature indices start at {base} (--index-base)")
+    return base, max(1, highest + 1 - base)

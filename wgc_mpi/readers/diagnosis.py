@@ -1,0 +1,110 @@
+"""After a first problem, finding the others, so that one run tells them all.
+
+The input is read again by the same code, each time with the options that got past the problems so
+far. So a remedy that is offered has been tried, on as many rows as are examined.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from wgc_mpi.console import Console
+from wgc_mpi.engine.server import Server
+from wgc_mpi.errors import InputError, Problems
+from wgc_mpi.readers import limits
+from wgc_mpi.readers.blocks import Block
+from wgc_mpi.readers.describing import build_schema
+from wgc_mpi.readers.gathering import requests_for
+from wgc_mpi.readers.opening import Inputs, each_reader, open_inputs
+from wgc_mpi.readers.options import ReadOptions
+from wgc_mpi.readers.reader import Layout, Reader
+from wgc_mpi.readers.selection import keep_classes, refuse_infinities
+from wgc_mpi.readers.tally import Count, Vocabulary, screen
+from wgc_mpi.schema import Schema
+
+# Reads the input with some options, and returns what else there is to say.
+Rehearsal = Callable[[ReadOptions], list[str]]
+
+
+@contextmanager
+def opened_inputs(
+    paths: Sequence[Path],
+    options: ReadOptions,
+    scratch: Path,
+    server: Server,
+    earlier: Schema | None = None,
+) -> Iterator[Inputs]:
+    """A problem that is met within the block is raised with all others."""
+    requests = requests_for(paths, options, scratch, server.console, earlier)
+
+    def rehearse(options: ReadOptions) -> list[str]:
+        return rehearse_training(
+            each_reader([replace(r, options=options) for r in requests]), options
+        )
+
+    with listing_problems(rehearse, options):
+        yield open_inputs(requests, server)
+
+
+@contextmanager
+def listing_problems(rehearse: Rehearsal, options: ReadOptions) -> Iterator[None]:
+    try:
+        yield
+    except Problems as first:
+        if not first.remedy:
+            raise
+        raise all_problems(first, rehearse, options) from None
+
+
+def all_problems(first: Problems, rehearse: Rehearsal, options: ReadOptions) -> Problems:
+    found, remarks = [first], []
+    while (remedy := found[-1].remedy) and not options.includes(remedy):
+        options = options.amended(remedy)
+        try:
+            remarks = rehearse(options)
+            break
+        except InputError as error:
+            found.append(error if isinstance(error, Problems) else Problems(str(error)))
+    else:
+        found[-1].mend = False
+    for problems in found:
+        if "missing" in problems.remedy and remarks:
+            problems.args = ("; ".join([*problems.args, *remarks]),)
+    return Problems.together(found)
+
+
+def rehearse_training(readers: Iterable[Reader], options: ReadOptions) -> list[str]:
+    layout, counts, cells, gaps = None, [], 0, Counter[str]()
+    for layout_here, block in _blocks(readers):
+        if layout is None:
+            layout, vocabulary = layout_here, Vocabulary(layout_here, options)
+        gaps += _gaps_of(keep_classes(block, options), layout)
+        kept, count = screen(block, options, vocabulary)
+        refuse_infinities(kept, layout.number_names)
+        counts.append(count)
+        if (cells := cells + len(block) * (layout.width or 100)) > limits.EXAMINED_CELLS:
+            break
+    if layout is not None:
+        build_schema(layout, Count.total(counts), vocabulary, options, Console(warnings=False))
+    extent = f" in the first {sum(c.rows for c in counts)} rows" * (cells > limits.EXAMINED_CELLS)
+    counted = ", ".join(f"{name!r} {count}" for name, count in gaps.most_common(100))
+    return [f"missing values{extent}: {counted}{', ...' * (len(gaps) > 100)}"] if gaps else []
+
+
+def _blocks(readers: Iterable[Reader]) -> Iterator[tuple[Layout, Block]]:
+    return ((reader.layout, part.read()) for reader in readers for part in reader.parts())
+
+
+def _gaps_of(block: Block, layout: Layout) -> Counter[str]:
+    counts = {name: int(gaps.sum()) for name, gaps in block.other_gaps().items()}
+    if layout.number_names and isinstance(block.numbers, np.ndarray):
+        counts |= zip(layout.number_names, np.isnan(block.numbers).sum(0).tolist(), strict=True)
+    if layout.target and block.labels is not None:
+        counts[layout.target] = int(block.labels.missing().sum())
+    return +Counter(counts)

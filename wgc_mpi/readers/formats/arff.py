@@ -1,0 +1,103 @@
+"""Weka's ARFF: a header that declares each column, and rows that are nearly CSV.
+
+SciPy's reader loads the whole file, and takes neither text nor sparse rows.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import islice
+
+from wgc_mpi.errors import InputError
+from wgc_mpi.readers import limits
+from wgc_mpi.readers.files import NoRows
+from wgc_mpi.readers.formats import dialect
+from wgc_mpi.readers.formats.delimited import Delimited
+from wgc_mpi.readers.kind import NUMBER, Kind
+from wgc_mpi.readers.reader import Request
+from wgc_mpi.readers.spelling import tidy
+from wgc_mpi.readers.tables.table import TABLE_FLAGS, Table
+from wgc_mpi.readers.text import TEXT_FLAGS, TextFile, open_text
+
+_QUOTED = r"""'(?:\\.|[^'\\\n])*'|"(?:\\.|[^"\\\n])*\""""
+_ATTRIBUTE = re.compile(rf"(?i)@attribute\s+({_QUOTED}|[^\s{{]+)\s*(\S.*)")
+_ENTRY = re.compile(rf"\s*(\d+)\s+({_QUOTED}|[^,]*?)\s*(?:,|$)")
+_SPECIAL = re.compile(rf"(?m)({_QUOTED})|%.*|(?:^|(?<=,))[ \t]*\?[ \t]*(?=,|%|$)")
+_ORDERS = {"d": "day-first", "M": "month-first", "y": "year-first"}
+
+
+def looks_like_arff(sample: list[tuple[int, str]]) -> bool:
+    lines = (line.strip() for _, line in sample)
+    first = next((line for line in lines if line and not line.startswith("%")), "@relation")
+    return first.lower().startswith("@relation")
+
+
+def open_arff(request: Request) -> Table:
+    request.options.allow_only((*TABLE_FLAGS, *TEXT_FLAGS), request.path, "ARFF")
+    file, header, declared, blanks = open_text(request), list[str](), {}, []
+    lines = _lines(file)
+    for number, line in lines:
+        if line.lower().startswith("@data"):
+            file = replace(file, skip_lines=number)
+            break
+        if attribute := _ATTRIBUTE.match(line):
+            if kind := _kind_of(attribute[2], f"{request.path}, line {number}"):
+                declared[len(header)] = kind
+            header.append(tidy(_unquoted(attribute[1])))
+            # What a sparse row leaves out is zero, which stands for a category's first level.
+            first = re.match(rf"\{{\s*({_QUOTED}|[^,}}]*)", attribute[2])
+            blanks.append(first[1] if first else "0")
+        elif line and not line.lower().startswith(("%", "@relation")):
+            raise InputError(f"{request.path}, line {number}: {line[:60]!r} is no ARFF attribute")
+    else:
+        raise InputError(f"{request.path} is truncated or corrupt (it has no @data line)")
+    rewrite = partial(_as_csv, blanks)
+    sample = [rewrite(line) for _, line in islice(lines, limits.SAMPLE_ROWS)]
+    records = list(dialect.split_records(sample, file.skip_lines + 1, ","))
+    if not (header and (records or len(sample) == limits.SAMPLE_ROWS)):
+        raise NoRows(f"{request.path} has a header but no rows")
+    table = Delimited(file, ",", len(header), len(header), rewrite).as_table(header, records)
+    return replace(table, declared=declared)
+
+
+def _lines(file: TextFile) -> Iterator[tuple[int, str]]:
+    for chunk in file.chunks(limits.SAMPLE_BYTES):
+        yield from enumerate(map(str.strip, chunk.data.decode().split("\n")[:-1]), chunk.first_line)
+
+
+def _kind_of(declaration: str, place: str) -> Kind | None:
+    word, _, pattern = declaration.replace("\t", " ").partition(" ")
+    if declaration.startswith("{"):
+        return Kind("category", basis="file")
+    if word.lower() == "string":
+        return Kind("category", basis="codes")
+    if word.lower() == "date":
+        return Kind("date", convention=_ORDERS.get(pattern.strip(" '\"")[:1]))
+    if re.match("(?i)numeric|real|integer", word):
+        return NUMBER
+    raise InputError(f"{place}: attributes of the type {word!r} cannot be read")
+
+
+def _unquoted(text: str) -> str:
+    return re.sub(r"\\(.)", r"\1", text[1:-1]) if text.startswith(("'", '"')) else text
+
+
+def _as_csv(blanks: list[str], text: str) -> str:
+    def plain(special: re.Match[str]) -> str:
+        """A quoted cell as CSV has it, and nothing for a comment or a missing value."""
+        return '"' + _unquoted(special[1]).replace('"', '""') + '"' if special[1] else ""
+
+    def dense(row: re.Match[str]) -> str:
+        cells, entries = blanks.copy(), _ENTRY.findall(row[1])
+        if _ENTRY.sub("", row[1]).strip() or any(int(index) >= len(cells) for index, _ in entries):
+            return ",".join([*cells, "unreadable"])  # too long, so it is reported with its line
+        for index, value in entries:
+            cells[int(index)] = value
+        return ",".join(cells)
+
+    if "{" in text:
+        text = re.sub(r"(?m)^[ \t]*\{([^{\n]*)\}[ \t]*(?=%|$)", dense, text)
+    return _SPECIAL.sub(plain, text) if any(mark in text for mark in "'\"%?") else text

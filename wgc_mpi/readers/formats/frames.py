@@ -1,0 +1,75 @@
+"""Tables in memory: pandas, Polars, and whatever else gives an Arrow stream."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
+
+import pyarrow as pa
+
+from wgc_mpi.errors import InputError
+from wgc_mpi.readers.formats.arrow import columns_of, data_fields, sample_of, table_of
+from wgc_mpi.readers.reader import Request
+from wgc_mpi.readers.spelling import tidy
+from wgc_mpi.readers.tables.table import Columns, Stretch, Table, Wanted
+
+
+@dataclass(frozen=True)
+class _Frame:
+    column: Callable[[int], Any]
+    rows: int
+    group_starts = None
+
+    def stretches(self, wanted: Wanted) -> Iterator[Stretch]:
+        for start in range(0, self.rows, wanted.part_rows):
+            stop = min(start + wanted.part_rows, self.rows)
+            yield Stretch(partial(self._read, wanted, start, stop), stop / self.rows)
+
+    def between(self, wanted: Wanted, start: int, stop: int) -> Iterator[Columns]:
+        for first in range(start, stop, wanted.block_rows):
+            yield self._read(wanted, first, min(first + wanted.block_rows, stop))
+
+    def _read(self, wanted: Wanted, start: int, stop: int) -> Columns:
+        return columns_of(
+            wanted, [self.column(p)[start:stop] for p in wanted.positions], "X", start
+        )
+
+
+def open_frame(frame: Any, request: Request) -> Table:
+    if hasattr(frame, "iloc"):
+        # A column is converted only if it is used, and the index never is.
+        column = cache(lambda position: _from_pandas(frame.iloc[:, position]))
+        names = [tidy(str(name)) for name in frame.columns]
+        is_numbered = list(frame.columns) == list(range(len(names)))
+        return Table(
+            _Frame(column, len(frame)),
+            None if is_numbered else names,
+            len(names),
+            lambda position: sample_of(column(position)),
+            lambda position: column(position).type,
+        )
+    try:
+        table = pa.table(frame)
+    except (pa.ArrowException, TypeError, ValueError) as error:
+        raise InputError(f"cannot use {request.path} as a table: {error}") from error
+    table = table.select(data_fields(table.schema))
+    return table_of(_Frame(table.column, len(table)), table.schema, request.path, table.column)
+
+
+def _from_pandas(series: Any) -> Any:
+    dtype = str(series.dtype)
+    if dtype.startswith("Sparse"):
+        series = series.sparse.to_dense()
+    elif dtype.startswith("period"):
+        series = series.dt.to_timestamp()
+    elif dtype == "category" and str(series.cat.categories.dtype).startswith(
+        ("interval", "period")
+    ):
+        series = series.cat.rename_categories(str)
+    try:
+        return pa.array(series, from_pandas=True)
+    except (pa.ArrowException, TypeError, ValueError, OverflowError):  # objects of several types
+        texts = series.astype(object).map(str, na_action="ignore").astype(object)
+        return pa.array(texts, pa.string(), from_pandas=True)

@@ -1,0 +1,107 @@
+"""Excel workbooks. A sheet is streamed into CSV, so titles and headers are found as in text."""
+
+from __future__ import annotations
+
+import csv
+import hashlib
+import warnings
+import zipfile
+from contextlib import closing
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import ParseError
+
+import openpyxl
+
+from wgc_mpi.errors import InputError
+from wgc_mpi.readers import limits
+from wgc_mpi.readers.files import reading, scratch_file
+from wgc_mpi.readers.formats.delimited import table_in
+from wgc_mpi.readers.reader import Request, listing
+from wgc_mpi.readers.tables.table import TABLE_FLAGS, Table
+from wgc_mpi.readers.text import TextFile
+
+_DAMAGE = (KeyError, IndexError, TypeError, AttributeError, RuntimeError, ParseError, SyntaxError)
+
+
+def open_workbook(request: Request) -> Table:
+    options, name = request.options, request.path
+    options.allow_only((*TABLE_FLAGS, "--sheet", "--header", "--skip-lines"), name, "a workbook")
+    # A search for all of a table's problems opens it several times.
+    key = hashlib.sha256(f"{request.content!r} {options.sheet}".encode()).hexdigest()
+    if not (staged := request.scratch / f"sheet-{key[:32]}").exists():
+        with reading(name, *_DAMAGE), request.content.open("rb") as file:
+            _check_size(file, name)
+            with warnings.catch_warnings(action="ignore"):  # of styles that it does not know
+                book = openpyxl.load_workbook(
+                    file, read_only=True, data_only=True, keep_links=False
+                )
+                with closing(book):
+                    _write_csv(_choose_sheet(book, request), request.scratch).rename(staged)
+    return table_in(TextFile(staged, name, "utf-8", options.skip_lines or 0), request, ",", "row")
+
+
+def _check_size(file: Any, name: Path) -> None:
+    with zipfile.ZipFile(file) as archive:
+        sizes = {member.filename: member.file_size for member in archive.infolist()}
+    held = sum(
+        size for part, size in sizes.items() if not ("/worksheets/" in part or "/media/" in part)
+    )
+    for size, limit in (
+        (sum(sizes.values()), limits.MAX_WORKBOOK_BYTES),
+        (held, limits.MAX_WORKBOOK_TEXT_BYTES),
+    ):
+        if size > limit:
+            raise InputError(
+                f"{name} unpacks to {size >> 20} MB, past the limit of {limit >> 20} MB; "
+                "save the sheet as CSV"
+            )
+
+
+def _choose_sheet(book: Any, request: Request) -> Any:
+    sheets, named = book.worksheets, request.options.sheet
+    for sheet in sheets:
+        sheet.reset_dimensions()  # some programs state wrong ones
+    titles = [sheet.title for sheet in sheets]
+    if named is not None:
+        for sheet in [s for s in sheets if s.title.casefold() == named.casefold()] or (
+            sheets[int(named) - 1 : int(named)] if named.isdecimal() else []
+        ):
+            return sheet
+        raise InputError(f"{request.path} has no sheet {named!r}; it has {listing(titles)}")
+    visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
+    filled = [s for s in visible if any(v is not None for row in s.values for v in row)] or sheets
+    if len(filled) > 1:
+        request.notice(f"took the sheet {filled[0].title!r} of {listing(titles)} (--sheet)")
+    return filled[0]
+
+
+def _write_csv(sheet: Any, scratch: Path) -> Path:
+    """A line for each row. Only the end tells the width to which rows have to be padded."""
+    ragged, padded, width = scratch_file(scratch), scratch_file(scratch), 0
+    with ragged.open("w+", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        for row in sheet.iter_rows():
+            texts = [_text_of(cell) for cell in row]
+            while texts and not texts[-1]:
+                texts.pop()
+            width = max(width, len(texts))
+            writer.writerow(texts)
+        file.seek(0)
+        with padded.open("w", encoding="utf-8", newline="") as output:
+            rows = (row and row + [""] * (width - len(row)) for row in csv.reader(file))
+            csv.writer(output, lineterminator="\n").writerows(rows)
+    ragged.unlink()
+    return padded
+
+
+def _text_of(cell: Any) -> str:
+    value = cell.value
+    if isinstance(value, str):
+        return " ".join(value.splitlines())
+    if isinstance(value, timedelta):
+        return f"{value.days} days {value - timedelta(value.days)}"
+    if type(value) is int and not cell.number_format.strip("0"):
+        return str(value).zfill(len(cell.number_format))  # a code, shown with its zeros
+    return "" if value is None else str(value).removesuffix(" 00:00:00")

@@ -1,0 +1,47 @@
+"""What a column of a table holds, and how one file writes it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+from wgc_mpi.schema import Column
+
+
+@dataclass(frozen=True)
+class Kind:
+    name: str = "number"  # or category, date, time, duration, vector or sparse vector
+    length: int | None = None  # of a vector
+    unit: str = ""  # a currency or %
+    convention: str | None = None  # a number's decimal mark, or the order of a date's parts
+    is_assumed: bool = False  # whether no cell showed the decimal mark
+    grouped: bool = False  # whether the other mark in 1,234 is known to group thousands
+    is_plain: bool = True  # whether the first cells parse as they are
+    may_be_code: bool = False  # so that a leading zero far down is not passed over
+    # Why it is a category: for its words, for codes, or because the file or the user says.
+    basis: Literal["words", "codes", "file", "user"] = "words"
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether its values are among a block's `numbers`."""
+        return self.name not in ("category", "sparse vector")
+
+    @property
+    def keeps_marks(self) -> bool:
+        """Whether NA is a level like any other."""
+        return self.basis in ("file", "user")
+
+    def column(self, name: str) -> Column:
+        is_usual = self.is_assumed or (self.convention == "." and not self.unit)
+        kind = None if self.name == "number" else self.name
+        convention = None if is_usual else self.convention
+        return Column(name, None, None, kind, self.length, self.unit, convention)
+
+    @classmethod
+    def of(cls, column: Column) -> Kind:
+        if column.categories is not None:
+            return cls("category", basis="user")
+        return cls(column.kind or "number", column.length, column.unit, column.convention)
+
+
+NUMBER = Kind()

@@ -1,0 +1,223 @@
+"""Which column of a table is the target, which the weights, and which are features."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from wgc_mpi.errors import Problems
+from wgc_mpi.readers.reader import TARGET_NAMES, Layout, Request, listing
+from wgc_mpi.readers.tables.names import Names
+from wgc_mpi.readers.tables.table import Table
+from wgc_mpi.schema import FIRST_RULES
+
+_SAVED_INDEX = re.compile(r"Unnamed: 0(\.\d+)*|__index_level_\d+__")
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The columns in use, by the names that the first input or the model has for them."""
+
+    header: list[str]
+    positions: dict[str, int]
+    features: list[str]
+    target: str | None
+    weights: str | None = None
+    categorical: frozenset[int] = frozenset()
+    numeric: frozenset[int] = frozenset()
+
+
+def assign_roles(request: Request, table: Table) -> Roles:
+    casting = _Casting(request, table)
+    if request.expected is None:
+        return casting.as_first_input()
+    if request.expected.features is None:
+        return casting.as_plain_numbers(request.expected)
+    return casting.matching(request.expected)
+
+
+class _Casting:
+    def __init__(self, request: Request, table: Table) -> None:
+        self._request, self._options, self._table = request, request.options, table
+        self._names = table.names
+        self._finder = Names(request.path, self._names)
+        self._has_header = any((table.header or [])[: table.width - table.added])
+        self._dropped = frozenset(self._select(self._options.drop, "--drop") | self._row_labels())
+        if request.expected and not request.predicting:
+            # A number or a range meant the first file's columns, whose order may be another.
+            needed = {*(request.expected.features or ()), request.expected.target}
+            self._dropped -= {p for p in self._dropped if self._is_only(p, needed)}
+        self._kept = [position for position in range(table.width) if position not in self._dropped]
+
+    def _is_only(self, position: int, among: Iterable[str | None]) -> bool:
+        return (
+            self._has_header and self._names[position] in among and self._finder.is_unique(position)
+        )
+
+    def _select(self, entries: Iterable[str], flag: str) -> set[int]:
+        """A range or a pattern spares the target and the weights."""
+        options, expected, finder, chosen = (
+            self._options,
+            self._request.expected,
+            self._finder,
+            set(),
+        )
+        for typed in entries:
+            if (position := finder.find(typed)) is not None:
+                chosen.add(position)
+            elif several := finder.several(typed):
+                target = options.target or (expected and expected.target)
+                spared = [finder.find(name) for name in (target, options.weights) if name]
+                chosen |= set(several).difference(spared, () if target else self._usual_targets())
+            elif expected is None or self._request.predicting:  # later files need not have it
+                raise finder.absent(typed, flag)
+        return chosen
+
+    def _row_labels(self) -> set[int]:
+        request, options, header = self._request, self._options, self._table.header or []
+        labels = {0} if self._has_header and not header[0] else set()
+        if request.rules == FIRST_RULES:
+            labels = set() if request.expected else labels
+        else:
+            labels |= {p for p, name in enumerate(header) if _SAVED_INDEX.fullmatch(name)}
+            labels |= set(self._table.row_labels)
+        if not labels:
+            return labels
+        typed = [options.target, options.weights, *options.categorical, *options.numeric]
+        if expected := request.expected:
+            typed += [*(expected.features or ()), expected.target, expected.weights]
+        labels -= {self._finder.find(name) for name in (*typed, *options.drop) if name}
+        for position in sorted(labels if expected is None else ()):
+            name = (
+                repr(header[position])
+                if header[position]
+                else "the first column, which has no name,"
+            )
+            request.notice(f"left out {name} as row labels")
+        return labels
+
+    def as_first_input(self) -> Roles:
+        options, names = self._options, self._names
+        weights = None
+        if options.weights is not None:
+            weights = self._finder.require(options.weights, "--weights")
+        categorical = self._select(options.categorical, "--categorical")
+        numeric = self._select(options.numeric, "--numeric")
+        target = None if self._request.has_labels else self._target(weights)
+        if target is not None and target in (*self._dropped, weights):
+            raise self._error(f"the target {names[target]!r} is also in --drop or --weights")
+        if weights is not None and weights in (*self._dropped, *categorical):
+            raise self._error(f"the weights {names[weights]!r} are also in --drop or --categorical")
+        if both := categorical & numeric:
+            raise self._error(f"{names[min(both)]!r} is in both --categorical and --numeric")
+        features = [names[p] for p in self._kept if p not in (target, weights)]
+        if not features:
+            raise self._error(f"no column is left as a feature; found {listing(names)}")
+        roles = [None if position is None else names[position] for position in (target, weights)]
+        declared = frozenset(categorical), frozenset(numeric)
+        return Roles(names, self._positions(), features, roles[0], roles[1], *declared)
+
+    def _positions(self) -> dict[str, int]:
+        positions: dict[str, int] = {}
+        for position in self._kept:
+            if positions.setdefault(self._names[position], position) != position:
+                raise self._finder.repeated(self._names[position])
+        return positions
+
+    def as_plain_numbers(self, expected: Layout) -> Roles:
+        """For a model whose features have no names, the columns count in their order."""
+        target = self._optional_target(expected)
+        if target is None and len(self._kept) != expected.width:
+            target = self._usual_target()
+        features = [self._names[position] for position in self._kept if position != target]
+        if len(features) != expected.width and self._request.predicting:
+            raise self._error(
+                f"{len(features)} columns, but the model has {expected.width} features; "
+                "set others aside with --target or --drop"
+            )
+        name = None if target is None else self._names[target]
+        return Roles(self._names, self._positions(), features, name)
+
+    def matching(self, expected: Layout) -> Roles:
+        """Find the columns of the first input, or of the model."""
+        header, predicting = expected.header or [], self._request.predicting
+        were_numbered = header == [str(number + 1) for number in range(len(header))]
+        features = list(expected.features or ())
+        needed = [*features, *filter(None, [expected.weights])]
+        if self._has_header and not were_numbered:
+            found = {name: self._finder.named(name, self._dropped) for name in needed}
+            target = self._optional_target(expected)
+        else:
+            found, target = self._by_position(expected, needed)
+        positions = {n: p for n, p in found.items() if p is not None and p not in self._dropped}
+        absent = [name for name in needed if name not in positions]
+        if target is None and expected.target is not None and not predicting:
+            absent.append(expected.target)
+        if absent:
+            raise self._error(f"no column {listing(absent)}; found {listing(self._names)}")
+        if target in positions.values():
+            raise self._error(f"--target {self._options.target} is one of the features")
+        extra = set(self._kept) - {*positions.values(), target}
+        if not predicting and self._has_header and len(self._names) > len(header) and extra:
+            names = listing(self._names[position] for position in sorted(extra))
+            raise self._error(f"the first input does not have {names}; see --drop")
+        name = None
+        if target is not None:
+            name = expected.target or self._names[target]
+            positions[name] = target
+        return Roles(header, positions, features, name, expected.weights)
+
+    def _by_position(
+        self, expected: Layout, needed: list[str]
+    ) -> tuple[dict[str, int | None], int | None]:
+        """The columns are those of training, perhaps without the target or the unused ones."""
+        header, named = expected.header or [], self._options.target
+        target = None
+        if self._request.predicting and named is not None:
+            target = self._finder.require(named, "--target")
+        unlabelled = [name for name in header if name != expected.target]
+        orders = [header] * (target is None) + [unlabelled, needed] * self._request.predicting
+        for available in (range(len(self._names)), self._kept):
+            positions = [position for position in available if position != target]
+            for order in orders:
+                if len(order) == len(positions):
+                    found: dict[str, int | None] = dict(zip(order, positions, strict=True))
+                    if not self._request.has_labels:
+                        target = found.get(expected.target or "", target)
+                    return {name: found[name] for name in needed}, target
+        raise self._error(
+            f"{len(self._names)} columns, which cannot be matched by position with the "
+            f"{len(header)} of the training table; see --header, --target and --drop"
+        )
+
+    def _target(self, weights: int | None) -> int:
+        if self._options.target is not None:
+            return self._finder.require(self._options.target, "--target")
+        if (usual := self._usual_target()) is not None:
+            return usual
+        problem = f"name the column to predict with --target; found {listing(self._names)}"
+        own = range(self._table.width - self._table.added)
+        last = [self._names[p] for p in self._kept if p != weights and p in own][-1:]
+        raise Problems(
+            f"{self._request.path}: {problem}", remedy=dict(zip(["target"], last, strict=False))
+        )
+
+    def _usual_targets(self) -> list[int]:
+        return [p for p, name in enumerate(self._names) if name.casefold() in TARGET_NAMES]
+
+    def _usual_target(self) -> int | None:
+        if len(usual := [p for p in self._usual_targets() if p not in self._dropped]) != 1:
+            return None
+        self._request.notice(f"took the column {self._names[usual[0]]!r} as the target (--target)")
+        return usual[0]
+
+    def _optional_target(self, expected: Layout) -> int | None:
+        if self._request.has_labels:
+            return None
+        if self._options.target is not None and self._request.predicting:
+            return self._finder.require(self._options.target, "--target")
+        return self._finder.named(expected.target, self._dropped) if expected.target else None
+
+    def _error(self, problem: str) -> Problems:
+        return Problems(f"{self._request.path}: {problem}")

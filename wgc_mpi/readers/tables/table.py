@@ -1,0 +1,106 @@
+"""What a format has to give for its files to be read as tables."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
+
+import pyarrow as pa
+
+from wgc_mpi.readers import limits
+from wgc_mpi.readers.blocks import Origin
+from wgc_mpi.readers.cells import Cells
+from wgc_mpi.readers.kind import Kind
+
+TABLE_FLAGS = (
+    *("--target", "--labels", "--weights", "--missing"),
+    *("--drop", "--categorical", "--numeric", "--dates", "--decimal"),
+)
+
+Columns: TypeAlias = tuple[dict[int, Cells], Origin]  # by position
+
+
+class Stretch(NamedTuple):
+    read: Callable[[], Columns]
+    progress: float
+
+
+class Wanted(NamedTuple):
+    positions: Sequence[int]
+    values: int  # in a row, where each entry of a vector counts
+    # Columns of text that may be parsed as they are cut, and their decimal mark.
+    plain_numbers: Collection[int] = ()
+    decimal: str = "."
+
+    @property
+    def part_rows(self) -> int:
+        """Converting takes several copies of the rows, so a part is a quarter of a piece."""
+        return max(1, limits.PIECE_BYTES // 4 // (8 * self.values))
+
+    @property
+    def block_rows(self) -> int:
+        fitting = limits.BLOCK_BYTES // (8 * self.values)
+        return max(fitting, min(1024, 8 * self.part_rows))
+
+
+class Content(Protocol):
+    """It is sent to other ranks, so it holds no open handle."""
+
+    def stretches(self, wanted: Wanted) -> Iterator[Stretch]: ...
+
+
+@runtime_checkable
+class SeekableContent(Content, Protocol):
+    @property
+    def rows(self) -> int: ...
+
+    @property
+    def group_starts(self) -> Sequence[int] | None: ...
+
+    def between(self, wanted: Wanted, start: int, stop: int) -> Iterator[Columns]: ...
+
+
+@dataclass(frozen=True)
+class Table:
+    content: Content
+    header: list[str] | None
+    width: int
+    sample: Callable[[int], list[Any]]  # a column's first cells: text, or a type's Python values
+    type_of: Callable[[int], pa.DataType | None] = lambda position: None  # None for untyped text
+    declared: Mapping[int, Kind] = field(default_factory=dict)  # beyond what the types say
+    row_labels: Collection[int] = ()
+    added: int = 0  # columns at the end that come from its path
+    delimiter: str | None = None  # which hints at the decimal mark
+    place_of: Callable[[int], str] = lambda row: f"row {row + 1}"  # of a sampled row
+
+    @property
+    def names(self) -> list[str]:
+        """A column without a name goes by its number."""
+        return [name or str(n) for n, name in enumerate(self.header or [""] * self.width, 1)]
+
+
+def value_type(kind: pa.DataType) -> pa.DataType:
+    """Without its encoding."""
+    if isinstance(kind, pa.BaseExtensionType):
+        return value_type(kind.storage_type)
+    return value_type(kind.value_type) if pa.types.is_dictionary(kind) else kind
+
+
+def plain_cells(column: Any) -> Cells:
+    """One array: of numbers, times or vectors as they are, and of anything else as text."""
+    if isinstance(column, pa.ChunkedArray):
+        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    if isinstance(column, pa.ExtensionArray):
+        return plain_cells(column.storage)
+    if isinstance(column, pa.DictionaryArray):
+        return plain_cells(column.dictionary).take(column.indices)
+    kind = column.type
+    # Decimals go through text, because Arrow's own cast does not give the nearest float.
+    is_kept = pa.types.is_primitive(kind) or pa.types.is_nested(kind)
+    if is_kept and not pa.types.is_null(kind):
+        return column
+    try:
+        return column.cast(pa.string())
+    except pa.ArrowInvalid:  # bytes that are no text, such as a UUID's
+        return pa.array([cell and cell.hex() for cell in column.to_pylist()], pa.string())

@@ -1,0 +1,130 @@
+"""Columns with a vector in each cell: lists of one length, and Spark ML's vectors."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from wgc_mpi.readers import limits
+from wgc_mpi.readers.blocks import Origin, Vectors
+from wgc_mpi.readers.cells import Cells, as_numpy, is_numeric, is_text, refuse, without_gaps
+from wgc_mpi.readers.kind import Kind
+from wgc_mpi.readers.sparse import is_ascending
+from wgc_mpi.readers.spelling import NUMBER
+from wgc_mpi.rows import Array, SparseRows, offsets
+
+_ENTRY = f"(?:{NUMBER}|nan|NaN)"
+# As pandas, NumPy and Spark write them into text: [1.5, 2], [1.5 2] and (9,[0,4],[1.5,2]).
+_WRITTEN = (
+    r"^(?:\((?P<size>\d{1,9}), ?\[(?P<indices>(?:\d{1,9}(?:, ?\d{1,9})*)?)\], ?)?"
+    rf"\[\s*(?P<values>(?:{_ENTRY}(?:[,\s]+{_ENTRY})*)?)\s*\]\)?$"
+)
+_SPARK_FIELDS = {"type", "size", "indices", "values"}
+
+
+def entry_type(kind: pa.DataType) -> pa.DataType | None:
+    """None unless this is a type of vectors."""
+    if pa.types.is_struct(kind) and {field.name for field in kind} == _SPARK_FIELDS:
+        kind = kind["values"].type
+    is_list = pa.types.is_nested(kind) and hasattr(kind, "value_type")
+    return kind.value_type if is_list and is_numeric(kind.value_type) else None
+
+
+def is_written_vector(text: str) -> bool:
+    return text.startswith(("[", "(")) and re.match(_WRITTEN, text) is not None
+
+
+def vector_kind(sample: list[Any]) -> Kind | None:
+    """None unless the sampled vectors have one length."""
+    sizes, stored = zip(*map(_size_and_entries, sample), strict=True)
+    if len(set(sizes)) > 1 or not 0 < sizes[0] <= limits.MAX_FEATURES:
+        return None
+    is_thin = sizes[0] >= limits.SPARSE_WIDTH and sum(stored) <= limits.SPARSE_SHARE * sum(sizes)
+    return Kind("sparse vector" if is_thin else "vector", sizes[0])
+
+
+def _size_and_entries(cell: Any) -> tuple[int, int]:
+    size = None
+    if isinstance(cell, dict):
+        size, cell = cell["size"] if cell["type"] == 0 else None, cell["values"] or ()
+    elif isinstance(cell, str) and (written := re.match(_WRITTEN, cell)):
+        size, cell = written["size"], written["values"].replace(",", " ").split()
+    return len(cell) if size is None else int(size), len(cell)
+
+
+def to_entries(cells: Cells, origin: Origin, name: str, kind: Kind) -> Array:
+    """A row for each cell, with NaN for what is missing."""
+    if hasattr(cells.type, "value_type") and entry_type(cells.type) and not cells.null_count:
+        _check_sizes(pc.list_value_length(cells), origin, name, kind)
+        return _entries(cells).reshape(len(cells), kind.length or 1)
+    vectors = to_vectors(cells, origin, name, kind, allow_nan=True)
+    dense = np.zeros(vectors.rows.shape)
+    dense[vectors.rows.owners(), vectors.rows.indices] = vectors.rows.data
+    dense[vectors.gaps] = np.nan
+    return dense
+
+
+def to_vectors(
+    cells: Cells, origin: Origin, name: str, kind: Kind, *, allow_nan: bool = False
+) -> Vectors:
+    cells = without_gaps(cells) if is_text(cells) else cells
+    sizes, indices, values = _parts(cells, origin, name)
+    counts = pc.list_value_length(values)
+    _check_sizes(pc.coalesce(sizes.cast(pa.int64()), counts.cast(pa.int64())), origin, name, kind)
+    counts, is_sparse = as_numpy(counts.fill_null(0)), as_numpy(sizes.is_valid())
+    index_counts = as_numpy(pc.list_value_length(indices).fill_null(0))
+    if (is_odd := is_sparse & (index_counts != counts)).any():
+        raise origin.error(is_odd.argmax(), name, "the vector has not one index for each value")
+    indptr, data = offsets(counts), _entries(values).astype(np.float64, copy=False)
+    places = np.arange(len(data), dtype=np.float64) - np.repeat(indptr[:-1], counts)
+    places[np.repeat(is_sparse, counts)] = _entries(indices.filter(is_sparse))
+    is_bad = ~((places >= 0) & (places < kind.length)) | ~(np.isfinite(data) | allow_nan)
+    if is_bad.any():
+        row = np.searchsorted(indptr, is_bad.argmax(), side="right") - 1
+        raise origin.error(row, name, "the vector has an index past its size, or is not finite")
+    rows = SparseRows(indptr, places.astype(np.int32), data, kind.length or 1)
+    if not is_ascending(rows):
+        row = next(row for row in range(len(rows)) if not is_ascending(rows[row : row + 1]))
+        raise origin.error(row, name, "the vector's indices do not rise")
+    return Vectors(rows, as_numpy(values.is_null()))
+
+
+def _parts(cells: Cells, origin: Origin, name: str) -> tuple[Cells, Cells, Cells]:
+    """The size, which is null for a dense vector, the indices and the values."""
+    if is_text(cells):
+        written = pc.extract_regex(cells, _WRITTEN)
+        refuse(pc.and_(written.is_null(), cells.is_valid()), cells, origin, name, "is not a vector")
+        size, indices, values = written.flatten()
+        return pc.if_else(pc.equal(size, ""), None, size), _split(indices), _split(values)
+    if entry_type(cells.type) is None:
+        refuse(pc.invert(cells.is_null(nan_is_null=True)), cells, origin, name, "is not a vector")
+        cells = pa.nulls(len(cells), pa.list_(pa.float64()))
+    if not pa.types.is_struct(cells.type):
+        return pa.nulls(len(cells), pa.int64()), pa.nulls(len(cells), cells.type), cells
+    parts = dict(zip((field.name for field in cells.type), cells.flatten(), strict=True))
+    size = pc.if_else(pc.equal(parts["type"], 0), parts["size"], None)
+    return size, parts["indices"], parts["values"]
+
+
+def _split(texts: Cells) -> Cells:
+    lists = pc.ascii_split_whitespace(pc.replace_substring(texts, ",", " "))
+    return pc.if_else(pc.equal(texts, ""), pa.scalar([], lists.type), lists)
+
+
+def _entries(lists: Cells) -> Array:
+    entries = lists.flatten()
+    if pa.types.is_decimal(entries.type):
+        entries = entries.cast(pa.string())
+    is_float = pa.types.is_floating(entries.type)
+    return as_numpy(entries if is_float else entries.cast(pa.float64(), safe=False))
+
+
+def _check_sizes(sizes: Cells, origin: Origin, name: str, kind: Kind) -> None:
+    found = as_numpy(sizes)
+    if (is_other := (found != kind.length) & ~np.isnan(found)).any():
+        row = is_other.argmax()
+        raise origin.error(row, name, f"the vector has {found[row]:.0f} entries, not {kind.length}")
