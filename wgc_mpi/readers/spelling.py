@@ -20,6 +20,8 @@ _CURRENCY_CODES = (
 )
 _UNIT = re.compile("|".join([r"(?:[A-Z]{1,2})?\$|[%€£¥￥₹₩₽₺₪₫₴₦฿₱]", *_CURRENCY_CODES.split()]))
 _NUMBER = re.compile(NUMBER)
+_LINES_OF_NUMBERS = re.compile(rf"(?>{NUMBER})(?:\n(?>{NUMBER}))*+")
+_CLEAR_POINT = re.compile(r"(?m)\.(?:\d\d?|\d{4,})$")
 # Wider than what is accepted: "<5" and "3.5 kg" are to be errors, not categories.
 _MEANT_AS_NUMBER = re.compile(
     rf"[-+(<>~'{MINUS}]?\s?-?[.,]?\d[\d.,'\N{{RIGHT SINGLE QUOTATION MARK}}\s]*(?:[eEdD][+-]?\d+)?"
@@ -31,6 +33,12 @@ _FLAG_WORDS, _FLAG_LETTERS = {"true", "false", "yes", "no"}, {"t", "f", "y", "n"
 
 def is_number(text: str) -> bool:
     return _NUMBER.fullmatch(text) is not None
+
+
+def are_decimals(cells: Collection[str]) -> bool:
+    """Whether all are plain numbers, and one has a point that cannot group thousands."""
+    lines = "\n".join(cells)
+    return bool(_CLEAR_POINT.search(lines) and _LINES_OF_NUMBERS.fullmatch(lines))
 
 
 def split_unit(text: str) -> tuple[str, str]:

@@ -91,6 +91,8 @@ def declared_delimiter(line: str) -> str | None:
 
 def has_single_quotes(lines: list[str]) -> bool:
     """Whether a whole cell is between them, and none that starts with one is left open."""
+    if not any("'" in line for line in lines):
+        return False
     text = re.sub(r'"[^"\n]*"', "quoted", "\n".join(lines))
     marks = re.escape("".join(mark for mark in _DELIMITERS if mark in text) or " ")
     rest, count = re.subn(rf"(?m)(?:^|(?<=[{marks}])) *'.*?' *(?=[{marks}]|$)", "quoted", text)

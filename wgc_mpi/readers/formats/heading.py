@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from wgc_mpi.errors import InputError, Problems
@@ -10,7 +11,7 @@ from wgc_mpi.readers import limits
 from wgc_mpi.readers.files import NoRows
 from wgc_mpi.readers.formats.dialect import Record
 from wgc_mpi.readers.reader import TARGET_NAMES, Request
-from wgc_mpi.readers.spelling import MISSING_NUMBERS, meant_as_number, mostly, tidy
+from wgc_mpi.readers.spelling import MISSING_NUMBERS, are_decimals, meant_as_number, mostly, tidy
 from wgc_mpi.readers.tables.times import is_date
 
 _MOST_TITLE_ROWS = 20
@@ -44,7 +45,7 @@ class _HeadingFinder:
         self._width = max(row.used for row in typical)
         self._body = typical[1:] or typical
         columns = zip(*(row.cells[: self._width] for row in self._body), strict=True)
-        self._numeric = [mostly(c, _is_value) and any(map(_is_value, c)) for c in columns]
+        self._numeric = list(map(_holds_values, columns))
 
         options, expected = request.options, request.expected
         known = [
@@ -172,6 +173,10 @@ class _HeadingFinder:
             f"have {self._fields}; skip what is above the table with --skip-lines, "
             "or name the --delimiter"
         )
+
+
+def _holds_values(cells: Sequence[str]) -> bool:
+    return are_decimals(cells) or (mostly(cells, _is_value) and any(map(_is_value, cells)))
 
 
 def _is_value(cell: str) -> bool:

@@ -21,7 +21,7 @@ from wgc_mpi.readers.cells import Cells, is_numeric, is_text, without_gaps
 from wgc_mpi.readers.kind import NUMBER, Kind
 from wgc_mpi.readers.options import as_pattern
 from wgc_mpi.readers.reader import Request
-from wgc_mpi.readers.spelling import MISSING_NUMBERS, mostly, mostly_numbers
+from wgc_mpi.readers.spelling import MISSING_NUMBERS, are_decimals, mostly, mostly_numbers
 from wgc_mpi.readers.tables import times, vectors
 from wgc_mpi.readers.tables.notation import Notations, Signs
 from wgc_mpi.readers.tables.table import Table, Wanted, value_type
@@ -118,8 +118,8 @@ class _Guess:
 
     def _add(self, cells: list[Any]) -> None:
         if self.is_text:
-            texts = ("" if cell is None else str(cell).strip() for cell in cells)
-            self.cells += [text for text in texts if text not in MISSING_NUMBERS]
+            texts, gaps = (str(cell).strip() for cell in cells if cell), set(MISSING_NUMBERS)
+            self.cells += [text for text in texts if text not in gaps]
         else:
             self.cells += [cell for cell in cells if cell is not None]
         self.doubt = None
@@ -134,6 +134,8 @@ class _Guess:
                 self.doubt = LEADING_ZERO
 
     def _kind_of_text(self) -> Kind:
+        if are_decimals(self.cells):  # the usual case, for which one look at all cells is enough
+            return NUMBER
         distinct = set(self.cells)
         if mostly(self.cells, times.is_date):
             return Kind("date")
@@ -153,7 +155,7 @@ class _Guess:
             return False
         if not all(map(str.isdecimal, self.cells)) or len(set(map(len, self.cells))) > 1:
             return False
-        return len(self.cells[0]) > 2 and not all("1800" <= c <= "2200" for c in self.cells)
+        return len(self.cells[0]) > 3 and not all("1800" <= c <= "2200" for c in self.cells)
 
     def _orders(self) -> list[str]:
         """Those that fit the most dates. Only dashes are known to put a short year first."""

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 from wgc_mpi.readers.kind import Kind
-from wgc_mpi.readers.spelling import MINUS, MISSING_NUMBERS, is_number, split_unit
+from wgc_mpi.readers.spelling import MINUS, are_decimals, is_number, split_unit
 
 _OTHER = {".": ",", ",": "."}
 _EITHER = re.compile(r"[1-9]\d?\d?([.,])\d{3}")
@@ -29,11 +29,12 @@ class Signs:
     cells: set[str] = field(default_factory=set)
 
     @classmethod
-    def of(cls, cells: Iterable[str]) -> Signs:
+    def of(cls, cells: Collection[str]) -> Signs:
+        """The cells must be filled."""
+        if are_decimals(cells):
+            return cls(decimals=Counter({".": len(cells)}))
         signs, units = cls(), Counter[str]()
         for cell, count in Counter(cells).items():
-            if cell in MISSING_NUMBERS:
-                continue
             signs.cells.add(cell)
             digits, unit = (cell, "") if is_number(cell) else split_unit(cell)
             units[unit] += count

@@ -106,6 +106,8 @@ class TableReader:
 
 
 def _refuse_leading_zeros(cells: Cells, origin: Origin, name: str) -> None:
+    if not pc.any(pc.starts_with(cells, "0")).as_py():
+        return
     if (row := pc.index(pc.match_substring_regex(cells, LEADING_ZERO), True).as_py()) >= 0:
         problem = f"{cells[row].as_py()!r} has a leading zero, like a code"
         advice = f"say --categorical {name!r} or --numeric {name!r}"
