@@ -9,7 +9,7 @@ LAPTOP := PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe \
 	OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
 IN_OPENMPI := PATH="$(CURDIR)/$(OPENMPI)/bin:$$PATH" $(LAPTOP)
 IN_MPICH := PATH="$(CURDIR)/$(MPICH)/bin:$$PATH"
-QUICK_BENCHMARKS := kernel rho paper traces schemes inexact overhead scaling races peers sampling memory sparse soak
+QUICK_BENCHMARKS := kernel rho paper traces schemes inexact overhead scaling races peers sampling memory tables sparse soak
 
 .PHONY: demo test test-mpich test-slurm lint benchmarks-quick clean
 
