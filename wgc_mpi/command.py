@@ -75,6 +75,8 @@ def is_leader(launch: Launch | None) -> bool:
 
 def exit_status_of(action: Callable[[], int | None], launch: Launch | None = None) -> int:
     """Run a command. Errors that every rank meets are reported by rank 0 alone."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a user's words may not fit the locale
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         return action() or 0
     except WgcError as error:

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import os
+import shutil
 import threading
 import zipfile
 from unittest import mock
@@ -62,6 +63,12 @@ SAVERS = {
     "zip": save_zip,
     "xlsx": save_workbook,
     "arff": lambda path: write(path, ARFF),
+    "spaced arff": lambda path: write(
+        path,
+        ARFF.split("@data")[0]
+        + "@data\n"
+        + FRAME.to_csv(sep="\t", quoting=2, header=False, index=False),
+    ),
     "single quotes": lambda path: FRAME.to_csv(path, index=False, quotechar="'", quoting=2),
 }
 
@@ -118,8 +125,9 @@ def test_partitioned_folders_keep_their_columns(tmp_path, form):
 def test_a_folder_whose_log_says_what_counts_is_refused(tmp_path):
     FRAME.to_parquet(tmp_path / "part-0.parquet")
     (tmp_path / "_delta_log").mkdir()
-    with pytest.raises(InputError, match="Delta Lake"):
-        read(tmp_path)
+    for path in (tmp_path, shutil.make_archive(tmp_path / "_packed", "zip", tmp_path)):
+        with pytest.raises(InputError, match="Delta Lake"):
+            read(path)
 
 
 def test_parts_without_rows_add_nothing(tmp_path):
@@ -162,12 +170,18 @@ def test_a_workbooks_sheets_types_and_rows(tmp_path, capsys):
     assert_array_equal(result.X, [[1, 0, 1.25, 172805, 0, 1], [0, 1, 2.25, 259205, 1, 0]])
     with pytest.raises(InputError, match="no sheet 'other'; it has 'Sheet', 'Claims'"):
         read(path, sheet="other")
-    book.move_sheet(sheet, -1)
     sheet["E3"] = None
     book.save(path)
     with pytest.raises(InputError, match="row 3, column 'y': the target is missing"):
         read(path)
-    assert "took the sheet 'Claims' of 'Claims', 'Sheet'" in capsys.readouterr().out
+    assert "took the sheet 'Claims' of 'Sheet', 'Claims'" in capsys.readouterr().out
+
+
+def test_a_workbooks_numbers_stay_numbers_beside_text_with_commas(tmp_path):
+    frame = pd.DataFrame({"a": [1.234, 2.512], "price": ["1,50 €", "2,25 €"], "y": [0, 1]})
+    frame.to_excel(tmp_path / "t.xlsx", index=False, startcol=2, startrow=2)
+    for options in ({}, {"decimal": ","}):
+        assert_array_equal(read(tmp_path / "t.xlsx", **options).X, [[1.234, 1.5], [2.512, 2.25]])
 
 
 def test_arff_declares_its_kinds_as_scipy_reads_them(tmp_path):

@@ -55,6 +55,8 @@ def days(*parts):
         (["R$ 1.234,50", "R$ 2,00"], [1234.5, 2]),
         (["₹12,34,567.50", "₹1,000"], [1234567.5, 1000]),
         (["1 234,50 kr", "3,00 kr"], [1234.5, 3]),
+        (["1.200,50 TL", "3,00 TL"], [1200.5, 3]),
+        (["R 1 200,50", "R 3,00"], [1200.5, 3]),
         (["$3.459", "$3.199"], [3.459, 3.199]),
         (["1,234,567", "1,234", "12"], [1234567, 1234, 12]),
         ([f"{n:,}" for n in range(12, 99999, 999)], range(12, 99999, 999)),
@@ -78,6 +80,8 @@ def test_numbers_as_nations_write_them(save, cells, expected):
         (["1,234.5", "2.5", "12,34.5"], "is not a number"),
         (["2024-02-28", "2024-02-29", "2024-02-30"], "'2024-02-30' is not a date"),
         (["25/01/2024", "26/01/2024", "01/27/2024"], "'01/27/2024' is not a date"),
+        (["2024-01-05 10:00 CST"], "is not a date"),
+        (["24/03/25", "24/12/31"], "--dates day-first or --dates year-first"),
         (["01/02/2024", "03/04/2024"], "--dates day-first or --dates month-first"),
         (["24-01-15", "24-02-16"], "--dates day-first or --dates year-first"),
     ],
@@ -85,6 +89,15 @@ def test_numbers_as_nations_write_them(save, cells, expected):
 def test_a_cell_in_doubt_is_refused(save, cells, message):
     with pytest.raises(InputError, match=message):
         read(save(cells))
+
+
+@pytest.mark.parametrize(
+    ("known", "new", "value"), [("1,5", "2,234", 2.234), ("1.234,50 €", "2.000 €", 2000)]
+)
+def test_a_decimal_mark_is_remembered(tmp_path, known, new, value):
+    first, second = (write(tmp_path / n, f'x,y\n"{c}",1\n') for n, c in (("a", known), ("b", new)))
+    assert read(first, second).X[1, 0] == value
+    assert predict(stored(read(first).schema), second).X[0, 0] == value
 
 
 def test_a_prediction_in_another_unit(save, capsys):
@@ -109,6 +122,10 @@ def test_a_prediction_in_another_unit(save, capsys):
         ),
         (["05.01.2024", "31.12.2024"], [days(2024, 1, 5), days(2024, 12, 31)]),
         (["05-Jan-24", "Friday, January 5th, 2024", "5 Jan 2024"], [days(2024, 1, 5)] * 3),
+        (["1/25/2024 2\u202fPM", "2024-01-25 09:00 EST"], [days(2024, 1, 25, 14)] * 2),
+        (["Fri Jan  5 10:00:00 2024", "20240105T100000Z"], [days(2024, 1, 5, 10)] * 2),
+        (["2024年1月5日", "25.3.24"], [days(2024, 1, 5), days(2024, 3, 25)]),
+        (["1 days", "10 days"], [86400, 864000]),
         (["2024-01", "2024-12"], [days(2024, 1, 1), days(2024, 12, 1)]),
         (["06:00", "6:00:00 PM"], [0.25, 0.75]),
         (["0 days 00:01:30", "2 days 00:00:00.5"], [90, 172800.5]),
@@ -131,7 +148,9 @@ def test_the_order_of_dates_is_settled_far_down_or_by_a_flag(save, monkeypatch):
     trained = read(early, dates="day-first")
     assert trained.X[0, 0] == days(2024, 2, 1)
     assert predict(stored(trained.schema), early).X[0, 0] == days(2024, 2, 1)
-    assert predict(stored(trained.schema), late).X[0, 0] == days(2024, 1, 2)
+    with pytest.raises(InputError, match="month-first, and were day-first before"):
+        predict(stored(trained.schema), late)
+    assert predict(trained.schema, late, dates="month-first").X[0, 0] == days(2024, 1, 2)
     assert read(early, categorical=("x",)).schema.feature_names()[0] == "x=01/02/2024"
 
 
@@ -210,7 +229,7 @@ def test_spellings_of_a_label_make_no_third_class(tmp_path, capsys, form):
     assert len(read(path, exact_labels=True, **options).schema.labels) >= 4
 
 
-@pytest.mark.parametrize("form", ["T{:04}", "{}"])
+@pytest.mark.parametrize("form", ["T{:04}", "{}", "{:06}"])
 def test_a_target_that_is_an_id_is_refused(tmp_path, form):
     path = write(tmp_path / "t", "x,row_id\n" + "".join(f"1,{form.format(i)}\n" for i in range(99)))
     with pytest.raises(InputError, match="the target 'row_id' looks like an ID"):
@@ -280,6 +299,7 @@ def test_a_pandas_index_is_no_feature(tmp_path):
     with pa.ipc.new_file(tmp_path / "t.arrow", (table := pa.table(frame)).schema) as writer:
         writer.write(table)
     write(tmp_path / "t.csv", "Unnamed: 0,x,y\n7,1.5,0\n3,2,1\n")
+    write(tmp_path / "levels.csv", ",,x,y\n7,1,1.5,0\n3,2,2,1\n")
     for path in tmp_path.iterdir():
         assert read(path).schema.feature_names() == ["x"]
     assert read(tmp_path / "t.parquet", numeric=("customer",)).X.tolist() == [[1.5, 7], [2, 3]]

@@ -172,6 +172,14 @@ def test_a_sampled_fit_of_a_frame_with_dropped_rows():
     assert_allclose(theta_of(found), theta_of(fit_arrays(frame[kept], y[kept], settings)))
 
 
+def test_integer_labels_of_columns_are_names(capsys):
+    frame = pd.DataFrame({0: ["1%", "2%", "5%"], 1: [1, 5, 2], 2: [7, 8, 3]})
+    model = fit_arrays(frame, [1, 2, 4], EXACT, drop=[2])
+    assert model.feature_names == ["0", "1"]
+    model.predict(pd.DataFrame({"0": [0.01], "1": [1]}))
+    assert "12% counts as 0.12" in capsys.readouterr().err
+
+
 def test_the_python_interface_offers_keywords():
     with pytest.raises(InputError) as refusal:
         fit_arrays(messy_table(), "y")

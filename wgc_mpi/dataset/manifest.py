@@ -16,8 +16,9 @@ COLUMNS_FILE = "columns.h5"
 
 def is_dataset_folder(path: Path) -> bool:
     """Even a damaged one, as opposed to a folder of data files."""
-    marks = (MANIFEST_FILE, COLUMNS_FILE, "train-00000.h5")
-    return any((path / name).exists() for name in marks)
+    if any((path / name).exists() for name in (COLUMNS_FILE, "train-00000.h5")):
+        return True
+    return (path / MANIFEST_FILE).is_file() and b"wgc_mpi" in (path / MANIFEST_FILE).read_bytes()
 
 
 @dataclass(frozen=True)

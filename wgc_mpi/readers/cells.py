@@ -87,12 +87,14 @@ def to_numbers(cells: Cells, origin: Origin, name: str | None, kind: Kind = NUMB
             row = int(np.nanargmax(np.abs(as_numpy(cells.cast(pa.float64(), safe=False)))))
             raise origin.error(row, name, f"{cells[row]} is too large to store exactly") from None
     cells = without_gaps(cells)
-    if kind.convention != "," and kind.unit != "%":
+    if kind.unit == "%":
+        cells = pc.replace_substring(cells, spelling.WIDE_PERCENT, "%")
+    elif kind.convention != ",":
         try:
             return as_numpy(cells.cast(pa.float64()))
         except pa.ArrowInvalid:
             pass
-    if pc.all(pc.match_substring_regex(cells, "(?i)^(true|false|yes|no)$")).as_py():
+    if pc.all(pc.match_substring_regex(cells, "(?i)^(true|false|yes|no|[tfyn])$")).as_py():
         return as_numpy(pc.match_substring_regex(cells, "(?i)^[ty]").cast(pa.float64()))
     plain = _respelled(cells, kind)
     valid = pc.match_substring_regex(plain, f"^(?:{spelling.NUMBER}|{spelling.INFINITY})$")

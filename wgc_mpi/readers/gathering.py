@@ -23,13 +23,11 @@ from wgc_mpi.schema import RULES, Schema
 _HIDDEN = re.compile(
     r"\.+[^.].*|_[^=]*|.*\.crc|.*_\$folder\$|Thumbs\.db|desktop\.ini|~\$.*", re.DOTALL
 )
-_DOCUMENT = re.compile(r"(?i)(read_?me|licen[cs]e)(\..*)?|.*\.(md|pdf|docx?|html?|names|png|jpe?g)")
+_DOCUMENT = re.compile(
+    r"(?i)(read_?me|licen[cs]e)(\..*)?|.*\.(md|pdf|docx?|html?|names|json|png|jpe?g)"
+)
 # Their folders keep replaced rows too, and only the log tells which files count.
-_VERSIONED = {
-    "_delta_log": "a Delta Lake",
-    ".hoodie": "a Hudi",
-    "metadata/*.metadata.json": "an Iceberg",
-}
+_VERSIONED = re.compile(r"(^|/)(_delta_log|\.hoodie)(/|$)|(^|/)metadata/[^/]*\.metadata\.json$")
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -79,6 +77,7 @@ def files_in(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Pat
         raise InputError(f"{folder} is a link to a folder above it")
     with reading(folder):
         entries = sorted(folder.iterdir())
+    _refuse_versioned(folder, [f"{folder.name}/{entry.name}" for entry in entries])
     for entry in entries:
         if not _HIDDEN.fullmatch(entry.name):
             yield from files_in(entry, above | {real}) if entry.is_dir() else [entry]
@@ -86,9 +85,6 @@ def files_in(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Pat
 
 def _files_of(path: Path, scratch: Path, console: Console) -> list[_Found]:
     if path.is_dir():
-        for marker, kind in _VERSIONED.items():
-            if any(path.glob(marker)):
-                raise InputError(f"{path} is {kind} table; export its current rows as Parquet")
         found = [_Found(file, file, file.relative_to(path)) for file in files_in(path)]
     else:
         found = [
@@ -104,6 +100,13 @@ def _files_of(path: Path, scratch: Path, console: Console) -> list[_Found]:
             names = listing((str(file.below) for file in found), 3)
             console.say(f"{path}: reading {len(found)} files as one table: {names}")
     return found
+
+
+def _refuse_versioned(path: Path, names: list[str]) -> None:
+    if any(map(_VERSIONED.search, names)):
+        raise InputError(
+            f"{path} holds a table of Delta Lake, Hudi or Iceberg; export its current rows"
+        )
 
 
 def _saved(path: Path, scratch: Path) -> Path:
@@ -128,6 +131,7 @@ def _members(file: _Found, scratch: Path) -> list[_Found]:
             for member in sorted(archive.infolist(), key=lambda member: PurePath(member.filename))
             if not (member.is_dir() or any(map(_HIDDEN.fullmatch, member.filename.split("/"))))
         ]
+        _refuse_versioned(file.name, archive.namelist())
         if any(member.flag_bits & 1 for member in members):
             raise InputError(f"{file.name} is locked with a password; unpack it first")
         # No member is read past the size that it states.

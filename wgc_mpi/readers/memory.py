@@ -163,7 +163,8 @@ def table_rows(frame: Any, schema: Schema) -> Iterator[Rows] | None:
     """A table's rows for a model. None for a mere matrix, whose columns count in order."""
     names = list(getattr(frame, "column_names", None) or getattr(frame, "columns", ()))
     features, columns = schema.feature_names() or [], schema.columns or []
-    are_numbered = all(map(str.isdecimal, features)) and not any(c.kind for c in columns)
+    are_plain = not any(column.kind or column.convention for column in columns)
+    are_numbered = are_plain and all(map(str.isdecimal, features))
     if not columns or (len(names) == schema.width and (are_numbered or _is_bare_matrix(frame))):
         return None
     if set(features) <= set(names) and features != [column.name for column in columns]:
@@ -172,6 +173,8 @@ def table_rows(frame: Any, schema: Schema) -> Iterator[Rows] | None:
     request = replace(request, predicting=True, labels_in_memory=True)
     advice = "the value is missing (empty or NaN); fill it in, or train with --missing"
     reader, console = _table_reader(frame, request), Console(reword=in_keywords)
+    while request.notices:  # each tells of a difference from training
+        console.warn(request.notices.pop(0))
     return (batch.rows for batch in encoded_batches(reader, request, schema, console, advice))
 
 

@@ -11,12 +11,24 @@ INFINITY = r"[+-]?(?i:inf|infinity)"
 
 MISSING_WORDS = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "?", "\\N")
 # These could be real categories, so they mean "missing" only among numbers.
-MISSING_NUMBERS = (*MISSING_WORDS, "na", "NAN", "-nan", "None", "none", "-", ".")
+MISSING_NUMBERS: tuple[str, ...] = (
+    *MISSING_WORDS,
+    "na",
+    "NAN",
+    "-nan",
+    "None",
+    "none",
+    "-",
+    ".",
+    "NaT",
+)
+MISSING_NUMBERS += ("#DIV/0!", "#VALUE!", "#NUM!", "#REF!")  # of spreadsheets
 
-MINUS = "\N{MINUS SIGN}"
+MINUS, WIDE_PERCENT = "\N{MINUS SIGN}", "\N{FULLWIDTH PERCENT SIGN}"
 _CURRENCY_CODES = (
     "USD EUR GBP CHF JPY CNY RMB INR CAD AUD NZD SEK NOK DKK PLN CZK HUF BRL MXN ZAR RUB TRY KRW "
-    r"HKD SGD kr\.? zł Kč Ft Fr\. Rs\.? Rp 円 元"
+    r"HKD SGD AED SAR ILS THB IDR MYR PHP RON UAH TL RM kr\.? zł Kč Ft Fr\. Rs\.? Rp lei руб\.? "
+    r"грн 円 元 원 R(?=\s?\d[\d\s,.]*[.,]\d\d$)"
 )
 _UNIT = re.compile("|".join([r"(?:[A-Z]{1,2})?\$|[%€£¥￥₹₩₽₺₪₫₴₦฿₱]", *_CURRENCY_CODES.split()]))
 _NUMBER = re.compile(NUMBER)
@@ -43,7 +55,7 @@ def are_decimals(cells: Collection[str]) -> bool:
 
 def split_unit(text: str) -> tuple[str, str]:
     """The rest of a cell, and its currency or percent sign."""
-    if not (unit := _UNIT.search(text)):
+    if not (unit := _UNIT.search(text := text.replace(WIDE_PERCENT, "%"))):
         return text, ""
     return (text[: unit.start()] + text[unit.end() :]).strip(), unit[0]
 

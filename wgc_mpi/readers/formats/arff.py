@@ -54,8 +54,13 @@ def open_arff(request: Request) -> Table:
             raise InputError(f"{request.path}, line {number}: {line[:60]!r} is no ARFF attribute")
     else:
         raise InputError(f"{request.path} is truncated or corrupt (it has no @data line)")
+    sample = [line for _, line in islice(lines, limits.SAMPLE_ROWS)]
     rewrite = partial(_as_csv, blanks)
-    sample = [rewrite(line) for _, line in islice(lines, limits.SAMPLE_ROWS)]
+    if len(header) > 1 and not any(
+        re.search("[,{]", re.sub(f"{_QUOTED}|%.*", "", s)) for s in sample
+    ):
+        rewrite = partial(_spaced_as_csv, blanks)
+    sample = list(map(rewrite, sample))
     records = list(dialect.split_records(sample, file.skip_lines + 1, ","))
     if not (header and (records or len(sample) == limits.SAMPLE_ROWS)):
         raise NoRows(f"{request.path} has a header but no rows")
@@ -83,6 +88,11 @@ def _kind_of(declaration: str, place: str) -> Kind | None:
 
 def _unquoted(text: str) -> str:
     return re.sub(r"\\(.)", r"\1", text[1:-1]) if text.startswith(("'", '"')) else text
+
+
+def _spaced_as_csv(blanks: list[str], text: str) -> str:
+    cells = re.compile(rf"{_QUOTED}|%.*|\S+").findall
+    return _as_csv(blanks, "\n".join(",".join(cells(line)) for line in text.split("\n")))
 
 
 def _as_csv(blanks: list[str], text: str) -> str:

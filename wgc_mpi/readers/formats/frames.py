@@ -43,6 +43,7 @@ def open_frame(frame: Any, request: Request) -> Table:
         column = cache(lambda position: _from_pandas(frame.iloc[:, position]))
         names = [tidy(str(name)) for name in frame.columns]
         is_numbered = list(frame.columns) == list(range(len(names)))
+        is_numbered &= request.predicting or not request.options.flags_given()
         return Table(
             _Frame(column, len(frame)),
             None if is_numbered else names,
@@ -50,6 +51,8 @@ def open_frame(frame: Any, request: Request) -> Table:
             lambda position: sample_of(column(position)),
             lambda position: column(position).type,
         )
+    if "Object" in map(str, getattr(frame, "dtypes", ())):  # Polars would give their addresses
+        raise InputError(f"{request.path} has a column of Python objects; cast or drop it")
     try:
         table = pa.table(frame)
     except (pa.ArrowException, TypeError, ValueError) as error:

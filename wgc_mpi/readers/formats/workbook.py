@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import csv
 import hashlib
+import re
 import warnings
 import zipfile
 from contextlib import closing
 from datetime import timedelta
+from itertools import islice
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import ParseError
@@ -70,11 +72,21 @@ def _choose_sheet(book: Any, request: Request) -> Any:
         ):
             return sheet
         raise InputError(f"{request.path} has no sheet {named!r}; it has {listing(titles)}")
-    visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
-    filled = [s for s in visible if any(v is not None for row in s.values for v in row)] or sheets
-    if len(filled) > 1:
-        request.notice(f"took the sheet {filled[0].title!r} of {listing(titles)} (--sheet)")
-    return filled[0]
+    visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets
+    promises = [_promise_of(sheet, request.options.target) for sheet in visible]
+    chosen = visible[promises.index(max(promises))]
+    if sum(promise > (False, False, False) for promise in promises) > 1:
+        request.notice(f"took the sheet {chosen.title!r} of {listing(titles)} (--sheet)")
+    return chosen
+
+
+def _promise_of(sheet: Any, target: str | None) -> tuple[bool, bool, bool]:
+    """Whether it starts with the target's name, with a table, and with anything."""
+    rows = [[v for v in row if v is not None] for row in islice(sheet.values, limits.SAMPLE_ROWS)]
+    has_target = any(
+        str(value).casefold() == (target or "").casefold() for r in rows for value in r
+    )
+    return has_target, sum(len(row) > 1 for row in rows) > 1, any(rows)
 
 
 def _write_csv(sheet: Any, scratch: Path) -> Path:
@@ -102,6 +114,8 @@ def _text_of(cell: Any) -> str:
         return " ".join(value.splitlines())
     if isinstance(value, timedelta):
         return f"{value.days} days {value - timedelta(value.days)}"
+    if isinstance(value, float) and re.fullmatch(r"-?\d+\.\d{3}", str(value)):
+        return f"{value}0"  # whose point then cannot be taken to group thousands
     if type(value) is int and not cell.number_format.strip("0"):
         return str(value).zfill(len(cell.number_format))  # a code, shown with its zeros
     return "" if value is None else str(value).removesuffix(" 00:00:00")

@@ -143,7 +143,7 @@ class _Guess:
             return Kind(time)
         if all(map(vectors.is_written_vector, distinct)):
             return vectors.vector_kind(self.cells) or Kind("category")
-        if self._is_feature and all(re.search(r"^\d+$|[^\W\d]|\d-\d", cell) for cell in distinct):
+        if all(re.search(r"^\d+$|[^\W\d]|\d-\d", cell) for cell in distinct):
             is_typed = self._type is not None and all(map(str.isdecimal, distinct))
             if is_typed or any(re.match(LEADING_ZERO, cell) for cell in distinct):
                 return Kind("category", basis="codes")
@@ -158,10 +158,12 @@ class _Guess:
         return len(self.cells[0]) > 3 and not all("1800" <= c <= "2200" for c in self.cells)
 
     def _orders(self) -> list[str]:
-        """Those that fit the most dates. Only dashes are known to put a short year first."""
-        fits = Counter[str]()
+        """Those that fit the most dates. A short year comes first only if that part varies less."""
+        fits, parts = Counter[str](), [re.findall(r"\d+", cell)[:3] or [""] for cell in self.cells]
+        is_steady = len({part[0] for part in parts}) < len({part[-1] for part in parts})
+        named = self._request.options.dates, self._known and self._known.convention
         for order, pattern in times.ORDERS.items():
-            if order != "year-first" or any(re.match(r"\d\d-", cell) for cell in self.cells):
+            if order != "year-first" or is_steady or order in named:
                 is_fit = re.compile(times.date_pattern(pattern)).match
                 fits[order] = sum(bool(is_fit(cell)) for cell in set(self.cells))
         return [order for order, count in fits.items() if 0 < count == max(fits.values())]
@@ -169,7 +171,7 @@ class _Guess:
     def _unambiguous_date(self) -> str:
         if "month-first" in self._orders():
             return r"^(?:\d\d?[-/.])?(?:1[3-9]|[23]\d)[-/.]"
-        return r"^(?:\d\d-\d\d?-)?(?:3[2-9]|[4-9]\d|00)\b"
+        return r"^(?:\d\d[-/.]\d\d?[-/.])?(?:3[2-9]|[4-9]\d|00)\b"
 
     def conclude(self) -> Kind | Problems:
         kind = self._kind or self._known
@@ -189,26 +191,24 @@ class _Guess:
         orders, given = self._orders(), self._request.options.dates
         if given and (given in orders or len(orders) != 1):
             return replace(kind, convention=given)
-        if len(orders) == 1:
-            return replace(kind, convention=orders[0])
         if not orders or kind.convention in orders:
             return kind
+        if len(orders) == 1 and (given or not kind.convention):
+            return replace(kind, convention=orders[0])
         fits = re.compile(times.date_pattern(times.ORDERS[orders[0]])).match
         example = next(filter(fits, self.cells))
         flags = " or ".join(f"--dates {order}" for order in orders)
-        return Problems(
-            f"{self._place_of(example)}: {example!r} can be read in more than one order, and no "
-            f"other date settles it; say {flags}",
-            remedy={"dates": orders[0]},
-        )
+        problem = f"{example!r} can be read in more than one order, and no other date settles it"
+        if len(orders) == 1:
+            problem = f"the dates are written {orders[0]}, and were {kind.convention} before"
+        place = self._place_of(example)
+        return Problems(f"{place}: {problem}; say {flags}", remedy={"dates": orders[0]})
 
     def with_notation(self, notations: Notations, signs: Signs) -> Kind | Problems:
         known = self._known or NUMBER
         if not self.cells:
             return known
-        if kind := notations.kind_of(
-            self._position, None if known.is_assumed else known.convention
-        ):
+        if kind := notations.kind_of(self._position, known):
             return replace(kind, may_be_code=known.may_be_code or self.doubt == LEADING_ZERO)
         example = signs.unclear.get(",") or signs.unclear["."]
         return Problems(

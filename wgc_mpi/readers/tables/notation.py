@@ -82,31 +82,45 @@ class Notations:
         self._decimals = sum((signs.decimals for signs in telling), Counter[str]())
         self._shows_groups = len(self._decimals) == 1 and any(s.shows_groups for s in telling)
 
-    def kind_of(self, position: int, earlier: str | None) -> Kind | None:
-        """None if it is in doubt. `earlier` is the column's mark in training or the first file."""
-        signs = self._columns[position]
+    def kind_of(self, position: int, earlier: Kind) -> Kind | None:
+        """None if it is in doubt. `earlier` is the column in training, or in the first file."""
+        signs, grouped = self._columns[position], True
         is_assumed = not (self._given or signs.decimals or signs.unclear or self._decimals)
-        if self._given and not (signs.unit and signs.decimals):
-            decimal, grouped = self._given, True
+        if self._given and (self._given in signs.decimals or not signs.decimals):
+            decimal = self._given
         elif signs.decimals:
             decimal = _likeliest(signs.decimals)
             grouped = signs.shows_groups or signs.is_money or self._shows_groups
-        elif proven := signs.money_mark() or (self._decimals and _likeliest(self._decimals)):
-            decimal, grouped = proven, True
-        elif counted := signs.count_mark():
-            decimal, grouped = counted, True
+        elif signs.unclear and earlier.convention and not earlier.is_assumed:
+            decimal = self._as_earlier(signs, earlier)
+        elif proven := signs.money_mark() or self._elsewhere() or signs.count_mark():
+            decimal = proven
         elif self._delimiter == ",":
-            decimal, grouped = ".", True
-        elif signs.unclear and earlier:
-            decimal, grouped = earlier, True
+            decimal = "."
         # Semicolons are the sign of a locale in which a point may group thousands.
         elif "," in signs.unclear or (signs.unclear and self._delimiter == ";"):
             return None
         else:
             decimal, grouped = "," if self._delimiter == ";" else ".", False
+        if not decimal:
+            return None
         swap = str.maketrans(".,", ",.") if decimal == "," else {}
         is_plain = all(is_number(cell.translate(swap)) for cell in signs.cells)
         return Kind("number", None, signs.unit, decimal, is_assumed, grouped, is_plain)
+
+    def _elsewhere(self) -> str:
+        return _likeliest(self._decimals) if self._decimals else ""
+
+    def _as_earlier(self, signs: Signs, earlier: Kind) -> str:
+        """Nothing if the rest of the file speaks against it."""
+        then, here = earlier.convention or "", self._elsewhere()
+        if signs.unit and signs.unit == earlier.unit:
+            return then
+        if "," not in signs.unclear and "." in (here, "." * (self._delimiter == ",")):
+            return "."  # as any program writes it
+        if "." not in signs.unclear and here == ",":
+            return ","
+        return then if here in ("", then) else ""
 
 
 def _likeliest(decimals: Counter[str]) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import takewhile
 
 from wgc_mpi.errors import Problems
 from wgc_mpi.readers.reader import TARGET_NAMES, Layout, Request, listing
@@ -82,6 +83,7 @@ class _Casting:
         else:
             labels |= {p for p, name in enumerate(header) if _SAVED_INDEX.fullmatch(name)}
             labels |= set(self._table.row_labels)
+            labels |= set(takewhile(lambda p: labels and not header[p], range(len(header))))
         if not labels:
             return labels
         typed = [options.target, options.weights, *options.categorical, *options.numeric]
@@ -92,7 +94,7 @@ class _Casting:
             name = (
                 repr(header[position])
                 if header[position]
-                else "the first column, which has no name,"
+                else f"column {position + 1}, which has no name,"
             )
             request.notice(f"left out {name} as row labels")
         return labels

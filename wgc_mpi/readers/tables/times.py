@@ -28,38 +28,52 @@ _NAME = (
     r"|sep(?:t|tember)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?)\.?"
 )
 _SECONDS = r":(?P<minute>[0-5]\d)(?::(?P<second>(?:[0-5]\d|60)(?:[.,]\d+)?))?"
-_CLOCK = rf"(?P<hour>[01]?\d|2[0-4]){_SECONDS}(?: ?(?P<half>[ap])\.?m\.?)?"
-_ZONE = r"(?: ?(?:z|utc|gmt))?(?: ?(?P<sign>[+-])(?P<zone>[01]\d):?(?P<zone_minute>[0-5]\d)?)?"
+_BLANK = "[ \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}]?"
+_HOUR, _HALF = r"(?P<hour>[01]?\d|2[0-4])", rf"(?:{_BLANK}(?P<half>[ap])\.?m\.?)?"
+_ZONES = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "jst": 9}
+_ZONES |= {"est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
+_OFFSET = r"(?: ?(?P<sign>[+-])(?P<zone>[01]\d):?(?P<zone_minute>[0-5]\d)?)?"
+_ZONE = rf"(?: ?(?P<place>z|[a-z][a-z][a-z]?t|utc))?{_OFFSET}"
 _WEEKDAY, _TH = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?", "(?:st|nd|rd|th)?"
 _CLEAR_DATES = (
     f"{_YEAR}[-/.]{_MONTH}[-/.]{_DAY}",
     f"{_WEEKDAY}{_DAY}{_TH}[-/. ]*{_NAME}[-/, ]*{_ANY_YEAR}",
     f"{_WEEKDAY}{_NAME}[-/ ]{_DAY}{_TH}[-/, ]+{_ANY_YEAR}",
     f"{_YEAR}[-/ ]{_NAME}[-/ ]{_DAY}",
+    f"{_YEAR}[年년] ?{_MONTH}[月월] ?{_DAY}[日일]",
+)
+_DIGITS = rf"{_YEAR}(?P<month>0[1-9]|1[0-2])(?P<day>0[1-9]|[12]\d|3[01])"
+_OTHER_DATES = (
+    rf"(?i)^{_DIGITS}t(?P<hour>[0-2]\d)(?P<minute>[0-5]\d)(?P<second>[0-5]\d)?{_ZONE}$",
+    f"(?i)^{_WEEKDAY}{_NAME} +{_DAY} {_HOUR}{_SECONDS}{_ZONE} {_YEAR}$",  # as C's ctime
 )
 ORDERS = {
     "day-first": rf"{_DAY}(?:[-/]|\. ?){_MONTH}(?:[-/]|\. ?){_ANY_YEAR}",
     "month-first": rf"{_MONTH}[-/.]{_DAY}[-/.]{_ANY_YEAR}",
     "year-first": rf"(?P<year>\d\d)[-/.]{_MONTH}[-/.]{_DAY}",
 }
-_WHOLE_MONTHS = (rf"{_YEAR}[-/](?P<month>0[1-9]|1[0-2])", f"{_NAME}[-/ ]{_YEAR}")
-_TIME = f"(?i)^{_CLOCK}$"
-_DURATION = rf"(?i)^(?:(?P<day>-?\d+) days?,? \+?)?(?P<hour>\d+){_SECONDS}$"
-_VERSION = re.compile(r"\d\.\d\d?\.\d\d|\d\d\.\d\.\d\d")  # a number, such as 1.2.10
+_WHOLE_MONTHS = (
+    f"{_YEAR}[-/](?P<month>0[1-9]|1[0-2])",
+    f"{_MONTH}[-/]{_YEAR}",
+    f"{_NAME}[-/ ]{_YEAR}",
+)
+_TIME = f"(?i)^{_HOUR}{_SECONDS}{_HALF}$"
+_DURATION = rf"(?i)^(?:(?P<day>-?\d+) days?,? ?\+?)?(?:(?P<hour>\d+){_SECONDS})?$"
 
 
 def date_pattern(date: str) -> str:
-    return f"(?i)^{date}(?:(?:[t:]|,? +){_CLOCK}{_ZONE})?$"
+    return f"(?i)^{date}(?:(?:[t:]|,? +){_HOUR}(?:{_SECONDS})?{_HALF}{_ZONE})?$"
 
 
 @cache
 def _any_date() -> re.Pattern[str]:
-    dates = "|".join(re.sub(r"\?P<\w+>", "?:", d) for d in (*_CLEAR_DATES, *ORDERS.values()))
-    return re.compile(date_pattern(f"(?:{dates})"))
+    patterns = [*map(date_pattern, (*_CLEAR_DATES, *ORDERS.values())), *_OTHER_DATES]
+    bare = (re.sub(r"\?P<\w+>", "?:", pattern).removeprefix("(?i)") for pattern in patterns)
+    return re.compile("|".join(bare), re.IGNORECASE)
 
 
 def is_date(text: str) -> bool:
-    return bool(_any_date().match(text)) and not _VERSION.fullmatch(text)
+    return _any_date().match(text) is not None
 
 
 def common_kind(texts: set[str]) -> str | None:
@@ -68,7 +82,7 @@ def common_kind(texts: set[str]) -> str | None:
         return "date"
     if all(re.match(_TIME, text) for text in texts):
         return "time"
-    is_long = any(text.count(":") == 2 for text in texts)
+    is_long = any(text.count(":") == 2 or text.endswith(" days") for text in texts)
     return "duration" if is_long and all(re.match(_DURATION, text) for text in texts) else None
 
 
@@ -94,7 +108,8 @@ def to_times(cells: Cells, origin: Origin, name: str, kind: Kind) -> Array:
         patterns = [_TIME if kind.name == "time" else _DURATION]
         if kind.name == "date":
             ordered = [ORDERS[kind.convention]] if kind.convention else []
-            patterns = [date_pattern(form) for form in (*ordered, *_CLEAR_DATES, *_WHOLE_MONTHS)]
+            forms = (*ordered, *_CLEAR_DATES, *_WHOLE_MONTHS, _DIGITS, _YEAR)
+            patterns = [*map(date_pattern, forms), *_OTHER_DATES]
             problem += f" that is written {kind.convention or 'as the first ones'} (--dates)"
         for pattern in patterns:
             if len(rows := np.flatnonzero(np.isnan(seconds) & as_numpy(cells.is_valid()))):
@@ -157,6 +172,9 @@ def _parse(texts: Cells, pattern: str) -> Array:
         first, following = (m.astype("M8[D]").astype(np.int64) for m in (month, month + 1))
         is_valid, days = is_valid & (first + days < following), first + days
         ahead = number("zone") + number("zone_minute") / 60
-        hours = hours + np.where(starts("sign", "-"), ahead, -ahead)
+        places = pc.index_in(pc.utf8_lower(parts["place"]), pa.array(["", *_ZONES]))
+        # Other names, such as CST and IST, stand for several zones.
+        named = np.array([0, *_ZONES.values(), np.nan])[as_numpy(places.fill_null(-1))]
+        hours = hours + np.where(starts("sign", "-"), ahead, -ahead) - named
     seconds = days * _DAY_SECONDS + hours * 3600 + number("minute") * 60 + number("second")
     return np.where(is_valid, seconds, np.nan)
