@@ -5,7 +5,9 @@
 #SBATCH --ntasks=51
 #SBATCH --time=02:00:00
 set -eo pipefail
-source "${WGC_JOBS:-jobs}/launch.sh"
+# sbatch runs a copy of this script, and may pass on none of your variables.
+here=$(scontrol show job "$SLURM_JOB_ID" | sed -n 's/^ *Command=\(.*\)\/[^/]*\.sbatch.*/\1/p') || true
+source "${WGC_JOBS:-${here:-jobs}}/launch.sh"
 
 name=${1:?name a benchmark, such as rho}
 export PYTHONPATH="$WGC_JOBS/..${PYTHONPATH:+:$PYTHONPATH}"

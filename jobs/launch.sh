@@ -2,6 +2,16 @@
 # How the job scripts start ranks. Settings belong in site.sh.
 source "$(dirname "${BASH_SOURCE[0]}")/site.sh"
 
+# Under `sbatch --export=NONE`, srun would keep the settings of site.sh from the ranks.
+export SLURM_EXPORT_ENV=ALL
+if ! python -c 'import wgc_mpi, mpi4py' 2>/dev/null; then
+    export PATH=$WGC_JOBS/../.venv/bin:$PATH  # as `make demo` leaves it
+    if ! python -c 'import wgc_mpi, mpi4py' 2>/dev/null; then
+        echo "error: no python with wgc_mpi is on the PATH; activate one in $WGC_JOBS/site.sh" >&2
+        exit 2
+    fi
+fi
+
 # Without --kill-on-bad-exit, workers on other nodes would outlive rank 0.
 SRUN=(srun "--mpi=$WGC_SRUN_MPI" --kill-on-bad-exit=1)
 # srun ends a step at its first death, so ULFM needs mpirun. With TCP keep-alive on, mpirun would
@@ -13,11 +23,14 @@ if env --block-signal=PIPE true 2>/dev/null; then
 fi
 ULFM+=(-n "${SLURM_NTASKS:?submit this script with sbatch}")
 STOPPED_EARLY=3
-LINGER_SECONDS=90
+: "${WGC_LINGER_SECONDS:=90}"
 
-# train srun|ulfm ARGUMENT...: pass SIGUSR1 on to the ranks, and return the status of rank 0.
-train() {
-    local launcher status=0 lingered=0 status_file=.wgc-status-$SLURM_JOB_ID
+train() { launch train "$@"; }
+
+# launch COMMAND srun|ulfm ARGUMENT...: pass SIGUSR1 on, and return the status of rank 0.
+launch() {
+    local command=$1 launcher status=0 lingered=0 status_file=.wgc-status-$SLURM_JOB_ID
+    shift
     case $1 in
         srun) launcher=("${SRUN[@]}") ;;
         ulfm) launcher=("${ULFM[@]}") ;;
@@ -25,13 +38,13 @@ train() {
     esac
     shift
     rm -f "$status_file"
-    "${launcher[@]}" python -m wgc_mpi.train --status-file "$status_file" "$@" &
+    "${launcher[@]}" python -m "wgc_mpi.$command" --status-file "$status_file" "$@" &
     local job=$!
     trap 'kill -USR1 "$job" || true' USR1
     while kill -0 "$job" 2>/dev/null; do
         sleep 1
         # After rank 0 has left, a launcher still waits for a node that it cannot reach.
-        if [[ -e $status_file ]] && ((++lingered > LINGER_SECONDS)); then
+        if [[ -e $status_file ]] && ((++lingered > WGC_LINGER_SECONDS)); then
             kill -KILL "$job" || true
         fi
     done
@@ -42,7 +55,7 @@ train() {
     if [[ -s $status_file ]]; then
         status=$(<"$status_file")
     elif [[ ! -e $status_file ]] && ((status == 0 || status > 128)); then
-        echo "error: the launcher ended the job; --resume goes on from its checkpoint" >&2
+        echo "error: the launcher ended the job; train --resume goes on from its checkpoint" >&2
         status=$STOPPED_EARLY
     fi
     rm -f "$status_file"

@@ -5,6 +5,8 @@
 #SBATCH --mem-per-cpu=1G
 #SBATCH --time=01:00:00
 set -eo pipefail
-source "${WGC_JOBS:-jobs}/launch.sh"
+# sbatch runs a copy of this script, and may pass on none of your variables.
+here=$(scontrol show job "$SLURM_JOB_ID" | sed -n 's/^ *Command=\(.*\)\/[^/]*\.sbatch.*/\1/p') || true
+source "${WGC_JOBS:-${here:-jobs}}/launch.sh"
 
-"${SRUN[@]}" python -m wgc_mpi.prepare "$@"
+launch prepare "$WGC_LAUNCHER" "$@"

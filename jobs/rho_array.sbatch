@@ -7,7 +7,9 @@
 #SBATCH --time=01:00:00
 #SBATCH --signal=B:USR1@120
 set -eo pipefail
-source "${WGC_JOBS:-jobs}/launch.sh"
+# sbatch runs a copy of this script, and may pass on none of your variables.
+here=$(scontrol show job "$SLURM_JOB_ID" | sed -n 's/^ *Command=\(.*\)\/[^/]*\.sbatch.*/\1/p') || true
+source "${WGC_JOBS:-${here:-jobs}}/launch.sh"
 
 dataset=${1:?name a dataset} runs=${2:?name a folder for the runs} rho=$SLURM_ARRAY_TASK_ID
 train "$WGC_LAUNCHER" "$dataset" --rho "$rho" --out "$runs/rho-$rho" --resume "${@:3}"

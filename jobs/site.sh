@@ -12,7 +12,7 @@
 # pmix for Open MPI, pmi2 for MPICH and its kin. `srun --mpi=list` shows what there is.
 : "${WGC_SRUN_MPI:=pmix}"
 
-# For train_nodes, train_requeue and rho_array: srun, or ulfm to outlive dead workers.
+# For prepare, train_nodes, train_requeue and rho_array: srun, or ulfm to outlive dead workers.
 : "${WGC_LAUNCHER:=srun}"
 
 # A job that stops early is put back in the queue at most this often.

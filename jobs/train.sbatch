@@ -6,6 +6,8 @@
 #SBATCH --time=01:00:00
 #SBATCH --signal=B:USR1@120
 set -eo pipefail
-source "${WGC_JOBS:-jobs}/launch.sh"
+# sbatch runs a copy of this script, and may pass on none of your variables.
+here=$(scontrol show job "$SLURM_JOB_ID" | sed -n 's/^ *Command=\(.*\)\/[^/]*\.sbatch.*/\1/p') || true
+source "${WGC_JOBS:-${here:-jobs}}/launch.sh"
 
 train srun "$@"

@@ -12,10 +12,9 @@ from wgc_mpi.fitting.signals import STOP_SIGNALS
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """One mpirun at a time, with the other tests beside it."""
-    for item in items:
-        if item.get_closest_marker("mpi"):
-            item.add_marker(pytest.mark.xdist_group("mpi"))
+    """Two mpiruns at a time, as they mostly wait, with the other tests beside them."""
+    for number, item in enumerate(item for item in items if item.get_closest_marker("mpi")):
+        item.add_marker(pytest.mark.xdist_group(f"mpi-{number % 2}"))
 
 
 def pytest_make_parametrize_id(val, argname):

@@ -4,6 +4,7 @@ import csv
 import functools
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -19,6 +20,7 @@ import psutil
 # For a small machine; MPICH ignores them all.
 ENVIRONMENT = {
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
 }
@@ -37,9 +39,10 @@ def mpirun() -> str:
 
 
 @functools.cache
-def is_open_mpi() -> bool:
+def open_mpi_version() -> int:
+    """0 for another library."""
     version = subprocess.run([mpirun(), "--version"], capture_output=True, text=True).stdout
-    return "Open MPI" in version
+    return int(found[1]) if (found := re.search(r"(?:Open MPI|OpenRTE)\) (\d+)", version)) else 0
 
 
 class Job:
@@ -145,6 +148,35 @@ def run_job(ranks, *arguments, timeout=120, check=False, **options) -> Job:
         if check:
             job.check()
     return job
+
+
+def _may_be_in_mpi_code(process):
+    """Whether this stopped process stands at an instruction of the MPI library, or still moves."""
+    folder = Path("/proc", str(process.pid))
+    with suppress(OSError):
+        place = (folder / "syscall").read_text().split()[-1]
+        if place == "running":
+            return True
+        for line in (folder / "maps").read_text().splitlines():
+            first, last = (int(end, 16) for end in line.split()[0].split("-"))
+            if first <= int(place, 16) < last:
+                return bool(re.search(r"/(libmpi|libopen-pal|mca_)[^/]*$", line))
+    return False
+
+
+def freeze(job, process):
+    """SIGSTOP, but not amid a write to the queue that a node's ranks share: see docs/faults.md."""
+
+    def try_to_freeze():
+        if process.status() != psutil.STATUS_STOPPED:
+            process.suspend()
+            return False
+        if _may_be_in_mpi_code(process):
+            process.resume()
+            return False
+        return True
+
+    job.wait_until(try_to_freeze)
 
 
 def private_bytes(process: psutil.Process) -> int:

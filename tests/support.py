@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from mpi_jobs import TRAIN, is_open_mpi, run_job
+from mpi_jobs import TRAIN, open_mpi_version, read_theta, run_job
 from wgc_mpi.dataset.dataset import Block
 from wgc_mpi.dataset.sharded import Shards
 from wgc_mpi.rows import join_batches
@@ -22,8 +22,8 @@ SLOW_DESCENT = ("--optimizer", "nesterov", "--step", 1e-5, "--tol", 0)
 
 
 def skip_without_ulfm():
-    if not is_open_mpi():
-        pytest.skip("only Open MPI outlives a dead rank")
+    if open_mpi_version() < 5:
+        pytest.skip("only Open MPI 5 outlives a dead rank")
 
 
 def make_problem(loss="squared", rows=600, width=8, seed=0):
@@ -78,3 +78,8 @@ def assert_one_message(job, status, words):
     assert job.output.count("error: ") == 1, job.output
     assert words in job.output
     assert "Traceback" not in job.output
+
+
+def assert_undisturbed(run, dataset, iterations):
+    train_alone(dataset, *SLOW_DESCENT, "--max-iter", iterations, "--out", run / "alone")
+    assert relative_error(read_theta(run), read_theta(run / "alone")) < 1e-8

@@ -8,6 +8,7 @@ import shlex
 import sys
 import traceback
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any, NoReturn
 
 from wgc_mpi.console import PROGRESS_STYLES
@@ -35,6 +36,14 @@ class Parser(argparse.ArgumentParser):
             choices=PROGRESS_STYLES,
             default="auto",
             help="auto: a bar on a terminal, plain lines in a log; none: only warnings",
+        )
+
+    def add_status_file_argument(self) -> None:
+        self.add_argument(
+            "--status-file",
+            metavar="FILE",
+            type=Path,
+            help="for job scripts: rank 0 writes its exit status here, as srun may report another",
         )
 
     def parse_on_rank(
@@ -73,25 +82,31 @@ def is_leader(launch: Launch | None) -> bool:
     return launch is None or launch.rank == 0
 
 
-def exit_status_of(action: Callable[[], int | None], launch: Launch | None = None) -> int:
-    """Run a command. Errors that every rank meets are reported by rank 0 alone."""
+def exit_status_of(
+    action: Callable[[], int | None], launch: Launch | None = None, speaker: str = ""
+) -> int:
+    """Run a command. With a `launch`, errors are those of its flags, which rank 0 alone reports.
+
+    A `speaker` names the rank, for errors that others may not meet.
+    """
     if isinstance(sys.stdout, io.TextIOWrapper):  # a user's words may not fit the locale
         sys.stdout.reconfigure(errors="backslashreplace")
+    start = f"error: {speaker}: " if speaker else "error: "
     try:
         return action() or 0
     except WgcError as error:
         if not is_leader(launch):
             return 0  # a failing exit could make the launcher kill rank 0 before it has spoken
         message = error.with_flags or str(error)
-        print(message if isinstance(error, StoppedEarly) else f"error: {message}", file=sys.stderr)
+        print(message if isinstance(error, StoppedEarly) else start + message, file=sys.stderr)
         return error.exit_status
     except KeyboardInterrupt:
         if is_leader(launch):
             print("error: interrupted", file=sys.stderr)
         return 1
     except (MemoryError, OSError) as error:
-        print(f"error: {str(error) or 'out of memory'}", file=sys.stderr)
+        print(start + (str(error) or "out of memory"), file=sys.stderr)
         return 1
     except Exception:
-        traceback.print_exc()
+        print(f"{start}failed:\n" * bool(speaker) + traceback.format_exc(), end="", file=sys.stderr)
         return 1

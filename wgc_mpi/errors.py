@@ -44,8 +44,16 @@ class Problems(InputError):
         return cls(*lines, remedy=remedy, mend=all(problems.mend for problems in found))
 
 
+class Unreadable(InputError):
+    """A file is missing or damaged, or only seems so from this node."""
+
+
 class RowsChanged(InputError):
     """Rows in use are not those that were read. Rank 0 adds the name of the file."""
+
+
+class PageLost(RowsChanged, Unreadable):
+    """A mapped file was cut short, or the node could not read it."""
 
 
 class StoppedEarly(WgcError):
@@ -58,7 +66,11 @@ class ServerLost(WgcError):
     """Raised on a worker when rank 0 has died."""
 
 
+def this_rank(rank: int) -> str:
+    return f"rank {rank} on {platform.node()}"
+
+
 def crash_report(rank: int) -> WgcError:
     """The exception being handled, in a form that can travel to rank 0."""
     trace = traceback.format_exc(limit=-10).rstrip()
-    return WgcError(f"rank {rank} on {platform.node()} failed:\n{trace}")
+    return WgcError(f"{this_rank(rank)} failed:\n{trace}")

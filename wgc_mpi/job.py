@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import sys
+import time
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
 from wgc_mpi.command import exit_status_of
 from wgc_mpi.console import Console
 from wgc_mpi.engine import launcher
 from wgc_mpi.engine.cores import own_cores
-from wgc_mpi.errors import ServerLost
+from wgc_mpi.errors import ServerLost, this_rank
 from wgc_mpi.fitting.signals import ignore_stop_signals
 
 if TYPE_CHECKING:
@@ -22,10 +24,39 @@ if TYPE_CHECKING:
     from wgc_mpi.engine.server import Server
 
 
+_ECHO_SECONDS = 4  # in which a launcher ends the job, if rank 0 has met the same error
+
+
+def _join(launch: launcher.Launch) -> Intracomm:
+    """Or else end the job, with the error told once if all ranks meet it."""
+    joined = []
+
+    def join() -> None:
+        try:
+            import mpi4py
+
+            mpi4py.rc(initialize=False, finalize=True)
+            launcher.prefer_private_queues()
+            launcher.skip_fabric_search()
+            from wgc_mpi.engine.transports.mpi.world import join_world
+
+            joined.append(join_world(launch))
+        except Exception:
+            time.sleep(_ECHO_SECONDS if launch.rank else 0)
+            raise
+
+    if status := exit_status_of(join, speaker=this_rank(launch.rank)):
+        sys.stderr.flush()
+        launcher.abandon_launch(status)
+        sys.exit(status)
+    return joined[0]
+
+
 @dataclass(frozen=True)
 class Job:
-    lead: Callable[[Server], int]  # rank 0's work, which returns the exit status
+    work: Callable[[Server], None]  # rank 0's
     console: Console
+    status_file: Path | None = None
     threads: int | None = None
     stuck_seconds: float = 60.0  # in the MPI library, after which rank 0 gives up
     check_signals: Callable[[], None] = lambda: None
@@ -38,11 +69,7 @@ class Job:
         if launch:
             if launch.rank:
                 ignore_stop_signals()
-            launcher.prefer_private_queues()
-            launcher.skip_fabric_search()
-            from wgc_mpi.engine.transports.mpi.world import join_world
-
-            world = join_world(launch)
+            world = _join(launch)
             if world.rank:
                 self._serve(world, threads)
             if world.size > 1:
@@ -50,7 +77,14 @@ class Job:
         from wgc_mpi.engine.transports.local import LocalTransport
 
         with closing(LocalTransport(threads)) as transport:
-            return self.lead(self._server(transport, threads))
+            return self._work(self._server(transport, threads))
+
+    def _work(self, server: Server) -> int:
+        status = exit_status_of(lambda: self.work(server))
+        if self.status_file:
+            with suppress(OSError):  # on a full disk, the launcher's status has to do
+                self.status_file.write_text(f"{status}\n")
+        return status
 
     def _server(self, transport: Transport, threads: int) -> Server:
         from wgc_mpi.engine.server import Server
@@ -65,17 +99,18 @@ class Job:
         with watch_calls(server_end.__file__, self.stuck_seconds):
             transport = server_end.MpiTransport(world)
             server = self._server(transport, threads)
-            status = self.lead(server)
+            status = self._work(server)
             has_failed = exit_status_of(server.roster.dismiss) or exit_status_of(transport.close)
         if has_failed:
             leave_world(status or 1, range(1, world.size))
         leave_world(status, server.roster.unresponsive)
 
     def _serve(self, world: Intracomm, threads: int) -> NoReturn:
-        from wgc_mpi.engine.transports.mpi.worker_end import serve
         from wgc_mpi.engine.transports.mpi.world import leave_world
 
         def work() -> None:
+            from wgc_mpi.engine.transports.mpi.worker_end import serve
+
             try:
                 serve(world, threads)
             except ServerLost:
@@ -84,6 +119,6 @@ class Job:
                     print(f"error: rank 0 has died{self.advice}", file=sys.stderr)
                 leave_world(1, range(world.rank + 1, world.size))
 
-        if exit_status_of(work):
+        if exit_status_of(work, speaker=this_rank(world.rank)):
             leave_world(1, [rank for rank in range(world.size) if rank != world.rank])
         leave_world(0)

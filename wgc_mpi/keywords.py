@@ -8,7 +8,9 @@ from contextlib import contextmanager
 from wgc_mpi.errors import InputError, Problems, StoppedEarly
 
 _QUOTED = r"""(?<!\w)(?:'[^']*'|"[^"]*")"""  # a user's own text, which stays as it is
-_WORD = r"(?:paper|exact|drop|mean|zero|ignore|expander|staggered|\w+-first)\b|[.,](?![^\s;)])"
+_WORD = (
+    r"(?:paper|exact|drop|mean|zero|ignore|expander|staggered|uncoded|\w+-first)\b|[.,](?![^\s;)])"
+)
 _FLAG = re.compile(
     rf"{_QUOTED}|(?<![^\s(])--(?P<flag>[a-z][a-z0-9-]*)"
     rf"(?: (?:(?P<word>{_WORD})|(?P<number>\d[\d.e+-]*\b)|(?P<name>{_QUOTED})))?"

@@ -36,6 +36,7 @@ def _parser() -> Parser:
         "--in-place", action="store_true", help="check the files and point at them; copy nothing"
     )
     parser.add_argument("--seed", metavar="S", type=int, default=0, help="for the shuffle")
+    parser.add_status_file_argument()
     parser.add_progress_argument()
     add_layout_arguments(parser)
     add_read_arguments(parser)
@@ -56,10 +57,7 @@ def _prepare(args: argparse.Namespace, server: Server) -> None:
 def _run(argv: Sequence[str] | None, launch: Launch | None) -> int:
     args = _parser().parse_on_rank(argv, launch)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the draft is removed
-    job = Job(
-        lambda server: exit_status_of(partial(_prepare, args, server)), Console(args.progress)
-    )
-    return job.run(launch)
+    return Job(partial(_prepare, args), Console(args.progress), args.status_file).run(launch)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

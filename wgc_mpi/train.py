@@ -8,7 +8,6 @@ import secrets
 import sys
 import time
 from collections.abc import Sequence
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -45,25 +44,12 @@ def _parser() -> Parser:
     existing = parser.add_mutually_exclusive_group()
     existing.add_argument("--resume", action="store_true", help="go on from the checkpoint, if any")
     existing.add_argument("--overwrite", action="store_true", help="replace a run at --out")
-    parser.add_argument(
-        "--status-file",
-        metavar="FILE",
-        type=Path,
-        help="for job scripts: rank 0 writes its exit status here, as srun may report another",
-    )
+    parser.add_status_file_argument()
     parser.add_progress_argument()
     add_settings_arguments(parser)
     add_layout_arguments(parser)
     add_read_arguments(parser)
     return parser
-
-
-def _lead(args: argparse.Namespace, server: Server) -> int:
-    status = exit_status_of(lambda: _train(args, server))
-    if args.status_file:
-        with suppress(OSError):  # on a full disk, the launcher's status has to do
-            args.status_file.write_text(f"{status}\n")
-    return status
 
 
 def _train(args: argparse.Namespace, server: Server) -> None:
@@ -124,7 +110,15 @@ def _run(argv: Sequence[str] | None, launch: Launch | None) -> int:
         stop.listen()
     advice = "; --resume goes on from its checkpoint"
     console, timeout = Console(args.progress), settings.worker_timeout
-    job = Job(partial(_lead, args), console, settings.threads, timeout, stop.check, advice)
+    job = Job(
+        partial(_train, args),
+        console,
+        args.status_file,
+        settings.threads,
+        timeout,
+        stop.check,
+        advice,
+    )
     return job.run(launch)
 
 

@@ -1,10 +1,8 @@
 """Real signals, sent to real ranks in mid-run."""
 
 import contextlib
-import re
 import signal
 import time
-from pathlib import Path
 
 import psutil
 import pytest
@@ -14,6 +12,8 @@ from mpi_jobs import (
     ULFM,
     Job,
     count_rounds,
+    freeze,
+    open_mpi_version,
     read_rounds,
     read_summary,
     read_theta,
@@ -42,35 +42,6 @@ def start(ranks, dataset, run, *flags, ulfm=False):
         skip_without_ulfm()
     arguments = (*TRAIN, dataset, *STEPS, *PACE, "--out", run, *flags)
     return Job(ranks, *arguments, launcher_flags=ULFM if ulfm else ())
-
-
-def may_be_in_mpi_code(process):
-    """Whether this stopped process stands at an instruction of the MPI library, or still moves."""
-    folder = Path("/proc", str(process.pid))
-    with contextlib.suppress(OSError):
-        place = (folder / "syscall").read_text().split()[-1]
-        if place == "running":
-            return True
-        for line in (folder / "maps").read_text().splitlines():
-            first, last = (int(end, 16) for end in line.split()[0].split("-"))
-            if first <= int(place, 16) < last:
-                return bool(re.search(r"/(libmpi|libopen-pal|mca_)[^/]*$", line))
-    return False
-
-
-def freeze(job, process):
-    """SIGSTOP, but not amid a write to the queue that a node's ranks share: see docs/faults.md."""
-
-    def try_to_freeze():
-        if process.status() != psutil.STATUS_STOPPED:
-            process.suspend()
-            return False
-        if may_be_in_mpi_code(process):
-            process.resume()
-            return False
-        return True
-
-    job.wait_until(try_to_freeze)
 
 
 def still_running(processes):
@@ -195,7 +166,8 @@ sys.exit(train.main())
 
 
 def test_open_mpi_starts_with_private_queues_unless_the_user_says_otherwise(regression, tmp_path):
-    skip_without_ulfm()
+    if not open_mpi_version():
+        pytest.skip("MPICH has no such setting")
     script = """
 import ctypes, sys
 from wgc_mpi import train
@@ -205,20 +177,20 @@ def read_settings(*_):
     mpi = ctypes.CDLL(MPI.__file__)
     number, handle = ctypes.c_int(), ctypes.c_void_p()
     mpi.MPI_T_init_thread(0, ctypes.byref(number))
-    for name in ("btl_sm_fbox_threshold", "btl_sm_fbox_max"):
-        assert not mpi.MPI_T_cvar_get_index(name.encode(), ctypes.byref(number))
+    prefix = "btl_sm_" if MPI.get_vendor()[1] >= (5,) else "btl_vader_"
+    for name in ("fbox_threshold", "fbox_max"):
+        assert not mpi.MPI_T_cvar_get_index((prefix + name).encode(), ctypes.byref(number))
         mpi.MPI_T_cvar_handle_alloc(number, None, ctypes.byref(handle), ctypes.byref(number))
         mpi.MPI_T_cvar_read(handle, ctypes.byref(number))
         print(f"{name}={number.value};")
     mpi.MPI_T_finalize()
-    return 0
 
-train._lead = read_settings
+train._train = read_settings
 sys.exit(train.main())
 """
     own = {"OMPI_MCA_btl_sm_fbox_max": "7"}
     job = run_job(2, "-c", script, regression, "--out", tmp_path, env=own, check=True)
-    assert "btl_sm_fbox_threshold=1;" in job.output and "btl_sm_fbox_max=7;" in job.output
+    assert "fbox_threshold=1;" in job.output and "fbox_max=7;" in job.output
 
 
 def test_a_death_does_not_bring_earlier_replies_back():

@@ -1,4 +1,4 @@
-"""A SLURM of one node on loopback, which lives in a scratch folder."""
+"""A SLURM that lives in a scratch folder: one node on loopback, or several in namespaces."""
 
 import os
 import re
@@ -13,16 +13,16 @@ from mpi_jobs import ENVIRONMENT
 
 CONFIGURATION = """\
 ClusterName=throwaway
-SlurmctldHost={host}(127.0.0.1)
+SlurmctldHost={host}({address})
 SlurmctldPort={controller_port}
 SlurmdPort={node_port}
-CommunicationParameters=NoInAddrAny,NoCtldInAddrAny
 SlurmUser=root
 AuthInfo=socket={folder}/munge.sock,cred_expire=10
 StateSaveLocation={folder}/state
-SlurmdSpoolDir={folder}/spool
+SlurmdSpoolDir={folder}/spool/%n
+TmpFS={folder}/tmp/%n
 SlurmctldPidFile={folder}/slurmctld.pid
-SlurmdPidFile={folder}/slurmd.pid
+SlurmdPidFile={folder}/slurmd-%n.pid
 MailProg=/bin/true
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
@@ -31,9 +31,16 @@ SelectTypeParameters=CR_Core
 SchedulerParameters=batch_sched_delay=0,sched_interval=1
 SlurmdParameters=config_overrides
 KillWait=2
-NodeName={host} NodeAddr=127.0.0.1 CPUs=64 RealMemory=64000
+{nodes}
 PartitionName=test Nodes=ALL Default=YES MaxTime=INFINITE State=UP
 """
+_ON_LOOPBACK = """\
+CommunicationParameters=NoInAddrAny,NoCtldInAddrAny
+NodeName={} NodeAddr=127.0.0.1 CPUs=64 RealMemory=64000"""
+_ON_HOSTS = """\
+SlurmdTimeout=10
+MessageTimeout=5
+NodeName={} CPUs=2 RealMemory=8000"""
 ENDED = ("COMPLETED", "FAILED", "CANCELLED", "TIMEOUT")
 
 
@@ -45,14 +52,15 @@ def wait_for(condition, what, timeout=120):
 
 
 class Slurm:
-    def __init__(self, folder):
-        self.folder = folder
+    def __init__(self, folder, hosts):
+        self.folder, self.hosts = folder, hosts
+        self.prefix = (folder / "enter", hosts[0]) if hosts else ()
         # Whatever points at a real SLURM must not reach the commands.
         ours = {k: v for k, v in os.environ.items() if not k.startswith(("SLURM", "SBATCH"))}
         self.env = ours | ENVIRONMENT | {"SLURM_CONF": str(folder / "slurm.conf")}
 
     def run(self, *command, env=None, cwd=None):
-        words, env = [str(word) for word in command], self.env | (env or {})
+        words, env = [str(word) for word in (*self.prefix, *command)], self.env | (env or {})
         return subprocess.check_output(words, env=env, cwd=cwd, text=True, timeout=60).strip()
 
     def show(self, job, field):
@@ -77,8 +85,10 @@ class Slurm:
 
     @contextmanager
     def daemon(self, *command):
-        with (self.folder / f"{command[0]}.log").open("w") as log:
-            process = subprocess.Popen(command, env=self.env, stdout=log, stderr=log)
+        with (self.folder / "daemons.log").open("a") as log:
+            process = subprocess.Popen(
+                list(map(str, command)), env=self.env, stdout=log, stderr=log
+            )
         try:
             yield
         finally:
@@ -94,12 +104,15 @@ def free_port():
 
 
 @contextmanager
-def throwaway_slurm(folder):
-    slurm, host = Slurm(folder), socket.gethostname().partition(".")[0]
+def throwaway_slurm(folder, hosts=()):
+    """`hosts` are from `make_hosts` in the same folder. The first has the controller too."""
+    slurm, names = Slurm(folder, hosts), hosts or [socket.gethostname().partition(".")[0]]
+    nodes = _ON_HOSTS.format(",".join(names)) if hosts else _ON_LOOPBACK.format(names[0])
+    place = {"host": names[0], "address": names[0] if hosts else "127.0.0.1", "nodes": nodes}
     ports = {"controller_port": free_port(), "node_port": free_port()}
-    (folder / "slurm.conf").write_text(CONFIGURATION.format(host=host, folder=folder, **ports))
-    for name in ("state", "spool"):
-        (folder / name).mkdir()
+    (folder / "slurm.conf").write_text(CONFIGURATION.format(folder=folder, **place, **ports))
+    for name in ("state", *(f"{kind}/{node}" for kind in ("spool", "tmp") for node in names)):
+        (folder / name).mkdir(parents=True)
     key = folder / "munge.key"
     key.touch(0o600)
     key.write_bytes(os.urandom(128))
@@ -108,10 +121,12 @@ def throwaway_slurm(folder):
         munge = ("munged", "--foreground", "--force", f"--socket={folder}/munge.sock", *files)
         stack.enter_context(slurm.daemon(*munge))
         wait_for((folder / "munge.sock").exists, "munged")
-        stack.enter_context(slurm.daemon("slurmctld", "-D", "-c"))
-        # Killed ranks leave shared memory behind, so the node gets its own.
-        node = f"mount -t tmpfs shm /dev/shm && exec slurmd -D -N {host}"
-        stack.enter_context(slurm.daemon("unshare", "--mount", "sh", "-c", node))
+        stack.enter_context(slurm.daemon(*slurm.prefix, "slurmctld", "-D", "-c"))
+        for name in names:
+            # Killed ranks leave shared memory behind, so a node gets its own.
+            node = f"mount -t tmpfs shm /dev/shm && exec slurmd -D -N {name}"
+            enter = (folder / "enter", name) if hosts else ("unshare", "--mount")
+            stack.enter_context(slurm.daemon(*enter, "sh", "-c", node))
         wait_for(lambda: slurm.run("sinfo", "--noheader", "--format=%T") == "idle", "the node")
         try:
             yield slurm

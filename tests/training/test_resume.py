@@ -91,7 +91,7 @@ def test_a_signal_leaves_a_checkpoint_and_status_3(wgc, regression, tmp_path, nu
 
 
 def test_two_jobs_never_share_a_folder(wgc, regression, tmp_path, monkeypatch):
-    monkeypatch.setattr("wgc_mpi.runs.folder._LOCK_SECONDS", 0)
+    monkeypatch.setattr("wgc_mpi.storage.lease._DYING_SECONDS", 0)
     flags = (regression, *SLOW_DESCENT, "--max-iter", 10**9, "--out", tmp_path, "--resume")
     with Job(None, *TRAIN, *flags) as job:
         job.wait_for_rounds(tmp_path, 1)

@@ -15,7 +15,7 @@ from wgc_mpi.dataset.destination import Draft
 from wgc_mpi.dataset.layout import Layout
 from wgc_mpi.dataset.manifest import Manifest, ShardEntry
 from wgc_mpi.dataset.means import need_own_means, with_training_means
-from wgc_mpi.dataset.piles import Picking, Piles, make_piles
+from wgc_mpi.dataset.piles import Dealt, Picking, Piles, make_piles
 from wgc_mpi.dataset.shard import write_shard
 from wgc_mpi.dataset.shuffle import Shuffle
 from wgc_mpi.engine.server import Server
@@ -50,7 +50,7 @@ class _Findings(NamedTuple):
     moments: FileArray
     summary: FileArray | None
     target_range: tuple[float, float]
-    dealer: str
+    dealt: list[Dealt]
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class _Pass:
     scorer: ExactLeverage | None
 
     def __call__(self, pieces: Sequence[Piece]) -> Steps[_Findings]:
-        watch, scorer, dealer = MapWatch(), self.scorer, ""
+        watch, scorer, dealt = MapWatch(), self.scorer, []
         moments, low, high = Moments.empty(pieces[0].encoder.schema.width), math.inf, -math.inf
         summary = scorer.start() if scorer else None
         for piece in pieces:
@@ -71,7 +71,7 @@ class _Pass:
             low, high = batch.targets.min(initial=low), batch.targets.max(initial=high)
             training = batch.without_weight(self.shuffle.test_rows_among(first, first + len(batch)))
             if self.piles:
-                dealer = self.piles.deal(piece, batch)
+                dealt.append(self.piles.deal(piece, batch))
                 moments = moments.merge(Moments.of(training))
             if scorer and summary is not None:
                 summary = scorer.add(summary, training, _rng(self.shuffle.layout, 2 + first))
@@ -80,7 +80,7 @@ class _Pass:
         with explain_write_errors(self.scratch):
             columns = spill(np.stack([moments.mean, moments.variance]), self.scratch)
             summed = None if summary is None else spill(summary, self.scratch)
-        return _Findings(moments.weight, columns, summed, (float(low), float(high)), dealer)
+        return _Findings(moments.weight, columns, summed, (float(low), float(high)), dealt)
 
 
 class _Builder:
@@ -98,7 +98,7 @@ class _Builder:
         self._shuffle = Shuffle(source.rows, layout)
         bounds = np.concatenate([training, self._training + test[1:]])
         self._piles = make_piles(draft.scratch, bounds, self._shuffle, source)
-        self._dealers: dict[int, str] = {}
+        self._dealt: list[Dealt] = []
         self._moments = Moments.empty(source.schema.width)
         self._target_range = [math.inf, -math.inf]
 
@@ -151,12 +151,11 @@ class _Builder:
         pieces = self._source.pieces
         size = max(math.ceil(len(pieces) / _MOST_TASKS), min(len(pieces) // 12 + 1, 4))
         shares = [pieces[first : first + size] for first in range(0, len(pieces), size)]
-        unmerged, summary = iter(shares), None
+        summary = None
 
         def merge(found: _Findings) -> None:
             nonlocal summary
-            if piles:
-                self._dealers |= {piece.first_row: found.dealer for piece in next(unmerged)}
+            self._dealt += found.dealt
             self._moments = self._moments.merge(Moments(found.weight, *_take_in(found.moments)))
             ends = *self._target_range, *found.target_range
             self._target_range = [min(ends[::2]), max(ends[1::2])]
@@ -182,7 +181,7 @@ class _Builder:
         most = max(self._piles.most_in_a_rank // server.threads, 1)
         groups = pairwise(even_bounds(count, min(slots * math.ceil(count / slots / most), count)))
         score = partial(scorer.scores, whitener=whitener)
-        write = _Writing(self._piles, self._dealers, scratch, score, self._training_shards)
+        write = _Writing(self._piles, self._dealt, scratch, score, self._training_shards)
         tasks = [partial(write, range(*ends)) for ends in groups]
         with server.console.progress("writing", len(tasks), "parts") as progress:
             server.run(tasks, accept, progress)
@@ -192,14 +191,14 @@ class _Builder:
 @dataclass(frozen=True)
 class _Writing:
     piles: Piles | Picking
-    dealers: dict[int, str]
+    dealt: list[Dealt]
     scratch: Path
     score: Callable[[Batch], Array]
     training_shards: int
 
     def __call__(self, numbers: range) -> Steps[list[ShardEntry]]:
         watch = MapWatch()
-        batch, places = self.piles.collect(numbers, self.dealers)
+        batch, places = self.piles.collect(numbers, self.dealt)
         watch.check()
         yield
         leverage = self.score(batch) if numbers[0] < self.training_shards else None

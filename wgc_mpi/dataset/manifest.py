@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
 from wgc_mpi.dataset.recipe import Recipe
-from wgc_mpi.errors import InputError
+from wgc_mpi.errors import InputError, Unreadable
 from wgc_mpi.schema import Schema
 from wgc_mpi.storage.stamped import read_json, write_json
 
@@ -67,9 +67,9 @@ class Manifest:
     def load(cls, folder: Path) -> Manifest:
         path = folder / MANIFEST_FILE
         if not folder.exists():
-            raise InputError(f"{folder} does not exist")
+            raise Unreadable(f"{folder} does not exist")
         if not path.exists():
-            raise InputError(f"{folder} is not a dataset: it has no {MANIFEST_FILE}")
+            raise Unreadable(f"{folder} is not a dataset: it has no {MANIFEST_FILE}")
         fields = read_json(path, "dataset")
         try:
             fields["schema"] = Schema.from_json(fields["schema"])

@@ -4,11 +4,13 @@ import os
 import shutil
 import threading
 import uuid
+from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from io import BufferedReader
-from itertools import pairwise
+from itertools import groupby, pairwise
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,19 +19,39 @@ from wgc_mpi.dataset.shuffle import Shuffle
 from wgc_mpi.errors import WgcError
 from wgc_mpi.readers.formats.matrices import MatrixReader
 from wgc_mpi.readers.source import Piece, Source
-from wgc_mpi.rows import Array, Batch, Rows, SparseRows, join_batches, offsets, stored_values
+from wgc_mpi.rows import (
+    Array,
+    Batch,
+    Rows,
+    SparseRows,
+    even_bounds,
+    join_batches,
+    offsets,
+    stored_values,
+)
 from wgc_mpi.storage.atomic import explain_write_errors
 
 # Picking goes through all the input once for every few shards, so it must be small and stay cached.
 _MOST_PICKED_BYTES = 4 << 30
+_BANDS, _ENTRY_BYTES = 8, 24
 _PROCESS = uuid.uuid4().hex
+_appending = threading.Lock()
+
+
+class Dealt(NamedTuple):
+    """Where the rows of a piece have gone."""
+
+    dealer: str = ""
+    starts: Sequence[int] = ()  # of its record in each band's file
 
 
 class Piles:
     """Rows are dealt to files. Pile i takes the places from `bounds[i]` to `bounds[i + 1]`.
 
-    Each thread appends to files of its own, so none needs a lock. A piece may be dealt twice, or
-    half, so only the records of the dealer whose result was accepted count.
+    A file for each pile would be opened once for each piece. So a process appends to one file for
+    each of a few bands of piles, which is deleted once its shards are written. A piece's record
+    there starts with where each pile's rows lie in it. A piece may be dealt twice, or half, so only
+    the record whose result was accepted is read.
     """
 
     most_in_a_rank = 1
@@ -37,52 +59,62 @@ class Piles:
     def __init__(self, folder: Path, bounds: Array, shuffle: Shuffle, source: Source) -> None:
         self._folder, self.bounds, self._shuffle = folder, bounds, shuffle
         self._schema, self._weighted = source.schema, source.weighted
-        for pile in range(len(bounds) - 1):
-            self._path(pile).mkdir()
+        self._bands = even_bounds(len(bounds) - 1, min(len(bounds) - 1, _BANDS)).tolist()
+        for band in range(len(self._bands) - 1):
+            self._path(band).mkdir()
 
-    def deal(self, piece: Piece, batch: Batch) -> str:
-        """Return the dealer's name."""
-        dealer = f"{_PROCESS}-{os.getpid()}-{threading.get_ident()}"
+    def deal(self, piece: Piece, batch: Batch) -> Dealt:
+        dealer, starts = f"{_PROCESS}-{os.getpid()}", []
         places = self._shuffle.places_of(piece.first_row + np.arange(len(batch)))
         order = np.argsort(places)
         places = places[order]
-        for pile, (start, stop) in enumerate(pairwise(np.searchsorted(places, self.bounds))):
-            if start == stop:
-                continue
-            part, path = batch[order[start:stop]], self._path(pile) / dealer
-            arrays = [places[start:stop], *batch_arrays(part).values()]
-            sizes = len(part), stored_values(part.rows).size, sum(a.nbytes for a in arrays)
-            with explain_write_errors(path), path.open("ab") as file:
-                for array in (np.array([piece.first_row, *sizes], np.int64), *arrays):
-                    file.write(array.data)
-        return dealer
+        cuts = np.searchsorted(places, self.bounds).tolist()
+        for band, (first, end) in enumerate(pairwise(self._bands)):
+            index, arrays = np.zeros((end - first, 3), np.int64), list[Array]()
+            size = index.nbytes
+            for entry, (start, stop) in zip(index, pairwise(cuts[first : end + 1]), strict=True):
+                if start < stop:
+                    part = batch[order[start:stop]]
+                    own = [places[start:stop], *batch_arrays(part).values()]
+                    entry[:] = size, len(part), stored_values(part.rows).size
+                    size += sum(array.nbytes for array in own)
+                    arrays += own
+            path = self._path(band) / dealer
+            with explain_write_errors(path), _appending, path.open("ab") as file:
+                starts.append(file.tell())
+                file.writelines(array.data for array in (index, *arrays))
+        return Dealt(dealer, starts)
 
-    def collect(self, piles: range, dealers: dict[int, str]) -> tuple[Batch, Array]:
-        """The rows of some piles, and their places from 0. `dealers` go by a piece's first row."""
+    def collect(self, piles: range, dealt: Sequence[Dealt]) -> tuple[Batch, Array]:
+        """The rows of some piles, and their places from 0."""
         start, stop = self.bounds[[piles.start, piles.stop]]
-        records = [record for pile in piles for record in self._records(pile, dealers)]
+        try:
+            records = [record for pile in piles for record in self._records(pile, dealt)]
+        except (FileNotFoundError, ValueError):
+            records = []
         if sum(len(places) for places, _ in records) != stop - start:
             raise WgcError(f"rows are missing from {self._folder}: do all ranks share that folder?")
         places, parts = zip(*records, strict=True)
         return join_batches(parts), np.concatenate(places) - start
 
     def discard(self, pile: int) -> None:
-        shutil.rmtree(self._path(pile), ignore_errors=True)
+        """Piles are discarded in their order."""
+        if pile + 1 in self._bands:
+            shutil.rmtree(self._path(self._bands.index(pile + 1) - 1), ignore_errors=True)
 
-    def _path(self, pile: int) -> Path:
-        return self._folder / f"pile-{pile}"
+    def _path(self, band: int) -> Path:
+        return self._folder / f"piles-{band}"
 
-    def _records(self, pile: int, dealers: dict[int, str]) -> Iterator[tuple[Array, Batch]]:
-        for dealer in sorted(set(dealers.values())):
-            if not (path := self._path(pile) / dealer).exists():
-                continue
-            with path.open("rb") as file:
-                while len(header := file.read(32)) == 32:
-                    first_row, count, entries, nbytes = np.frombuffer(header, np.int64).tolist()
-                    if count and dealers.get(first_row) == dealer:
+    def _records(self, pile: int, dealt: Sequence[Dealt]) -> Iterator[tuple[Array, Batch]]:
+        band = bisect_right(self._bands, pile) - 1
+        for dealer, own in groupby(sorted(dealt), lambda piece: piece.dealer):
+            with (self._path(band) / dealer).open("rb") as file:
+                for piece in own:
+                    file.seek(piece.starts[band] + _ENTRY_BYTES * (pile - self._bands[band]))
+                    at, count, entries = np.frombuffer(file.read(_ENTRY_BYTES), np.int64).tolist()
+                    if count:
+                        file.seek(piece.starts[band] + at)
                         yield self._parse(file, count, entries)
-                    else:
-                        file.seek(nbytes, os.SEEK_CUR)
 
     def _parse(self, file: BufferedReader, count: int, entries: int) -> tuple[Array, Batch]:
         def take(count: int, dtype: str) -> Array:
@@ -111,10 +143,10 @@ class Picking:
     shuffle: Shuffle
     most_in_a_rank = 5  # shards at once, which then share a walk through the input
 
-    def deal(self, piece: Piece, batch: Batch) -> str:
-        return ""
+    def deal(self, piece: Piece, batch: Batch) -> Dealt:
+        return Dealt()
 
-    def collect(self, piles: range, dealers: dict[int, str]) -> tuple[Batch, Array]:
+    def collect(self, piles: range, dealt: Sequence[Dealt]) -> tuple[Batch, Array]:
         rows = self.shuffle.rows_at(np.arange(*self.bounds[[piles.start, piles.stop]]))
         # One plain sort of both numbers is several times quicker than argsort.
         keys = np.sort(rows << 31 | np.arange(len(rows)))

@@ -14,12 +14,14 @@ from typing import Any
 import numpy as np
 
 from wgc_mpi.dataset.manifest import ShardEntry
-from wgc_mpi.errors import InputError
+from wgc_mpi.errors import Unreadable
 from wgc_mpi.native.rows import are_finite
 from wgc_mpi.rows import Array, Batch, Rows, SparseRows, stored_values
 from wgc_mpi.sketch.leverage import by_falling_leverage
+from wgc_mpi.storage.blank_chunks import has_odd_blank, lists_blank_chunks
 from wgc_mpi.storage.stamped import (
     Reordered,
+    blanked,
     chunk_rows,
     explain_read_errors,
     open_hdf5,
@@ -27,16 +29,13 @@ from wgc_mpi.storage.stamped import (
 )
 
 _CHUNKS_PER_SLAB = 16
+# A shard of an earlier release with a blank chunk is checked whole, but only once in a process.
+_verified: set[tuple[Path, int]] = set()
 
 
 def write_shard(path: Path, batch: Batch, order: Array, leverage: Array | None) -> ShardEntry:
     """Of the rows `batch[order]`, which is their shuffled order."""
-    from zlib_ng.zlib_ng import crc32  # zlib's own, several times faster
-
-    checksum, extras = 0, {}
-    for array in _in_order(batch, order).values():
-        for slab in array.slabs() if isinstance(array, Reordered) else [array]:
-            checksum = crc32(slab.data, checksum)
+    checksum, extras = _checksum(batch, order), {}
     if leverage is not None:
         position = by_falling_leverage(leverage[order])
         order = order[position]
@@ -44,6 +43,16 @@ def write_shard(path: Path, batch: Batch, order: Array, leverage: Array | None) 
     details = {"checksum": checksum, "width": batch.rows.shape[1]}
     write_hdf5(path, "shard", _in_order(batch, order) | extras, details)
     return ShardEntry(path.name, len(order), path.stat().st_size, checksum)
+
+
+def _checksum(batch: Batch, order: Array) -> int:
+    from zlib_ng.zlib_ng import crc32  # zlib's own, several times faster
+
+    checksum = 0
+    for array in _in_order(batch, order).values():
+        for slab in array.slabs() if isinstance(array, Reordered) else [array]:
+            checksum = crc32(slab.data, checksum)
+    return checksum
 
 
 def _in_order(batch: Batch, order: Array) -> dict[str, Any]:
@@ -65,27 +74,34 @@ def open_shard(folder: Path, entry: ShardEntry) -> Iterator["ShardReader"]:
     path = folder / entry.file
     with open_hdf5(path, "shard") as (file, details):
         if details["checksum"] != entry.checksum or len(file["y"]) != entry.rows:
-            raise InputError(f"{path} belongs to another dataset, or to another place in this one")
-        yield ShardReader(path, file, details["width"], entry.file_bytes / entry.rows)
+            raise Unreadable(f"{path} belongs to another dataset, or to another place in this one")
+        yield ShardReader(path, file, details["width"], entry)
 
 
 class ShardReader:
     """Reads chosen rows in small slabs. HDF5 verifies the checksum of every chunk it touches."""
 
-    def __init__(self, path: Path, file: Any, width: int, row_bytes: float) -> None:
-        self._path, self._width = path, width
+    def __init__(self, path: Path, file: Any, width: int, entry: ShardEntry) -> None:
+        self._path, self._width, self._entry = path, width, entry
         self._arrays = dict(file.items())
-        self._chunk_rows = chunk_rows(row_bytes)
+        self._is_trusted = False
+        self._chunk_rows = chunk_rows(entry.file_bytes / entry.rows)
 
     def column(self, name: str) -> Array:
         """One number for each row: `leverage`, `position` or `weights`."""
         if name == "weights" and name not in self._arrays:
             return np.ones(len(self._arrays["y"]))
-        return self._arrays[name][()]
+        return self._slice(name, 0, self._entry.rows)
 
     def verify(self) -> None:
-        for array in self._arrays.values():
-            array[()]
+        """Read all of it, and compare it with the manifest's checksum."""
+        self._is_trusted, order, is_sorted = True, np.arange(self._entry.rows), True
+        if "position" in self._arrays:
+            order, leverage = np.argsort(self.column("position")), self.column("leverage")
+            is_sorted = not (np.diff(leverage) > 0).any()
+        if _checksum(self._read(0, len(order)), order) != self._entry.checksum or not is_sorted:
+            raise blanked(self._path)
+        _verified.add(self._identity)
 
     def count_entries(self, chosen: Array) -> int:
         """How many values these rows store."""
@@ -105,23 +121,35 @@ class ShardReader:
                 slab = self._read(int(run[0]), int(run[-1]) + 1)
             yield slab if len(slab) == len(run) else slab[run - run[0]]
 
+    @property
+    def _identity(self) -> tuple[Path, int]:
+        return self._path, self._path.stat().st_ctime_ns
+
     @cached_property
     def _indptr(self) -> Array:
-        return self._arrays["indptr"][()]
+        return self._slice("indptr", 0, self._entry.rows + 1)
+
+    def _slice(self, name: str, start: int, stop: int) -> Array:
+        values = (stored := self._arrays[name])[start:stop]
+        if has_odd_blank(stored, values, start):
+            if lists_blank_chunks(stored):
+                raise blanked(self._path)
+            if not (self._is_trusted or self._identity in _verified):
+                self.verify()
+        return values
 
     def _read(self, start: int, stop: int) -> Batch:
         arrays = self._arrays
         rows: Rows
         if "X" in arrays:
-            rows = arrays["X"][start:stop]
+            rows = self._slice("X", start, stop)
         else:
             indptr = self._indptr[start : stop + 1]
-            entries = slice(indptr[0], indptr[-1])
-            indices, data = arrays["indices"][entries], arrays["data"][entries]
+            indices, data = (self._slice(n, indptr[0], indptr[-1]) for n in ("indices", "data"))
             rows = SparseRows(indptr - indptr[0], indices, data, self._width)
-        weights = arrays["weights"][start:stop] if "weights" in arrays else None
-        batch = Batch(rows, arrays["y"][start:stop], weights)
+        weights = self._slice("weights", start, stop) if "weights" in arrays else None
+        batch = Batch(rows, self._slice("y", start, stop), weights)
         for values in (stored_values(rows), batch.targets, weights):
             if values is not None and not are_finite(values):
-                raise InputError(f"{self._path} holds NaN or infinity, in rows {start} to {stop}")
+                raise Unreadable(f"{self._path} holds NaN or infinity, in rows {start} to {stop}")
         return batch

@@ -15,7 +15,7 @@ from wgc_mpi.dataset.row_sample import LeverageDraw, totals_by_block
 from wgc_mpi.dataset.shard import ShardReader, open_shard
 from wgc_mpi.engine.scheme import Scheme
 from wgc_mpi.engine.server import Server
-from wgc_mpi.errors import InputError
+from wgc_mpi.errors import InputError, Unreadable
 from wgc_mpi.glm.statistics import Partition, has_native_kernel
 from wgc_mpi.rows import Array, Batch, SparseRows, even_bounds, offsets
 from wgc_mpi.sketch.moments import Moments
@@ -44,7 +44,7 @@ class Shards(Dataset):
     def manifest(self) -> Manifest:  # type: ignore[override]
         manifest = Manifest.load(self.folder)
         if self._fingerprint not in (None, manifest.fingerprint):
-            raise InputError(f"a worker finds another dataset at {self.folder} than rank 0")
+            raise Unreadable(f"a worker finds another dataset at {self.folder} than rank 0")
         return manifest
 
     @property

@@ -75,6 +75,8 @@ class CodedSum:
             raise InputError(f"worker_timeout must be a positive number, not {worker_timeout!r}")
         workers = max(count_ranks(comm) - 1, 1)
         kind = find_code(code)
+        if stragglers and kind.waits_for_all and (comm is None or comm.rank == 0):
+            Console().warn(f"stragglers has no effect with {kind.name}, which waits for all")
         stragglers = choose_stragglers(kind, stragglers, workers, "stragglers")
         self._scheme = Scheme(kind, stragglers, worker_timeout=worker_timeout)
         self._comm, self._partitions, self._functions = comm, partitions, _Functions(load, compute)
@@ -107,7 +109,13 @@ class CodedSum:
             raise InputError(f"weights must be {count} finite numbers, one for each partition")
         if argument.shape != self._statistic.argument_shape:
             self._statistic = PlainStatistic(self._functions.compute_on, argument.shape)
-        return self._server.sum(self._statistic, argument.ravel(), factors)
+        total = self._server.sum(self._statistic, argument.ravel(), factors)
+        if self._server.late_checks.has_doubt:
+            self._server.late_checks.stop()
+            self._server.console.warn(
+                "the holders of a partition have returned different results, so sums may be wrong"
+            )
+        return total
 
 
 @dataclass(frozen=True)

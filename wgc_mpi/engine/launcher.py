@@ -2,12 +2,15 @@
 
 import ctypes
 import os
+import signal
 import sys
-import zlib
+import time
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+
+from wgc_mpi.processes import command_of, parent_of
 
 # Variables for the rank and the size. SLURM's are last, as an mpirun inside a step inherits them.
 _VARIABLES = (
@@ -18,6 +21,13 @@ _VARIABLES = (
     ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
 )
 _RANK_ONLY_VARIABLES = ("PMIX_RANK", "PALS_RANKID", "ALPS_APP_PE")
+_MPIRUN_VARIABLES = (
+    "OMPI_COMM_WORLD_RANK",
+    "MPI_LOCALRANKID",
+    "MV2_COMM_WORLD_RANK",
+    "FLUX_TASK_RANK",
+)
+_OPEN_MPI_DAEMONS = ("prterun", "prted", "mpirun", "mpiexec")
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _USER_PARAMETERS = "~/.openmpi/mca-params.conf"
 
@@ -30,6 +40,8 @@ class Launch:
 
 def find_launch() -> Launch | None:
     """None if this process is on its own, and so needs no MPI library."""
+    if _is_typed_in_a_step():
+        return None
     for rank, size in _VARIABLES:
         if rank in os.environ and size in os.environ:
             launch = Launch(int(os.environ[rank]), int(os.environ[size]))
@@ -38,6 +50,35 @@ def find_launch() -> Launch | None:
         if rank in os.environ:
             return Launch(int(os.environ[rank]), None)
     return None
+
+
+def _is_typed_in_a_step() -> bool:
+    """The shell of `srun -n 4 --pty bash` passes a first task's variables to all it starts."""
+    variables = os.environ
+    if "SLURM_PTY_PORT" not in variables or any(name in variables for name in _MPIRUN_VARIABLES):
+        return False
+    task = int(pid) if (pid := variables.get("SLURM_TASK_PID", "")).isdecimal() else 0
+    if variables.get("SLURM_PROCID") != "0" or task == os.getpid():
+        return False
+    # An srun in that shell passes the variable on, but its tasks are no shells without a script.
+    is_task = "slurmstepd" in "".join(command_of(parent_of(task))[:1])
+    return not is_task or all(word.startswith("-") for word in command_of(task)[1:])
+
+
+def abandon_launch(status: int) -> None:
+    """For a rank that ends before MPI_Init, where two launchers let the others wait for ever."""
+    if survives_deaths():  # this job's mpirun, or its daemon on this host, ends it on a signal
+        ancestor = os.getpid()
+        while ancestor := parent_of(ancestor):
+            if os.path.basename("".join(command_of(ancestor)[:1])) in _OPEN_MPI_DAEMONS:
+                time.sleep(0.2)  # for it to pass on the last output
+                os.kill(ancestor, signal.SIGTERM)
+                return
+    if (descriptor := os.environ.get("PMI_FD", "")).isdecimal() and "MPI_LOCALRANKID" in os.environ:
+        with suppress(OSError):
+            os.write(int(descriptor), b"cmd=init pmi_version=1 pmi_subversion=1\n")
+            os.read(int(descriptor), 1024)
+            os.write(int(descriptor), f"cmd=abort exitcode={status}\n".encode())
 
 
 def cap_blas_threads() -> None:
@@ -54,8 +95,12 @@ def prefer_private_queues() -> None:
 
     In the queue that all share, a sender that stops in mid-write wedges the receiver for good.
     """
-    os.environ.setdefault("OMPI_MCA_btl_sm_fbox_threshold", "1")
-    os.environ.setdefault("OMPI_MCA_btl_sm_fbox_max", "512")
+    for setting, value in (("fbox_threshold", "1"), ("fbox_max", "512")):
+        # Open MPI 4 knows only the first name, and 5 takes both.
+        names = [f"OMPI_MCA_btl_{component}_{setting}" for component in ("vader", "sm")]
+        chosen = next((os.environ[name] for name in names if name in os.environ), value)
+        for name in names:
+            os.environ.setdefault(name, chosen)
 
 
 def skip_fabric_search() -> None:
@@ -73,14 +118,6 @@ def skip_fabric_search() -> None:
 def survives_deaths() -> bool:
     """Whether this is `mpirun --with-ft ulfm`."""
     return os.environ.get("OMPI_MCA_mpi_ft_enable", "0").lower() not in ("0", "false")  # noqa: SIM112
-
-
-def process_table_id() -> int:
-    """Equal for processes that see each other's ids; 0 where that cannot be told."""
-    with suppress(OSError):
-        boot = Path("/proc/sys/kernel/random/boot_id").read_text()
-        return zlib.crc32(f"{boot} {os.readlink('/proc/self/ns/pid')}".encode())
-    return 0
 
 
 class _PmixProcess(ctypes.Structure):

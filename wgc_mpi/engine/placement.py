@@ -11,7 +11,7 @@ from wgc_mpi.coding.code import GradientCode
 from wgc_mpi.coding.hosts import interleave
 from wgc_mpi.engine.roster import Roster
 from wgc_mpi.engine.scheme import Scheme
-from wgc_mpi.errors import InputError, StoppedEarly
+from wgc_mpi.errors import InputError, StoppedEarly, Unreadable, WgcError
 from wgc_mpi.rows import Array
 
 TICK_SECONDS = 0.1  # between looks at silent workers and at signals
@@ -51,10 +51,16 @@ class Lineup:
 
 class Placement:
     def __init__(
-        self, roster: Roster, scheme: Scheme, partitions: int, warn: Callable[[str], None]
+        self,
+        roster: Roster,
+        scheme: Scheme,
+        partitions: int,
+        warn: Callable[[str], None],
+        can_be_read: Callable[[int], bool],
     ) -> None:
+        self._can_be_read, self._cleared = can_be_read, set[int]()
         self._roster, self._scheme, self._warn, n = roster, scheme, warn, roster.count
-        self._deaths_seen = 0
+        self._losses_seen = 0
         self._write_offs, self._barred_until = np.zeros((2, n))
         names = roster.transport.hosts() if scheme.stragglers else [""] * n
         self._hosts = np.unique(names, return_inverse=True)[1]
@@ -63,18 +69,20 @@ class Placement:
         self._first = scheme.code(n, partitions, scheme.stragglers, self._hosts[members])
         self.lineup = Lineup(self._first, members, n)
 
-    def rebuild_if_stuck(self, now: float) -> bool:
+    def rebuild_if_stuck(self, now: float, doubted: Array | None = None) -> bool:
+        """The `doubted` workers stay in the code, but are of no use in this round."""
         roster, timeout = self._roster, self._scheme.worker_timeout
-        if roster.deaths == self._deaths_seen and now < self._looked_at + TICK_SECONDS:
+        if roster.losses == self._losses_seen and now < self._looked_at + TICK_SECONDS:
             return False
         # Time in which the server itself did not listen, as in a suspended job, is not silence.
         if (deaf := now - self._looked_at - 10 * TICK_SECONDS) > 0:
             self._hopeful_at += deaf
             roster.heard_at[:] = np.minimum(roster.heard_at + deaf, now)
-        self._looked_at, self._deaths_seen = now, roster.deaths
+        self._looked_at, self._losses_seen = now, roster.losses
         if (is_stuck := self._find_stuck(now)).all():
-            if roster.deaths == roster.count:
-                raise StoppedEarly("every worker has died")
+            if roster.is_lost.all():
+                self._refuse_unreadable(is_stuck, is_final=True)
+                raise StoppedEarly(f"every worker has {'failed' if roster.faults else 'died'}")
             if now - self._hopeful_at > max(timeout, _LAST_HOPE_SECONDS):
                 raise StoppedEarly(
                     f"every worker is dead or silent past --worker-timeout {timeout:g}"
@@ -83,12 +91,21 @@ class Placement:
         self._hopeful_at, lineup = now, self.lineup
         if not len(stuck := lineup.members[is_stuck[lineup.members]]):
             return False
-        if len(stuck) <= lineup.code.stragglers and not is_stuck[lineup.holders].all(axis=1).any():
+        is_useless = is_stuck if doubted is None else is_stuck | doubted
+        if (
+            len(stuck) <= lineup.code.stragglers
+            and not is_useless[lineup.holders].all(axis=1).any()
+        ):
             return False
+        self._refuse_unreadable(is_stuck)
+        roster.announce_faults(self._warn)
+        if (is_stuck := is_stuck | roster.is_lost).all():
+            return True
         # A worker that keeps timing out would otherwise cost a rebuild each time it answers.
         self._barred_until[stuck] = now + timeout * (4 ** self._write_offs[stuck] - 1)
         self._write_offs[stuck] += 1
-        reason = f"{len(stuck)} of {len(lineup.members)} workers are dead or silent"
+        how = "lost" if roster.faults else "dead or silent"
+        reason = f"{len(stuck)} of {len(lineup.members)} workers are {how}"
         self._rebuild(np.flatnonzero(~is_stuck), reason)
         return True
 
@@ -102,9 +119,21 @@ class Placement:
             staying, ranks = members[~self._find_stuck(now)[members]], ", ".join(map(str, back + 1))
             self._rebuild(np.union1d(back, staying), f"back again: rank {ranks}")
 
+    def _refuse_unreadable(self, is_stuck: Array, *, is_final: bool = False) -> None:
+        """Raise the first failure that is the data's fault, as nobody else can do better."""
+        faults = [(w, f.failure) for w, f in self._roster.faults.items() if w not in self._cleared]
+        failures = sorted((f for _, f in faults if f), key=lambda failure: failure.partition or 0)
+        for failure in failures:
+            j = failure.partition
+            if is_final or (j is not None and is_stuck[self.lineup.holders[j]].all()):
+                if j is None or not self._can_be_read(j):
+                    raise _as_fault_of_data(failure.error, self._roster.count)
+                break
+        self._cleared |= {worker for worker, _ in faults}
+
     def _find_stuck(self, now: float) -> Array:
         roster, timeout = self._roster, self._scheme.worker_timeout
-        return roster.is_dead | (roster.is_busy & (now - roster.heard_at > timeout))
+        return roster.is_lost | (roster.is_busy & (now - roster.heard_at > timeout))
 
     def _rebuild(self, workers: Array, reason: str) -> None:
         """The code over these workers, with the same share of stragglers as at the start."""
@@ -118,3 +147,11 @@ class Placement:
             code = Binary(n, self._first.partitions, s, self._hosts[members])
         self.lineup = Lineup(code, members, everyone)
         self._warn(f"{reason}; rebuilt the code with n = {n}, s = {code.stragglers}")
+
+
+def _as_fault_of_data(error: Exception, workers: int) -> Exception:
+    is_input = isinstance(error, InputError)
+    blamed = error if isinstance(error, Unreadable) else Unreadable()
+    blamed.args = (f"no worker can read part of the data: {error}" if workers > 1 else str(error),)
+    blamed.exit_status = InputError.exit_status if is_input else WgcError.exit_status
+    return blamed

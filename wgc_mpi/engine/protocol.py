@@ -69,6 +69,9 @@ class Failure(NamedTuple):
     """In place of a result."""
 
     error: Exception
+    # Where the node may be to blame, as for an I/O error: its cause in a line, and the partition.
+    local_cause: str | None = None
+    partition: int | None = None
 
 
 class Repeat(NamedTuple):

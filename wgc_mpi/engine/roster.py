@@ -3,13 +3,21 @@
 It is kept in arrays with an entry for each worker, since a round may have thousands.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from wgc_mpi.engine import protocol
-from wgc_mpi.engine.protocol import KIND, REPLY_HEADER, SUBJECT, WORK, Transport, make_order
+from wgc_mpi.engine.protocol import (
+    KIND,
+    REPLY_HEADER,
+    SUBJECT,
+    WORK,
+    Failure,
+    Transport,
+    make_order,
+)
 from wgc_mpi.rows import Array
 
 _CANCEL = make_order(protocol.CANCEL)
@@ -29,22 +37,48 @@ class Replies(NamedTuple):
         return Replies(workers, self.headers[chosen], self.arrived_at, attached)
 
 
+class Fault(NamedTuple):
+    """Why a worker that lives gets no more work."""
+
+    cause: str
+    failure: Failure | None = None
+
+
 class Roster:
     def __init__(self, transport: Transport) -> None:
         self.transport, self.now, self.is_remote = transport, transport.now, transport.is_remote
         self.count = n = transport.workers
         self.is_busy = np.zeros(n, bool)  # owes a final reply
         self.is_dead = np.zeros(n, bool)
+        self.is_lost = np.zeros(n, bool)  # dead, or with a fault
+        self.faults: dict[int, Fault] = {}
+        self._unannounced: list[int] = []
         self.ordered_at, self.heard_at, self.work_done = np.zeros((3, n))
         self.threads = np.ones(n, int)
         self.introductions: dict[int, Any] = {}
-        self.deaths = 0
+        self.losses = 0
         self.unresponsive: list[int] = []  # ranks that did not answer their dismissal
         self._is_cancellable = np.zeros(n, bool)  # while it is busy
         self._dismissed = False
 
     def free(self, workers: Array) -> Array:
-        return workers[~(self.is_busy | self.is_dead)[workers]]
+        return workers[~(self.is_busy | self.is_lost)[workers]]
+
+    def bar(self, worker: int, fault: Fault) -> None:
+        if worker not in self.faults:
+            self.faults[worker], self.is_lost[worker] = fault, True
+            self._unannounced.append(worker)
+            self.losses += 1
+
+    def announce_faults(self, warn: Callable[[str], None]) -> None:
+        """Once it is known that they are the workers' own."""
+        for worker in sorted(self._unannounced):
+            warn(f"{self.name(worker)} {self.faults[worker].cause}; going on without it")
+        self._unannounced.clear()
+
+    def name(self, worker: int) -> str:
+        host = self.transport.hosts()[worker]
+        return f"rank {worker + 1} on {host}" if host else f"rank {worker + 1}"
 
     def order(
         self, workers: Array, order: memoryview, attachments: Sequence[object] | None = None
@@ -71,7 +105,8 @@ class Roster:
         listed, attachments, deaths = arrivals
         if deaths:
             self.is_dead[deaths], self.is_busy[deaths] = True, False
-            self.deaths += len(deaths)
+            self.is_lost[deaths] = True
+            self.losses += len(deaths)
         workers, now = np.array(listed, np.int64), self.now()
         headers = self.transport.inboxes[workers, :REPLY_HEADER]
         self.heard_at[workers], self.work_done[workers] = now, headers[:, WORK]
@@ -84,7 +119,12 @@ class Roster:
             for place in np.flatnonzero(kinds == protocol.READY):
                 self.threads[listed[place]] = headers[place, SUBJECT]
                 self.introductions[listed[place]] = attachments.get(listed[place])
-        return Replies(workers, headers, now, attachments)
+            for worker in workers[kinds == protocol.FAILED].tolist():
+                if cause := (failure := attachments[worker]).local_cause:
+                    self.bar(worker, Fault(f"cannot use its data: {cause}", failure))
+        replies = Replies(workers, headers, now, attachments)
+        is_filtered = self.faults and not self._dismissed
+        return replies.where(~self.is_lost[workers]) if is_filtered else replies
 
     def dismiss(self, farewell: object = None, patience: float = 3.0) -> None:
         """Tell everyone to stop, and wait until all have said goodbye or none has for a while."""
@@ -92,7 +132,7 @@ class Roster:
             return
         self._dismissed = True
         transport, is_staying = self.transport, ~self.is_dead
-        transport.expect(self.free(np.arange(self.count)).tolist())
+        transport.expect(np.flatnonzero(is_staying & ~self.is_busy).tolist())
         transport.send(np.flatnonzero(is_staying).tolist(), make_order(protocol.STOP), farewell)
         deadline = self.now() + patience
         while is_staying.any() and (left := deadline - self.now()) > 0:
@@ -100,5 +140,6 @@ class Roster:
                 deadline = self.now() + patience
                 is_staying[replies.workers[replies.headers[:, KIND] == protocol.BYE]] = False
                 is_staying &= ~self.is_dead
-                transport.expect(self.free(replies.workers[is_staying[replies.workers]]).tolist())
+                heard = replies.workers
+                transport.expect(heard[(is_staying & ~self.is_busy)[heard]].tolist())
         self.unresponsive = (np.flatnonzero(is_staying) + 1).tolist()

@@ -9,12 +9,25 @@ import numpy as np
 
 from wgc_mpi.console import Console, Progress
 from wgc_mpi.engine import protocol
+from wgc_mpi.engine.late_checks import LateChecks
 from wgc_mpi.engine.placement import TICK_SECONDS, Lineup, Placement
-from wgc_mpi.engine.protocol import KIND, ROUND, Assignment, Query, Stage, Transport, make_order
-from wgc_mpi.engine.roster import Replies, Roster
+from wgc_mpi.engine.protocol import (
+    KIND,
+    REPLY_HEADER,
+    ROUND,
+    SIZE,
+    Assignment,
+    Query,
+    Stage,
+    Transport,
+    make_order,
+)
+from wgc_mpi.engine.roster import Fault, Replies, Roster
+from wgc_mpi.engine.rounds.audited import Audit, AuditRound
 from wgc_mpi.engine.rounds.coded import CodedRound
 from wgc_mpi.engine.rounds.collected import CollectedRound
 from wgc_mpi.engine.rounds.forecast import Paces
+from wgc_mpi.engine.rounds.probe import can_anyone_read
 from wgc_mpi.engine.rounds.round import Question, Round, RoundRecord
 from wgc_mpi.engine.rounds.stealing import StealingRound, progress_seconds
 from wgc_mpi.engine.rounds.tasks import MOST_AT_ONCE, TaskRound
@@ -30,6 +43,7 @@ _LONG_TASK_SECONDS = 1e-3
 _OVERDUE_SECONDS = 0.02
 _LONGEST_HEARTBEAT_SECONDS = 1.0
 _UNDECODABLE_STREAK = 3
+_NEAR_OVERFLOW = 1e200  # where an honest worker's own sum may have overflowed
 
 
 class Server:
@@ -56,6 +70,8 @@ class Server:
         self._is_assigned, self._has_query = np.zeros((2, transport.workers), bool)
         self._paces = Paces(transport.workers)
         self._undecodable = 0  # rounds in a row
+        self.late_checks = LateChecks(transport)
+        self._collecting: list[Callable[[Any, int], Any]] = []
 
     @property
     def task_slots(self) -> int:
@@ -71,7 +87,9 @@ class Server:
     ) -> None:
         """Have the workers load the partitions that they hold, given a first stage for each."""
         self._scheme, self._introduce = scheme, introduce
-        self._placement = Placement(self.roster, scheme, len(loads), self.console.warn)
+        self._placement = Placement(
+            self.roster, scheme, len(loads), self.console.warn, self._can_be_read
+        )
         self._stages: list[list[Stage]] = [[] for _ in loads]
         self.refine(loads)
 
@@ -105,7 +123,28 @@ class Server:
                 self._note_undecodable()
         if not is_uncoded:
             self._undecodable = 0
+        if question.lineup.code.stragglers and not np.isfinite(round_.total).all():
+            return self._sum_soundly(argument, round_.total, started)
+        if isinstance(round_, CodedRound):
+            self.late_checks.watch(round_)
         return round_.total
+
+    def audit(self, statistic: Any, argument: Array, weights: Array, **how: Any) -> Audit:
+        """Have several holders of each partition vouch for it: see `AuditRound`."""
+        self._change_query(None, weights)
+        record, started = self.last_round, self.now()
+        while True:
+            question = self._ask(next(self._other_ids), argument)
+            round_ = AuditRound(
+                question, Query(statistic, weights), self._scheme.worker_timeout, **how
+            )
+            if self._play(round_, started):
+                self.last_round = record
+                return round_.total
+
+    def bar(self, worker: int, cause: str) -> None:
+        self.roster.bar(worker, Fault(cause))
+        self.roster.announce_faults(self.console.warn)
 
     def collect(self, function: Callable[[Any, int], Any], merge: Callable[[T, T], T]) -> T:
         """Merge each partition's result in their order, taking it from whichever holder is first.
@@ -113,6 +152,7 @@ class Server:
         This is for what cannot be coded, such as a set of labels or the place of an error.
         """
         self._change_query(function, np.ones(len(self._stages)))
+        self._collecting = [function]
         started = self.now()
         while True:
             round_ = CollectedRound(self._ask(next(self._other_ids), np.empty(0)), merge)
@@ -134,14 +174,44 @@ class Server:
                 progress.show(next(done))
 
         TaskRound(self.roster, round_id, tasks, pass_on).play(self.threads, self._check_signals)
+        self.roster.announce_faults(self.console.warn)
 
     def map(self, tasks: Sequence[Task[T]]) -> list[T]:
         results: list[T] = []
         self.run(tasks, results.append)
         return results
 
+    def _sum_soundly(self, argument: Array, first_total: Array, started: float) -> Array:
+        """Ask again, and take replies that are not finite for missing, unless all holders agree."""
+        while True:
+            is_unsound = np.zeros(self.roster.count, bool)
+            round_ = StealingRound(self._ask(next(self._other_ids), argument), self._paces)
+            if self._play(round_, started, is_unsound):
+                break
+            if round_.is_lost:
+                return first_total
+        if np.abs(round_.total).max(initial=0) < _NEAR_OVERFLOW:
+            for worker in np.flatnonzero(is_unsound).tolist():
+                self.bar(worker, "returns numbers that are not finite, where others' are")
+        return round_.total
+
+    def _drop_unsound(self, replies: Replies, round_: Round, is_unsound: Array) -> Replies:
+        headers, inboxes = replies.headers, self.roster.transport.inboxes
+        is_current = headers[:, ROUND] == round_.question.round_id
+        for worker, size in zip(
+            replies.workers[is_current], headers[is_current, SIZE], strict=True
+        ):
+            is_unsound[worker] |= not np.isfinite(inboxes[worker, REPLY_HEADER:][: int(size)]).all()
+        round_.is_lost = bool(is_unsound[self._lineup.holders].all(axis=1).any())
+        return replies.where(~(is_current & is_unsound[replies.workers]))
+
+    def _can_be_read(self, partition: int) -> bool:
+        stages = [*(stage.run for stage in self._stages[partition]), *self._collecting]
+        asking = next(self._other_ids), self._scheme.worker_timeout, self._check_signals
+        return can_anyone_read(stages, self.roster, *asking)
+
     def _change_query(self, statistic: Any, weights: Array) -> None:
-        self._query = Query(statistic, weights)
+        self._query, self._collecting = Query(statistic, weights), []
         self._has_query[:] = False
 
     def _line_up(self) -> None:
@@ -154,16 +224,18 @@ class Server:
             self._line_up()
         return Question(round_id, argument, self._lineup, self.roster, self._give, self.now())
 
-    def _play(self, round_: Round, started: float) -> bool:
+    def _play(self, round_: Round, started: float, is_unsound: Array | None = None) -> bool:
         """Whether the round came to its end. If not, it has to be asked again."""
         roster, is_complete = self.roster, False
         try:
             self._employ(roster.free(self._lineup.members), round_)
             while not (is_complete := round_.advance(now := self.now())):
-                if round_.is_lost or self._placement.rebuild_if_stuck(now):
+                if round_.is_lost or self._placement.rebuild_if_stuck(now, is_unsound):
                     return False
                 self._check_signals()
                 if replies := roster.listen(min(round_.deadline - now, TICK_SECONDS)):
+                    if is_unsound is not None:
+                        replies = self._drop_unsound(replies, round_, is_unsound)
                     self._sort_out(replies, round_)
         finally:
             now = self.now()
@@ -172,6 +244,7 @@ class Server:
                 or round_.record.compute_seconds <= _LONG_TASK_SECONDS
             )
             roster.cancel_tasks(now - _OVERDUE_SECONDS if is_short else math.inf)
+        roster.announce_faults(self.console.warn)
         self.last_round = round_.record
         self.last_round.seconds = now - started
         return True
@@ -187,6 +260,7 @@ class Server:
             late = replies.workers[is_late := rounds != round_id]
             seconds = replies.arrived_at - self.roster.ordered_at[late]
             round_.record.late.update(zip(late.tolist(), seconds.tolist(), strict=True))
+            self.late_checks.hear(replies, is_late)
             self._employ(late, round_)
             replies = replies.where(~is_late) if current else replies
         if current:

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
+from wgc_mpi.engine.rounds.probe import run_stages
 from wgc_mpi.engine.server import Server
-from wgc_mpi.threads import Steps, steps_of
 
 T = TypeVar("T")
 
@@ -25,12 +25,7 @@ class Streaming:
         def consume(result: Any) -> None:
             total[:] = [merge(total[0], result) if total else result]
 
-        self._server.run([partial(_run, [*chain, function]) for chain in self._chains], consume)
+        self._server.run(
+            [partial(run_stages, [*chain, function]) for chain in self._chains], consume
+        )
         return total[0]
-
-
-def _run(stages: Sequence[Callable[[Any, int], Any]]) -> Steps[Any]:
-    data = None
-    for stage in stages:
-        data = yield from steps_of(partial(stage, data, 1))
-    return data

@@ -26,7 +26,7 @@ from wgc_mpi.engine.protocol import (
     stamp_reply,
 )
 from wgc_mpi.engine.statistic import InTurn, Summation
-from wgc_mpi.errors import WgcError, crash_report
+from wgc_mpi.errors import Unreadable, WgcError, crash_report
 from wgc_mpi.threads import Steps, Task, side_by_side, steps_of
 
 # What the loop asks of its transport: send this reply, whose memory is reused after the next step;
@@ -35,6 +35,10 @@ Step: TypeAlias = Message | float | None
 
 _LOOK_SECONDS = 3e-4  # a look at the link can cost more than a small partition
 _SLEEPS_A_SHARE = 16
+
+
+def _is_local_failure(outcome: Any) -> bool:
+    return isinstance(outcome, Failure) and outcome.local_cause is not None
 
 
 class Worker:
@@ -135,7 +139,7 @@ class Worker:
             yield self._note(protocol.FAILED, attachment=self._failure(error))
 
     def _load(self, assignment: Assignment) -> Iterator[Step]:
-        """A partition that fails to load is reported by the round that needs it."""
+        """A partition whose content is at fault is reported by the round that needs it."""
         self._assignment, stages = assignment, assignment.stages
         self._heartbeat_seconds = assignment.heartbeat_seconds
         self._places = {j: place for place, j in enumerate(stages)}
@@ -147,6 +151,11 @@ class Worker:
         threads_each = max(1, self._threads // max(len(stages), 1))
         tasks = [partial(self._finish_stages, chain, threads_each) for chain in stages.values()]
         self._loaded = dict(zip(stages, (yield from self._attempt_all(tasks)), strict=True))
+        for j, outcome in self._loaded.items():
+            if _is_local_failure(outcome):
+                self._loaded, self._stages_done = {}, {}
+                yield self._note(protocol.FAILED, attachment=outcome._replace(partition=j))
+                return
         introduction = assignment.introduce and assignment.introduce()
         yield self._note(protocol.READY, self._threads, attachment=introduction)
 
@@ -165,6 +174,9 @@ class Worker:
             if not isinstance(outcome, Failure):
                 task = partial(self._query.statistic, outcome, self._threads)
                 outcome = yield from self._attempt(task)
+            if _is_local_failure(outcome):
+                yield self._note(protocol.FAILED, attachment=outcome._replace(partition=j))
+                return
             kind = protocol.RESULT if j == partitions[-1] else protocol.ITEM
             yield self._note(kind, j, self._link.now() - started, outcome)
             if kind == protocol.ITEM:
@@ -285,7 +297,10 @@ class Worker:
             return self._failure(error)
 
     def _failure(self, error: Exception) -> Failure:
-        return Failure(error if isinstance(error, WgcError) else crash_report(self._rank))
+        cause = str(error) or "out of memory"
+        is_local = isinstance(error, Unreadable | OSError | MemoryError)
+        told = error if isinstance(error, WgcError) else crash_report(self._rank)
+        return Failure(told, cause if is_local else None)
 
     def _note(
         self, kind: int, subject: int = 0, seconds: float = 0.0, attachment: object = None

@@ -1,5 +1,6 @@
 """What a run tells its user at the start and at the end."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -46,6 +47,8 @@ def introduce(console: Console, setup: Setup, start: Checkpoint, *, resume: bool
         console.say(f"resuming after iteration {start.optimizer_state['iteration']}")
     elif resume:
         console.say("no checkpoint to resume from: starting afresh")
+    for flag, reason in _idle_flags(setup):
+        console.warn(f"{flag} has no effect {reason}")
     if not INSTRUCTION_SETS:
         console.warn(
             "the native kernel is not built, so the slower NumPy kernel runs; "
@@ -61,6 +64,19 @@ def introduce(console: Console, setup: Setup, start: Checkpoint, *, resume: bool
             "the dataset is shuffled, so --partition-weights falls on random rows; "
             "prepare it with --no-shuffle to weight runs of input rows"
         )
+
+
+def _idle_flags(setup: Setup) -> Iterator[tuple[str, str]]:
+    given, code = setup.given, setup.cluster.scheme.code
+    if given.stragglers and code.waits_for_all:
+        yield "--stragglers", f"with --code {code.name}, which waits for every worker"
+    if given.decode == "earliest" and (code.steals_work or not code.exact):
+        yield "--decode", f"with --code {code.name}"
+    if setup.block_count == setup.partitions:
+        for flag in ["--unweighted"] * given.unweighted + ["--sampling"] * (
+            given.sampling != "leverage"
+        ):
+            yield flag, "without a --rho above 1"
 
 
 def conclude(

@@ -122,7 +122,7 @@ class Passes:
             if gather:
                 parts = server.collect(partial(statistic.parts_of, argument), operator.add)
                 result = statistic.total(parts, factors, server.threads)
-            else:
+            if not (gather and np.isfinite(result).all()):  # only a sum tells who is to blame
                 result = server.sum(statistic, argument, factors)
         self._log(point := self._objective.point(theta, result[: theta.size + 1].copy()), True)
         return point, result[theta.size + 1 :]

@@ -79,9 +79,9 @@ def summarize(
 
 
 def lost_workers(roster: Roster, setup: Setup) -> list[int]:
-    """The dead, and those that ignored their dismissal without being put to sleep on purpose."""
+    """The dead, the faulty, and those that ignored their dismissal but for an injected sleep."""
     silent = set(roster.unresponsive).difference(setup.cluster.scheme.delays.slow_ranks)
-    return sorted(silent.union((roster.is_dead.nonzero()[0] + 1).tolist()))
+    return sorted(silent.union((roster.is_lost.nonzero()[0] + 1).tolist()))
 
 
 @functools.cache

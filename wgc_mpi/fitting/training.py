@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from wgc_mpi.dataset.dataset import Dataset
-from wgc_mpi.errors import StoppedEarly
+from wgc_mpi.errors import InputError, StoppedEarly, Unreadable, WgcError
 from wgc_mpi.fitting import narration
+from wgc_mpi.fitting.confirmation import Contradiction, Spoiled, confirm
 from wgc_mpi.fitting.context import Context
 from wgc_mpi.fitting.passes import Passes
 from wgc_mpi.fitting.plan import all_blocks, make_plan
@@ -26,6 +27,8 @@ from wgc_mpi.solvers.objective import Point
 from wgc_mpi.solvers.referee import Referee, Verdict
 from wgc_mpi.solvers.solver import Solver
 
+_MOST_FRESH_STARTS = 2  # for wrong numbers that nobody is found to have sent
+_UNCHECKED_ROUNDS = 64
 _LOOK_SECONDS = 1.0  # at least, between looks at whether the files have changed
 
 
@@ -73,12 +76,12 @@ class _Training:
         self, dataset: Dataset, setup: Setup, start: Checkpoint, context: Context, record: Record
     ) -> None:
         self._dataset, self._setup, self._start, self._record = dataset, setup, start, record
-        self._server, self._folder = context.server, context.folder.path if context.folder else None
+        self._server, self._folder = context.server, context.folder
         self._started, self._rounds = self._server.now(), start.tally.rounds
         self._look_at = time.monotonic() + _LOOK_SECONDS
         self._passes = Passes(dataset, setup, start.plan, context.server, self._log)
         self._solver: Solver | None = None
-        self._is_stepping = False
+        self._is_stepping = self._is_confirmed = False
 
     def run(self) -> Model:
         setup, manifest, server = self._setup, self._dataset.manifest, self._server
@@ -87,16 +90,20 @@ class _Training:
                 self._dataset.place(
                     server, self._passes.partitions, setup.cluster.scheme, setup.classes
                 )
-                solver = self._begin()
-                verdict = self._iterate(solver)
+                solver, verdict = self._solve()
                 test = self._passes.score_test_rows(solver.point.theta)
                 check = self._check_sample(solver.point.theta) if setup.is_sampled else None
                 self._dataset.check_held_rows(server)
+        except Contradiction:
+            self._forget_steps()
+            self._save_for_later()
+            raise
         except StoppedEarly as stop:
-            self._save_checkpoint()
             iteration = self._solver.iteration if self._solver else 0
-            advice = f"; go on with --resume --out {self._folder}" if self._folder else ""
-            raise StoppedEarly(f"{stop} at iteration {iteration}{advice}") from None
+            raise StoppedEarly(f"{stop} at iteration {iteration}{self._save_for_later()}") from None
+        except Unreadable as error:
+            error.args = (f"{error}{self._save_for_later()}",)
+            raise
         if verdict.reason != "max-iter":
             solver.release_history()
         self._save_checkpoint()
@@ -114,12 +121,78 @@ class _Training:
             server.roster,
             self._passes.pieces,
         )
-        model.summary.update(summary)
+        model.summary.update(summary, confirmed=self._is_confirmed)
         server.roster.dismiss(model)
         model.summary["lost_workers"] = lost_workers(server.roster, setup)
         self._record.save_summary(model.summary)
-        narration.conclude(server.console, setup, verdict, model.summary, self._folder)
+        narration.conclude(
+            server.console,
+            setup,
+            verdict,
+            model.summary,
+            self._folder.path if self._folder else None,
+        )
         return model
+
+    def _solve(self) -> tuple[Solver, Verdict]:
+        """After wrong numbers it starts afresh, and so takes the steps of an undisturbed run."""
+        server, unexplained = self._server, 0
+        while unexplained <= _MOST_FRESH_STARTS:
+            faults = len(server.roster.faults)
+            try:
+                return self._solve_once()
+            except Spoiled:
+                server.console.warn("wrong numbers have gone into the steps, so they start afresh")
+                unexplained += len(server.roster.faults) == faults
+                server.late_checks.has_doubt = False
+                self._forget_steps()
+                self._save_for_later()
+        raise Contradiction("the workers' sums keep differing from those of their partitions")
+
+    def _solve_once(self) -> tuple[Solver, Verdict]:
+        solver = self._begin()
+        try:
+            verdict = self._iterate(solver)
+        except WgcError as error:
+            if not isinstance(error, StoppedEarly | InputError):  # wrong numbers can diverge too
+                self._confirm(solver.point, is_last=False)
+            raise
+        self._is_confirmed = self._confirm(solver.point, is_last=True)
+        return solver, verdict
+
+    def _check_on_the_way(self, point: Point) -> None:
+        """Once in a run. Where work is stolen there are no late replies, so it is due in time."""
+        late_checks, code = self._server.late_checks, self._setup.cluster.scheme.code
+        is_due = code.steals_work and self._rounds - self._start.tally.rounds >= _UNCHECKED_ROUNDS
+        if late_checks.has_doubt or (is_due and late_checks.is_on):
+            self._confirm(point, is_last=False)
+            late_checks.stop()
+
+    def _confirm(self, point: Point, *, is_last: bool) -> bool:
+        scheme, passes = self._setup.cluster.scheme, self._passes
+        if not (scheme.stragglers and point.is_finite):
+            return False
+        is_whole = scheme.code.exact and (is_last or not self._setup.given.resample)
+        weights = passes.partitions.factors
+        return confirm(point, passes.problem, self._server, weights, is_whole=is_whole)
+
+    def _forget_steps(self) -> None:
+        self._solver, self._start = None, replace(self._start, optimizer_state={})
+
+    def _save_for_later(self) -> str:
+        """The end of the message that stops the run."""
+        has_steps = bool(self._solver and self._solver.iteration)
+        folder = self._folder
+        if (
+            folder
+            and folder.mention_earlier_run()
+            and not (has_steps or folder.checkpoint.exists())
+        ):
+            return "; the earlier run is kept"
+        self._save_checkpoint()
+        if not folder:
+            return ""
+        return f"; go on with --resume --out {folder.path}{folder.mention_earlier_run()}"
 
     def _begin(self) -> Solver:
         problem = self._passes.problem
@@ -161,6 +234,7 @@ class _Training:
                 self._is_stepping = True
                 solver.step()
                 self._is_stepping = False
+                self._check_on_the_way(solver.point)
                 if now() - saved_at >= given.checkpoint_seconds:
                     self._save_checkpoint()
                     saved_at = now()

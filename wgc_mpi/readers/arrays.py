@@ -6,7 +6,7 @@ import math
 import struct
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Protocol
+from typing import IO, Any, Protocol
 
 import numpy as np
 
@@ -73,25 +73,29 @@ class FileArray:
         return is_by_rows and self.dtype.kind in "biuf" and not self.offset % self.dtype.itemsize
 
     def mapped(self, start: int, stop: int) -> Array | None:
-        if not self.can_be_mapped:
-            return None
-        row_bytes = math.prod(self.shape[1:]) * self.dtype.itemsize
-        with reading(self.path):
-            data = map_bytes(self.path, self.offset + start * row_bytes, (stop - start) * row_bytes)
-        return None if data is None else data.view(self.dtype).reshape(-1, *self.shape[1:])
+        with reading(self.path), self.path.open("rb") as file:
+            return self._map(file, start, stop)
 
     def take(self, rows: Array) -> Array:
         """The rows with these ascending numbers, through a map of one stretch at a time."""
         taken = np.empty((len(rows), *self.shape[1:]), self.dtype)
         step, done = max(1, _WINDOW_BYTES // max(taken[:1].nbytes, 1)), 0
-        while done < len(rows):
-            start, end = int(rows[done]), int(np.searchsorted(rows, rows[done] + step))
-            stop = int(rows[end - 1]) + 1
-            window = self.mapped(start, stop)
-            window = self[start:stop] if window is None else window
-            take_rows(window, rows[done:end] - start, taken[done:end])
-            done = end
+        with reading(self.path), self.path.open("rb") as file:
+            while done < len(rows):
+                start, end = int(rows[done]), int(np.searchsorted(rows, rows[done] + step))
+                stop = int(rows[end - 1]) + 1
+                window = self._map(file, start, stop)
+                window = self[start:stop] if window is None else window
+                take_rows(window, rows[done:end] - start, taken[done:end])
+                done = end
         return taken
+
+    def _map(self, file: IO[bytes], start: int, stop: int) -> Array | None:
+        if not self.can_be_mapped:
+            return None
+        row_bytes = math.prod(self.shape[1:]) * self.dtype.itemsize
+        data = map_bytes(file, self.offset + start * row_bytes, (stop - start) * row_bytes)
+        return None if data is None else data.view(self.dtype).reshape(-1, *self.shape[1:])
 
     def checked(self, name: object) -> FileArray:
         """Make sure that the file has the length that its header promises."""

@@ -16,7 +16,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from wgc_mpi.errors import InputError
+from wgc_mpi.errors import InputError, Unreadable
 
 _DAMAGE = (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
@@ -51,8 +51,8 @@ def reading(path: object, *also: type[Exception]) -> Iterator[None]:
         if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise InputError(f"no room on disk to unpack {path}: {error.strerror}") from error
         if isinstance(error, OSError) and error.strerror and error.errno:
-            raise InputError(f"cannot read {path}: {error.strerror}") from error
-        raise InputError(f"{path} is truncated or corrupt ({error})") from error
+            raise Unreadable(f"cannot read {path}: {error.strerror}") from error
+        raise Unreadable(f"{path} is truncated or corrupt ({error})") from error
 
 
 @contextmanager

@@ -1,27 +1,26 @@
 """Memory maps of users' files, which may be cut short or fail while they are in use."""
 
 import mmap
-from pathlib import Path
+from typing import IO
 
 import numpy as np
 
-from wgc_mpi.errors import RowsChanged
+from wgc_mpi.errors import PageLost
 from wgc_mpi.native import compiled
 from wgc_mpi.rows import Array
 
 
-def map_bytes(path: Path, offset: int, length: int) -> Array | None:
+def map_bytes(file: IO[bytes], offset: int, length: int) -> Array | None:
     """None where they have to be read. Whoever uses the result must keep a `MapWatch`."""
     if not (compiled and length):
         return None
     before = offset % mmap.ALLOCATIONGRANULARITY
-    with path.open("rb") as file:
-        if file.seek(0, 2) < offset + length:
-            raise EOFError("it ends early")
-        try:
-            pages = compiled.map_file(file.fileno(), offset - before, before + length)
-        except OSError:  # not every file system can
-            return None
+    if file.seek(0, 2) < offset + length:
+        raise EOFError("it ends early")
+    try:
+        pages = compiled.map_file(file.fileno(), offset - before, before + length)
+    except OSError:  # not every file system can
+        return None
     return np.frombuffer(pages, np.uint8, offset=before)
 
 
@@ -33,7 +32,7 @@ class MapWatch:
 
     def check(self) -> None:
         if _faults() != self._faults:
-            raise RowsChanged("a mapped page could not be read")
+            raise PageLost("a mapped page could not be read")
 
 
 def _faults() -> int:

@@ -163,7 +163,7 @@ def table_rows(frame: Any, schema: Schema) -> Iterator[Rows] | None:
     """A table's rows for a model. None for a mere matrix, whose columns count in order."""
     names = list(getattr(frame, "column_names", None) or getattr(frame, "columns", ()))
     features, columns = schema.feature_names() or [], schema.columns or []
-    are_plain = not any(column.kind or column.convention for column in columns)
+    are_plain = not any(column.kind or column.unit or column.convention for column in columns)
     are_numbered = are_plain and all(map(str.isdecimal, features))
     if not columns or (len(names) == schema.width and (are_numbered or _is_bare_matrix(frame))):
         return None

@@ -1,17 +1,12 @@
 """The folder of a run: its files, and the right to write them."""
 
-import errno
-import fcntl
-import os
 import shutil
-import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from wgc_mpi.errors import InputError
-
-_LOCK_SECONDS = 5  # a job that is being killed may hold the lock a moment longer
+from wgc_mpi.storage.lease import Lease
 
 
 class RunFolder:
@@ -25,44 +20,46 @@ class RunFolder:
         self.files = (self.model, self.summary, self.rounds, self.plan, self.checkpoint)
         self.dataset = path / "dataset"  # where a raw file is prepared
         self._aside = path / ".earlier-run"
+        self._lease: Lease | None = None
 
     @contextmanager
     def claim(self, *, resume: bool, overwrite: bool) -> Iterator[None]:
         """Hold the folder for one job. One that the job made and left empty is removed again."""
-        is_new = not self.path.exists()
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            descriptor = os.open(self.path, os.O_RDONLY)
-        except OSError as error:
-            cause = "it is a file" if self.path.is_file() else error.strerror
-            raise InputError(f"cannot use {self.path} as the run's folder: {cause}") from error
-        try:
-            self._lock(descriptor)
+        with ExitStack() as stack:
+            if not self.path.exists():
+                stack.callback(self._remove_if_empty)
+            try:
+                self.path.mkdir(parents=True, exist_ok=True)
+                self._lease = stack.enter_context(Lease(self.path))
+            except OSError as error:
+                cause = "it is a file" if self.path.is_file() else error.strerror
+                raise InputError(f"cannot use {self.path} as the run's folder: {cause}") from error
             self._settle_earlier_run()  # of a job that was killed
             for path in self.files:
                 for leftover in self.path.glob(f".{path.name}.*.partial"):
                     leftover.unlink()
             if not overwrite:
                 self._refuse_to_replace(resume)
-            try:
-                yield
-            finally:
-                self._settle_earlier_run()
-        finally:
-            os.close(descriptor)
-            if is_new:
-                with suppress(OSError):
-                    self.path.rmdir()
+            stack.callback(self._settle_earlier_run)
+            yield
+
+    def check_claim(self) -> None:
+        if self._lease:
+            self._lease.check()
 
     def set_earlier_run_aside(self, *, with_dataset: bool = False) -> None:
-        """It comes back if the new run ends without a checkpoint."""
+        """It stays until the new run has finished, and comes back if that leaves no checkpoint."""
+        self.check_claim()
         if self.checkpoint.exists() or self.model.exists() or self.summary.exists():
-            self._aside.mkdir()
-            paths = (self.dataset, *self.files) if with_dataset else self.files
+            self._aside.mkdir(exist_ok=True)
+            is_taken = (self._aside / self.checkpoint.name).exists()  # by a run before this one
             # The checkpoint leaves first and returns last, so a kill at any point loses nothing.
-            for path in reversed(paths):
+            for path in reversed(self.files):
                 with suppress(FileNotFoundError):
-                    path.replace(self._aside / path.name)
+                    path.unlink() if is_taken else path.replace(self._aside / path.name)
+            if with_dataset and not (self._aside / self.dataset.name).exists():
+                with suppress(FileNotFoundError):
+                    self.dataset.replace(self._aside / self.dataset.name)
 
     def mention_earlier_run(self) -> str:
         """The end of a message about a folder without a model."""
@@ -71,7 +68,7 @@ class RunFolder:
         return f"; the run that --overwrite set aside is in {self._aside}"
 
     def _settle_earlier_run(self) -> None:
-        if not self._aside.exists():
+        if not (self._aside.exists() and self._lease and self._lease.is_held):
             return
         if not self.checkpoint.exists():
             if (self._aside / self.dataset.name).exists():
@@ -79,7 +76,19 @@ class RunFolder:
             for path in (self.dataset, *self.files):
                 with suppress(FileNotFoundError):
                     (self._aside / path.name).replace(path)
+        elif not self.summary.exists():
+            return
         shutil.rmtree(self._aside)
+
+    def _remove_if_empty(self) -> None:
+        with suppress(OSError):
+            self.path.rmdir()
+
+    def _has_rounds(self) -> bool:
+        """A run that stopped before its first has nothing to lose."""
+        with suppress(FileNotFoundError), self.rounds.open("rb") as log:
+            return bool(log.readline() and log.readline())
+        return True
 
     def _refuse_to_replace(self, resume: bool) -> None:
         if resume and self.checkpoint.exists():
@@ -88,19 +97,7 @@ class RunFolder:
             raise InputError(
                 f"{self.path} holds a finished run: choose another --out, or pass --overwrite"
             )
-        if self.checkpoint.exists():
+        if self.checkpoint.exists() and self._has_rounds():
             raise InputError(
                 f"{self.path} holds an unfinished run: pass --resume to go on, or --overwrite"
             )
-
-    def _lock(self, descriptor: int) -> None:
-        deadline = time.monotonic() + _LOCK_SECONDS
-        while True:
-            try:
-                return fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except OSError as error:
-                if error.errno != errno.EWOULDBLOCK:
-                    return None  # many cluster file systems have no locks
-            if time.monotonic() > deadline:
-                raise InputError(f"another job is writing to {self.path}")
-            time.sleep(0.1)

@@ -39,6 +39,7 @@ class Record:
 class FolderRecord(Record):
     def __init__(self, folder: RunFolder, start: Checkpoint) -> None:
         self._folder = folder
+        folder.check_claim()
         write_hdf5(folder.plan, "plan", vars(start.plan))
         self._log = RoundLog(folder.rounds, start.tally.rounds)
 
@@ -51,6 +52,7 @@ class FolderRecord(Record):
         return array("d", (float(row["round_seconds"]) for row in read_rounds(self._folder.rounds)))
 
     def save_checkpoint(self, checkpoint: Checkpoint) -> None:
+        self._folder.check_claim()
         self._log.flush()
         checkpoint.save(self._folder.checkpoint)
 

@@ -52,6 +52,13 @@ class Objective:
         """What the data term takes."""
         return divided(theta, self.divide_by).ravel()
 
+    def data_result(self, point: Point) -> Array:
+        """What the data term gave for it, but for the slope of an intercept that is fixed."""
+        smooth = np.zeros_like(point.gradient)
+        self.penalty.add_gradient(point.theta, smooth)
+        gradient = divided(point.gradient - smooth, 1 / self.divide_by)
+        return np.append(gradient, point.value - self.penalty.value(point.theta))
+
     def point(self, theta: Array, result: Array) -> Point:
         """From what the data term gives."""
         with np.errstate(over="ignore", invalid="ignore"):

@@ -12,11 +12,18 @@ from typing import IO, Any, NamedTuple
 import h5py
 import numpy as np
 
-from wgc_mpi.errors import InputError, WgcError
+from wgc_mpi.errors import InputError, Unreadable, WgcError
 from wgc_mpi.native import compiled
 from wgc_mpi.native.rows import take_rows
 from wgc_mpi.rows import Array
 from wgc_mpi.storage.atomic import atomic_writer
+from wgc_mpi.storage.blank_chunks import (
+    has_odd_blank,
+    is_blank,
+    lists_blank_chunks,
+    note_blank_chunks,
+)
+from wgc_mpi.storage.read_only import open_read_only
 
 FORMAT_VERSIONS = {
     "dataset": 2,
@@ -78,16 +85,19 @@ def _write_array(file: Any, name: str, values: Any) -> None:
     shape = (len(values.order), *array.shape[1:]) if isinstance(values, Reordered) else array.shape
     chunk = (min(shape[0], chunk_rows(array[:1].nbytes)), *array.shape[1:])
     stored = file.create_dataset(name, shape, array.dtype, chunks=chunk, fletcher32=True)
-    if not isinstance(values, Reordered):
-        stored[:] = array
-    elif not compiled:
-        stored[:] = array[values.order]
+    if isinstance(values, Reordered) and compiled:
+        are_blank = list(_write_chunks(stored, values, chunk))
     else:
-        _write_chunks(stored, values, chunk)
+        stored[:] = array = array[values.order] if isinstance(values, Reordered) else array
+        are_blank = [is_blank(array[row : row + chunk[0]]) for row in range(0, shape[0], chunk[0])]
+    note_blank_chunks(stored, are_blank)
 
 
-def _write_chunks(stored: Any, values: Reordered, chunk: tuple[int, ...]) -> None:
-    """Hand HDF5 each chunk with its checksum, which is several times quicker than its filter."""
+def _write_chunks(stored: Any, values: Reordered, chunk: tuple[int, ...]) -> Iterator[bool]:
+    """Hand HDF5 each chunk with its checksum, which is several times quicker than its filter.
+
+    It yields whether each is blank.
+    """
     sealed = np.empty(chunk[0] * values.array[:1].nbytes + 4, np.uint8)
     content, checksum = sealed[:-4], sealed[-4:].view("<u4")
     rows, corner = content.view(values.array.dtype).reshape(chunk), (0,) * (len(chunk) - 1)
@@ -97,6 +107,7 @@ def _write_chunks(stored: Any, values: Reordered, chunk: tuple[int, ...]) -> Non
         rows[len(numbers) :] = 0
         checksum[0] = compiled.fletcher32(content)
         stored.id.write_direct_chunk((start, *corner), sealed)
+        yield is_blank(rows[: len(numbers)])
 
 
 @contextmanager
@@ -147,15 +158,21 @@ def chunk_rows(row_bytes: float) -> int:
 @contextmanager
 def open_hdf5(path: Path, kind: str) -> Iterator[tuple[Any, dict[str, Any]]]:
     """The open file and its details. A failed read inside the block names the file."""
-    # HDF5 locks even for reading, which fails on NFS; our files never change in place.
-    with explain_read_errors(path), h5py.File(path, "r", locking=False) as file:
+    with explain_read_errors(path), open_read_only(path) as file:
         _check_stamp(path, kind, file.attrs)
         yield file, json.loads(file.attrs["details"])
 
 
 def read_hdf5(path: Path, kind: str) -> tuple[dict[str, Array], dict[str, Any]]:
     with open_hdf5(path, kind) as (file, details):
-        return {name: np.asarray(file[name][()]) for name in file}, details
+        arrays = {name: np.asarray(file[name][()]) for name in file}
+        if any(lists_blank_chunks(file[n]) and has_odd_blank(file[n], arrays[n]) for n in arrays):
+            raise blanked(path)
+    return arrays, details
+
+
+def blanked(path: Path) -> Unreadable:
+    return Unreadable(f"{path} is damaged: a chunk has been blanked, and a checksum does not match")
 
 
 def _stamp(kind: str) -> dict[str, Any]:
@@ -179,9 +196,11 @@ def explain_read_errors(path: Path) -> Iterator[None]:
     except WgcError:
         raise
     except FileNotFoundError:
-        raise InputError(f"{path} is missing") from None
+        raise Unreadable(f"{path} is missing") from None
     except (PermissionError, IsADirectoryError, NotADirectoryError) as error:
-        raise InputError(f"cannot read {path}: {os.strerror(error.errno or 0)}") from None
+        raise Unreadable(f"cannot read {path}: {os.strerror(error.errno or 0)}") from None
     except (OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
         cause = "a checksum does not match" if "filter returned failure" in str(error) else error
-        raise InputError(f"{path} is damaged: {cause}") from error
+        if isinstance(error, OSError) and error.errno:
+            raise Unreadable(f"cannot read {path}: {os.strerror(error.errno)}") from error
+        raise Unreadable(f"{path} is damaged: {cause}") from error

@@ -15,6 +15,9 @@ from wgc_mpi.rows import Array
 
 
 class CodedRound(Round):
+    heard: Replies  # when it was decoded
+    used: Array  # the rows of the code that went into the total
+
     def __init__(self, question: Question, *, earliest: bool) -> None:
         super().__init__(question)
         self._code = code = question.lineup.code
@@ -75,6 +78,7 @@ class CodedRound(Round):
             return False
         used, loads = replies.where(slice(count)), self._code.loads[rows]
         self._combine(used, decoding, loads)
+        self.heard, self.used = replies, rows[decoding.multipliers != 0]
 
         record = self.record
         record.residual, record.error_bound = decoding.residual, decoding.error_bound

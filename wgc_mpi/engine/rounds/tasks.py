@@ -11,7 +11,7 @@ import numpy as np
 from wgc_mpi.engine import protocol
 from wgc_mpi.engine.placement import TICK_SECONDS
 from wgc_mpi.engine.protocol import KIND, ROUND, SUBJECT, Failure, make_order
-from wgc_mpi.engine.roster import Roster
+from wgc_mpi.engine.roster import Fault, Roster
 from wgc_mpi.engine.rounds.ledger import InOrder
 from wgc_mpi.threads import Task, TaskThreads
 
@@ -22,7 +22,10 @@ _OVERDUE_FACTOR, _OVERDUE_SECONDS = 3, 0.25
 
 
 class TaskRound:
-    """An overdue task goes to a second rank, and then to rank 0, which is never lost."""
+    """An overdue task goes to a second rank, and then to rank 0, which is never lost.
+
+    One that fails on a worker goes to rank 0 too. If it works there, the worker is to blame.
+    """
 
     def __init__(
         self,
@@ -38,6 +41,7 @@ class TaskRound:
         self._durations: deque[float] = deque(maxlen=25)
         self._here: dict[Future, int] = {}
         self._away: dict[int, list[int]] = {}
+        self._failed: dict[int, tuple[int, Failure]] = {}  # by task: on which worker, and how
 
     def play(self, threads: int, check_signals: Callable[[], None]) -> None:
         threads, roster = min(threads, MOST_AT_ONCE), self._roster
@@ -61,9 +65,10 @@ class TaskRound:
 
     def _hand_out(self) -> None:
         roster = self._roster
-        for worker in [worker for worker in self._away if roster.is_dead[worker]]:
+        for worker in [worker for worker in self._away if roster.is_lost[worker]]:
             self._unstarted.extendleft(reversed(self._away.pop(worker)))
-        for worker in roster.free(np.arange(roster.count)).tolist():
+        doubted = [worker for worker, _ in self._failed.values()]
+        for worker in roster.free(np.delete(np.arange(roster.count), doubted)).tolist():
             if not (
                 numbers := self._take(min(roster.threads[worker], MOST_AT_ONCE), is_here=False)
             ):
@@ -82,19 +87,35 @@ class TaskRound:
             if header[KIND] == protocol.RESULT and header[ROUND] == self._round_id:
                 self._roster.threads[worker] = header[SUBJECT]
                 for number, outcome in zip(self._away.pop(worker), attachment, strict=True):
-                    self._enter(number, outcome)
+                    if not isinstance(outcome, Failure):
+                        self._enter(number, outcome)
+                    elif number not in self._results:
+                        self._failed[number] = worker, outcome
+
+    def _blame(self, number: int, outcome: Any) -> None:
+        if number in self._failed and not isinstance(outcome, Failure):
+            worker, failure = self._failed[number]
+            cause = failure.local_cause or str(failure.error).splitlines()[-1]
+            self._roster.bar(worker, Fault(f"fails at a task that others can do: {cause}"))
 
     def _take(self, count: int, *, is_here: bool) -> list[int]:
         """Overdue tasks come first, since later results have to wait for theirs."""
         if not count:
             return []
         now, numbers = self._roster.now(), list[int]()
+        if is_here:
+            numbers = sorted(self._failed.keys() - self._here.values())[:count]
         if self._durations and self._roster.is_remote:
             usual = sorted(self._durations)[len(self._durations) // 2]
             began_by = now - _OVERDUE_FACTOR * usual - _OVERDUE_SECONDS
             for number, began in self._attempts.items():
                 may_repeat = number not in self._here.values() and (is_here or len(began) < 2)
-                if may_repeat and began[-1] < began_by and len(numbers) < count:
+                if (
+                    may_repeat
+                    and number not in numbers
+                    and began[-1] < began_by
+                    and len(numbers) < count
+                ):
                     numbers.append(number)
         while self._unstarted and len(numbers) < count:
             if (number := self._unstarted.popleft()) not in self._results and number not in numbers:
@@ -105,5 +126,7 @@ class TaskRound:
 
     def _enter(self, number: int, outcome: Any) -> None:
         if number not in self._results:
+            self._blame(number, outcome)
+            self._failed.pop(number, None)
             self._durations.append(self._roster.now() - self._attempts.pop(number)[-1])
             self._results.enter(number, outcome)

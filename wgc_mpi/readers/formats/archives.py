@@ -155,13 +155,9 @@ def _matlab_sparse(group: Any, scratch: Path) -> CsrArrays:
 
 @contextmanager
 def _hdf5_file(path: Path, name: Path) -> Iterator[Any]:
-    import h5py
+    from wgc_mpi.storage.read_only import open_read_only
 
-    # HDF5 would lock even a file that is only read, which fails on NFS.
-    with (
-        reading(name, KeyError, RuntimeError, TypeError),
-        h5py.File(path, "r", locking=False) as file,
-    ):
+    with reading(name, KeyError, RuntimeError, TypeError), open_read_only(path) as file:
         yield file
 
 

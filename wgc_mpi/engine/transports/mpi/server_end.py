@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from wgc_mpi.engine import launcher
 from wgc_mpi.engine.backoff import pause
 from wgc_mpi.engine.protocol import Arrivals
 from wgc_mpi.engine.transports.envelopes import ENVELOPE, FIRST_CAPACITY, Envelopes
 from wgc_mpi.engine.transports.inboxes import widened
 from wgc_mpi.engine.transports.mpi.world import GREETING, MPI, NAME_BYTES, ORDER, REPLY
+from wgc_mpi.processes import process_table_id
 
 _GREETING_SECONDS = 1.0  # of silence, after which the hosts that are still unknown stay so
 # MPI may still read or write the buffer of a request that never completed.
@@ -42,9 +42,7 @@ class MpiTransport:
         self._names = [bytearray(NAME_BYTES) for _ in everyone]
         self._greetings: list[MPI.Request] = []
         self._has_waited = False
-        self._post(
-            everyone, np.array([os.getpid(), launcher.process_table_id()], float).data, GREETING
-        )
+        self._post(everyone, np.array([os.getpid(), process_table_id()], float).data, GREETING)
         for worker, name in enumerate(self._names):
             with _unless_dead():
                 self._greetings.append(comm.Irecv(name, worker + 1, GREETING))

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from wgc_mpi.engine import launcher
 from wgc_mpi.engine.backoff import SPIN_SECONDS, pause
 from wgc_mpi.engine.protocol import REPLY_HEADER, Message, Repeat
 from wgc_mpi.engine.transports.envelopes import ENVELOPE, FIRST_CAPACITY, Envelopes
@@ -15,6 +14,7 @@ from wgc_mpi.engine.transports.mpi.world import GREETING, MPI, NAME_BYTES, ORDER
 from wgc_mpi.engine.worker import Worker
 from wgc_mpi.errors import ServerLost
 from wgc_mpi.native import compiled
+from wgc_mpi.processes import process_table_id
 
 _EAGER_TESTS = (None,) * 50  # so many tests run back to back, with no Python in between
 
@@ -50,7 +50,7 @@ class _Link:
         self._capacity = FIRST_CAPACITY  # of the server's inbox
         self._wait(comm.Isend(MPI.Get_processor_name().encode()[:NAME_BYTES], 0, GREETING))
         self._wait(comm.Irecv(greeting := np.empty(2), 0, GREETING))
-        if greeting[1] and greeting[1] == launcher.process_table_id():
+        if greeting[1] and greeting[1] == process_table_id():
             self._server_pid = int(greeting[0])
         self._open_mailbox(FIRST_CAPACITY)
         self._is_expecting = False

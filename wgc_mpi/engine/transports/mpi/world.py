@@ -25,16 +25,29 @@ _FINALIZE_SECONDS = 60
 
 
 def join_world(launch: launcher.Launch) -> MPI.Intracomm:
+    """MPI must not have been started by its import, or a mismatch may abort in there."""
+    library = MPI.get_vendor()[0]
+    if not MPI.Is_initialized():
+        speaks_pmix = library != "MPICH" or "pmix" in MPI.Get_library_version().lower()
+        if "PMIX_RANK" in os.environ and "PMI_RANK" not in os.environ and not speaks_pmix:
+            raise _mismatch("the launcher speaks only PMIx, as Open MPI's does", library)
+        # Only this thread calls MPI. A higher level slows or disables some transports.
+        MPI.Init_thread(MPI.THREAD_FUNNELED)
     world = MPI.COMM_WORLD
     if launch.size not in (None, world.size) or world.rank != launch.rank:
-        library = MPI.get_vendor()[0]
-        plugin = "pmix" if library == "Open MPI" else "pmi2"
-        raise InputError(
-            f"the launcher started {launch.size or 'several'} processes, but each is alone in an "
-            f"MPI world of size {world.size}: it does not match the library that mpi4py loaded, "
-            f"{library}. Use the mpirun of that library, or `srun --mpi={plugin}`"
+        started = f"the launcher started {launch.size or 'several'} processes"
+        raise _mismatch(
+            f"{started}, but each is alone in an MPI world of size {world.size}", library
         )
     return world
+
+
+def _mismatch(sign: str, library: str) -> InputError:
+    plugin = "pmix" if library == "Open MPI" else "pmi2"
+    return InputError(
+        f"{sign}: it does not match the library that mpi4py loaded, {library}. "
+        f"Use the mpirun of that library, or `srun --mpi={plugin}`"
+    )
 
 
 def leave_world(status: int, unresponsive: Sequence[int] = ()) -> NoReturn:

@@ -1,0 +1,73 @@
+"""A command in which some ranks are faulty: `bad_nodes.py RANK=FAULT,... COMMAND ARGUMENT...`."""
+
+import errno
+import importlib
+import os
+import signal
+import sys
+from unittest import mock
+
+from wgc_mpi.engine import launcher
+
+BAD_NODES = __file__
+
+
+def fail_to_open(error):
+    """HDF5 files and arrays alike."""
+
+    def refuse(path, *_, **__):
+        raise MemoryError if error is None else OSError(error, os.strerror(error), str(path))
+
+    mock.patch("h5py.File", refuse).start()
+    mock.patch("wgc_mpi.readers.arrays.map_bytes", lambda file, *_: refuse(file.name)).start()
+
+
+def spoil_sums(change):
+    """On their way out, once they are computed."""
+    import numpy as np
+
+    from wgc_mpi.engine import worker
+
+    def stamp(reply, *fields, stamp=worker.stamp_reply):
+        stamp(reply, *fields)
+        payload = np.asarray(reply)[worker.REPLY_HEADER :]
+        payload[:] = change(payload)
+
+    worker.stamp_reply, worker.Repeat = stamp, lambda *_: None
+
+
+def while_preparing(number):
+    """In mid-task, when its rows are on the disk already."""
+    from wgc_mpi.dataset import piles
+
+    def deal(*arguments, deal=piles.Piles.deal):
+        dealt = deal(*arguments)
+        os.kill(os.getpid(), number)
+        return dealt
+
+    piles.Piles.deal = deal
+
+
+FAULTS = {
+    "unmounted": lambda: fail_to_open(errno.ENOENT),
+    "io-error": lambda: fail_to_open(errno.EIO),
+    "no-memory": lambda: fail_to_open(None),
+    "biased": lambda: spoil_sums(lambda sums: 1.001 * sums + 1e-3),
+    "nan": lambda: spoil_sums(lambda sums: sums * float("nan")),
+    "no-mpi": lambda: os.environ.update(MPI4PY_LIBMPI="no-such-library"),
+    "dies-preparing": lambda: while_preparing(signal.SIGKILL),
+    "freezes-preparing": lambda: while_preparing(signal.SIGSTOP),
+}
+
+if __name__ == "__main__":
+    launcher.cap_blas_threads()
+    faults, command, *arguments = sys.argv[1:]
+    own = dict(fault.split("=") for fault in faults.split(",") if fault).get
+    if command == "prepare":  # many tasks, so that every rank gets some
+        from wgc_mpi.dataset import build
+        from wgc_mpi.readers import limits
+
+        build.SHARD_BYTES, limits.PIECE_BYTES, limits.TEXT_CHUNK_BYTES = 8000, 2000, 4000
+    launch = launcher.find_launch()
+    FAULTS.get(own(str(launch and launch.rank)), lambda: None)()
+    sys.exit(importlib.import_module(f"wgc_mpi.{command}").main(arguments))

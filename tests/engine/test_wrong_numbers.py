@@ -1,0 +1,137 @@
+"""Workers that return wrong numbers, on the simulator."""
+
+import numpy as np
+import pytest
+from sklearn.linear_model import LogisticRegression
+
+from mpi_jobs import count_rounds, read_theta
+from support import make_problem, relative_error, theta_of
+from transports import train_on
+from wgc_mpi import Settings, StoppedEarly, fit, prepare_arrays
+from wgc_mpi.engine import protocol
+from wgc_mpi.engine.protocol import KIND, REPLY_HEADER, ROUND
+from wgc_mpi.engine.transports.simulated import Costs, SimulatedTransport
+from wgc_mpi.glm import kernel, statistics
+
+CODES = ["reed-solomon", "binary", "staggered"]
+FIT = {"l2": 0.01, "tol": 1e-9}
+ENDLESS = {"optimizer": "nesterov", "step": 0.01, "tol": 0}
+
+
+class Lying(SimulatedTransport):
+    """`change(rank, round, sums)` gives what a worker sends."""
+
+    def __init__(self, workers, change):
+        super().__init__(workers, Costs(row_seconds=1e-6), [f"node{w}" for w in range(workers)])
+        self.change, self.rounds = change, set()
+
+    def _arrive(self, worker, reply, moment):
+        numbers = np.asarray(reply[0])
+        if numbers[KIND] == protocol.RESULT and len(sums := numbers[REPLY_HEADER:]):
+            sums[:] = self.change(worker + 1, numbers[ROUND], sums)
+            self.rounds.add(numbers[ROUND])
+        super()._arrive(worker, reply, moment)
+
+
+def biased(liars, bias=0.01):
+    return lambda rank, _, sums: sums + bias * rank * (rank in liars)
+
+
+@pytest.fixture(scope="module")
+def best():
+    X, y = make_problem("logistic")
+    peer = LogisticRegression(C=1 / (0.01 * len(y)), solver="newton-cholesky", tol=1e-13).fit(X, y)
+    return np.append(peer.coef_, peer.intercept_)
+
+
+@pytest.mark.parametrize("code", CODES)
+@pytest.mark.parametrize("optimizer", ["newton", "lbfgs", "gd"])
+@pytest.mark.parametrize(("n", "s", "liars", "bias"), [(6, 2, [1], 0.1), (15, 4, [2, 9], 1e-6)])
+def test_with_three_holders_the_culprit_is_found(
+    classification, best, tmp_path, capsys, code, optimizer, n, s, liars, bias
+):
+    scheme = {"code": code, "stragglers": s, "optimizer": optimizer, "max_iter": 200}
+    model = train_on(Lying(n, biased(liars, bias)), classification, tmp_path, **scheme, **FIT)
+    assert relative_error(theta_of(model), best) < 1e-7
+    assert model.summary["converged"] and model.summary["confirmed"]
+    assert set(model.summary["lost_workers"]) <= set(liars)
+    if model.summary["lost_workers"] or code != "binary":  # whose other groups need no one else
+        assert f"rank {liars[0]} on node{liars[0] - 1} returns other" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("code", CODES)
+def test_with_two_holders_it_stops_and_names_the_suspects(classification, best, tmp_path, code):
+    scheme = {"code": code, "stragglers": 1, "max_iter": 50, **FIT}
+    with pytest.raises(StoppedEarly, match=r"suspects.* rank 1 on node0"):
+        train_on(Lying(6, biased([1])), classification, tmp_path, **scheme)
+    assert not (tmp_path / "model.h5").exists()
+    train_on(SimulatedTransport(5), classification, tmp_path, resume=True, **scheme)
+    assert relative_error(read_theta(tmp_path), best) < 1e-7
+
+
+@pytest.mark.parametrize("code", ["reed-solomon", "binary"])
+def test_late_replies_find_it_long_before_the_end(regression, tmp_path, code):
+    steps, pace = {**ENDLESS, "max_iter": 400}, {"delay": "exponential:0.001,0.001"}
+    transport = Lying(6, biased([4]))
+    model = train_on(transport, regression, tmp_path, code=code, stragglers=2, **steps, **pace)
+    assert model.summary["lost_workers"] == [4] and count_rounds(tmp_path) < 700
+    assert relative_error(theta_of(model), theta_of(fit(regression, Settings(**steps)))) < 1e-10
+
+
+@pytest.mark.parametrize("code", CODES)
+@pytest.mark.parametrize("wrong", [np.nan, np.inf])
+def test_a_reply_that_is_not_finite_counts_as_missing(classification, best, tmp_path, code, wrong):
+    transport = Lying(6, lambda rank, _, sums: wrong if rank == 1 else sums)
+    model = train_on(transport, classification, tmp_path, code=code, stragglers=1, **FIT)
+    assert relative_error(theta_of(model), best) < 1e-7 and model.summary["lost_workers"] == [1]
+
+
+@pytest.mark.parametrize("code", CODES)
+def test_an_overflow_that_all_holders_meet_is_nobodys_fault(tmp_path, code):
+    X, y = make_problem("poisson")
+    X[0] *= 500
+    dataset, fitting = prepare_arrays(X, y, tmp_path / "set"), {"loss": "poisson", "step": 50.0}
+    with pytest.raises(Exception, match="diverge") as alone:
+        fit(dataset, Settings(**fitting))
+    with pytest.raises(type(alone.value), match="diverge"):
+        train_on(
+            SimulatedTransport(6), dataset, tmp_path / "run", code=code, stragglers=2, **fitting
+        )
+
+
+def test_a_last_gradient_that_was_wrong_only_once_is_not_believed(regression, tmp_path):
+    steps = {**ENDLESS, "max_iter": 5, "code": "staggered", "stragglers": 1}
+    transport = Lying(4, lambda rank, round_id, sums: sums + (rank == 2 and round_id == 6))
+    model = train_on(transport, regression, tmp_path, **steps)
+    assert model.summary["confirmed"] and count_rounds(tmp_path) == 12
+
+
+@pytest.mark.parametrize("code", CODES)
+@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
+@pytest.mark.parametrize("noise", [0, 1])
+def test_instruction_sets_raise_no_alarm(tmp_path, monkeypatch, capsys, code, unit, noise):
+    """Even where the fit is perfect, so that the gradient is nothing but rounding errors."""
+    X, y = make_problem()
+    X, y = X * np.logspace(-3, 3, 8) + 5, unit * (noise * y + X.sum(axis=1))
+    dataset, kernels = prepare_arrays(X, y, tmp_path / "set"), [*kernel.INSTRUCTION_SETS, "numpy"]
+
+    def bind(rows, family, scales, _, *others):
+        kernels.append(kernels.pop(0))
+        has_subtotals = others[1] is not None
+        name = kernels[0] if kernels[0] != "numpy" or not has_subtotals else kernels[1]
+        return kernel.bind_kernel(rows, family, scales, name, *others)
+
+    monkeypatch.setattr(statistics, "bind_kernel", bind)
+    transport = Lying(6, lambda rank, _, sums: sums)
+    model = train_on(transport, dataset, tmp_path / "run", code=code, stragglers=2, tol=1e-12)
+    assert model.summary["confirmed"] and "afresh" not in capsys.readouterr().err
+    assert 1 <= sum(round_id < 0 for round_id in transport.rounds) <= 2 + 2 * (not noise)
+
+
+@pytest.mark.parametrize("code", CODES)
+@pytest.mark.parametrize(("s", "asleep", "confirmed"), [(0, 0, False), (1, 1, False), (2, 1, True)])
+def test_it_waits_for_no_sleeper(classification, tmp_path, code, s, asleep, confirmed):
+    sleep = {"slow_workers": asleep, "slow_seconds": 50.0 * asleep}
+    transport = SimulatedTransport(6)
+    model = train_on(transport, classification, tmp_path, code=code, stragglers=s, **sleep, **FIT)
+    assert model.summary["confirmed"] == confirmed and model.summary["train_seconds"] < 1

@@ -1,0 +1,110 @@
+"""The right to write a folder, which holds across nodes and lapses when its holder dies.
+
+File locks reach only one node on NFS, and often on Lustre. So the holder keeps rewriting a small
+file, and another job may take over once that stands still. No clocks are compared.
+"""
+
+import json
+import os
+import platform
+import secrets
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from wgc_mpi.errors import InputError, WgcError
+from wgc_mpi.processes import is_running, process_table_id, start_of
+
+_BEAT_SECONDS, _STILL_SECONDS = 1.0, 15.0
+_DYING_SECONDS = 5  # a job that is being killed may hold on a moment longer
+_SETTLE_SECONDS = 0.2  # in which another job that takes over at the same time shows
+
+
+class Lease:
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._path, self._done = folder, folder / ".lease", threading.Event()
+        self._holder = {
+            "token": secrets.token_hex(8),
+            "host": platform.node(),
+            "table": process_table_id(),
+            "pid": os.getpid(),
+            "start": start_of(os.getpid()),
+            "job": os.environ.get("SLURM_JOB_ID"),
+            "restarts": os.environ.get("SLURM_RESTART_COUNT"),
+        }
+        self._beats = threading.Thread(target=self._beat, daemon=True)
+
+    def __enter__(self) -> "Lease":
+        while not self._create():
+            if (stale := self._await_end()) is not None and self._read() == stale:
+                self._path.unlink(missing_ok=True)
+                if self._create():
+                    time.sleep(_SETTLE_SECONDS)
+                    if self.is_held:
+                        break
+        self._beats.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._done.set()
+        self._beats.join()
+        if self.is_held:
+            self._path.unlink(missing_ok=True)
+
+    @property
+    def is_held(self) -> bool:
+        return (self._read() or {}).get("token") == self._holder["token"]
+
+    def check(self) -> None:
+        """Before a write. A job that was suspended for long may have been taken for dead."""
+        if not self.is_held:
+            raise WgcError(f"another job has taken over {self._folder}, or it has been removed")
+
+    def _create(self) -> bool:
+        try:
+            with self._path.open("x") as file:
+                file.write(self._content(0))
+        except FileExistsError:
+            return False
+        return True
+
+    def _content(self, beat: int) -> str:
+        return json.dumps(self._holder | {"beat": f"{beat:012}"})
+
+    def _read(self) -> dict[str, Any] | None:
+        """None if there is no lease. Each read opens it anew, which makes NFS look again."""
+        try:
+            return dict(json.loads(self._path.read_bytes()))
+        except FileNotFoundError:
+            return None
+        except (OSError, ValueError, TypeError):  # as it is being written
+            return {}
+
+    def _await_end(self) -> dict[str, Any] | None:
+        """The lease of a holder that has died, or None if it was given back."""
+        started, seen, is_alive = time.monotonic(), self._read(), False
+        while (now := self._read()) is not None:
+            waited, is_alive = time.monotonic() - started, is_alive or bool(seen and now != seen)
+            seen, own = now or seen, self._holder
+            if now.get("job") and now["job"] == own["job"] and now["restarts"] != own["restarts"]:
+                return now  # this job before its requeue
+            is_here = own["table"] and now.get("table") == own["table"]
+            if is_here and not (is_alive := is_running(now["pid"], now["start"])):
+                return now
+            if is_alive and waited >= _DYING_SECONDS:
+                where = f", from {now['host']}" if now else ""
+                raise InputError(f"another job is writing to {self._folder}{where}")
+            if waited >= _STILL_SECONDS:
+                return now
+            time.sleep(0.1)
+        return None
+
+    def _beat(self) -> None:
+        beat = 0
+        while not self._done.wait(_BEAT_SECONDS):
+            with suppress(OSError, ValueError), self._path.open("r+") as file:
+                if self._holder["token"] in json.loads(file.read() or "{}").values():
+                    file.seek(0)
+                    file.write(self._content(beat := beat + 1))
