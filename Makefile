@@ -2,6 +2,7 @@
 PYTHON ?= python3
 OPENMPI := .venv
 MPICH := .venv-mpich
+OLDEST := .venv-oldest
 KERNEL := $(wildcard wgc_mpi/native/csrc/*)
 
 # Let Open MPI start more ranks than there are cores, and run as root in a container.
@@ -11,16 +12,23 @@ IN_OPENMPI := PATH="$(CURDIR)/$(OPENMPI)/bin:$$PATH" $(LAPTOP)
 IN_MPICH := PATH="$(CURDIR)/$(MPICH)/bin:$$PATH"
 QUICK_BENCHMARKS := kernel rho paper traces schemes inexact overhead scaling races peers sampling memory tables sparse soak
 
-.PHONY: demo test test-mpich test-slurm lint benchmarks-quick clean
+.PHONY: demo test test-mpich test-oldest test-slurm lint benchmarks-quick clean
 
 demo: $(OPENMPI)/.openmpi
 	$(IN_OPENMPI) mpirun -n 51 python -m wgc_mpi.train
 
 test: $(OPENMPI)/.test
-	$(IN_OPENMPI) python -m pytest --numprocesses 2 --dist loadgroup $(ARGS)
+	$(IN_OPENMPI) python -m pytest --numprocesses 3 --dist loadgroup $(ARGS)
 
 test-mpich: $(MPICH)/.mpich
 	$(IN_MPICH) python -m pytest -m mpi $(ARGS)
+
+# The lowest declared version of each dependency: all tests without MPI, and then those of launching
+# and of faults under the system's MPI, which in CI is Debian's Open MPI 4.
+test-oldest: $(OLDEST)/.oldest
+	$(OLDEST)/bin/python -m pytest -m 'not mpi and not slurm' $(ARGS)
+	$(OLDEST)/bin/python -m pytest -m mpi -k 'not rendezvous' $(ARGS) \
+		tests/engine/test_mpi_faults.py tests/engine/test_bad_nodes.py
 
 test-slurm: $(OPENMPI)/.test $(MPICH)/.mpich
 	$(IN_OPENMPI) python -m pytest -m slurm $(ARGS)
@@ -40,7 +48,7 @@ benchmark-%: $(OPENMPI)/.benchmarks
 	$(IN_OPENMPI) python -m benchmarks.$* $(ARGS)
 
 clean:
-	rm -rf $(OPENMPI) $(MPICH) build dist *.egg-info wgc_mpi/native/*.so
+	rm -rf $(OPENMPI) $(MPICH) $(OLDEST) build dist *.egg-info wgc_mpi/native/*.so
 
 $(OPENMPI)/.openmpi: pyproject.toml setup.py $(KERNEL)
 	$(PYTHON) -m venv $(OPENMPI)
@@ -54,4 +62,10 @@ $(addprefix $(OPENMPI)/.,test lint benchmarks): $(OPENMPI)/.%: $(OPENMPI)/.openm
 $(MPICH)/.mpich: pyproject.toml setup.py $(KERNEL)
 	$(PYTHON) -m venv $(MPICH)
 	$(MPICH)/bin/pip install --quiet --editable '.[mpich,test]'
+	touch $@
+
+$(OLDEST)/.oldest: pyproject.toml setup.py $(KERNEL)
+	$(PYTHON) -m venv $(OLDEST)
+	$(PYTHON) tests/oldest_versions.py > $(OLDEST)/constraints.txt
+	$(OLDEST)/bin/pip install --quiet --constraint $(OLDEST)/constraints.txt --editable '.[test]'
 	touch $@

@@ -7,10 +7,12 @@ from contextlib import ExitStack, contextmanager, suppress
 import psutil
 
 # Runs a command on a host: in its network namespace, with its name and a /dev/shm of its own.
+# `ip netns exec` would hide /sys/fs/cgroup, which slurmd looks for.
 _ENTER = """\
 #!/bin/sh
-exec ip netns exec "$1" unshare --uts sh -c 'hostname "$1" && mount --bind "$0" /etc/hosts &&
-    mount -t tmpfs shm /dev/shm && shift && exec "$@"' "$(dirname "$0")/hosts" "$@"
+exec nsenter "--net=/run/netns/$1" unshare --mount --uts sh -c 'hostname "$1" &&
+    mount --bind "$0" /etc/hosts && mount -t tmpfs shm /dev/shm && shift && exec "$@"' \\
+    "$(dirname "$0")/hosts" "$@"
 """
 _SSH = """\
 #!/bin/sh

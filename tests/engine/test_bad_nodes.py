@@ -67,7 +67,8 @@ try:
 except wgc_mpi.StoppedEarly as stop:
     print(stop, flush=True)
 """
-    assert run_job(5, "-c", script, check=True).output.count("first, are rank 2 on") == 5
+    output = run_job(5, "-c", script, check=True).output
+    assert output.count("suspects are") == output.count(f"rank 2 on {HOST}") == 5
 
 
 def test_a_shard_that_no_worker_can_read_is_named_and_the_steps_are_kept(small_shards):

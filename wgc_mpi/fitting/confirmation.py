@@ -48,7 +48,7 @@ def confirm(
         names = [server.roster.name(worker) for worker in audit.suspects[:_MOST_NAMED]]
         raise Contradiction(
             f"workers return different numbers for the same rows, so no step can be trusted. The "
-            f"suspects, likeliest first, are {', '.join(names)}. It takes three holders of a "
+            f"suspects are {', '.join(names)}. It takes three holders of a "
             "partition to tell which is wrong: leave out a host, or choose --stragglers 2"
         )
     if audit.culprits or not audit.fits:
