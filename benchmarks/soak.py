@@ -13,6 +13,7 @@ import time
 import numpy as np
 
 from benchmarks.harness import run_benchmark
+from benchmarks.mixed_faults import mixed_jobs
 from benchmarks.problems import logistic_problem
 from tests.mpi_jobs import (
     TRAIN,
@@ -128,6 +129,7 @@ def measure(args):
         print(rows[-1], flush=True)
     return {
         "lost workers": rows,
+        "mixed faults": mixed_jobs(args.scratch, random.Random(13), 1 if args.quick else 50),
         "the whole job killed": [
             kill_and_resume(problems[max(problems)], rng, 1 if args.quick else 10)
         ],
@@ -137,5 +139,5 @@ def measure(args):
 
 if __name__ == "__main__":
     results = run_benchmark("soak", __doc__, measure)
-    tried = results["lost workers"] + results["the whole job killed"]
+    tried = results["lost workers"] + results["the whole job killed"] + results["mixed faults"]
     sys.exit(not all(row["error"] < 1e-8 for row in tried))

@@ -23,7 +23,8 @@ def alone(compute, **options):
 def test_arguments_and_results_keep_their_shapes(shape):
     theta = np.random.default_rng(0).normal(size=shape)
     with alone(lambda j, theta: np.multiply.outer(theta, [1, j])) as total:
-        np.testing.assert_allclose(total(theta), np.multiply.outer(theta, [3, 3]), strict=True)
+        assert total(theta).shape == (*shape, 2)
+        np.testing.assert_allclose(total(theta), np.multiply.outer(theta, [3, 3]))
 
 
 def test_a_partition_without_weight_counts_for_nothing():

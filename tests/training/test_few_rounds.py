@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import scipy.signal
 import scipy.sparse
+from sklearn.preprocessing import OneHotEncoder
 
 from mpi_jobs import TRAIN, run_job
 from reference import Case, distance, draw_targets, table_of
@@ -99,7 +100,9 @@ def test_text_columns_with_many_levels(wgc, tmp_path, is_nested):
     table.assign(y=y).to_parquet(tmp_path / "table.parquet")
     flags = ("--loss", "poisson", "--l2", 1e-5, "--out", tmp_path / "run")
     assert wgc("train", tmp_path / "table.parquet", *flags).status == 0
-    X = scipy.sparse.csr_array(pd.get_dummies(table, sparse=True, dtype=float).sparse.to_coo())
+    words = table.select_dtypes(exclude="number")
+    parts = [table.drop(columns=list(words)).to_numpy(), OneHotEncoder().fit_transform(words)]
+    X = scipy.sparse.csr_array(scipy.sparse.hstack(parts))
     case, model = Case(X, y * 1.0, "poisson", l2=1e-5), load_model(tmp_path / "run")
     found = table_of(model)
     hessian = (A := scipy.sparse.hstack([X, np.ones((rows, 1))])).T @ A.multiply(

@@ -117,7 +117,7 @@ def test_tiny_units_do_not_pass_for_convergence(solve):
 @pytest.mark.parametrize("l1", [0, 0.002])
 def test_a_model_too_wide_to_factor(solve, l1):
     rng = np.random.default_rng(0)
-    X = scipy.sparse.random_array((500, 4000), density=0.01, format="csr", rng=rng)
+    X = scipy.sparse.csr_array(scipy.sparse.random(500, 4000, 0.01, random_state=rng))
     y = X @ rng.normal(size=4000)
     peer = ElasticNet(alpha=l1 + 0.01, l1_ratio=l1 / (l1 + 0.01), tol=1e-13)
     peer = peer.fit(X.toarray(), y) if l1 else Ridge(5.0).fit(X.toarray(), y)

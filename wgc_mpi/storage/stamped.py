@@ -11,6 +11,7 @@ from typing import IO, Any, NamedTuple
 
 import h5py
 import numpy as np
+from h5py._objects import phil
 
 from wgc_mpi.errors import InputError, Unreadable, WgcError
 from wgc_mpi.native import compiled
@@ -106,7 +107,8 @@ def _write_chunks(stored: Any, values: Reordered, chunk: tuple[int, ...]) -> Ite
         take_rows(values.array, numbers, rows[: len(numbers)])
         rows[len(numbers) :] = 0
         checksum[0] = compiled.fletcher32(content)
-        stored.id.write_direct_chunk((start, *corner), sealed)
+        with phil:  # h5py's lock, which its older releases do not take for this call
+            stored.id.write_direct_chunk((start, *corner), sealed)
         yield is_blank(rows[: len(numbers)])
 
 

@@ -102,5 +102,7 @@ def plain_cells(column: Any) -> Cells:
         return column
     try:
         return column.cast(pa.string())
+    except pa.ArrowNotImplementedError:  # older releases have no cast for Polars's strings
+        return pa.array(column.to_pylist(), pa.string())
     except pa.ArrowInvalid:  # bytes that are no text, such as a UUID's
         return pa.array([cell and cell.hex() for cell in column.to_pylist()], pa.string())
