@@ -15,7 +15,7 @@ from wgc_mpi.threads import Steps
 
 # Values to process in one step, between a worker's looks at its link: alone, and for each of
 # several threads, whose start has to pay.
-_STEP_VALUES, _SHARED_STEP_VALUES = 1 << 18, 1 << 25
+_STEP_VALUES, _SHARED_STEP_VALUES = 1 << 20, 1 << 25
 _STEP_GRADIENTS = 16  # and as many as in so many gradients, since each step starts a new one
 
 

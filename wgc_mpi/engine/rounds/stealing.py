@@ -50,7 +50,7 @@ class StealingRound(Round):
         self._seconds, self._compute_seconds, self._pieces = np.zeros((3, n))
         self._promised: dict[int, float] = {}  # by piece, when its last helper should be done
         self._last_arrival, self._looked_at = question.asked_at, -math.inf
-        self._quickest_run, self._is_dragging = math.inf, False
+        self._quickest_run, self._is_dragging, self._has_news = math.inf, False, False
 
     def employ(self, workers: Array, now: float) -> None:
         runs = self._lineup.first_run_of[workers]
@@ -65,7 +65,7 @@ class StealingRound(Round):
         self._seconds[workers] += now - self.question.roster.ordered_at[workers]
         self._compute_seconds[workers] += seconds
         self._pieces[workers] += pieces
-        self._is_idle[workers], self._last_arrival = True, now
+        self._is_idle[workers], self._last_arrival, self._has_news = True, now, True
         is_whole = (runs >= 0) & (stops == self._ends[runs]) & (self._sum.summed[runs] < stops)
         if is_whole.all():
             self._accept_whole(replies, runs)
@@ -85,12 +85,14 @@ class StealingRound(Round):
         if not self._sum.open_runs:
             self._finish()
             return True
+        # On a shared core the server may have been away itself, with replies waiting to be read.
+        has_listened, self._has_news = not self._has_news, False
         if not self._is_idle.any():
             self.deadline = math.inf
             return False
         is_long = is_long_share(self._quickest_run, self.question.roster.count)
         drags_at = self.drags_at(self._last_arrival, self._sum.open_runs)
-        self._is_dragging |= now >= drags_at
+        self._is_dragging |= has_listened and now >= drags_at
         doubts_all = is_long or self._is_dragging
         self.deadline = math.inf if doubts_all else drags_at
         if doubts_all or self._unbegun or self._paces.has_laggards:
