@@ -4,8 +4,8 @@ from contextlib import contextmanager
 
 import psutil
 import pytest
-from hosts import can_make_hosts, ip, make_hosts
 
+from hosts import can_make_hosts, ip, make_hosts
 from mpi_jobs import TRAIN, ULFM, Job, read_summary, read_theta
 from support import SLOW_DESCENT, relative_error, skip_without_ulfm, train_alone
 

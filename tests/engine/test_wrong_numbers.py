@@ -8,10 +8,15 @@ from mpi_jobs import count_rounds, read_theta
 from support import make_problem, relative_error, theta_of
 from transports import train_on
 from wgc_mpi import Settings, StoppedEarly, fit, prepare_arrays
+from wgc_mpi.coding.binary import Binary
 from wgc_mpi.engine import protocol
 from wgc_mpi.engine.protocol import KIND, REPLY_HEADER, ROUND
+from wgc_mpi.engine.scheme import Scheme
+from wgc_mpi.engine.server import Server
+from wgc_mpi.engine.statistic import PlainStatistic
 from wgc_mpi.engine.transports.simulated import Costs, SimulatedTransport
 from wgc_mpi.glm import kernel, statistics
+from wgc_mpi.runs.checkpoint import Checkpoint
 
 CODES = ["reed-solomon", "binary", "staggered"]
 FIT = {"l2": 0.01, "tol": 1e-9}
@@ -97,6 +102,47 @@ def test_an_overflow_that_all_holders_meet_is_nobodys_fault(tmp_path, code):
         train_on(
             SimulatedTransport(6), dataset, tmp_path / "run", code=code, stragglers=2, **fitting
         )
+
+
+@pytest.mark.parametrize("code", ["binary", "staggered"])
+@pytest.mark.parametrize(
+    "change", [np.negative, lambda sums: sums + 1e200, lambda sums: -50 * sums]
+)
+def test_numbers_that_break_the_solver_lead_to_the_culprit(
+    classification, best, tmp_path, code, change
+):
+    transport = Lying(6, lambda rank, _, sums: change(sums) if rank == 1 else sums)
+    model = train_on(transport, classification, tmp_path, code=code, stragglers=2, **FIT)
+    assert relative_error(theta_of(model), best) < 1e-7 and model.summary["lost_workers"] == [1]
+
+
+def test_a_wrong_hessian_does_not_pass_for_convergence(classification, best, tmp_path):
+    def change(rank, round_id, sums):
+        return np.append(sums[:10], sums[10:] * (1e12 if rank == 1 and round_id > 0 else 1))
+
+    scheme = {"code": "binary", "stragglers": 2, "max_iter": 40}
+    model = train_on(Lying(6, change), classification, tmp_path, **scheme, **FIT)
+    assert not model.summary["converged"] or relative_error(theta_of(model), best) < 1e-4
+
+
+def test_a_contradiction_keeps_the_steps_of_earlier_jobs(regression, tmp_path):
+    steps = {**ENDLESS, "stragglers": 1}
+    train_on(SimulatedTransport(4), regression, tmp_path, max_iter=20, **steps)
+    with pytest.raises(StoppedEarly, match=r"suspects.*--resume"):
+        train_on(Lying(4, biased([1])), regression, tmp_path, resume=True, max_iter=30, **steps)
+    assert Checkpoint.load(tmp_path / "checkpoint.h5").optimizer_state["iteration"] == 20
+
+
+@pytest.mark.parametrize("sleeper", [1, 2, 3, 4])
+def test_an_overflow_does_not_wait_for_a_sleeper(sleeper):
+    transport = SimulatedTransport(4)
+    server, statistic = Server(transport), PlainStatistic(lambda j, x: np.exp(x * (j == 0)))
+    server.place([lambda *_, j=j: j for j in range(4)], Scheme(Binary, 1))
+    assert server.sum(statistic, np.zeros(1), np.ones(4)) == 4
+    transport.freeze(sleeper, 50)
+    with np.errstate(over="ignore"):
+        assert not np.isfinite(server.sum(statistic, np.full(1, 1e3), np.ones(4)))
+    assert transport.now() < 5 and not server.roster.faults
 
 
 def test_a_last_gradient_that_was_wrong_only_once_is_not_believed(regression, tmp_path):

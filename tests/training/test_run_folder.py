@@ -70,10 +70,10 @@ def test_a_signal_soon_after_overwrite_keeps_the_earlier_run(
     flags = (regression, *SLOW_DESCENT, "--max-iter", 20, "--out", tmp_path)
     with monkeypatch.context() as patch:
         patch.setattr(training._Training, "_log", log_and_stop)
-        for _ in range(2):
+        for times in (1, 2):
             job = wgc("train", *flags, "--overwrite")
             assert job.status == 3 and ("is kept" if place == "." else place) in job.output
-            assert (tmp_path / place / "model.h5").read_bytes() == model
+            assert tmp_path.joinpath(*[place] * times, "model.h5").read_bytes() == model
     assert wgc("train", *flags, "--overwrite" if place == "." else "--resume").status == 0
     assert not list(tmp_path.glob(".*")) and (tmp_path / "model.h5").read_bytes() != model
 

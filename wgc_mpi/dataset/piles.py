@@ -108,7 +108,8 @@ class Piles:
     def _records(self, pile: int, dealt: Sequence[Dealt]) -> Iterator[tuple[Array, Batch]]:
         band = bisect_right(self._bands, pile) - 1
         for dealer, own in groupby(sorted(dealt), lambda piece: piece.dealer):
-            with (self._path(band) / dealer).open("rb") as file:
+            # The usual buffer is a block of the file system, which may be megabytes.
+            with (self._path(band) / dealer).open("rb", buffering=4096) as file:
                 for piece in own:
                     file.seek(piece.starts[band] + _ENTRY_BYTES * (pile - self._bands[band]))
                     at, count, entries = np.frombuffer(file.read(_ENTRY_BYTES), np.int64).tolist()

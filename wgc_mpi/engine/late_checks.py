@@ -38,9 +38,13 @@ class LateChecks:
         self._next_at = -np.inf
         self.has_doubt, self.is_on = False, True
 
+    def forget(self) -> None:
+        self._watched, self.has_doubt = None, False
+
     def stop(self) -> None:
         """For when a doubt has proved to be unfounded."""
-        self._watched, self.has_doubt, self.is_on = None, False, False
+        self.forget()
+        self.is_on = False
 
     def watch(self, round_: CodedRound) -> None:
         """Before the next orders, while its replies are in the inboxes."""

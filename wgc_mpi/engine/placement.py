@@ -58,7 +58,7 @@ class Placement:
         warn: Callable[[str], None],
         can_be_read: Callable[[int], bool],
     ) -> None:
-        self._can_be_read, self._cleared = can_be_read, set[int]()
+        self._can_be_read = can_be_read
         self._roster, self._scheme, self._warn, n = roster, scheme, warn, roster.count
         self._losses_seen = 0
         self._write_offs, self._barred_until = np.zeros((2, n))
@@ -121,15 +121,14 @@ class Placement:
 
     def _refuse_unreadable(self, is_stuck: Array, *, is_final: bool = False) -> None:
         """Raise the first failure that is the data's fault, as nobody else can do better."""
-        faults = [(w, f.failure) for w, f in self._roster.faults.items() if w not in self._cleared]
-        failures = sorted((f for _, f in faults if f), key=lambda failure: failure.partition or 0)
+        faults = [self._roster.faults[worker] for worker in self._roster.unannounced]
+        failures = sorted((f.failure for f in faults if f.failure), key=lambda f: f.partition or 0)
         for failure in failures:
             j = failure.partition
             if is_final or (j is not None and is_stuck[self.lineup.holders[j]].all()):
                 if j is None or not self._can_be_read(j):
                     raise _as_fault_of_data(failure.error, self._roster.count)
                 break
-        self._cleared |= {worker for worker, _ in faults}
 
     def _find_stuck(self, now: float) -> Array:
         roster, timeout = self._roster, self._scheme.worker_timeout

@@ -52,7 +52,7 @@ class Roster:
         self.is_dead = np.zeros(n, bool)
         self.is_lost = np.zeros(n, bool)  # dead, or with a fault
         self.faults: dict[int, Fault] = {}
-        self._unannounced: list[int] = []
+        self.unannounced: list[int] = []
         self.ordered_at, self.heard_at, self.work_done = np.zeros((3, n))
         self.threads = np.ones(n, int)
         self.introductions: dict[int, Any] = {}
@@ -67,14 +67,15 @@ class Roster:
     def bar(self, worker: int, fault: Fault) -> None:
         if worker not in self.faults:
             self.faults[worker], self.is_lost[worker] = fault, True
-            self._unannounced.append(worker)
+            self.unannounced.append(worker)
             self.losses += 1
 
-    def announce_faults(self, warn: Callable[[str], None]) -> None:
-        """Once it is known that they are the workers' own."""
-        for worker in sorted(self._unannounced):
-            warn(f"{self.name(worker)} {self.faults[worker].cause}; going on without it")
-        self._unannounced.clear()
+    def announce_faults(self, warn: Callable[[str], None], but_for_loading: bool = False) -> None:
+        """Once it is known that they are the workers' own, and not the data's."""
+        for worker in sorted(self.unannounced):
+            if not (but_for_loading and self.faults[worker].failure):
+                warn(f"{self.name(worker)} {self.faults[worker].cause}; going on without it")
+                self.unannounced.remove(worker)
 
     def name(self, worker: int) -> str:
         host = self.transport.hosts()[worker]

@@ -13,9 +13,7 @@ from wgc_mpi.engine.late_checks import LateChecks
 from wgc_mpi.engine.placement import TICK_SECONDS, Lineup, Placement
 from wgc_mpi.engine.protocol import (
     KIND,
-    REPLY_HEADER,
     ROUND,
-    SIZE,
     Assignment,
     Query,
     Stage,
@@ -29,6 +27,7 @@ from wgc_mpi.engine.rounds.collected import CollectedRound
 from wgc_mpi.engine.rounds.forecast import Paces
 from wgc_mpi.engine.rounds.probe import can_anyone_read
 from wgc_mpi.engine.rounds.round import Question, Round, RoundRecord
+from wgc_mpi.engine.rounds.sound import SoundRound
 from wgc_mpi.engine.rounds.stealing import StealingRound, progress_seconds
 from wgc_mpi.engine.rounds.tasks import MOST_AT_ONCE, TaskRound
 from wgc_mpi.engine.scheme import Scheme
@@ -43,7 +42,6 @@ _LONG_TASK_SECONDS = 1e-3
 _OVERDUE_SECONDS = 0.02
 _LONGEST_HEARTBEAT_SECONDS = 1.0
 _UNDECODABLE_STREAK = 3
-_NEAR_OVERFLOW = 1e200  # where an honest worker's own sum may have overflowed
 
 
 class Server:
@@ -70,6 +68,7 @@ class Server:
         self._is_assigned, self._has_query = np.zeros((2, transport.workers), bool)
         self._paces = Paces(transport.workers)
         self._undecodable = 0  # rounds in a row
+        self._has_summed = False
         self.late_checks = LateChecks(transport)
         self._collecting: list[Callable[[Any, int], Any]] = []
 
@@ -125,26 +124,28 @@ class Server:
             self._undecodable = 0
         if question.lineup.code.stragglers and not np.isfinite(round_.total).all():
             return self._sum_soundly(argument, round_.total, started)
+        self._has_summed = True
         if isinstance(round_, CodedRound):
             self.late_checks.watch(round_)
         return round_.total
 
-    def audit(self, statistic: Any, argument: Array, weights: Array, **how: Any) -> Audit:
+    def audit(
+        self, statistic: Any, argument: Array, weights: Array, expected: Array, *, is_thorough: bool
+    ) -> Audit:
         """Have several holders of each partition vouch for it: see `AuditRound`."""
         self._change_query(None, weights)
-        record, started = self.last_round, self.now()
+        query, timeout = Query(statistic, weights), self._scheme.worker_timeout
+        started = self.now()
         while True:
             question = self._ask(next(self._other_ids), argument)
-            round_ = AuditRound(
-                question, Query(statistic, weights), self._scheme.worker_timeout, **how
-            )
-            if self._play(round_, started):
-                self.last_round = record
+            if self._play(
+                round_ := AuditRound(question, query, expected, timeout, is_thorough), started
+            ):
                 return round_.total
 
     def bar(self, worker: int, cause: str) -> None:
         self.roster.bar(worker, Fault(cause))
-        self.roster.announce_faults(self.console.warn)
+        self.roster.announce_faults(self.console.warn, but_for_loading=True)
 
     def collect(self, function: Callable[[Any, int], Any], merge: Callable[[T, T], T]) -> T:
         """Merge each partition's result in their order, taking it from whichever holder is first.
@@ -174,7 +175,7 @@ class Server:
                 progress.show(next(done))
 
         TaskRound(self.roster, round_id, tasks, pass_on).play(self.threads, self._check_signals)
-        self.roster.announce_faults(self.console.warn)
+        self.roster.announce_faults(self.console.warn, but_for_loading=True)
 
     def map(self, tasks: Sequence[Task[T]]) -> list[T]:
         results: list[T] = []
@@ -182,28 +183,16 @@ class Server:
         return results
 
     def _sum_soundly(self, argument: Array, first_total: Array, started: float) -> Array:
-        """Ask again, and take replies that are not finite for missing, unless all holders agree."""
         while True:
-            is_unsound = np.zeros(self.roster.count, bool)
-            round_ = StealingRound(self._ask(next(self._other_ids), argument), self._paces)
-            if self._play(round_, started, is_unsound):
-                break
+            # After a finite sum, an overflow is likelier, and a solver steps back from that.
+            question = self._ask(next(self._other_ids), argument)
+            round_ = SoundRound(question, self._paces, is_patient=not self._has_summed)
+            if self._play(round_, started):
+                for worker in round_.culprits():
+                    self.bar(worker, "returns numbers that are not finite, where others' are")
+                return round_.total
             if round_.is_lost:
                 return first_total
-        if np.abs(round_.total).max(initial=0) < _NEAR_OVERFLOW:
-            for worker in np.flatnonzero(is_unsound).tolist():
-                self.bar(worker, "returns numbers that are not finite, where others' are")
-        return round_.total
-
-    def _drop_unsound(self, replies: Replies, round_: Round, is_unsound: Array) -> Replies:
-        headers, inboxes = replies.headers, self.roster.transport.inboxes
-        is_current = headers[:, ROUND] == round_.question.round_id
-        for worker, size in zip(
-            replies.workers[is_current], headers[is_current, SIZE], strict=True
-        ):
-            is_unsound[worker] |= not np.isfinite(inboxes[worker, REPLY_HEADER:][: int(size)]).all()
-        round_.is_lost = bool(is_unsound[self._lineup.holders].all(axis=1).any())
-        return replies.where(~(is_current & is_unsound[replies.workers]))
 
     def _can_be_read(self, partition: int) -> bool:
         stages = [*(stage.run for stage in self._stages[partition]), *self._collecting]
@@ -224,18 +213,16 @@ class Server:
             self._line_up()
         return Question(round_id, argument, self._lineup, self.roster, self._give, self.now())
 
-    def _play(self, round_: Round, started: float, is_unsound: Array | None = None) -> bool:
+    def _play(self, round_: Round, started: float) -> bool:
         """Whether the round came to its end. If not, it has to be asked again."""
         roster, is_complete = self.roster, False
         try:
             self._employ(roster.free(self._lineup.members), round_)
             while not (is_complete := round_.advance(now := self.now())):
-                if round_.is_lost or self._placement.rebuild_if_stuck(now, is_unsound):
+                if round_.is_lost or self._placement.rebuild_if_stuck(now, round_.doubted):
                     return False
                 self._check_signals()
                 if replies := roster.listen(min(round_.deadline - now, TICK_SECONDS)):
-                    if is_unsound is not None:
-                        replies = self._drop_unsound(replies, round_, is_unsound)
                     self._sort_out(replies, round_)
         finally:
             now = self.now()

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from wgc_mpi.dataset.dataset import Dataset
-from wgc_mpi.errors import InputError, StoppedEarly, Unreadable, WgcError
+from wgc_mpi.errors import InputError, StoppedEarly, Unreadable
 from wgc_mpi.fitting import narration
-from wgc_mpi.fitting.confirmation import Contradiction, Spoiled, confirm
+from wgc_mpi.fitting.confirmation import Confirmer, Contradiction, Spoiled
 from wgc_mpi.fitting.context import Context
 from wgc_mpi.fitting.passes import Passes
 from wgc_mpi.fitting.plan import all_blocks, make_plan
@@ -28,7 +28,6 @@ from wgc_mpi.solvers.referee import Referee, Verdict
 from wgc_mpi.solvers.solver import Solver
 
 _MOST_FRESH_STARTS = 2  # for wrong numbers that nobody is found to have sent
-_UNCHECKED_ROUNDS = 64
 _LOOK_SECONDS = 1.0  # at least, between looks at whether the files have changed
 
 
@@ -80,6 +79,7 @@ class _Training:
         self._started, self._rounds = self._server.now(), start.tally.rounds
         self._look_at = time.monotonic() + _LOOK_SECONDS
         self._passes = Passes(dataset, setup, start.plan, context.server, self._log)
+        self._confirmer = Confirmer(self._passes, setup, context.server)
         self._solver: Solver | None = None
         self._is_stepping = self._is_confirmed = False
 
@@ -94,10 +94,9 @@ class _Training:
                 test = self._passes.score_test_rows(solver.point.theta)
                 check = self._check_sample(solver.point.theta) if setup.is_sampled else None
                 self._dataset.check_held_rows(server)
-        except Contradiction:
-            self._forget_steps()
-            self._save_for_later()
-            raise
+        except Contradiction as stop:
+            self._solver = None
+            raise StoppedEarly(f"{stop}{self._save_for_later()}") from None
         except StoppedEarly as stop:
             iteration = self._solver.iteration if self._solver else 0
             raise StoppedEarly(f"{stop} at iteration {iteration}{self._save_for_later()}") from None
@@ -123,6 +122,7 @@ class _Training:
         )
         model.summary.update(summary, confirmed=self._is_confirmed)
         server.roster.dismiss(model)
+        server.roster.announce_faults(server.console.warn)
         model.summary["lost_workers"] = lost_workers(server.roster, setup)
         self._record.save_summary(model.summary)
         narration.conclude(
@@ -135,7 +135,7 @@ class _Training:
         return model
 
     def _solve(self) -> tuple[Solver, Verdict]:
-        """After wrong numbers it starts afresh, and so takes the steps of an undisturbed run."""
+        """After wrong numbers it begins again, and so takes the steps of an undisturbed run."""
         server, unexplained = self._server, 0
         while unexplained <= _MOST_FRESH_STARTS:
             faults = len(server.roster.faults)
@@ -143,41 +143,27 @@ class _Training:
                 return self._solve_once()
             except Spoiled:
                 server.console.warn("wrong numbers have gone into the steps, so they start afresh")
-                unexplained += len(server.roster.faults) == faults
-                server.late_checks.has_doubt = False
-                self._forget_steps()
+                self._solver = None
+                if len(server.roster.faults) == faults:  # they may be in the checkpoint already
+                    self._start, unexplained = (
+                        replace(self._start, optimizer_state={}),
+                        unexplained + 1,
+                    )
                 self._save_for_later()
         raise Contradiction("the workers' sums keep differing from those of their partitions")
 
     def _solve_once(self) -> tuple[Solver, Verdict]:
-        solver = self._begin()
         try:
-            verdict = self._iterate(solver)
-        except WgcError as error:
-            if not isinstance(error, StoppedEarly | InputError):  # wrong numbers can diverge too
-                self._confirm(solver.point, is_last=False)
+            verdict = self._iterate(solver := self._begin())
+        except (StoppedEarly, InputError, Spoiled):
             raise
-        self._is_confirmed = self._confirm(solver.point, is_last=True)
+        except Exception:  # wrong numbers can make a solver diverge, or fail in any other way
+            if self._solver and self._solver.has_started:
+                self._confirmer.confirm(self._solver.point, is_last=False)
+            self._confirmer.check_workers()
+            raise
+        self._is_confirmed = self._confirmer.confirm(solver.point, is_last=True)
         return solver, verdict
-
-    def _check_on_the_way(self, point: Point) -> None:
-        """Once in a run. Where work is stolen there are no late replies, so it is due in time."""
-        late_checks, code = self._server.late_checks, self._setup.cluster.scheme.code
-        is_due = code.steals_work and self._rounds - self._start.tally.rounds >= _UNCHECKED_ROUNDS
-        if late_checks.has_doubt or (is_due and late_checks.is_on):
-            self._confirm(point, is_last=False)
-            late_checks.stop()
-
-    def _confirm(self, point: Point, *, is_last: bool) -> bool:
-        scheme, passes = self._setup.cluster.scheme, self._passes
-        if not (scheme.stragglers and point.is_finite):
-            return False
-        is_whole = scheme.code.exact and (is_last or not self._setup.given.resample)
-        weights = passes.partitions.factors
-        return confirm(point, passes.problem, self._server, weights, is_whole=is_whole)
-
-    def _forget_steps(self) -> None:
-        self._solver, self._start = None, replace(self._start, optimizer_state={})
 
     def _save_for_later(self) -> str:
         """The end of the message that stops the run."""
@@ -218,7 +204,8 @@ class _Training:
 
     def _iterate(self, solver: Solver) -> Verdict:
         given, now, passes = self._setup.given, self._server.now, self._passes
-        referee, saved_at = Referee(passes.problem, solver, given.tol, passes), now()
+        is_wary = self._setup.cluster.scheme.stragglers > 0
+        referee, saved_at = Referee(passes.problem, solver, given.tol, passes, is_wary), now()
         with self._server.console.progress("training", given.max_iter, "iterations") as progress:
             while True:
                 point = solver.point
@@ -234,7 +221,7 @@ class _Training:
                 self._is_stepping = True
                 solver.step()
                 self._is_stepping = False
-                self._check_on_the_way(solver.point)
+                self._confirmer.look(solver.point, self._rounds - self._start.tally.rounds)
                 if now() - saved_at >= given.checkpoint_seconds:
                     self._save_checkpoint()
                     saved_at = now()

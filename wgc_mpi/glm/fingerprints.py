@@ -10,7 +10,7 @@ from wgc_mpi.glm.statistics import Gradient, Partition
 from wgc_mpi.rows import Array
 
 _PROJECTIONS = 3
-_TOLERANCE = 1e-9  # instruction sets differ by about 1e-15
+TOLERANCE = 1e-9  # instruction sets differ by about 1e-15
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,7 @@ class Fingerprints:
         """From a result of `Gradient`."""
         scaled, signs = result[:-1] * self.units, np.random.default_rng(0)
         projections = [scaled @ signs.uniform(-1, 1, len(scaled)) for _ in range(_PROJECTIONS)]
-        return np.array([*projections, result[-1], *(_TOLERANCE * self.sizes_of(result))])
+        return np.array([*projections, result[-1], *(TOLERANCE * self.sizes_of(result))])
 
     def sizes_of(self, result: Array) -> Array:
         return np.array(
@@ -41,7 +41,7 @@ class Fingerprints:
     ) -> Callable[[memoryview, Callable[[tuple[int]], memoryview]], Iterator[int]]:
         def summation(theta: memoryview, outbox: Callable) -> Iterator[int]:
             rows = np.zeros((len(partitions), 2, _PROJECTIONS + 1))
-            nudge = 1 + _TOLERANCE * np.random.default_rng(1).uniform(0.5, 1.5, len(theta))
+            nudge = 1 + TOLERANCE * np.random.default_rng(1).uniform(0.5, 1.5, len(theta))
             yield 0
             for place in np.flatnonzero(scales).tolist():
                 gradient = Gradient(self.family).bind([partitions[place]], np.ones(1), threads)

@@ -19,7 +19,7 @@ class RunFolder:
         self.checkpoint = path / "checkpoint.h5"
         self.files = (self.model, self.summary, self.rounds, self.plan, self.checkpoint)
         self.dataset = path / "dataset"  # where a raw file is prepared
-        self._aside = path / ".earlier-run"
+        self._aside, self._moving = path / ".earlier-run", path / ".earlier-run.moving"
         self._lease: Lease | None = None
 
     @contextmanager
@@ -51,15 +51,20 @@ class RunFolder:
         """It stays until the new run has finished, and comes back if that leaves no checkpoint."""
         self.check_claim()
         if self.checkpoint.exists() or self.model.exists() or self.summary.exists():
-            self._aside.mkdir(exist_ok=True)
-            is_taken = (self._aside / self.checkpoint.name).exists()  # by a run before this one
+            self._wrap_aside()
+            paths = (self.dataset, *self.files) if with_dataset else self.files
             # The checkpoint leaves first and returns last, so a kill at any point loses nothing.
-            for path in reversed(self.files):
+            for path in reversed(paths):
                 with suppress(FileNotFoundError):
-                    path.unlink() if is_taken else path.replace(self._aside / path.name)
-            if with_dataset and not (self._aside / self.dataset.name).exists():
-                with suppress(FileNotFoundError):
-                    self.dataset.replace(self._aside / self.dataset.name)
+                    path.replace(self._aside / path.name)
+
+    def _wrap_aside(self) -> None:
+        """An unfinished run takes along the one that it has set aside itself."""
+        with suppress(FileNotFoundError):
+            self._aside.replace(self._moving)
+        self._aside.mkdir()
+        with suppress(FileNotFoundError):
+            self._moving.replace(self._aside / self._aside.name)
 
     def mention_earlier_run(self) -> str:
         """The end of a message about a folder without a model."""
@@ -76,9 +81,13 @@ class RunFolder:
             for path in (self.dataset, *self.files):
                 with suppress(FileNotFoundError):
                     (self._aside / path.name).replace(path)
+            with suppress(FileNotFoundError):
+                (self._aside / self._aside.name).replace(self._moving)
         elif not self.summary.exists():
             return
         shutil.rmtree(self._aside)
+        with suppress(FileNotFoundError):
+            self._moving.replace(self._aside)
 
     def _remove_if_empty(self) -> None:
         with suppress(OSError):

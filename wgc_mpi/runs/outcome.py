@@ -48,7 +48,7 @@ def describe_outcome(summary: dict[str, Any]) -> list[str]:
         lines.append(
             f"test {describe_test_error(summary)} on {summary['dataset']['test_rows']} rows"
         )
-    if summary["settings"]["stragglers"] and summary.get("confirmed") is False:
+    if summary["settings"]["stragglers"] and summary.get("confirmed") is False and summary["exact"]:
         lines.append("not confirmed: for some rows, no second worker answered in time")
     if summary["lost_workers"]:
         lines.append(f"lost workers: ranks {' '.join(map(str, summary['lost_workers']))}")

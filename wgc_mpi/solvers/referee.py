@@ -30,7 +30,11 @@ class Verdict:
 
 
 class Referee:
-    def __init__(self, problem: Problem, solver: Solver, tol: float, witness: Witness) -> None:
+    def __init__(
+        self, problem: Problem, solver: Solver, tol: float, witness: Witness, is_wary: bool = False
+    ) -> None:
+        """If `is_wary`, a Hessian alone, which no second worker vouches for, ends no fit."""
+        self._is_wary = is_wary
         self._problem, self._solver, self._tol = problem, solver, tol
         self._test, self._bound = SeparationTest(problem, witness), _DISTANCE_PER_TOL * tol
         # Other solvers pay a round for a Hessian, which a loose tolerance does not need.
@@ -52,7 +56,7 @@ class Referee:
             return None if self._is_misled() else self._unless_separated("tolerance")
         if is_stuck:
             is_near = _SAFETY * outlook.distance <= max(self._bound, _TRUSTED)
-            if is_near and self._is_misled():
+            if is_near and self._is_misled(self._is_wary):
                 return None
             return self._unless_separated("rounding" if is_near else "stalled")
         is_slow, self._last_length = outlook.length > self._last_length / 2, outlook.length
@@ -72,9 +76,9 @@ class Referee:
             return self._unless_separated("tolerance")  # only the polish is missing
         return self._unless_separated("max-iter")
 
-    def _is_misled(self) -> bool:
+    def _is_misled(self, is_wary: bool = False) -> bool:
         """A user's own curvature may make every step look short."""
-        if self._problem.family.has_exact_curvature or self._bound >= 1:
+        if (self._problem.family.has_exact_curvature and not is_wary) or self._bound >= 1:
             return False
         return self._newton.lies_beyond(max(self._bound, _TRUSTED) / _SAFETY)
 

@@ -55,7 +55,9 @@ class Lease:
 
     @property
     def is_held(self) -> bool:
-        return (self._read() or {}).get("token") == self._holder["token"]
+        """A lease that cannot be read just now, as on NFS, is no sign of another job."""
+        found = self._read()
+        return found is not None and found.get("token") in (None, self._holder["token"])
 
     def check(self) -> None:
         """Before a write. A job that was suspended for long may have been taken for dead."""

@@ -28,8 +28,8 @@ class Audit:
     could_ask_more: bool
 
     @property
-    def is_clean(self) -> bool:
-        return self.is_complete and self.fits and not (self.culprits or self.suspects)
+    def is_odd(self) -> bool:
+        return bool(self.culprits or self.suspects) or not self.fits
 
 
 class AuditRound(Round):
@@ -43,9 +43,8 @@ class AuditRound(Round):
         self,
         question: Question,
         query: Query,
-        timeout: float,
-        *,
         expected: Array,
+        timeout: float,
         is_thorough: bool,
     ) -> None:
         super().__init__(question)
@@ -91,14 +90,17 @@ class AuditRound(Round):
         self._is_news = False
         if self._covered_at == math.inf:
             # All that were asked for a partition may be asleep, while others hold it too.
-            if self._could_ask_more and self._last_arrival > question.asked_at:
-                self.deadline = self.drags_at(self._last_arrival, question.roster.count)
+            if self._could_ask_more:
+                drags_at = self.drags_at(self._last_arrival, question.roster.count)
+                has_word = self._last_arrival > question.asked_at
+                self.deadline = drags_at if has_word else question.asked_at + self._timeout
                 self.total = Audit([], [], False, True, True)
             return now >= self.deadline
         is_awaited = self._is_awaited & ~question.roster.is_lost
         if not is_awaited.any():
             return True
-        least = _CLEAN_GRACE_SECONDS if self.total.is_clean else _GRACE_SECONDS
+        is_clean = self.total.is_complete and not self.total.is_odd
+        least = _CLEAN_GRACE_SECONDS if is_clean else _GRACE_SECONDS
         grace = 3 * (self._covered_at - question.asked_at) + least
         if self.total.suspects and not self._could_ask_more:
             grace += self._timeout  # a third word is worth any wait

@@ -53,6 +53,7 @@ class Question(NamedTuple):
 
 class Round(ABC):
     total: Any  # once it is complete
+    doubted: Array | None = None  # for each worker, whether it is of no more use in this round
 
     def __init__(self, question: Question) -> None:
         self.question, self.record = question, RoundRecord()
