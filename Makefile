@@ -10,9 +10,10 @@ LAPTOP := PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe \
 	OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
 IN_OPENMPI := PATH="$(CURDIR)/$(OPENMPI)/bin:$$PATH" $(LAPTOP)
 IN_MPICH := PATH="$(CURDIR)/$(MPICH)/bin:$$PATH"
+IN_OLDEST := PATH="$(CURDIR)/$(OLDEST)/bin:$$PATH"
 QUICK_BENCHMARKS := kernel rho paper traces schemes inexact overhead scaling races peers sampling memory tables sparse soak
 
-.PHONY: demo test test-mpich test-oldest test-slurm lint benchmarks-quick clean
+.PHONY: demo test test-mpich test-oldest test-system-mpi test-slurm lint benchmarks-quick clean
 
 demo: $(OPENMPI)/.openmpi
 	$(IN_OPENMPI) mpirun -n 51 python -m wgc_mpi.train
@@ -23,11 +24,13 @@ test: $(OPENMPI)/.test
 test-mpich: $(MPICH)/.mpich
 	$(IN_MPICH) python -m pytest -m mpi $(ARGS)
 
-# The lowest declared version of each dependency: all tests without MPI, and then those of launching
-# and of faults under the system's MPI, which in CI is Debian's Open MPI 4.
+# The tests without MPI, at the lowest declared version of each dependency.
 test-oldest: $(OLDEST)/.oldest
-	$(OLDEST)/bin/python -m pytest -m 'not mpi and not slurm' $(ARGS)
-	$(OLDEST)/bin/python -m pytest -m mpi -k 'not rendezvous' $(ARGS) \
+	$(IN_OLDEST) python -m pytest --numprocesses 2 -m 'not mpi and not slurm' $(ARGS)
+
+# That environment has no MPI of its own. In CI the system's is Debian's Open MPI 4.
+test-system-mpi: $(OLDEST)/.oldest
+	$(IN_OLDEST) python -m pytest -m mpi -k 'not rendezvous' $(ARGS) \
 		tests/engine/test_mpi_faults.py tests/engine/test_bad_nodes.py
 
 test-slurm: $(OPENMPI)/.test $(MPICH)/.mpich
