@@ -7,7 +7,8 @@
 set -eo pipefail
 # sbatch runs a copy of this script, and may pass on none of your variables.
 here=$(scontrol show job "$SLURM_JOB_ID" | sed -n 's/^ *Command=\(.*\)\/[^/]*\.sbatch.*/\1/p') || true
-source "${WGC_JOBS:-${here:-jobs}}/launch.sh"
+[[ -e $here/launch.sh ]] || here=jobs
+source "${WGC_JOBS:-$here}/launch.sh"
 
 name=${1:?name a benchmark, such as rho}
 export PYTHONPATH="$WGC_JOBS/..${PYTHONPATH:+:$PYTHONPATH}"

@@ -9,7 +9,8 @@
 set -eo pipefail
 # sbatch runs a copy of this script, and may pass on none of your variables.
 here=$(scontrol show job "$SLURM_JOB_ID" | sed -n 's/^ *Command=\(.*\)\/[^/]*\.sbatch.*/\1/p') || true
-source "${WGC_JOBS:-${here:-jobs}}/launch.sh"
+[[ -e $here/launch.sh ]] || here=jobs
+source "${WGC_JOBS:-$here}/launch.sh"
 
 dataset=${1:?name a dataset} runs=${2:?name a folder for the runs} rho=$SLURM_ARRAY_TASK_ID
 train "$WGC_LAUNCHER" "$dataset" --rho "$rho" --out "$runs/rho-$rho" --resume "${@:3}"

@@ -13,7 +13,8 @@ set -eo pipefail
 : "${SLURM_NTASKS:=$((SLURM_JOB_NUM_NODES * SLURM_NTASKS_PER_NODE))}"
 # sbatch runs a copy of this script, and may pass on none of your variables.
 here=$(scontrol show job "$SLURM_JOB_ID" | sed -n 's/^ *Command=\(.*\)\/[^/]*\.sbatch.*/\1/p') || true
-source "${WGC_JOBS:-${here:-jobs}}/launch.sh"
+[[ -e $here/launch.sh ]] || here=jobs
+source "${WGC_JOBS:-$here}/launch.sh"
 
 # Some releases of SLURM do not pass this on from sbatch to srun.
 SRUN+=("--cpus-per-task=${SLURM_CPUS_PER_TASK:-$((SLURM_CPUS_ON_NODE / SLURM_NTASKS_PER_NODE))}")

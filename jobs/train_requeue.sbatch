@@ -11,7 +11,8 @@
 set -eo pipefail
 # sbatch runs a copy of this script, and may pass on none of your variables.
 here=$(scontrol show job "$SLURM_JOB_ID" | sed -n 's/^ *Command=\(.*\)\/[^/]*\.sbatch.*/\1/p') || true
-source "${WGC_JOBS:-${here:-jobs}}/launch.sh"
+[[ -e $here/launch.sh ]] || here=jobs
+source "${WGC_JOBS:-$here}/launch.sh"
 
 # MPICH names its shared memory after the job and the step, and hangs on what a killed start left.
 for ((step = 0; step < ${SLURM_RESTART_COUNT:-0}; step++)); do
