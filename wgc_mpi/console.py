@@ -8,6 +8,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from wgc_mpi.processes import parent_of
+
 PROGRESS_STYLES = ("auto", "bar", "plain", "none")
 _LAUNCHERS = ("mpirun", "mpiexec", "prterun", "orterun")
 _PLAIN_LINE_SECONDS = 2.0
@@ -82,10 +84,9 @@ class Progress:
 def _output_is_terminal() -> bool:
     """Look at the launcher's output: Open MPI gives ranks a terminal even when it writes a log."""
     process = Path(f"/proc/{os.getppid()}")
-    with suppress(OSError, IndexError):
+    with suppress(OSError):
         for _ in range(3):  # MPICH has a proxy in between, and users add a wrapper script
             if (process / "comm").read_text().startswith(_LAUNCHERS):
                 return os.readlink(process / "fd/1").startswith(("/dev/pts/", "/dev/tty"))
-            parent = (process / "stat").read_text().rpartition(")")[2].split()[1]
-            process = process.with_name(parent)
+            process = process.with_name(str(parent_of(int(process.name))))
     return sys.stdout.isatty() and "OMPI_COMM_WORLD_SIZE" not in os.environ

@@ -10,6 +10,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +24,7 @@ from wgc_mpi.readers.describing import build_schema
 from wgc_mpi.readers.gathering import requests_for
 from wgc_mpi.readers.opening import Inputs, each_reader, open_inputs
 from wgc_mpi.readers.options import ReadOptions
-from wgc_mpi.readers.reader import Layout, Reader
+from wgc_mpi.readers.reader import Layout, Reader, Request
 from wgc_mpi.readers.selection import keep_classes, refuse_infinities
 from wgc_mpi.readers.tally import Count, Vocabulary, screen
 from wgc_mpi.schema import Schema
@@ -42,13 +43,7 @@ def opened_inputs(
 ) -> Iterator[Inputs]:
     """A problem that is met within the block is raised with all others."""
     requests = requests_for(paths, options, scratch, server.console, earlier)
-
-    def rehearse(options: ReadOptions) -> list[str]:
-        return rehearse_training(
-            each_reader([replace(r, options=options) for r in requests]), options
-        )
-
-    with listing_problems(rehearse, options):
+    with listing_problems(partial(rehearse_files, requests), options):
         yield open_inputs(requests, server)
 
 
@@ -77,6 +72,11 @@ def all_problems(first: Problems, rehearse: Rehearsal, options: ReadOptions) -> 
         if "missing" in problems.remedy and remarks:
             problems.args = ("; ".join([*problems.args, *remarks]),)
     return Problems.together(found)
+
+
+def rehearse_files(requests: Sequence[Request], options: ReadOptions) -> list[str]:
+    readers = each_reader([replace(request, options=options) for request in requests])
+    return rehearse_training(readers, options)
 
 
 def rehearse_training(readers: Iterable[Reader], options: ReadOptions) -> list[str]:

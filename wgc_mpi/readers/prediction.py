@@ -68,11 +68,9 @@ def read_for_prediction(
         raise InputError(f"--missing {options.missing} applies only to training")
 
     def rehearse(options: ReadOptions) -> list[str]:
-        cells = 0
+        cells, width = 0, Layout.of(schema).width or 1
         for batch in _read_files(requests, options, schema, Console(warnings=False), None):
-            if (
-                cells := cells + len(batch) * (Layout.of(schema).width or 1)
-            ) > limits.EXAMINED_CELLS:
+            if (cells := cells + len(batch) * width) > limits.EXAMINED_CELLS:
                 break
         return []
 

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -13,12 +14,12 @@ from tempfile import TemporaryDirectory
 from wgc_mpi.console import Console
 from wgc_mpi.errors import Problems
 from wgc_mpi.readers import limits
-from wgc_mpi.readers.diagnosis import all_problems, rehearse_training
+from wgc_mpi.readers.diagnosis import all_problems, rehearse_files
 from wgc_mpi.readers.files import NoRows
 from wgc_mpi.readers.gathering import requests_for
 from wgc_mpi.readers.kind import NUMBER, Kind
 from wgc_mpi.readers.known_formats import FORMATS
-from wgc_mpi.readers.opening import each_reader, each_table, format_of, open_reader, open_table
+from wgc_mpi.readers.opening import each_table, format_of, open_reader, open_table
 from wgc_mpi.readers.options import ReadOptions
 from wgc_mpi.readers.reader import TARGET_NAMES, Request
 from wgc_mpi.readers.tables.guessing import Question, find_kinds
@@ -35,12 +36,7 @@ def preview(paths: Sequence[Path], options: ReadOptions, *, read_all: bool) -> P
     console = Console("plain")
     with TemporaryDirectory(prefix="wgc-") as scratch:
         requests = requests_for(paths, options, Path(scratch), console)
-
-        def rehearse(options: ReadOptions) -> list[str]:
-            readers = each_reader([replace(request, options=options) for request in requests])
-            return rehearse_training(readers, options)
-
-        problems = None
+        rehearse, problems = partial(rehearse_files, requests), None
         if not FORMATS[_first_format(requests)].is_table:
             for request in requests:
                 console.say(_describe_array(replace(request, predicting=True)))
