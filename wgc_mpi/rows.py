@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, TypeAlias
@@ -97,18 +97,19 @@ Rows: TypeAlias = Array | SparseRows
 
 @dataclass(frozen=True)
 class Batch:
-    """Rows with their float64 targets and weights."""
+    """Rows with their float64 targets, weights and offsets."""
 
     rows: Rows
     targets: Array
     weights: Array | None = None
+    offsets: Array | None = None  # added to the linear predictions
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def __getitem__(self, rows: slice | Array) -> Batch:
-        weights = None if self.weights is None else self.weights[rows]
-        return Batch(self.rows[rows], self.targets[rows], weights)
+        optional = (None if c is None else c[rows] for c in (self.weights, self.offsets))
+        return Batch(self.rows[rows], self.targets[rows], *optional)
 
     def weights_or_ones(self) -> Array:
         return np.ones(len(self)) if self.weights is None else self.weights
@@ -119,7 +120,7 @@ class Batch:
             return self
         weights = self.weights_or_ones().copy()
         weights[rows] = 0
-        return Batch(self.rows, self.targets, weights)
+        return replace(self, weights=weights)
 
     def with_class_numbers(self, label_values: Sequence[float] | None) -> Batch:
         """Each target becomes its place among the labels, or -1. Without labels, it stays."""
@@ -128,7 +129,7 @@ class Batch:
         labels = np.asarray(label_values)
         numbers = np.searchsorted(labels, self.targets).clip(max=len(labels) - 1)
         targets = np.where(labels[numbers] == self.targets, numbers, -1.0)
-        return Batch(self.rows, targets, self.weights)
+        return replace(self, targets=targets)
 
 
 def offsets(lengths: Sequence[int] | Array) -> Array:
@@ -201,8 +202,10 @@ def join_batches(parts: Sequence[Batch]) -> Batch:
     if len(parts) == 1:
         return parts[0]
     weights = [part.weights for part in parts if part.weights is not None]
+    shifts = [part.offsets for part in parts if part.offsets is not None]
     return Batch(
         join_rows([part.rows for part in parts]),
         np.concatenate([part.targets for part in parts]),
         np.concatenate(weights) if weights else None,
+        np.concatenate(shifts) if shifts else None,
     )

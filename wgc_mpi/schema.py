@@ -58,6 +58,7 @@ class Schema:
     header: list[str] | None = None  # every column of the table, to match a file without names
     fills: list[float] | None = None  # `Column.fill` for features that have no names
     rules: int = RULES
+    has_offsets: bool = False  # whether each row brings a number that is added to its prediction
 
     def feature_names(self) -> list[str] | None:
         if self.columns is None:

@@ -28,6 +28,8 @@ class Partition:
     counts: Sequence[int] | None = None  # of training rows, where test rows lie among the batches'
     # Raises if the rows can no longer be trusted. It follows every use, so it must be quick.
     check: Callable[[], None] | None = None
+    # For each batch, its rows' places in the dataset, which no cut into partitions changes.
+    row_numbers: Sequence[range | Array] = ()
 
 
 @dataclass(frozen=True)

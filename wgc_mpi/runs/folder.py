@@ -17,7 +17,10 @@ class RunFolder:
         self.rounds = path / "rounds.csv"
         self.plan = path / "plan.h5"
         self.checkpoint = path / "checkpoint.h5"
-        self.files = (self.model, self.summary, self.rounds, self.plan, self.checkpoint)
+        self.coefficients = path / "coefficients.csv"
+        self.penalty_path = path / "path.csv"
+        results = self.model, self.summary, self.coefficients, self.penalty_path
+        self.files = (*results, self.rounds, self.plan, self.checkpoint)
         self.dataset = path / "dataset"  # where a raw file is prepared
         self._aside, self._moving = path / ".earlier-run", path / ".earlier-run.moving"
         self._lease: Lease | None = None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,14 @@ from wgc_mpi.rows import Array, Rows, SparseRows, stored_values
 from wgc_mpi.runs.folder import RunFolder
 from wgc_mpi.schema import Schema
 from wgc_mpi.storage.stamped import read_hdf5, read_json, write_hdf5
+
+
+class CoefficientStatistics(NamedTuple):
+    """Older models have none."""
+
+    spread: Array | None = None  # each feature's standard deviation
+    # A row for each output, with the intercept last. It is NaN for a reference or an alias.
+    std_error: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +50,7 @@ class Model:
     _schema: Schema = field(repr=False)
     _family: Family = field(repr=False)
     summary: dict[str, Any] = field(default_factory=dict, repr=False)
+    _statistics: CoefficientStatistics = field(default=CoefficientStatistics(), repr=False)
 
     @property
     def classes(self) -> Array | None:
@@ -83,20 +92,28 @@ class Model:
         return self._family.probabilities(self.decision_function(X))
 
 
-def make_model(theta: Array, family: Family, divide_by: float, schema: Schema) -> Model:
+def make_model(
+    theta: Array,
+    family: Family,
+    divide_by: float,
+    schema: Schema,
+    statistics: CoefficientStatistics = CoefficientStatistics(),  # noqa: B008
+) -> Model:
     coef, intercept = theta[0, :-1], float(theta[0, -1])
     if len(theta) > 1:
         # A constant added to all intercepts changes nothing, so they are made to sum to zero.
-        coef, intercept = theta[:, :-1], theta[:, -1] - theta[:, -1].mean()
+        has_reference = statistics.std_error is not None
+        coef, intercept = theta[:, :-1], theta[:, -1] - theta[:, -1].mean() * (not has_reference)
     if isinstance(family, OwnFamily) and not family.has_link:
         family = replace(family, loss=None)  # so that the model pickles without the user's code
-    return Model(coef, intercept, family.name, divide_by, schema, family)
+    return Model(coef, intercept, family.name, divide_by, schema, family, {}, statistics)
 
 
 def save_model(model: Model, path: Path) -> None:
     details = {"loss": model.loss, "divide_by": model.divide_by, "schema": model._schema.to_json()}
     details |= {"family": model._family.stored()}
-    write_hdf5(path, "model", {"coef": model.coef, "intercept": model.intercept}, details)
+    arrays = {"coef": model.coef, "intercept": model.intercept} | model._statistics._asdict()
+    write_hdf5(path, "model", {name: a for name, a in arrays.items() if a is not None}, details)
 
 
 @naming_keywords()
@@ -128,6 +145,7 @@ def load_model(run: str | os.PathLike[str], *, custom_loss: Loss | None = None) 
         Schema.from_json(details["schema"]),
         FAMILIES[name](**stored) if name in FAMILIES else OwnFamily(name, custom_loss, **stored),
         read_json(folder.summary, "summary") if folder.summary.exists() else {},
+        CoefficientStatistics(*map(arrays.get, CoefficientStatistics._fields)),
     )
 
 
@@ -137,6 +155,10 @@ def schema_of(model: Model) -> Schema:
 
 def family_of(model: Model) -> Family:
     return model._family
+
+
+def statistics_of(model: Model) -> CoefficientStatistics:
+    return model._statistics
 
 
 def linear_predictions(model: Model, rows: Rows) -> Array:
