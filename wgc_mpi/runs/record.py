@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from wgc_mpi.runs.checkpoint import Checkpoint
+from wgc_mpi.runs.coefficients import write_coefficients, write_penalty_path
 from wgc_mpi.runs.folder import RunFolder
 from wgc_mpi.runs.model import Model, save_model
 from wgc_mpi.runs.round_log import Entry, RoundLog, read_rounds
@@ -58,8 +59,14 @@ class FolderRecord(Record):
 
     def save_model(self, model: Model) -> None:
         save_model(model, self._folder.model)
+        write_coefficients(model, self._folder.coefficients)
 
     def save_summary(self, summary: dict[str, Any]) -> None:
+        """The summary marks a finished run, so it comes last."""
+        if points := summary.get("path"):
+            write_penalty_path(points, self._folder.penalty_path)
+        else:
+            self._folder.penalty_path.unlink(missing_ok=True)
         write_json(self._folder.summary, "summary", summary)
 
     def close(self) -> None:

@@ -1,0 +1,91 @@
+"""A model's coefficients as a table, and the files `coefficients.csv` and `path.csv`."""
+
+import math
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+
+from wgc_mpi.rows import Array
+from wgc_mpi.runs.csv_text import csv_lines, number_cells, text_cell
+from wgc_mpi.schema import Schema
+from wgc_mpi.storage.atomic import atomic_writer
+
+_PATH_COLUMNS = ("l1", "l2", "nonzeros", "validation_loss", "validation_se")
+_ROWS_AT_ONCE = 50_000
+
+
+class _Statistics(Protocol):
+    @property
+    def std_error(self) -> Array | None: ...
+
+
+class _Model(Protocol):
+    """`Model` imports this module, so it cannot be named here."""
+
+    @property
+    def coef(self) -> Array: ...
+
+    @property
+    def intercept(self) -> Any: ...
+
+    @property
+    def _schema(self) -> Schema: ...
+
+    @property
+    def _statistics(self) -> _Statistics: ...
+
+
+def coefficient_table(model: _Model) -> dict[str, list[Any]]:
+    """The columns of `coefficients.csv`, with NaN where that has an empty cell."""
+    columns = _columns(model).items()
+    return {name: cells if isinstance(cells, list) else cells.tolist() for name, cells in columns}
+
+
+def with_intercepts(model: _Model) -> Array:
+    """A row for each output, with the intercept last."""
+    return np.column_stack([np.atleast_2d(model.coef), np.atleast_1d(model.intercept)])
+
+
+def row_names(schema: Schema) -> list[str]:
+    """Features without names go by their numbers, as in a file for --bounds."""
+    return [*(schema.feature_names() or map(str, range(1, schema.width + 1))), "intercept"]
+
+
+def z_and_p(coef: Array, std_error: Array) -> tuple[Array, Array]:
+    """The two-sided test that each coefficient is 0, by the normal distribution."""
+    with np.errstate(all="ignore"):
+        z = coef / std_error
+    return z, np.fromiter(map(math.erfc, (np.abs(z) / math.sqrt(2)).tolist()), float, len(z))
+
+
+def write_coefficients(model: _Model, path: Path) -> None:
+    columns = _columns(model)
+    with atomic_writer(path) as file:
+        file.write(csv_lines([list(columns)]))
+        for start in range(0, len(columns["coef"]), _ROWS_AT_ONCE):
+            parts = (column[start : start + _ROWS_AT_ONCE] for column in columns.values())
+            file.write(csv_lines(zip(*map(_cells, parts), strict=True)))
+
+
+def write_penalty_path(points: list[dict[str, Any]], path: Path) -> None:
+    rows = (number_cells(point[name] for name in _PATH_COLUMNS) for point in points)
+    with atomic_writer(path) as file:
+        file.write(csv_lines([_PATH_COLUMNS, *rows]))
+
+
+def _columns(model: _Model) -> dict[str, list[str] | Array]:
+    theta, names = with_intercepts(model), row_names(model._schema)
+    columns: dict[str, list[str] | Array] = {"feature": names * len(theta), "coef": theta.ravel()}
+    if len(theta) > 1:
+        columns["class"] = [label for label in model._schema.labels or [] for _ in names]
+    if (std_error := model._statistics.std_error) is not None:
+        columns["std_error"] = std_error.ravel()
+        columns["z"], columns["p_value"] = z_and_p(theta.ravel(), std_error.ravel())
+    return columns
+
+
+def _cells(column: list[str] | Array) -> list[str]:
+    if isinstance(column, list):
+        return list(map(text_cell, column))
+    return number_cells(column.tolist())
