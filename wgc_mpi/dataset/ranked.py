@@ -88,7 +88,8 @@ def _score(scorer: ExactLeverage, whitener: Array, surveyed: Surveyed, threads: 
 def _load(
     arrays: Arrays, encoding: Encoding, classes: Classes, rows: Array, _: None, threads: int
 ) -> Partition:
-    return Partition([_take(arrays, encoding, rows).with_class_numbers(classes)], tuple)
+    batch = _take(arrays, encoding, rows).with_class_numbers(classes)
+    return Partition([batch], tuple, row_numbers=[rows])
 
 
 def _take(arrays: Arrays, encoding: Encoding, rows: Array) -> Batch:

@@ -10,9 +10,11 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from wgc_mpi.dataset.dataset import Block, Blocks, Classes, Dataset, Drawn, Order
+from wgc_mpi.dataset.layout import Layout
 from wgc_mpi.dataset.manifest import COLUMNS_FILE, Manifest
 from wgc_mpi.dataset.row_sample import LeverageDraw, totals_by_block
 from wgc_mpi.dataset.shard import ShardReader, open_shard
+from wgc_mpi.dataset.shuffle import Shuffle
 from wgc_mpi.engine.scheme import Scheme
 from wgc_mpi.engine.server import Server
 from wgc_mpi.errors import InputError, Unreadable
@@ -147,8 +149,18 @@ class Shards(Dataset):
     def _load(
         self, block: Block, test: range, classes: Classes, _: None, threads: int
     ) -> Steps[Partition]:
-        batch = yield from self.read(self.select(block), classes)
-        return Partition([batch], test_batches=partial(self.test_batches, test, classes))
+        selection = self.select(block)
+        batch = yield from self.read(selection, classes)
+        test_batches = partial(self.test_batches, test, classes)
+        return Partition([batch], test_batches, row_numbers=[self._input_rows(selection)])
+
+    def _input_rows(self, selection: Selection) -> Array:
+        """Their numbers before the shuffle, which are those that they have in place too."""
+        manifest = self.manifest
+        layout = Layout(shuffle=manifest.shuffled, seed=manifest.seed)
+        places = [self._places(n, "shuffled")[chosen] for n, chosen in selection if len(chosen)]
+        shuffle = Shuffle(manifest.rows + manifest.test_rows, layout)
+        return shuffle.rows_at(np.concatenate([np.empty(0, np.int64), *places]))
 
     def _allocate(self, selection: Selection) -> Batch:
         count, schema = sum(len(chosen) for _, chosen in selection), self.manifest.schema

@@ -1,0 +1,188 @@
+"""Small CSV files with a row for some of the features: their bounds, or their penalty factors."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from difflib import get_close_matches
+from pathlib import Path
+
+import numpy as np
+
+from wgc_mpi.errors import InputError
+from wgc_mpi.readers.blocks import Origin
+from wgc_mpi.readers.formats import dialect
+from wgc_mpi.readers.kind import NUMBER
+from wgc_mpi.readers.known_formats import binary_format
+from wgc_mpi.readers.options import ReadOptions
+from wgc_mpi.readers.reader import Request
+from wgc_mpi.readers.spelling import INFINITY, MINUS, MISSING_NUMBERS, evenly_spaced
+from wgc_mpi.readers.tables.notation import Notations, Signs
+from wgc_mpi.readers.text import open_text
+from wgc_mpi.rows import Array
+from wgc_mpi.schema import Schema
+
+_DELIMITERS = ",;\t| "
+# Our own CSV files put an apostrophe before what a spreadsheet would run as a formula.
+_FORMULA_GUARD = re.compile(r"^'(?=[=+\-@\s])")
+
+
+def read_bounds(path: Path | str, schema: Schema) -> tuple[Array, Array]:
+    """Each feature's lower and upper bound, which are infinite where it has none."""
+    lower, upper = np.full(schema.width, -np.inf), np.full(schema.width, np.inf)
+    for row in _read_rows(Path(path), ("lower", "upper"), schema):
+        low, high = np.where(np.isnan(row.values), [-np.inf, np.inf], row.values)
+        if low > high:
+            raise row.error(f"the lower bound {low:.15g} is above the upper bound {high:.15g}")
+        if low == np.inf or high == -np.inf:
+            raise row.error(f"no coefficient lies between {low} and {high}")
+        lower[row.features], upper[row.features] = low, high
+    return lower, upper
+
+
+def read_penalty_factors(path: Path | str, schema: Schema) -> Array:
+    """What each feature's penalty is multiplied by: 1 unless the file names the feature."""
+    factors = np.ones(schema.width)
+    for row in _read_rows(Path(path), ("factor",), schema):
+        (factor,) = row.values
+        if np.isnan(factor):
+            raise row.error("the factor is empty; 0 means no penalty, and 1 the usual one")
+        if not 0 <= factor < np.inf:
+            raise row.error(f"a factor must be finite and at least 0, not {factor:.15g}")
+        factors[row.features] = factor
+    return factors
+
+
+@dataclass(frozen=True)
+class _Span:
+    """The features that a name stands for."""
+
+    start: int
+    stop: int
+    is_whole_column: bool = False
+
+
+@dataclass(frozen=True)
+class _Row:
+    origin: Origin
+    span: _Span
+    values: Array  # NaN for an empty cell
+
+    @property
+    def features(self) -> slice:
+        return slice(self.span.start, self.span.stop)
+
+    def error(self, problem: str) -> InputError:
+        return self.origin.error(0, None, problem)
+
+
+def _read_rows(path: Path, value_names: tuple[str, ...], schema: Schema) -> list[_Row]:
+    """Those for whole columns come first, so that a row for one level overrides them."""
+    cells, origin, delimiter = _read_cells(path, ("feature", *value_names))
+    values = _to_values({name: cells[name] for name in value_names}, origin, delimiter)
+    finder, rows, lines = _FeatureFinder(schema), [], dict[_Span, int]()
+    for number, typed in enumerate(cells["feature"]):
+        place = origin[number : number + 1]
+        if (span := finder.find(typed, place)) in lines:
+            raise place.error(0, None, f"{typed!r} was already given on line {lines[span]}")
+        lines[span] = int(place.numbers[0])
+        rows.append(_Row(place, span, values[number]))
+    return sorted(rows, key=lambda row: not row.span.is_whole_column)
+
+
+def _read_cells(path: Path, names: tuple[str, ...]) -> tuple[dict[str, list[str]], Origin, str]:
+    """The columns by name, their lines, and the delimiter."""
+    if found := binary_format(path):
+        raise InputError(f"{path} is in the format {found}; save it as CSV")
+    file = open_text(Request(path, path, ReadOptions(), path.parent))
+    first_line, first = file.sample()[0]
+    first_line += dialect.declared_delimiter(first) is not None
+    text = b"".join(chunk.data for chunk in file.chunks()).decode()
+    lines = text.split("\n")[first_line - 1 : -1]
+    for delimiter in _DELIMITERS:
+        heading = next(dialect.split_records(lines, first_line, delimiter), None)
+        header = [cell.casefold() for cell in heading.cells[: heading.used]] if heading else []
+        if sorted(header) == sorted(names):
+            break
+    else:
+        raise InputError(
+            f"{path}, line {first_line}: the header must name the columns {','.join(names)}, "
+            f"but it is {''.join(lines[:1])[:80]!r}"
+        )
+    _, *records = dialect.split_records(lines, first_line, delimiter, path)
+    for record in records:
+        if not record.used <= len(header) <= len(record.cells):
+            raise InputError(
+                f"{path}, line {record.line}: {len(record.cells)} cells, where the header has "
+                f"{len(header)} (split at {delimiter!r})"
+            )
+    columns = {name: [record.cells[p] for record in records] for p, name in enumerate(header)}
+    return columns, Origin(str(path), "line", np.array([r.line for r in records])), delimiter
+
+
+def _to_values(columns: dict[str, list[str]], origin: Origin, delimiter: str) -> Array:
+    """A row for each line. Numbers are written as in any table, but only an empty cell is a gap."""
+    import pyarrow as pa
+
+    from wgc_mpi.readers.cells import to_numbers
+
+    values = np.full((len(origin.numbers), len(columns)), np.nan)
+    finite: list[dict[int, str]] = [{} for _ in columns]
+    for position, (name, cells) in enumerate(columns.items()):
+        for row, cell in enumerate(cells):
+            if re.fullmatch(INFINITY, plain := cell.replace(MINUS, "-")):
+                values[row, position] = float(plain)
+            elif cell and cell in MISSING_NUMBERS:
+                raise origin.error(row, name, f"{cell!r} is not a number")
+            elif cell:
+                finite[position][row] = cell
+    signs = {p: Signs.of(list(filled.values())) for p, filled in enumerate(finite) if filled}
+    notations = Notations(signs, delimiter, None)
+    for position, own in signs.items():
+        name, filled = list(columns)[position], finite[position]
+        rows, cells = np.array(list(filled)), list(filled.values())
+        if (kind := notations.kind_of(position, NUMBER)) is None:
+            cell = next(iter(own.unclear.values()))
+            problem = f"{cell!r} may have a decimal mark or a thousands separator"
+            advice = "add a zero to a fraction, or leave the separator out"
+            raise origin.error(rows[cells.index(cell)], name, f"{problem}; {advice}")
+        values[rows, position] = to_numbers(pa.array(cells), origin[rows], name, kind)
+    return values
+
+
+class _FeatureFinder:
+    def __init__(self, schema: Schema) -> None:
+        self._width, self._spans, start = schema.width, dict[str, list[_Span]](), 0
+        for column in schema.columns or []:
+            if column.categories is not None or column.length is not None:
+                self._add(column.name, _Span(start, start + column.width, is_whole_column=True))
+            for feature, name in enumerate(column.feature_names(), start):
+                self._add(name, _Span(feature, feature + 1))
+            start += column.width
+
+    def _add(self, name: str, span: _Span) -> None:
+        self._spans.setdefault(evenly_spaced(name), []).append(span)
+
+    def find(self, typed: str, place: Origin) -> _Span:
+        for name in (typed, _FORMULA_GUARD.sub("", typed)):
+            if spans := self._spans.get(evenly_spaced(name)):
+                if len(spans) > 1:
+                    numbers = " and ".join(str(span.start + 1) for span in spans)
+                    problem = f"the features {numbers} are both called {name!r}; give a number"
+                    raise place.error(0, None, problem)
+                return spans[0]
+        if re.fullmatch(r"[0-9]{1,18}", typed) and 1 <= int(typed) <= self._width:
+            return _Span(int(typed) - 1, int(typed))
+        raise place.error(0, None, self._why_unknown(typed))
+
+    def _why_unknown(self, typed: str) -> str:
+        if not typed:
+            return "the row names no feature"
+        if typed.strip("()").casefold() == "intercept":
+            return "the intercept is never bounded or penalized; leave its row out"
+        if typed.isdecimal() or not self._spans:
+            return f"there is no feature {typed!r}; they are numbered from 1 to {self._width}"
+        by_folded = {name.casefold(): name for name in self._spans}
+        near = get_close_matches(typed.casefold(), by_folded, 1)
+        advice = f"; did you mean {by_folded[near[0]]!r}?" if near else ""
+        return f"there is no feature {typed!r}{advice}"
