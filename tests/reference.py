@@ -34,7 +34,7 @@ class Case:
         return weights / weights.sum()
 
     def terms(self, z):
-        """Each row's loss, its gradient by z and its Hessian by z."""
+        """Each row's loss, its gradient by z and its Hessian by z. A dispersion is 1."""
         y = self.y[:, None]
         if self.loss == "softmax":
             chances, true = softmax(z, axis=1), y == np.arange(z.shape[1])
@@ -50,6 +50,17 @@ class Case:
                     expit(z) * expit(-z),
                 ),
                 "poisson": lambda: (np.exp(z) - y * z, np.exp(z) - y, np.exp(z)),
+                "gamma": lambda: (y / (mu := np.exp(z)) + z, 1 - y / mu, y / mu),
+                "tweedie": lambda: (
+                    2 * (root := np.exp(z / 2)) + 2 * y / root,
+                    root - y / root,
+                    (root + y / root) / 2,
+                ),
+                "negative-binomial": lambda: (
+                    (y + 1) * np.log1p(mu := np.exp(z)) - y * z,
+                    (mu - y) / (1 + mu),
+                    (y + 1) * mu / (1 + mu) ** 2,
+                ),
             }[self.loss]()
         return value[:, 0], slope, bend[:, :, None]
 
@@ -149,4 +160,10 @@ def draw_targets(rng, loss, z):
         return (z[:, 0] + rng.logistic(size=len(z)) > 0) * 1.0
     if loss == "poisson":
         return rng.poisson(np.exp(z[:, 0].clip(max=15))) * 1.0
+    if loss == "negative-binomial":
+        return rng.poisson(np.exp(z[:, 0].clip(max=15)) * rng.exponential(size=len(z))) * 1.0
+    if loss == "gamma":
+        return rng.gamma(2, np.exp(z[:, 0]) / 2)
+    if loss == "tweedie":
+        return rng.gamma(rng.poisson(root := np.exp(z[:, 0] / 2)), root)
     return z[:, 0] + rng.standard_normal(len(z))

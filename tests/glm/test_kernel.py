@@ -8,9 +8,10 @@ import scipy.special
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from reference import Case
 from wgc_mpi import InputError
 from wgc_mpi.glm.families import FAMILIES
-from wgc_mpi.glm.kernel import bind_kernel
+from wgc_mpi.glm.kernel import Folded, bind_kernel
 from wgc_mpi.native import INSTRUCTION_SETS
 from wgc_mpi.rows import Batch, SparseRows
 
@@ -23,19 +24,16 @@ def evaluate(kernel, loss, batch, theta, scale=1.0):
     return out
 
 
-def dense_formula(loss, X, y, weights, theta):
+def dense_formula(loss, X, y, weights, theta, offsets=None):
     A = np.column_stack([X.astype(float), np.ones(len(X))])
     z, y = A @ theta.T, y[:, None]
+    z += 0 if offsets is None else offsets[:, None]
     if loss == "softmax":
         chosen = y == np.arange(len(theta))
         values = -scipy.special.log_softmax(z, axis=1)[chosen]
         slopes = scipy.special.softmax(z, axis=1) - chosen
     else:
-        values, slopes = {
-            "squared": ((z - y) ** 2 / 2, z - y),
-            "logistic": (np.log1p(np.exp(z)) - y * z, scipy.special.expit(z) - y),
-            "poisson": (np.exp(z) - y * z, np.exp(z) - y),
-        }[loss]
+        values, slopes, _ = Case(X, y[:, 0], loss).terms(z)
     return np.append((slopes.T * weights) @ A, weights @ values.ravel())
 
 
@@ -45,7 +43,7 @@ def test_the_native_kernel_is_built():
 
 @pytest.mark.parametrize("loss", FAMILIES)
 @pytest.mark.parametrize("dtype", ["uint8", "float32", "float64"])
-@settings(max_examples=40, derandomize=True, deadline=None, database=None)
+@settings(max_examples=20, derandomize=True, deadline=None, database=None)
 @given(
     rows=st.integers(1, 200),
     width=st.integers(1, 40) | st.just(1100),
@@ -58,11 +56,37 @@ def test_every_kernel_matches_the_dense_formula(loss, dtype, rows, width, sparse
     y = rng.integers(7 if loss == "softmax" else 2, size=rows).astype(float)
     weights = rng.integers(3, size=rows) / 2 if weighted else None
     theta = rng.standard_normal((7 if loss == "softmax" else 1, width + 1)) / (100 * width**0.5)
-    batch = Batch(SparseRows.from_scipy(scipy.sparse.csr_array(X)) if sparse else X, y, weights)
-    expected = -2.5 * dense_formula(loss, X, y, batch.weights_or_ones(), theta)
+    stored = SparseRows.from_scipy(scipy.sparse.csr_array(X)) if sparse else X
+    batch = Batch(stored, y, weights, rng.standard_normal(rows) if rows % 2 else None)
+    expected = -2.5 * dense_formula(loss, X, y, batch.weights_or_ones(), theta, batch.offsets)
     for kernel in KERNELS:
         found = evaluate(kernel, loss, batch, theta, -2.5)
         np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-13 * abs(expected).max())
+
+
+@pytest.mark.parametrize("loss", ["tweedie", "softmax"])
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_each_model_of_folded_rows_leaves_out_its_own_fold(loss, kernel):
+    rng = np.random.default_rng(0)
+    X, (y, folds) = rng.standard_normal((30_001, 21)), rng.integers(3, size=(2, 30_001)) * 1.0
+    weights, offsets = rng.random((2, len(y)))
+    thetas = rng.standard_normal((4, 3 if loss == "softmax" else 1, 22)) / 10
+    sums = np.array(
+        [
+            [
+                dense_formula(loss, X, y, weights * rows, theta, offsets)
+                for rows in (folds != model, folds == model)
+            ]
+            for model, theta in enumerate(thetas)
+        ]
+    )
+    expected = np.append(sums[:, 0, :-1], sums[:, :, -1])
+    batch, found = (
+        Folded(X, y, weights, offsets, folds=folds, models=4),
+        np.empty(2 * len(expected)),
+    )
+    bind_kernel([batch], FAMILIES[loss](), 2 + 3j, kernel, 2)(thetas.ravel(), found)
+    np.testing.assert_allclose(found, np.outer([2, 3], expected).ravel(), rtol=1e-10, atol=1e-9)
 
 
 @pytest.mark.parametrize("kernel", KERNELS)

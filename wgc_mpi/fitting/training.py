@@ -187,7 +187,8 @@ class _Training:
         if self._start.optimizer_state:
             solver.restore(self._start.optimizer_state, problem.penalty)
         else:
-            solver.start(solver.first_guess(np.zeros((problem.outputs, problem.width + 1))))
+            zeros = np.zeros((problem.outputs, problem.width + 1))
+            solver.start(problem.within_bounds(solver.first_guess(zeros)))
         return solver
 
     def _log(self, point: Point, curvature: bool) -> None:

@@ -19,12 +19,16 @@ class Family(ABC):
 
     name: str
     native: int | None = None  # its place in the `Loss` of kernel.h; without one, NumPy serves
+    options: tuple[str, ...] = ()  # the settings that its constructor takes
+    parameter = 0.0  # the one that the native kernel needs
     classifies = False
     predicts_targets = True  # whether `predict` can be compared with them
     metric: Metric = RootMeanSquare()
     paper_scale = 1.0  # the paper's loss over this one
     is_quadratic = False  # whether the curvature is 1 everywhere
     has_exact_curvature = True
+    is_likelihood = True  # whether it has a deviance, and an expected information
+    has_scale = False  # whether the targets' variance has a factor that the loss does not know
     may_separate = False  # whether a loss can fall for ever; then `gain_and_harm` says where
 
     @abstractmethod
@@ -58,9 +62,21 @@ class Family(ABC):
         """Each row's Hessian by z, times its moves of the shape (outputs, directions)."""
         return self.curvature(z, y)[:, None, None] * moves
 
+    def information(self, z: Array, y: Array) -> Array:
+        """The c_t to be expected at this z, whatever y turns out to be."""
+        return self.curvature_by_contrast(z, y)
+
+    def slope_products(self, slopes: Array) -> Array:
+        """Like the c_t, for the outer product of each row's slopes. They may have either sign."""
+        return slopes[None] ** 2
+
     def constant_prediction(self, y: Array, weights: Array, outputs: int) -> Array:
         """A finite z that is about the best for all rows at once. Training starts there."""
         return np.zeros(outputs)
+
+    def typical_offset(self, offsets: Array, weights: Array) -> float:
+        """What the offsets add to that z already."""
+        return float(np.average(offsets, weights=weights))
 
     def least_loss(self, y: Array) -> Array:
         """Each row's loss at its own best z. What a model has above that is half its deviance."""
@@ -93,7 +109,7 @@ class Family(ABC):
 
     def stored(self) -> dict[str, Any]:
         """What a model's file must hold, besides the name, to make this family again."""
-        return {}
+        return {name: getattr(self, name) for name in self.options}
 
 
 class Classifier(Family):

@@ -5,6 +5,7 @@ A result is laid out in the same way, with the loss as one more entry.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Protocol, TypeAlias, cast
 
@@ -28,6 +29,18 @@ from wgc_mpi.rows import (
 _CACHE_BYTES = 1 << 19
 
 Buffer: TypeAlias = Array | memoryview
+
+
+@dataclass(frozen=True, kw_only=True)
+class Folded(Batch):
+    """Rows for several models at once, of which model m leaves out fold m.
+
+    Theta is then one model's after the other's, and so is the gradient. Two losses follow for
+    each model: that of its own rows, and that of the rows that it leaves out.
+    """
+
+    folds: Array  # float64
+    models: int
 
 
 class Kernel(Protocol):
@@ -61,7 +74,7 @@ def bind_kernel(
     if kernel == "numpy":
         return partial(_evaluate_in_numpy, terms, family, is_complex)
     described = tuple(
-        (scale, subtotal, family.native, *_native_arguments(batch))
+        (scale, subtotal, family.native, family.parameter, *_native_arguments(batch))
         for (scale, batch), subtotal in zip(terms, subtotals or [0] * len(terms), strict=True)
     )
     return compiled.bind(INSTRUCTION_SETS.index(kernel), is_complex, threads, described)
@@ -72,7 +85,7 @@ def gradient_and_predictions(batch: Batch, family: Family, theta: Array) -> tupl
     gradient, kernel = np.empty(theta.size + 1), bind_kernel([batch], family)
     if best_kernel(family) == "numpy":
         kernel(theta, gradient)
-        z = predictions(batch.rows, theta)
+        z = predictions_with_offsets(batch, theta)
     else:
         by_output = np.empty((theta.size // (batch.rows.shape[1] + 1), len(batch)))
         cast(Callable, kernel)(theta, gradient, False, by_output)
@@ -91,6 +104,11 @@ def predictions(rows: Rows, theta: Array) -> Array:
     return z[:, 0] if len(table) == 1 else z
 
 
+def predictions_with_offsets(batch: Batch, theta: Array) -> Array:
+    z = predictions(batch.rows, theta)
+    return z if batch.offsets is None else z + batch.offsets
+
+
 def divided(table: Array, divisor: float) -> Array:
     """Dividing coefficients has the effect of dividing features, which can then stay uint8."""
     if divisor == 1:
@@ -102,7 +120,9 @@ def _native_arguments(batch: Batch) -> tuple[Any, ...]:
     rows = batch.rows
     indptr, indices = (rows.indptr, rows.indices) if isinstance(rows, SparseRows) else (None, None)
     values = np.ascontiguousarray(stored_values(rows))
-    return rows.shape[1], values, indptr, indices, batch.targets, batch.weights
+    models, folds = (batch.models, batch.folds) if isinstance(batch, Folded) else (1, None)
+    columns = batch.targets, batch.weights, batch.offsets, folds
+    return models, rows.shape[1], values, indptr, indices, *columns
 
 
 def _evaluate_in_numpy(
@@ -119,18 +139,31 @@ def _evaluate_in_numpy(
     for scale, batch in terms:
         if not scale:
             continue
+        accumulate: Callable = _accumulate_folds if isinstance(batch, Folded) else _accumulate
         if is_complex:
-            gradient = np.zeros(theta.size + 1)
-            _accumulate_in_numpy(batch, family, theta, gradient, 1.0)
+            gradient = np.zeros(len(out) // 2)
+            accumulate(batch, family, theta, gradient, 1.0)
             with np.errstate(over="ignore", invalid="ignore"):
                 out += np.outer([scale.real, scale.imag], gradient).ravel()
         else:
-            _accumulate_in_numpy(batch, family, theta, out, scale)
+            accumulate(batch, family, theta, out, scale)
 
 
-def _accumulate_in_numpy(
-    batch: Batch, family: Family, theta: Array, out: Array, scale: float
+def _accumulate_folds(
+    batch: Folded, family: Family, theta: Array, out: Array, scale: float
 ) -> None:
+    gradients, losses = (part.reshape(batch.models, -1) for part in np.split(out, [theta.size]))
+    for model, own in enumerate(theta.reshape(batch.models, -1)):
+        is_left_out, results = batch.folds == model, np.zeros((2, own.size + 1))
+        kept = replace(batch, weights=batch.weights_or_ones() * ~is_left_out)
+        _accumulate(kept, family, own, results[0], scale)
+        _accumulate(batch[is_left_out], family, own, results[1], scale)
+        with np.errstate(over="ignore", invalid="ignore"):
+            gradients[model] += results[0, :-1]
+            losses[model] += results[:, -1]
+
+
+def _accumulate(batch: Batch, family: Family, theta: Array, out: Array, scale: float) -> None:
     table = theta.reshape(-1, batch.rows.shape[1] + 1)
     gradient = out[:-1].reshape(table.shape)
     for tile in _tiles(batch.rows, theta):
@@ -138,6 +171,8 @@ def _accumulate_in_numpy(
         matrix = as_matrix(part.rows)
         weights = scale * part.weights_or_ones()
         z = matrix @ table[:, :-1].T + table[:, -1]
+        if part.offsets is not None:
+            z += part.offsets[:, None]
         z[weights == 0] = 0  # a row without weight counts for nothing, even if its loss overflows
         with np.errstate(over="ignore", invalid="ignore"):
             values, slopes = family.value_and_slope(z[:, 0] if len(table) == 1 else z, part.targets)
@@ -155,7 +190,7 @@ def _tiles(rows: Rows, theta: Array) -> Iterator[slice]:
 def _check_layout(batch: Batch) -> None:
     """The native kernel follows types and indices blindly."""
     rows = batch.rows
-    columns = [column for column in (batch.targets, batch.weights) if column is not None]
+    columns = [c for c in (batch.targets, batch.weights, batch.offsets) if c is not None]
     sound = rows.dtype in STORAGE_TYPES and all(column.dtype == np.float64 for column in columns)
     if not sound or (isinstance(rows, SparseRows) and not rows.is_sound):
         raise InputError("the rows are damaged: a type or a sparse index is out of place")

@@ -4,6 +4,7 @@ Each result is a list of one, as rank 0 knows which partitions have weight.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +36,7 @@ def margins_of(
     for batch in partition.batches:
         counted = batch.weights_or_ones() > 0
         for number, move in enumerate(moves if counted.any() else []):
-            z = gradient_and_predictions(batch, family, move.ravel())[1]
+            z = gradient_and_predictions(replace(batch, offsets=None), family, move.ravel())[1]
             gain, harm = family.gain_and_harm(z[counted], batch.targets[counted])
             found[number] = found[number].merge(Margins(gain.max(), gain.min(), harm.max()))
             yield

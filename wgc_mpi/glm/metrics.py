@@ -26,6 +26,8 @@ class _Predictor(Protocol):
 
     def value_and_slope(self, z: Array, y: Array) -> tuple[Array, Array]: ...
 
+    def least_loss(self, y: Array) -> Array: ...
+
 
 class Metric(ABC):
     name: str
@@ -85,4 +87,22 @@ class MeanLoss(Metric):
         return Score(len(y), float(family.value_and_slope(z, y)[0].sum()))
 
 
-METRICS = {metric.name: metric for metric in (RootMeanSquare(), Misclassified(), MeanLoss())}
+class MeanDeviance(Metric):
+    """It is infinite where a target is one that the family cannot have."""
+
+    name = "mean deviance"
+
+    def score(self, family: _Predictor, z: Array, y: Array) -> Score:
+        with np.errstate(all="ignore"):
+            halves = family.value_and_slope(z, y)[0] - family.least_loss(y)
+            deviances = np.where(np.isnan(halves) | (y < 0), np.inf, 2 * halves.clip(0))
+            squares = np.square(family.predict(z) - y)
+            return Score(len(y), float(deviances.sum()), float(squares.sum()))
+
+    def describe(self, score: Score) -> str:
+        return f"{super().describe(score)}, RMSE {(score.extra / score.rows) ** 0.5:.6g}"
+
+
+def format_error(name: str, error: float) -> str:
+    """For a metric of which only the name is stored."""
+    return Misclassified().format(error) if name == Misclassified.name else f"{name} {error:.6g}"

@@ -1,4 +1,7 @@
-"""What is added to the mean loss. A table has a row for each output, with its intercept last."""
+"""What is added to the mean loss. A table has a row for each output, with its intercept last.
+
+A coefficient's penalty is smooth but for its kinks: its bounds, and zero if it has an L1 term.
+"""
 
 from dataclasses import dataclass
 
@@ -6,52 +9,115 @@ import numpy as np
 
 from wgc_mpi.rows import Array
 
+_ROUNDING = 4 * float(np.finfo(float).eps)
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, eq=False)
 class Penalty:
-    """The elastic net, l2/2 |coef|^2 + l1 |coef|_1. Intercepts are free."""
+    """The elastic net, the sum of factor * (l2/2 coef^2 + l1 |coef|), within bounds.
+
+    Intercepts are free.
+    """
 
     l2: float = 0.0
     l1: float = 0.0
+    # One for each feature, or one for all.
+    factors: Array | float = 1.0
+    lower: Array | float = -np.inf
+    upper: Array | float = np.inf
 
-    def __bool__(self) -> bool:
-        return bool(self.l2 or self.l1)
+    @property
+    def has_bounds(self) -> bool:
+        return np.ndim(self.lower) > 0
 
     @property
     def is_smooth(self) -> bool:
-        return not self.l1
+        return not (self.l1 or self.has_bounds)
+
+    @property
+    def restrains_all(self) -> bool:
+        """Whether it grows without limit along every feature."""
+        return bool((self.l2 or self.l1) and np.all(self.factors))
+
+    @property
+    def least_curvature(self) -> float:
+        return self.l2 * float(np.min(self.factors))
 
     def value(self, theta: Array) -> float:
         coef, value = theta[:, :-1], 0.0
         if self.l2:
-            value += self.l2 / 2 * float(np.vdot(coef, coef))
-        return value + self.l1 * float(np.abs(coef).sum()) if self.l1 else value
+            value += self.l2 / 2 * float(np.vdot(coef, self._weighted(coef)))
+        return value + self.l1 * float(self._weighted(np.abs(coef)).sum()) if self.l1 else value
 
     def add_gradient(self, theta: Array, gradient: Array) -> None:
         """Of the smooth part."""
         if self.l2:
-            gradient[:, :-1] += self.l2 * theta[:, :-1]
+            gradient[:, :-1] += self.l2 * self.factors * theta[:, :-1]
 
     def curvature(self, features: int) -> Array:
         """The diagonal of the smooth part's Hessian."""
-        return np.append(np.full(features, self.l2), 0)
+        return _row(self.l2 * self.factors, features, 0)
+
+    def steepness(self, features: int) -> Array:
+        """The factor on each absolute value."""
+        return _row(self.l1 * self.factors, features, 0)
+
+    def bounds(self, features: int) -> tuple[Array, Array]:
+        return _row(self.lower, features, -np.inf), _row(self.upper, features, np.inf)
+
+    def confine(self, table: Array, origin: Array | float = 0.0) -> Array:
+        """Within the bounds, and on those that a move from `origin` has missed by rounding."""
+        if not self.has_bounds:
+            return table
+        lower, upper = self.bounds(table.shape[1] - 1)
+        margin = _ROUNDING * (np.abs(table) + np.abs(origin))
+        return np.where(
+            table - margin <= lower, lower, np.where(table + margin >= upper, upper, table)
+        )
 
     def proximal(self, table: Array, step: float) -> Array:
-        """Move each coefficient towards zero, but not past it."""
-        if self.is_smooth:
-            return table
-        coef, amount = table[:, :-1], step * self.l1
-        return np.column_stack([coef - np.clip(coef, -amount, amount), table[:, -1]])
+        """Move each coefficient towards zero, but not past it, and into its bounds."""
+        if self.l1:
+            amount = step * self.steepness(table.shape[1] - 1)
+            table = table - np.clip(table, -amount, amount)
+        return self.confine(table)
+
+    def is_at_bound(self, theta: Array) -> Array:
+        lower, upper = self.bounds(theta.shape[1] - 1)
+        return (theta == lower) | (theta == upper)
+
+    def is_at_kink(self, theta: Array) -> Array:
+        at_zero = (theta == 0) & (self.steepness(theta.shape[1] - 1) > 0)
+        return at_zero | self.is_at_bound(theta) if self.has_bounds else at_zero
+
+    def leeway(self, theta: Array, *, past_zero: bool = False) -> tuple[Array, Array]:
+        """The moves down and up that take each coefficient to its next kink."""
+        lower, upper = self.bounds(features := theta.shape[1] - 1)
+        down, up = lower - theta, upper - theta
+        if self.l1 and not past_zero:
+            has_kink = self.steepness(features) > 0
+            np.maximum(down, -theta, out=down, where=has_kink & (theta > 0))
+            np.minimum(up, -theta, out=up, where=has_kink & (theta < 0))
+        return down, up
+
+    def pull(self, theta: Array, gradient: Array) -> Array:
+        """How steeply the objective falls along each coefficient. Where it rises both ways, that
+        is negative."""
+        left, right = self._slopes(theta, gradient)
+        return np.maximum(left, -right)
 
     def steepest_slope(self, theta: Array, gradient: Array) -> Array:
         """The shortest subgradient, from the smooth part's gradient. It is zero at the minimum."""
         if self.is_smooth:
             return gradient
-        slope = np.where(
-            theta == 0, self.proximal(gradient, 1), gradient + self.l1 * np.sign(theta)
-        )
-        slope[:, -1] = gradient[:, -1]
-        return slope
+        left, right = self._slopes(theta, gradient)
+        return np.maximum(left, 0, out=left) + np.minimum(right, 0, out=right)
+
+    def unopposed(self, move: Array) -> Array:
+        """The entries of a move that could go on for ever at no cost."""
+        lower, upper = self.bounds(features := move.shape[1] - 1)
+        is_free = self.curvature(features) + self.steepness(features) == 0
+        return move * (is_free & np.isinf(np.where(move > 0, upper, lower)))
 
     def best_common_move(self, table: Array) -> Array:
         """Add to all outputs of each feature the one number that makes the penalty least.
@@ -64,14 +130,34 @@ class Penalty:
             minima = self.l1 / self.l2 / outputs * slopes - coef.mean(axis=0)
         else:
             minima = np.where(slopes == 0, 0, np.copysign(np.inf, slopes))
-        move = np.sort(np.vstack([-coef, minima]), axis=0)[outputs]
-        return np.column_stack([coef + move, table[:, -1]])
+        move = np.sort(np.vstack([-coef, minima]), axis=0)[outputs] * bool(self.l1 or self.l2)
+        move = move.clip(self.lower - coef.min(axis=0), self.upper - coef.max(axis=0))
+        return np.column_stack([coef + move * (self.factors > 0), table[:, -1]])
 
     def kink_change(self, theta: Array, move: Array) -> float:
         """What a move adds to the part that is not smooth. A tiny one does not cancel."""
-        if self.is_smooth:
+        if not self.l1:
             return 0.0
         coef, step = theta[:, :-1], move[:, :-1]
         stays = coef * (coef + step) > 0
         changes = np.where(stays, np.sign(coef) * step, np.abs(coef + step) - np.abs(coef))
-        return self.l1 * float(changes.sum())
+        return self.l1 * float(self._weighted(changes).sum())
+
+    def _weighted(self, coef: Array) -> Array:
+        return coef * self.factors if np.ndim(self.factors) else coef
+
+    def _slopes(self, theta: Array, gradient: Array) -> tuple[Array, Array]:
+        """The objective's, just below each coefficient and just above it."""
+        steepness = self.steepness(features := theta.shape[1] - 1)
+        left = gradient + np.where(theta > 0, steepness, -steepness)
+        right = gradient + np.where(theta < 0, -steepness, steepness)
+        if self.has_bounds:
+            lower, upper = self.bounds(features)
+            left[theta <= lower], right[theta >= upper] = -np.inf, np.inf
+        return left, right
+
+
+def _row(values: Array | float, features: int, of_intercept: float) -> Array:
+    row = np.empty(features + 1)
+    row[:-1], row[-1] = values, of_intercept
+    return row

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from wgc_mpi.glm.family import Family
-from wgc_mpi.glm.kernel import Buffer, Kernel, best_kernel, bind_kernel, predictions
+from wgc_mpi.glm.kernel import Buffer, Kernel, best_kernel, bind_kernel, predictions_with_offsets
 from wgc_mpi.glm.metrics import Score
 from wgc_mpi.native import INSTRUCTION_SETS
 from wgc_mpi.rows import Array, Batch, stored_values
@@ -37,16 +37,17 @@ class Gradient:
     """The gradient of the summed loss, with the loss itself as one more entry."""
 
     family: Family
+    losses: int = 1  # more for `Folded` batches
 
     def bind(self, partitions: Sequence[Partition], scales: Array, threads: int) -> "_GradientSum":
-        return _GradientSum(self.family, partitions, scales, threads, in_turn=False)
+        return _GradientSum(self, partitions, scales, threads, in_turn=False)
 
     def bind_in_turn(
         self, partitions: Sequence[Partition], scales: Array, threads: int
     ) -> "_GradientSum | None":
         if best_kernel(self.family) == "numpy":
             return None
-        return _GradientSum(self.family, partitions, scales, threads, in_turn=True)
+        return _GradientSum(self, partitions, scales, threads, in_turn=True)
 
 
 class _GradientSum:
@@ -54,7 +55,7 @@ class _GradientSum:
 
     def __init__(
         self,
-        family: Family,
+        gradient: Gradient,
         partitions: Sequence[Partition],
         scales: Array,
         threads: int,
@@ -63,6 +64,7 @@ class _GradientSum:
     ) -> None:
         self._steps: list[tuple[int, int, Kernel]] = []  # the first partition, and the rows
         self._count, self.done = len(partitions), 0
+        family, self._losses = gradient.family, gradient.losses
         for step in _cut_steps(partitions, scales, threads, in_turn):
             numbers, batches = [entry[0] for entry in step], [entry[1] for entry in step]
             subtotals = [number + 1 for number in numbers] if in_turn else None
@@ -75,7 +77,7 @@ class _GradientSum:
     def __call__(
         self, theta: memoryview, outbox: Callable[[tuple[int]], memoryview]
     ) -> Iterator[int]:
-        out, add = outbox((len(theta) + 1,)), False
+        out, add = outbox((len(theta) + self._losses,)), False
         for first, rows, kernel in self._steps:
             self.done = first
             yield rows
@@ -117,7 +119,7 @@ def _run_and_check(
 def score_test_rows(family: Family, theta: Array, partition: Partition, _: int) -> Steps[Score]:
     score = Score()
     for batch in partition.test_batches():
-        score += family.metric.score(family, predictions(batch.rows, theta), batch.targets)
+        score += family.metric.score(family, predictions_with_offsets(batch, theta), batch.targets)
         yield
     if partition.check:
         partition.check()

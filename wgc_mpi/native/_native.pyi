@@ -8,8 +8,8 @@ def instruction_sets() -> tuple[str, ...]:
 def bind(
     kernel: int, is_complex: bool, threads: int, terms: tuple[tuple, ...], /
 ) -> Callable[..., None]:
-    """A kernel for a sum of terms (scale, subtotal, loss, width, values, indptr, indices, y,
-    weights): see sum.h."""
+    """A kernel for a sum of terms (scale, subtotal, loss, parameter, models, width, values,
+    indptr, indices, y, weights, offsets, folds): see sum.h and kernel.h."""
 
 def sum_columns(values: Array, weights: Array, origin: Array, out: Array, /) -> None:
     """Add the weighted sums of `values - origin`, and of their squares, to the rows of `out`."""
@@ -56,7 +56,16 @@ def add_sparse_gram(
     out: Array,
     /,
 ) -> None: ...
-def descend(matrix: Array, l1: Array, theta: Array, gradient: Array, sweeps: int, /) -> None: ...
+def descend(
+    matrix: Array,
+    l1: Array,
+    lower: Array,
+    upper: Array,
+    theta: Array,
+    gradient: Array,
+    sweeps: int,
+    /,
+) -> None: ...
 def are_finite(values: Array, /) -> bool: ...
 def digest(values: Array, first: int, /) -> int:
     """Of values whose places start at `first`."""

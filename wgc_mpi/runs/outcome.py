@@ -4,13 +4,13 @@ from typing import Any
 
 from wgc_mpi.glm.families import FAMILIES
 from wgc_mpi.glm.family import Family
-from wgc_mpi.glm.metrics import METRICS
+from wgc_mpi.glm.metrics import format_error
 
 
 def describe_test_error(summary: dict[str, Any]) -> str:
     if (name := summary.get("test_metric")) is None:  # older summaries have none
         name = FAMILIES.get(summary["settings"]["loss"], Family).metric.name
-    return METRICS[name].format(summary["test_error"])
+    return format_error(name, summary["test_error"])
 
 
 def describe_status(summary: dict[str, Any]) -> str:

@@ -43,7 +43,7 @@ class GradientDescent(Solver):
             drift = plain - self.previous
             if not self.has_momentum or np.vdot(here.theta - plain, drift) > 0:
                 streak = 0
-            there = self._evaluate(plain + streak / (streak + 3) * drift)
+            there = self._evaluate(here.penalty.confine(plain + streak / (streak + 3) * drift))
             longest = self._longest_safe_step(here, there) if self._adaptive else np.inf
             if size <= longest:
                 break

@@ -1,7 +1,7 @@
 """Newton's method on a Hessian that rides along with a gradient, as often as is worth its cost.
 
 Between two Hessians, and to mend a sketched or rough one, L-BFGS corrects the steps. With an L1
-penalty it is proximal Newton, on a working set of features where there are many.
+penalty or bounds it is proximal Newton, on a working set of features where there are many.
 """
 
 from collections.abc import Callable, Mapping
@@ -17,7 +17,7 @@ from wgc_mpi.solvers.curvature.full import FullCurvature
 from wgc_mpi.solvers.curvature.gauge import ROUGH, Care, Curvature
 from wgc_mpi.solvers.inverse import NeedsDouble
 from wgc_mpi.solvers.objective import Point
-from wgc_mpi.solvers.outlook import Outlook, along_flat_directions, in_use, proximal_step
+from wgc_mpi.solvers.outlook import Outlook, along_flat_directions, proximal_step
 from wgc_mpi.solvers.problem import Problem
 from wgc_mpi.solvers.quasi_newton import QuasiNewton
 from wgc_mpi.solvers.schedule import GOAL, Renewal, Schedule
@@ -46,6 +46,7 @@ class Newton(QuasiNewton):
         schedule, found = self._schedule, list[tuple[Point, Curvature | None]]()
         how = schedule.first()
         for guess, limit in starting_points(self._problem, theta, schedule.gauge(how)):
+            guess = self._problem.within_bounds(guess)
             if schedule.has_working_set:
                 point, curvature = self._evaluate(guess), None
             else:
@@ -122,7 +123,10 @@ class Newton(QuasiNewton):
         if not 0 < outlook.length < length:
             return False
         move = outlook.step.direction * (length / outlook.length)
-        there = self._evaluate(here.theta + self._units.plain_move(move))
+        move = move.clip(*here.penalty.leeway(here.theta, past_zero=True))
+        there = self._evaluate(
+            here.penalty.confine(here.theta + self._units.plain_move(move), here.theta)
+        )
         slope = here.penalty.steepest_slope(
             there.theta, self._units.centred_gradient(there.gradient)
         )
@@ -136,7 +140,7 @@ class Newton(QuasiNewton):
         """What a step would gain against this gradient, on the coefficients that are in use."""
         centred, free = self._units.centred_gradient(gradient), None
         if not self.point.penalty.is_smooth:
-            centred *= (free := in_use(self.point.theta))
+            centred *= (free := ~self.point.penalty.is_at_kink(self.point.theta))
         return float(np.vdot(centred, self._carefully(lambda: self._solve(centred, free)))) / 2
 
     def state(self) -> dict[str, Any]:
@@ -184,7 +188,8 @@ class Newton(QuasiNewton):
         return Outlook(step, length, distance)
 
     def _margin(self, direction: Array) -> float:
-        schedule, margin, l2 = self._schedule, self.curvature.distrust, self.point.penalty.l2
+        schedule, margin = self._schedule, self.curvature.distrust
+        l2 = self.point.penalty.least_curvature
         if not (self._problem.family.is_quadratic or self.curvature.is_rough):
             # Curvature fades by steps, and by moves.
             margin *= 1 + min(100 * schedule.moved(self.point.theta), 1 + schedule.age / 2)

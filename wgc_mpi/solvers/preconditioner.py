@@ -13,7 +13,7 @@ import numpy as np
 
 from wgc_mpi.glm.families.squared import Squared
 from wgc_mpi.glm.gram import Gram, unpack
-from wgc_mpi.rows import Array, as_matrix, offsets, stored_values, to_dense
+from wgc_mpi.rows import Array, Batch, as_matrix, offsets, stored_values, to_dense
 from wgc_mpi.solvers.inverse import Inverse, Remeasured, rounding_noise, single_resolution
 from wgc_mpi.solvers.lbfgs import Lbfgs
 from wgc_mpi.solvers.objective import Point
@@ -90,7 +90,7 @@ class FactoredPreconditioner(DiagonalPreconditioner):
         A sample overfits where the full data does not, and is often separable. Unlike a larger l2,
         this penalty does not depend on the features' units or on how they are correlated.
         """
-        start = self._sample.zeros()
+        start = self._sample.full.penalty.confine(self._sample.constant_model())
         level = self._row_curvatures(start).sum() / self._weights.sum()
         if self._sample.is_everything:
             optimizer, tol = Lbfgs(self._sample.objective, self), 1e-6
@@ -191,7 +191,9 @@ class FactoredPreconditioner(DiagonalPreconditioner):
             a[columns] * sample.full.divide_by for a in (self.units.center, self.units.spread)
         )
         shares = np.split(weights, offsets([len(tile) for tile in sample.tiles])[1:-1])
-        tiles = [replace(tile, weights=w) for tile, w in zip(sample.tiles, shares, strict=True)]
+        tiles = [
+            Batch(tile.rows, tile.targets, w) for tile, w in zip(sample.tiles, shares, strict=True)
+        ]
         gram = Gram(
             family=Squared(),
             columns=columns,

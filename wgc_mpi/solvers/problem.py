@@ -79,6 +79,14 @@ class Problem:
         is_narrow = self.width <= _WIDEST_WARM_START and self.outputs == 1
         return is_curved and is_narrow and bool(self.moments.variance.any())
 
+    def within_bounds(self, theta: Array) -> Array:
+        """With the same mean prediction."""
+        if not self.penalty.has_bounds:
+            return theta
+        confined = self.penalty.confine(theta)
+        confined[:, -1] -= (confined - theta)[:, :-1] @ self.units.center
+        return confined
+
     def on_sample(self, tiles: Sequence[Batch]) -> "SampleProblem":
         whole = self.objective, self.moments, self.costs.rows
         return SampleProblem(tiles, self.family, self.outputs, *whole, self.threads)
@@ -182,6 +190,8 @@ class SampleProblem:
         theta = self.zeros()
         if self.full.intercept:
             theta[:, -1] = self.family.constant_prediction(self.targets, self.weights, self.outputs)
+            if offsets := [tile.offsets for tile in self.tiles if tile.offsets is not None]:
+                theta[:, -1] -= self.family.typical_offset(np.concatenate(offsets), self.weights)
         return theta
 
     def mean_curvatures(self, theta: Array) -> Array:

@@ -1,4 +1,4 @@
-"""L-BFGS around any approximate Hessian. With an L1 penalty it moves within one orthant.
+"""L-BFGS around any approximate Hessian. Where the penalty has kinks, it moves between them.
 
 Directions and curvature pairs are kept for centred features, so a coefficient can be cut off at
 zero without a jolt to the fit.
@@ -80,13 +80,12 @@ class QuasiNewton(Solver):
         return Step(direction, -float(np.vdot(slope, direction)) / 2, not is_smooth)
 
     def _orthant_step(self, slope: Array) -> Array:
-        """Zeros stay where they are, unless both the slope and the step lead the same way out."""
-        zero = self.point.theta == 0
-        zero[:, -1] = False
-        free = ~zero | (slope != 0)
+        """A coefficient stays at its kink, unless the slope and the step lead the same way out."""
+        held = self.point.penalty.is_at_kink(self.point.theta)
+        free = ~held | (slope != 0)
         for _ in range(5):
             direction = -self._apply_inverse(slope * free, free)
-            uphill = zero & (direction * slope > 0)
+            uphill = held & (direction * slope > 0)
             if not uphill.any():
                 break
             free &= ~uphill
@@ -122,18 +121,16 @@ class QuasiNewton(Solver):
         return whole(vector)
 
     def _search(self, step: Step, evaluate: Callable[[Array], Point]) -> Point | None:
-        here, units = self.point, self._units
+        here, penalty, units = self.point, self.point.penalty, self._units
 
         def try_length(length: float) -> tuple[Point, float]:
             move = length * step.direction
-            if step.stops_at_zero:
-                coef = here.theta[:, :-1]
-                crossing = coef * (coef + move[:, :-1]) < 0
-                move[:, :-1][crossing] = -coef[crossing]
-            there = evaluate(here.theta + units.plain_move(move))
+            if not penalty.is_smooth:
+                move = move.clip(*penalty.leeway(here.theta, past_zero=not step.stops_at_zero))
+            there = evaluate(penalty.confine(here.theta + units.plain_move(move), here.theta))
             with np.errstate(over="ignore", invalid="ignore"):
                 slope = np.vdot(units.centred_gradient(there.gradient), move)
-                slope += here.penalty.kink_change(here.theta, move)
+                slope += penalty.kink_change(here.theta, move)
             return there, float(slope) / length
 
         return search_line(try_length, here.value, -2 * step.gap, self._noise())

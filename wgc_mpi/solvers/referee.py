@@ -116,7 +116,7 @@ class Referee:
         problem = self._problem
         if not outlook or self._newton is self._solver or outlook.distance <= _TRUSTED:
             return None
-        if problem.penalty or not problem.family.may_separate:
+        if problem.penalty.restrains_all or not problem.family.may_separate:
             return None
         for _ in range(_STEPS_AHEAD * self._test.is_nearly_separated_by(self._solver.point.theta)):
             self._newton.step()

@@ -88,9 +88,9 @@ class Schedule:
     def columns_at(self, point: Point, direction: Array) -> Array:
         if not self.has_working_set:
             return self.how.columns
-        in_use = ((point.theta != 0) | (direction != 0))[:, :-1].any(axis=0)
+        in_use = (~point.penalty.is_at_kink(point.theta) | (direction != 0))[:, :-1].any(axis=0)
         gradient = self._problem.units.centred_gradient(point.gradient)
-        return choice.working_set(self._problem, in_use, gradient)
+        return choice.working_set(self._problem, in_use, point.theta, gradient)
 
     def is_due(self, point: Point, outlook: Outlook) -> bool:
         if outlook.is_confined or self._problem.family.is_quadratic:

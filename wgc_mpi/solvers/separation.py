@@ -42,9 +42,9 @@ class SeparationTest:
 
     def by_model(self, theta: Array) -> Separation | None:
         """The model itself is no limit of steps, so it has no errors to forgive."""
-        if self._problem.penalty:
+        if (penalty := self._problem.penalty).restrains_all:
             return None
-        (margins,) = self._witness.find_margins([theta])
+        (margins,) = self._witness.find_margins([theta := penalty.unopposed(theta)])
         return self._describe(theta, True) if margins.harm <= 0 < margins.gain else None
 
     def is_nearly_separated_by(self, theta: Array) -> bool:
@@ -58,16 +58,17 @@ class SeparationTest:
         the objective cannot tell, then that row has been separated.
         """
         problem, units = self._problem, self._problem.units
-        if problem.penalty:  # only the intercepts are free
+        if is_restrained := problem.penalty.restrains_all:  # only the intercepts are free
             suspects = [step * (np.arange(step.shape[1]) == problem.width)]
         else:
             plain = units.plain_move(_sparsest(step, units.spread, flat))
             plain -= np.median(plain, axis=0) if len(plain) > 1 else 0
+            plain = problem.penalty.unopposed(plain)
             effects = np.abs(plain) * np.append(units.spread[:-1], 1)
             suspects = [plain * (effects > _SLIGHT * effects.max()), plain]
         for move, margins in zip(suspects, self._witness.find_margins(suspects), strict=True):
             is_proof = margins.gain > 0 and margins.harm <= _HARMLESS * margins.gain
-            if is_proof or (is_stuck and not problem.penalty and margins.gain > _FAR):
+            if is_proof or (is_stuck and not is_restrained and margins.gain > _FAR):
                 return self._describe(move, margins.least_gain > _HARMLESS * margins.gain)
         return None
 
@@ -75,11 +76,12 @@ class SeparationTest:
     def by_single_features(self) -> Separation | None:
         """The commonest features first."""
         problem = self._problem
-        if problem.penalty:
+        if problem.penalty.restrains_all:
             return None
         raising, lowering = self._witness.find_harmful_moves()
         # A move that helps some row harms it in the other direction.
-        features = np.flatnonzero((raising != lowering).any(axis=0) & problem.units.movable[:-1])
+        helps = problem.penalty.unopposed(np.pad(1.0 * lowering - raising, ((0, 0), (0, 1))))
+        features = np.flatnonzero((helps.any(axis=0) & problem.units.movable)[:-1])
         order = np.argsort(-problem.units.spread[features], kind="stable")
         return Separation(False, features[order].tolist()) if len(features) else None
 

@@ -40,7 +40,8 @@ class StochasticDescent(GradientDescent):
             plain = here.penalty.proximal(here.theta - size * here.gradient, size)
             has_turned = bool(np.vdot(plain - here.theta, self.move) < 0)
             streak = self.streak if self.has_momentum and not has_turned else 0
-            there = self._estimate(plain + streak / (streak + 3) * (plain - self.previous), number)
+            ahead = plain + streak / (streak + 3) * (plain - self.previous)
+            there = self._estimate(here.penalty.confine(ahead), number)
             is_sane = there.is_finite and there.value <= _BLOW_UP * (abs(self.first[0]) + 1)
             if is_sane or self._given_step:
                 break

@@ -15,6 +15,9 @@ FAMILIES: "Registry[type[Family]]" = Registry(
         "logistic": "logistic:Logistic",
         "softmax": "softmax:Softmax",
         "poisson": "poisson:Poisson",
+        "gamma": "gamma:Gamma",
+        "tweedie": "tweedie:Tweedie",
+        "negative-binomial": "negative_binomial:NegativeBinomial",
     },
 )
 

@@ -13,7 +13,7 @@ class Logistic(Classifier):
 
     def value_and_slope(self, z: Array, y: Array) -> tuple[Array, Array]:
         sign = 1 - 2 * y
-        return np.logaddexp(0, sign * z), sign * _sigmoid(sign * z)
+        return np.logaddexp(0, sign * z), sign * sigmoid(sign * z)
 
     def curvature(self, z: Array, y: Array) -> Array:
         small = np.exp(-np.abs(z))
@@ -24,7 +24,7 @@ class Logistic(Classifier):
         return margins, -margins
 
     def probabilities(self, z: Array) -> Array:
-        return np.column_stack([_sigmoid(-z), _sigmoid(z)])
+        return np.column_stack([sigmoid(-z), sigmoid(z)])
 
     def check_targets(self, schema: Schema, least: float) -> None:
         if len(schema.labels or ()) != 2:
@@ -39,6 +39,6 @@ class Logistic(Classifier):
         return f"logistic loss ({second} against {first})"
 
 
-def _sigmoid(z: Array) -> Array:
+def sigmoid(z: Array) -> Array:
     small = np.exp(-np.abs(z))
     return np.where(z > 0, 1, small) / (1 + small)

@@ -8,7 +8,7 @@ import numpy as np
 
 from wgc_mpi.errors import InputError
 from wgc_mpi.glm.family import Family
-from wgc_mpi.glm.metrics import MeanLoss, RootMeanSquare
+from wgc_mpi.glm.metrics import MeanLoss, Metric, RootMeanSquare, Score
 from wgc_mpi.rows import Array
 
 
@@ -19,6 +19,7 @@ class Loss(ABC):
     """
 
     name = "custom"
+    metric_name = "mean error"
 
     @abstractmethod
     def value_and_slope(self, z: Array, y: Array) -> tuple[Array, Array]:
@@ -34,6 +35,25 @@ class Loss(ABC):
         """The expected target of each row, which `Model.predict` returns."""
         return z
 
+    def prediction_error(self, prediction: Array, y: Array) -> Array:
+        """Each row's error, given what `inverse_link` predicts.
+
+        If you define it, its mean over the test rows is the run's metric, called `metric_name`.
+        """
+        raise NotImplementedError
+
+
+@dataclass
+class _OwnMetric(Metric):
+    name: str
+    loss: Loss
+
+    def score(self, family: Any, z: Array, y: Array) -> Score:
+        errors = self.loss.prediction_error(family.predict(z), y)
+        if np.shape(errors) != y.shape:
+            raise InputError("the loss's `prediction_error` must return one number for each row")
+        return Score(len(y), float(np.sum(errors)))
+
 
 @dataclass
 class OwnFamily(Family):
@@ -43,14 +63,16 @@ class OwnFamily(Family):
     loss: Loss | None
     has_link: bool = False
     predicts_targets: bool = True
-    has_exact_curvature = False
+    has_exact_curvature = is_likelihood = False
 
     def __post_init__(self) -> None:
         self.metric = RootMeanSquare() if self.predicts_targets else MeanLoss()
+        if self.loss and _defines(self.loss, "prediction_error"):
+            self.metric = _OwnMetric(str(self.loss.metric_name), self.loss)
 
     @classmethod
     def of(cls, loss: Loss, target_range: list[float]) -> "OwnFamily":
-        has_link = getattr(loss.inverse_link, "__func__", None) is not Loss.inverse_link
+        has_link = _defines(loss, "inverse_link")
         return cls(loss.name, loss, has_link, has_link or _is_least_at_target(loss, target_range))
 
     def value_and_slope(self, z: Array, y: Array) -> tuple[Array, Array]:
@@ -60,7 +82,7 @@ class OwnFamily(Family):
         """One that is far too high would pass for convergence, so the slopes cap it."""
         loss = self._code()
         measured = Loss.curvature(loss, z, y)
-        if getattr(loss.curvature, "__func__", None) is Loss.curvature:
+        if not _defines(loss, "curvature"):
             return measured
         return np.minimum(loss.curvature(z, y), 2 * measured)
 
@@ -77,6 +99,11 @@ class OwnFamily(Family):
                 "model: predict in Python, with load_model(run, custom_loss=...)"
             )
         return self.loss
+
+
+def _defines(loss: Loss, method: str) -> bool:
+    own = getattr(loss, method)
+    return callable(own) and getattr(own, "__func__", None) is not getattr(Loss, method)
 
 
 def _is_least_at_target(loss: Loss, target_range: list[float]) -> bool:

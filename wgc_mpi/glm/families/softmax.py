@@ -39,6 +39,10 @@ class Softmax(Classifier):
         chances = self._raised_chances(z, y, damping)
         return chances * (chances.sum(axis=0) - chances)
 
+    def slope_products(self, slopes: Array) -> Array:
+        first, second = np.triu_indices(slopes.shape[1], 1)
+        return -slopes.T[first] * slopes.T[second]
+
     def _raised_chances(self, z: Array, y: Array, least: float) -> Array:
         """A row for each class. The true class has at least the `least` chance."""
         chances = np.exp(np.ascontiguousarray(z.T) - z.max(axis=1))
@@ -68,6 +72,11 @@ class Softmax(Classifier):
         if self.outputs(schema) < 2:
             raise InputError(
                 f"the softmax loss needs class labels, and the target has {describe_labels(schema)}"
+            )
+        if schema.has_offsets:
+            raise InputError(
+                "the softmax loss takes no --offset or --exposure: one number that is added to "
+                "the prediction of every class changes nothing"
             )
 
 

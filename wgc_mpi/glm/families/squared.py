@@ -9,7 +9,7 @@ from wgc_mpi.rows import Array
 class Squared(Family):
     name, native = "squared", 0
     paper_scale = 2.0
-    is_quadratic = True
+    is_quadratic = has_scale = True
 
     def value_and_slope(self, z: Array, y: Array) -> tuple[Array, Array]:
         residual = z - y

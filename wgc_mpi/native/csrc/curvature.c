@@ -77,16 +77,18 @@ static PyObject *add_sparse_gram(PyObject *Py_UNUSED(module), PyObject *args)
 
 static PyObject *descend(PyObject *Py_UNUSED(module), PyObject *args)
 {
-    Py_buffer view[4], *matrix = view, *l1 = view + 1, *theta = view + 2, *gradient = view + 3;
+    Py_buffer view[6], *matrix = view, *l1 = view + 1, *lower = view + 2, *upper = view + 3;
+    Py_buffer *theta = view + 4, *gradient = view + 5;
     Py_ssize_t sweeps;
-    if (!PyArg_ParseTuple(args, "y*y*w*w*n", matrix, l1, theta, gradient, &sweeps))
+    if (!PyArg_ParseTuple(args, "y*y*y*y*w*w*n", matrix, l1, lower, upper, theta, gradient, &sweeps))
         return NULL;
-    const Descent descent = {l1->len / 8, sweeps, matrix->buf, l1->buf, theta->buf, gradient->buf};
+    const Descent descent = {l1->len / 8, sweeps,     matrix->buf, l1->buf,
+                             lower->buf,  upper->buf, theta->buf,  gradient->buf};
     const int fits = matrix->len == descent.count * l1->len && theta->len == l1->len &&
-                     gradient->len == l1->len;
+                     gradient->len == l1->len && lower->len == l1->len && upper->len == l1->len;
     if (fits)
         WITHOUT_GIL(kernels[0]->descend(&descent));
-    return finish(view, 4, fits);
+    return finish(view, 6, fits);
 }
 
 PyMethodDef curvature_methods[] = {

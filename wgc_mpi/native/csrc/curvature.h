@@ -174,8 +174,8 @@ static TARGET void descend(const Descent *d)
         for (ptrdiff_t j = 0; j < d->count; j++) {
             const double *restrict row = d->matrix + j * d->count;
             const double pull = row[j] * d->theta[j] - gradient[j], l1 = d->l1[j];
-            const double best = pull > l1 ? (pull - l1) / row[j]
-                                : pull < -l1 ? (pull + l1) / row[j] : 0;
+            double best = pull > l1 ? (pull - l1) / row[j] : pull < -l1 ? (pull + l1) / row[j] : 0;
+            best = best < d->lower[j] ? d->lower[j] : best > d->upper[j] ? d->upper[j] : best;
             const double move = best - d->theta[j];
             if (move == 0)
                 continue;

@@ -5,24 +5,32 @@
 #include <stddef.h>
 #include <stdint.h>
 
-typedef enum { SQUARED, LOGISTIC, POISSON, SOFTMAX } Loss;
+typedef enum { SQUARED, LOGISTIC, POISSON, SOFTMAX, GAMMA, TWEEDIE, NEGATIVE_BINOMIAL } Loss;
 typedef enum { UINT8, FLOAT32, FLOAT64 } Storage;
 
-/* One pass over some rows: out += (gradient, loss) of their summed loss. */
+/* One pass over some rows: out += (gradient, loss) of their summed loss.
+ *
+ * With `folds`, the outputs are those of several models, and model m leaves out the rows of fold m.
+ * The gradient is then followed by two losses for each: of its own rows, and of those left out. */
 typedef struct {
     Loss loss;
+    double parameter; /* Tweedie's power, or the negative binomial's dispersion */
     Storage storage;
-    ptrdiff_t rows, width, outputs;
+    ptrdiff_t rows, width, outputs, models;
     const char *values;     /* rows x width, or the non-zeros of a CSR matrix */
     const int64_t *indptr;  /* NULL for dense rows */
     const int32_t *indices;
     const double *targets;
     const double *weights;  /* NULL for all ones */
+    const double *offsets;  /* NULL for all zeros */
+    const double *folds;    /* NULL for one model on all rows */
     const double *theta;    /* outputs x (width + 1), the intercept last */
     double *out;            /* laid out like theta, then the loss */
     double *predictions;    /* outputs x prediction_stride, or NULL if they are not wanted */
     ptrdiff_t prediction_stride;
 } Pass;
+
+static inline ptrdiff_t losses_of(const Pass *pass) { return pass->folds ? 2 * pass->models : 1; }
 
 /* Weighted sums over dense rows of x - origin, into `first`, and of its square, into `second`. */
 typedef struct {
@@ -74,10 +82,10 @@ typedef struct {
     double *out;
 } SparseGram;
 
-/* Coordinate descent on a quadratic with a symmetric matrix, plus l1 . |theta|. */
+/* Coordinate descent on a quadratic with a symmetric matrix, plus l1 . |theta|, within bounds. */
 typedef struct {
     ptrdiff_t count, sweeps;
-    const double *matrix, *l1;
+    const double *matrix, *l1, *lower, *upper;
     double *theta, *gradient; /* the quadratic's, kept up to date */
 } Descent;
 

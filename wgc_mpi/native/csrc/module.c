@@ -17,7 +17,7 @@ static void find_kernels(void)
     kernels[kernel_count++] = &baseline;
 }
 
-enum { VALUES, INDPTR, INDICES, TARGETS, WEIGHTS, BUFFERS };
+enum { VALUES, INDPTR, INDICES, TARGETS, WEIGHTS, OFFSETS, FOLDS, BUFFERS };
 
 /* A sum whose buffers stay held, as asking for them costs more than a small pass. */
 typedef struct {
@@ -37,8 +37,13 @@ static int describe(Pass *pass, const Py_buffer *view)
     pass->indices = view[INDICES].buf;
     pass->targets = view[TARGETS].buf;
     pass->weights = view[WEIGHTS].buf;
+    pass->offsets = view[OFFSETS].buf;
+    pass->folds = view[FOLDS].buf;
 
-    if (pass->weights && view[WEIGHTS].len != view[TARGETS].len)
+    for (int i = WEIGHTS; i < BUFFERS; i++)
+        if (view[i].buf && view[i].len != view[TARGETS].len)
+            return 0;
+    if (pass->models < 1 || (pass->models > 1 && !pass->folds))
         return 0;
     const Py_ssize_t entries = view[VALUES].len / view[VALUES].itemsize;
     if (!pass->indptr)
@@ -52,15 +57,16 @@ static int hold(Term *term, Py_buffer *view, PyObject *description)
     PyObject *array[BUFFERS];
     Py_complex scale;
     int loss;
-    if (!PyArg_ParseTuple(description, "DninOOOOO", &scale, &term->subtotal, &loss,
-                          &term->pass.width, &array[VALUES], &array[INDPTR], &array[INDICES],
-                          &array[TARGETS], &array[WEIGHTS]))
+    if (!PyArg_ParseTuple(description, "DnidnnOOOOOOO", &scale, &term->subtotal, &loss,
+                          &term->pass.parameter, &term->pass.models, &term->pass.width,
+                          &array[VALUES], &array[INDPTR], &array[INDICES], &array[TARGETS],
+                          &array[WEIGHTS], &array[OFFSETS], &array[FOLDS]))
         return 0;
     term->pass.loss = (Loss)loss;
     term->real = scale.real;
     term->imaginary = scale.imag;
     for (int i = 0; i < BUFFERS; i++) {
-        int absent = array[i] == Py_None && (i == INDPTR || i == INDICES || i == WEIGHTS);
+        int absent = array[i] == Py_None && i != VALUES && i != TARGETS;
         if (!absent && PyObject_GetBuffer(array[i], &view[i], PyBUF_C_CONTIGUOUS))
             return 0;
     }
@@ -81,11 +87,13 @@ static int fits(const Sum *sum, Py_ssize_t parameters, Py_ssize_t out_entries)
 {
     for (Py_ssize_t j = 0; j < sum->count; j++) {
         const Pass *pass = &sum->terms[j].pass;
-        const Py_ssize_t outputs = parameters / (pass->width + 1);
-        if (!outputs || parameters % (pass->width + 1) || (outputs > 1 && pass->loss != SOFTMAX))
+        const Py_ssize_t size = pass->models * (pass->width + 1), classes = parameters / size;
+        if (!classes || parameters % size || (classes > 1 && pass->loss != SOFTMAX))
+            return 0;
+        if (out_entries != (1 + sum->is_complex) * (parameters + losses_of(pass)))
             return 0;
     }
-    return out_entries == (1 + sum->is_complex) * (parameters + 1);
+    return 1;
 }
 
 static int has_room(const Sum *sum, Py_ssize_t parameters, Py_ssize_t predictions)
@@ -106,7 +114,8 @@ static PyObject *evaluate(PyObject *capsule, PyObject *args)
         PyThreadState *thread = PyEval_SaveThread();
         if (!add)
             memset(out.buf, 0, out.len);
-        int status = add_terms(sum, theta.buf, out.buf, theta.len / 8 + 1, predictions.buf);
+        const Py_ssize_t size = out.len / 8 / (1 + sum->is_complex);
+        int status = size && add_terms(sum, theta.buf, out.buf, size, predictions.buf);
         PyEval_RestoreThread(thread);
         if (status)
             PyErr_NoMemory();

@@ -58,6 +58,10 @@ static const Term *take_piece(Work *work, Pass *piece)
         piece->prediction_stride = whole->rows;
         if (piece->weights)
             piece->weights += first;
+        if (piece->offsets)
+            piece->offsets += first;
+        if (piece->folds)
+            piece->folds += first;
         if (piece->indptr)
             piece->indptr += first;
         else
@@ -109,7 +113,7 @@ static void *work_on(void *shared)
         ptrdiff_t slot = work->taken++ % work->slots;
         pthread_mutex_unlock(&work->lock);
         piece.theta = work->theta;
-        piece.outputs = (work->size - 1) / (piece.width + 1);
+        piece.outputs = (work->size - losses_of(&piece)) / (piece.width + 1);
         piece.out = work->gradients + slot * work->size;
         const int status = work->sum->kernel->run(&piece);
         pthread_mutex_lock(&work->lock);

@@ -53,7 +53,7 @@ class _Blocks(Curvature):
         problem, gram, count = self._problem, self._gram, len(self._features)
         center = problem.units.center[gram.columns] * problem.objective.divide_by
         spread = np.append(problem.units.spread[gram.columns], 1)
-        ridge = problem.penalty.curvature(len(gram.columns)) / spread**2
+        ridge = problem.penalty.curvature(problem.width)[np.append(gram.columns, -1)] / spread**2
         diagonals = centred_diagonals(gram, self._packed, center) + ridge
         shift = single_resolution(count) if gram.is_single else 1e-9
         factors, block = [], np.empty((len(spread), len(spread)))

@@ -75,10 +75,11 @@ def needs_working_set(problem: Problem) -> bool:
     return not (isinstance(whole, FullGauge) and is_cheap)
 
 
-def working_set(problem: Problem, in_use: Array, gradient: Array) -> Array:
-    """The features that are in use, and as many again that are nearest to leaving zero."""
+def working_set(problem: Problem, in_use: Array, theta: Array, gradient: Array) -> Array:
+    """The features that are in use, and as many again that are nearest to leaving their kinks."""
     units = problem.units
-    pulls = (np.abs(gradient[:, :-1]).max(axis=0) - problem.penalty.l1) * units.inverse_spread[:-1]
+    pulls = problem.penalty.pull(theta, gradient).max(axis=0)[:-1]
+    np.multiply(pulls, units.inverse_spread[:-1], out=pulls, where=units.movable[:-1])
     pulls[~units.movable[:-1]], pulls[in_use] = -np.inf, np.inf
     used, widest = int(in_use.sum()), _WIDEST_WORKING_SET // problem.outputs - 1
     count = max(2 * used, _LEAST_WORKING_SET // problem.outputs, 16)

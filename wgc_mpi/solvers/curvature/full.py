@@ -39,7 +39,7 @@ class FullGauge(GramGauge):
 class FullCurvature(Curvature):
     """Its variables are scaled to a unit diagonal.
 
-    Without L1, the class with the most curvature has none: the sum over the classes stays at zero.
+    Without kinks, the class with the most curvature has none: the classes' sum stays at zero.
     """
 
     def __init__(self, problem: Problem, theta: Array, gram: Gram, packed: Array) -> None:
@@ -84,17 +84,22 @@ class FullCurvature(Curvature):
         return without_common_move(move) if self._is_reduced else move
 
     def lasso_step(self, theta: Array, gradient: Array) -> Array:
-        """To the minimum of its quadratic with the L1 penalty, given the centred gradient."""
+        """To the minimum of its quadratic with the penalty's kinks, given the centred gradient."""
         matrix, places, scale = self._matrix, self._places, self._scale
-        is_coef = places % theta.shape[1] < self._problem.width
-        start, l1 = is_coef * theta.flat[places] * scale, is_coef * self._problem.penalty.l1 / scale
+        penalty, width = self._problem.penalty, self._problem.width
+        features, here = places % (width + 1), theta.flat[places]
+        start, l1 = (features < width) * here * scale, penalty.steepness(width)[features] / scale
+        lower, upper = (bound[features] for bound in penalty.bounds(width))
         move, diagonal = np.zeros_like(theta), matrix.diagonal().copy()
         damping = single_resolution(len(matrix)) if self._gram.is_single else _DAMPING
         np.fill_diagonal(matrix, diagonal + damping)
-        found = solve_lasso(matrix, l1, start, gradient.flat[places] / scale, self._problem.threads)
+        slope, bounds = gradient.flat[places] / scale, (lower * scale, upper * scale)
+        found = solve_lasso(matrix, l1, start, slope, self._problem.threads, bounds)
         np.fill_diagonal(matrix, diagonal)
-        is_zero = is_coef & (found == 0)
-        move.flat[places] = np.where(is_zero, -theta.flat[places], (found - start) / scale)
+        # A kink is met exactly, whatever scaling does to the last digit.
+        is_at = [found == bounds[0], found == bounds[1], (found == 0) & (features < width)]
+        moves = [lower - here, upper - here, -here]
+        move.flat[places] = np.select(is_at, moves, (found - start) / scale)
         return move
 
     def flat_directions(self) -> Array | None:

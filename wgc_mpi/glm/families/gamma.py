@@ -1,0 +1,34 @@
+"""Positive amounts whose variance grows as the mean's square: the loss is y exp(-z) + z."""
+
+import numpy as np
+
+from wgc_mpi.errors import InputError
+from wgc_mpi.glm.families.log_link import LogLink
+from wgc_mpi.rows import Array
+from wgc_mpi.schema import Schema
+
+
+class Gamma(LogLink):
+    name, native = "gamma", 4
+    has_scale, may_separate = True, False
+
+    def value_and_slope(self, z: Array, y: Array) -> tuple[Array, Array]:
+        ratio = y * np.exp(-z)
+        return ratio + z, 1 - ratio
+
+    def curvature(self, z: Array, y: Array) -> Array:
+        return y * np.exp(-z)
+
+    def information(self, z: Array, y: Array) -> Array:
+        return np.ones((1, len(z)))
+
+    def least_loss(self, y: Array) -> Array:
+        return 1 + np.log(y)
+
+    def check_targets(self, schema: Schema, least: float) -> None:
+        if least <= 0 and not schema.labels_are_words:
+            raise InputError(
+                f"the gamma loss needs targets above 0, and one is {least:g}"
+                + ("; --loss tweedie allows zeros" if least == 0 else "")
+            )
+        super().check_targets(schema, least)

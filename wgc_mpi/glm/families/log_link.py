@@ -1,0 +1,38 @@
+"""What the families with the mean exp(z) have in common."""
+
+import numpy as np
+
+from wgc_mpi.errors import InputError
+from wgc_mpi.glm.family import Family
+from wgc_mpi.glm.metrics import MeanDeviance, Metric
+from wgc_mpi.rows import Array
+from wgc_mpi.schema import Schema
+
+
+class LogLink(Family):
+    """As it stands, for targets that may be 0. The loss of such a row falls for ever with z."""
+
+    metric: Metric = MeanDeviance()
+    may_separate = True
+
+    def constant_prediction(self, y: Array, weights: Array, outputs: int) -> Array:
+        return np.log([np.average(y, weights=weights) or 0.5 / len(y)])
+
+    def typical_offset(self, offsets: Array, weights: Array) -> float:
+        top = offsets[weights > 0].max()
+        exposures = np.exp(np.minimum(offsets - top, 0))
+        return float(top + np.log(np.average(exposures, weights=weights)))
+
+    def gain_and_harm(self, moves: Array, y: Array) -> tuple[Array, Array]:
+        return np.where(y == 0, -moves, 0), np.where(y == 0, moves, np.abs(moves))
+
+    def predict(self, z: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return np.exp(z)
+
+    def check_targets(self, schema: Schema, least: float) -> None:
+        super().check_targets(schema, least)
+        if least < 0:
+            raise InputError(
+                f"the {self.name} loss needs targets of at least 0, and one is {least:g}"
+            )

@@ -1,0 +1,38 @@
+"""Amounts that may be 0, whose variance grows as a power p of the mean, between 1 and 2.
+
+The loss is exp((2 - p) z) / (2 - p) + y exp((1 - p) z) / (p - 1).
+"""
+
+import numpy as np
+
+from wgc_mpi.glm.families.log_link import LogLink
+from wgc_mpi.rows import Array
+from wgc_mpi.schema import Schema
+
+
+class Tweedie(LogLink):
+    name, native, options = "tweedie", 5, ("power",)
+    has_scale = True
+
+    def __init__(self, power: float = 1.5) -> None:
+        self.power = self.parameter = float(power)
+
+    def value_and_slope(self, z: Array, y: Array) -> tuple[Array, Array]:
+        rising, falling = self._terms(z, y)
+        return rising / (2 - self.power) + falling / (self.power - 1), rising - falling
+
+    def curvature(self, z: Array, y: Array) -> Array:
+        rising, falling = self._terms(z, y)
+        return (2 - self.power) * rising + (self.power - 1) * falling
+
+    def information(self, z: Array, y: Array) -> Array:
+        return np.exp((2 - self.power) * z)[None]
+
+    def least_loss(self, y: Array) -> Array:
+        return y ** (2 - self.power) / ((2 - self.power) * (self.power - 1))
+
+    def describe(self, schema: Schema) -> str:
+        return f"tweedie loss with power {self.power:g}"
+
+    def _terms(self, z: Array, y: Array) -> tuple[Array, Array]:
+        return np.exp((2 - self.power) * z), y * np.exp(np.where(y == 0, 0, (1 - self.power) * z))
