@@ -6,6 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from wgc_mpi.dataset.manifest import Manifest
+from wgc_mpi.reporting.runs import describe_penalties
+from wgc_mpi.reporting.term_table import term_table
+from wgc_mpi.reporting.terms import choose_terms, harmless
 from wgc_mpi.runs.checkpoint import Checkpoint
 from wgc_mpi.runs.folder import RunFolder
 from wgc_mpi.runs.model import load_model
@@ -39,6 +42,8 @@ def describe_dataset(folder: Path) -> str:
         "features": features,
         "target": f"{schema.target}, {target}" if schema.target else target,
     }
+    if schema.has_offsets:
+        facts["offsets"] = "each row has one, which is added to its linear prediction"
     return _table(facts | _storage(manifest))
 
 
@@ -68,13 +73,15 @@ def describe_run(path: Path) -> str:
     facts = {
         "run": path,
         "dataset": "{path}, {rows} rows x {features} features".format(**summary["dataset"]),
-        "model": "{loss} loss; l2 {l2:g}, l1 {l1:g}; {optimizer}".format(**summary["settings"])
-        + f"; {np.count_nonzero(model.coef)} of {model.coef.size} coefficients are not zero",
+        "model": f"{model.loss} loss; {describe_penalties(summary)}; "
+        + f"{summary['settings']['optimizer']}; "
+        + f"{np.count_nonzero(model.coef)} of {model.coef.size} coefficients are not zero",
         "cluster": f"n = {summary['workers']}, "
         + "k = {partitions}, s = {stragglers}, rho = {rho:g}; {code}".format(**summary["settings"])
         + f"; {summary['kernel']} kernel",
     }
-    return "\n".join([_table(facts), *describe_outcome(summary)])
+    lines = [*describe_outcome(summary), "", *term_table(choose_terms(model), folder.coefficients)]
+    return "\n".join([_table(facts), *map(harmless, lines)])
 
 
 def _listed(names: Sequence[str]) -> str:
@@ -83,4 +90,4 @@ def _listed(names: Sequence[str]) -> str:
 
 def _table(facts: Mapping[str, object]) -> str:
     width = max(map(len, facts)) + 2
-    return "\n".join(f"{name + ':':{width}}{fact}" for name, fact in facts.items())
+    return "\n".join(f"{name + ':':{width}}{harmless(str(fact))}" for name, fact in facts.items())

@@ -16,6 +16,10 @@ def tag(name: str, *children: str, **attributes: str) -> Html:
     return Html(f"<{name}{opening}>{content}</{name}>")
 
 
+def note(text: str) -> Html:
+    return tag("p", text, class_="note")
+
+
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> Html:
     """The first cell of a row is its title. A wide table scrolls by itself."""
     head = tag("tr", *(tag("th", title, scope="col") for title in header))

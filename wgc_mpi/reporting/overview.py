@@ -11,6 +11,7 @@ _RESULTS = (
     "Status",
     "Objective",
     "Gradient norm",
+    "Deviance explained",
     "Test error",
     "Iterations",
     "Rounds",

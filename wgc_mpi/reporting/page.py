@@ -8,7 +8,8 @@ import numpy as np
 from wgc_mpi import __version__
 from wgc_mpi.reporting import charts
 from wgc_mpi.reporting.lateness import measure_lateness
-from wgc_mpi.reporting.markup import Html, swatch, tag
+from wgc_mpi.reporting.markup import Html, note, swatch, tag
+from wgc_mpi.reporting.model_section import model_panes
 from wgc_mpi.reporting.overview import overview
 from wgc_mpi.reporting.runs import Run
 from wgc_mpi.reporting.verdict import ASSUMPTIONS, verdict
@@ -46,6 +47,13 @@ def _sections(runs: Sequence[Run]) -> list[Html]:
     assumptions = tag("ul", *(tag("li", sentence) for sentence in ASSUMPTIONS))
     return [
         tag("section", _card(overview(runs, names)), class_="wide" if len(runs) > 1 else ""),
+        _section(
+            "The model",
+            "An estimate is what one unit more of a feature adds to the linear prediction. An "
+            "effect is the same for one standard deviation more, so effects can be compared "
+            "whatever the features' units.",
+            each_run(model_panes),
+        ),
         _section(
             "What the delays favour",
             "An estimate: the logged delays, played again under three schemes and a range of "
@@ -89,27 +97,23 @@ def _card(content: list[Html], heading: str = "") -> Html:
     return tag("article", heading, tag("div", *content, class_="panes"))
 
 
-def _note(text: str) -> Html:
-    return tag("p", text, class_="note")
-
-
 def _convergence(runs: Sequence[Run]) -> list[Html]:
     if not any(len(run.history) for run in runs):
-        return [_note(_NO_ROUNDS)]
+        return [note(_NO_ROUNDS)]
     return [charts.objective(runs), charts.gradient_norm(runs)]
 
 
 def _round_times(run: Run) -> list[Html]:
     if not len(run.history):
-        return [_note(_NO_ROUNDS)]
+        return [note(_NO_ROUNDS)]
     return [charts.round_parts(run.history), charts.round_tail(run.history)]
 
 
 def _lateness(run: Run) -> list[Html]:
     if not len(run.history):
-        return [_note(_NO_ROUNDS)]
+        return [note(_NO_ROUNDS)]
     if run.workers == 1:
-        return [_note("With one worker, nobody is behind another.")]
+        return [note("With one worker, nobody is behind another.")]
     lateness = measure_lateness(run)
     return [charts.late_map(lateness, len(run.history)), charts.late_shares(lateness)]
 
@@ -128,6 +132,6 @@ def _blocks(run: Run) -> list[Html]:
         if not plan.leverage.any():
             text += ", read in place and without leverage scores"
         if np.ptp(plan.factors) == 0:
-            return [*scores, _note(f"{text}, and all blocks have the same weight.")]
+            return [*scores, note(f"{text}, and all blocks have the same weight.")]
         text += ", with the weights from --partition-weights."
-    return [*scores, tag("div", charts.weights(plan), _note(text))]
+    return [*scores, tag("div", charts.weights(plan), note(text))]

@@ -34,6 +34,7 @@ class Outcome:
 @dataclass(frozen=True)
 class Run:
     name: str
+    folder: RunFolder
     history: History
     plan: Plan
     outcome: Outcome | None  # None until the run has finished
@@ -93,7 +94,12 @@ def load_run(path: Path, name: str, last_rounds: int | None = None) -> Run:
     history = read_history(folder.rounds, last_rounds)
     if outcome and not len(history):
         raise InputError(f"{folder.rounds} is damaged: the run has finished, and it has no rounds")
-    return Run(name, history, plan, outcome)
+    return Run(name, folder, history, plan, outcome)
+
+
+def describe_penalties(summary: dict[str, Any]) -> str:
+    """The settings may ask for a search. Older summaries have only those, and no search."""
+    return "l2 {l2:g}, l1 {l1:g}".format(**summary["settings"] | summary)
 
 
 def _outcome(summary: dict[str, Any]) -> Outcome:
@@ -108,7 +114,7 @@ def _outcome(summary: dict[str, Any]) -> Outcome:
         remarks.append("earliest")
     settings = {
         "Data": f"{data['rows']:,} × {data['features']:,}",  # noqa: RUF001
-        "Model": f"{given['loss']}, l2 {given['l2']:g}, l1 {given['l1']:g}",
+        "Model": f"{given['loss']}, {describe_penalties(summary)}",
         "Optimizer": str(given["optimizer"]),
         "Scheme": ", ".join([given["code"], *remarks]),
         "Stragglers, s": str(code.stragglers),
@@ -126,6 +132,8 @@ def _outcome(summary: dict[str, Any]) -> Outcome:
         "Rows processed": f"{summary['rows_processed']:,}",
         "Lost workers": str(len(lost)),
     }
+    if (explained := summary.get("deviance_explained")) is not None:
+        results["Deviance explained"] = f"{explained:.2%}"
     if error is not None:
         results["Test error"] = describe_test_error(summary).removeprefix("error ")
     return Outcome(code, given["code"], lost, settings, results)

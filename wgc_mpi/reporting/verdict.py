@@ -11,7 +11,7 @@ from wgc_mpi.reporting.advice import (
     slow_workers,
 )
 from wgc_mpi.reporting.history import WARM_UP_ROUNDS
-from wgc_mpi.reporting.markup import Html, duration, table, tag
+from wgc_mpi.reporting.markup import Html, duration, note, table, tag
 from wgc_mpi.reporting.runs import Run
 
 ASSUMPTIONS = (
@@ -38,12 +38,12 @@ def verdict(run: Run) -> list[Html]:
     try:
         advice = advise(run)
     except NoAdvice as reason:
-        return [tag("p", str(reason), class_="note")]
+        return [note(str(reason))]
     words = tag(
         "div",
         tag("p", *(tag("code", f"{flag} ") for flag in advice.best.flags), class_="flags"),
         tag("p", _reason(advice)),
-        tag("p", _caveat(run, advice), class_="note"),
+        note(_caveat(run, advice)),
         tag("details", tag("summary", "All estimates"), _table(advice)),
     )
     return [words, charts.estimates(advice)]

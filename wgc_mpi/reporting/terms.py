@@ -1,0 +1,103 @@
+"""The coefficients that a reader is shown: all of a few, or the largest effects of many."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from wgc_mpi.rows import Array
+from wgc_mpi.runs.coefficients import row_names, with_intercepts, z_and_p
+from wgc_mpi.runs.model import Model, schema_of, statistics_of
+
+_MOST_IN_FULL, _LARGEST_SHOWN = 40, 25
+_MOST_INTERCEPTS = 10
+_LONGEST_NAME = 48
+
+
+@dataclass(frozen=True)
+class Term:
+    """One coefficient. A figure that it does not have is NaN."""
+
+    feature: str
+    label: str | None  # of the class, under softmax
+    coef: float
+    std_error: float
+    z: float
+    p_value: float
+    spread: float  # 1 in a model that has none, and NaN for an intercept
+    remark: str  # why it was not estimated
+
+
+@dataclass(frozen=True)
+class Terms:
+    shown: list[Term]
+    left_out: int
+    effects: Array  # the sizes of all that are not zero, falling
+    has_classes: bool
+    has_errors: bool
+    has_spreads: bool
+
+    @property
+    def order(self) -> str:
+        """How the terms were chosen, where some are left out."""
+        if self.has_spreads:
+            return "the largest effects (|estimate| times the feature's standard deviation)"
+        return "the largest estimates, whatever the features' units"
+
+
+def choose_terms(model: Model) -> Terms:
+    theta, statistics, schema = with_intercepts(model), statistics_of(model), schema_of(model)
+    outputs, width = len(theta), schema.width
+    spread = np.append(np.ones(width) if statistics.spread is None else statistics.spread, np.nan)
+    sizes = np.abs(theta * spread).ravel()
+    falling = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes > 0)]
+    places = np.arange(theta.size)
+    if outputs * width > _MOST_IN_FULL:
+        intercepts = places[width :: width + 1][: outputs if outputs <= _MOST_INTERCEPTS else 0]
+        places = np.append(falling[:_LARGEST_SHOWN], intercepts)
+    errors = np.full(len(places), np.nan)
+    if statistics.std_error is not None:
+        errors = statistics.std_error.ravel()[places]
+    coefs, names = theta.ravel()[places], row_names(schema)
+    inference = model.summary.get("standard_errors") or {}
+    shown = []
+    for place, coef, error, z, p in zip(
+        places, coefs, errors, *z_and_p(coefs, errors), strict=True
+    ):
+        output, j = divmod(place, width + 1)
+        label = schema.labels[output] if outputs > 1 and schema.labels else None
+        remark = ""
+        if statistics.std_error is not None and np.isnan(error):
+            is_reference_class = outputs > 1 and np.isnan(statistics.std_error[output]).all()
+            name = names[j] if j < width else None
+            remark = "reference class" if is_reference_class else _remark(name, inference)
+        shown.append(Term(names[j], label, coef, error, z, p, spread[j], remark))
+    return Terms(
+        shown,
+        theta.size - len(shown),
+        sizes[falling],
+        outputs > 1,
+        statistics.std_error is not None,
+        statistics.spread is not None,
+    )
+
+
+def _remark(feature: str | None, inference: dict[str, Any]) -> str:
+    if feature is None:
+        return "fixed"
+    return "reference" if feature in inference.get("reference_levels", ()) else "aliased"
+
+
+def harmless(text: str) -> str:
+    """Control characters are spelled out, as they could steer a terminal or reverse a line."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def shortened(name: str) -> str:
+    """Both ends stay, as the levels of a column differ only at the end."""
+    name, half = harmless(name), _LONGEST_NAME // 2
+    return name if len(name) <= _LONGEST_NAME else f"{name[: half - 3]}...{name[-half:]}"
+
+
+def p_text(p_value: float) -> str:
+    return "<0.0001" if p_value < 1e-4 else f"{p_value:.4f}"
