@@ -67,6 +67,8 @@ def prepare_arrays(
     out: str | os.PathLike[str],
     *,
     weights: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
     test_rows: int = 0,
     divide_by: float = 1.0,
     shuffle: bool = True,
@@ -85,6 +87,8 @@ def prepare_arrays(
         Numbers, or strings as class labels.
     weights : array of shape (rows,) or the name of a column, optional
         The loss is then a weighted mean.
+    offset, exposure : array of shape (rows,) or the name of a column, optional
+        The offset and the logarithm of the exposure are added to each linear prediction.
 
     The other parameters are the flags of `wgc prepare`.
     """
@@ -94,7 +98,7 @@ def prepare_arrays(
     check_paths(out=out)
     check_switches(shuffle=shuffle, overwrite=overwrite)
     layout = Layout(test_rows, divide_by, bool(shuffle), leverage, seed)
-    arrays = Arrays(OwnArrays(X, y, weights, ReadOptions.from_keywords(reading)))
+    arrays = Arrays(OwnArrays(X, y, weights, ReadOptions.from_keywords(reading), offset, exposure))
     server = Server(LocalTransport(), own_cores(), Console(reword=in_keywords))
     prepare_from_memory(arrays, layout, Path(out), server, overwrite=overwrite)
     return Path(out)
@@ -164,7 +168,9 @@ def fit_arrays(
     y: Any,
     settings: Settings | None = None,
     weights: Any = None,
+    offset: Any = None,
     *,
+    exposure: Any = None,
     comm: Intracomm | None = None,
     custom_loss: Loss | None = None,
     verbose: bool = False,
@@ -180,6 +186,8 @@ def fit_arrays(
     y : array of shape (rows,), or the name of a column
         Numbers, or strings as class labels.
     weights : array of shape (rows,) or the name of a column, optional
+    offset, exposure : array of shape (rows,) or the name of a column, optional
+        The offset and the logarithm of the exposure are added to each linear prediction.
     comm : mpi4py communicator, optional
         Every rank passes the same arrays. They may be memory-mapped, as a worker reads only the
         rows that it holds.
@@ -191,7 +199,7 @@ def fit_arrays(
     settings = Settings() if settings is None else settings
     if not isinstance(settings, Settings):
         raise InputError("fit_arrays takes X, y and a Settings")
-    arrays = OwnArrays(X, y, weights, ReadOptions.from_keywords(reading))
+    arrays = OwnArrays(X, y, weights, ReadOptions.from_keywords(reading), offset, exposure)
 
     def lead(server: Server) -> Model:
         from wgc_mpi.fitting.context import Context

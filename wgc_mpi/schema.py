@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 # The rules by which cells are read. A model keeps those of its training. Under the first, words are
@@ -59,6 +59,8 @@ class Schema:
     fills: list[float] | None = None  # `Column.fill` for features that have no names
     rules: int = RULES
     has_offsets: bool = False  # whether each row brings a number that is added to its prediction
+    # Where that comes from, for "offset" and "exposure". None is an array that had no name.
+    offset_columns: dict[str, Column | None] = field(default_factory=dict)
 
     def feature_names(self) -> list[str] | None:
         if self.columns is None:
@@ -81,9 +83,12 @@ class Schema:
 
     def to_json(self) -> dict[str, Any]:
         columns = None if self.columns is None else [column.to_json() for column in self.columns]
-        return vars(self) | {"columns": columns}
+        sources = {role: c and c.to_json() for role, c in self.offset_columns.items()}
+        return vars(self) | {"columns": columns, "offset_columns": sources}
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Schema:
         columns = fields["columns"] and [Column(**column) for column in fields["columns"]]
-        return cls(**{"rules": FIRST_RULES, **fields, "columns": columns})
+        sources = {role: c and Column(**c) for role, c in fields.get("offset_columns", {}).items()}
+        parsed = {"columns": columns, "offset_columns": sources}
+        return cls(**{"rules": FIRST_RULES, **fields, **parsed})

@@ -120,9 +120,11 @@ class _Builder:
         whitener, rank = scorer.whitener(summary, _rng(layout, 1))
         shards = self._write_shards(scorer, whitener)
         content = [(shard.file, shard.rows, shard.checksum) for shard in shards]
+        # A checksum alone would not tell offsets from weights of the same values.
+        identity = f"{content} {layout.divide_by:g}" + " offsets" * self._source.schema.has_offsets
         manifest = Manifest(
             schema=self._source.schema,
-            fingerprint=hashlib.sha256(f"{content} {layout.divide_by:g}".encode()).hexdigest()[:16],
+            fingerprint=hashlib.sha256(identity.encode()).hexdigest()[:16],
             rows=self._training,
             test_rows=layout.test_rows,
             weighted=self._source.weighted,

@@ -66,7 +66,7 @@ class Drawn(Batch):
 
     @classmethod
     def of(cls, batch: Batch, chances: Array) -> "Drawn":
-        return cls(batch.rows, batch.targets, batch.weights, chances=chances)
+        return cls(batch.rows, batch.targets, batch.weights, batch.offsets, chances=chances)
 
 
 class Dataset(ABC):

@@ -4,6 +4,8 @@ Each value's bits are added to a key made from its place, and the two halves of 
 It tells accidents, such as a file that was saved again; it is no defence against forgery.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from wgc_mpi.native import compiled
@@ -12,9 +14,11 @@ from wgc_mpi.rows import Array, Batch, SparseRows
 MODULUS = 2**64
 _GOLDEN, _HALF = np.uint64(0x9E3779B97F4A7C15), np.uint64(32)
 _TARGETS, _WEIGHTS = 2**62, 2**63  # where their places start
+_TERMS = {"offset": _TARGETS + 2**61, "exposure": _WEIGHTS + 2**61}
 
 
 def digest_of(batch: Batch, first_row: int) -> int:
+    """Without the offsets, for which there is `digest_of_terms`."""
     rows, width = batch.rows, batch.rows.shape[1]
     if isinstance(rows, SparseRows):
         starts = (first_row + np.arange(len(rows))) * width
@@ -25,6 +29,11 @@ def digest_of(batch: Batch, first_row: int) -> int:
     if batch.weights is not None:
         total += _of_run(batch.weights, _WEIGHTS + first_row)
     return total % MODULUS
+
+
+def digest_of_terms(terms: Mapping[str, Array], first_row: int) -> int:
+    """Of offsets and exposures as they were read: a logarithm's last bit differs between CPUs."""
+    return sum(_of_run(values, _TERMS[role] + first_row) for role, values in terms.items())
 
 
 def _of_run(values: Array, first: int) -> int:

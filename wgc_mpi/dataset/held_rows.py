@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wgc_mpi.dataset.dataset import Classes, Drawn
-from wgc_mpi.dataset.digest import MODULUS, digest_of
+from wgc_mpi.dataset.digest import MODULUS, digest_of, digest_of_terms
 from wgc_mpi.dataset.means import Split
 from wgc_mpi.dataset.row_sample import luck_of
 from wgc_mpi.dataset.shuffle import Shuffle
@@ -143,7 +143,8 @@ class Encoding:
         piece = Piece(first_row, batch, tests, digest_of(digested, first_row))
         ends = float(batch.targets.min()), float(batch.targets.max())
         rows, moments = len(batch) - len(tests), Moments.of(piece.training())
-        return piece, Findings(rows, moments, ends, piece.digest)
+        digest = piece.digest + digest_of_terms(block.offset_terms, first_row)
+        return piece, Findings(rows, moments, ends, digest % MODULUS)
 
 
 def encode(
@@ -233,7 +234,7 @@ def draw(
             chances *= (1 + spread.squared_distances(piece.batch.rows)) / 2
         chosen = np.flatnonzero(luck_of(piece.first_row, len(weights), seed) < chances)
         batch, chances = piece.batch[chosen], chances[chosen].clip(max=1)
-        return Drawn(batch.rows, batch.targets, weights[chosen] / chances, chances=chances)
+        return Drawn.of(replace(batch, weights=weights[chosen] / chances), chances)
 
     parts = []
     for part in map_in_order(draw_from, partition.pieces, threads if spread else 1):

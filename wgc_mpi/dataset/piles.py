@@ -123,6 +123,7 @@ class Piles:
 
         places, targets = take(count, "int64"), take(count, "float64")
         weights = take(count, "float64") if self._weighted else None
+        shifts = take(count, "float64") if self._schema.has_offsets else None
         rows: Rows
         if self._schema.sparse:
             indptr, indices = take(count + 1, "int64"), take(entries, "int32")
@@ -131,7 +132,7 @@ class Piles:
             )
         else:
             rows = take(entries, self._schema.dtype).reshape(count, -1)
-        return places, Batch(rows, targets, weights)
+        return places, Batch(rows, targets, weights, shifts)
 
 
 @dataclass(frozen=True)

@@ -64,7 +64,7 @@ class RankedArrays(Dataset):
             return []
         order = np.argsort(rows[chosen])
         batch = _take(self._arrays, self._survey.encoding, rows[chosen][order])
-        return [Drawn(batch.rows, batch.targets, weights[order], chances=chances[order])]
+        return [Drawn.of(replace(batch, weights=weights[order]), chances[order])]
 
     def _rows_in(self, order: Order) -> Array:
         rows = self._survey.encoding.shuffle.rows_at(np.arange(self.manifest.rows))

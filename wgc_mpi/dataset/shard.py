@@ -1,5 +1,6 @@
-"""One HDF5 file of rows: `X` (or `indptr`, `indices` and `data`), `y` and perhaps `weights`.
+"""One HDF5 file of rows: `X` (or `indptr`, `indices` and `data`) and `y`.
 
+It may have `weights` and `offsets` too, where the latter include the logarithm of any exposure.
 A training shard is sorted by `leverage`, highest first, so that a block of similar leverage is one
 run of rows. `position` is each row's place in the shard before that sort.
 """
@@ -63,7 +64,8 @@ def _in_order(batch: Batch, order: Array) -> dict[str, Any]:
 
 def batch_arrays(batch: Batch) -> dict[str, Array]:
     rows = batch.rows
-    arrays = {"y": batch.targets} | ({} if batch.weights is None else {"weights": batch.weights})
+    columns = {"y": batch.targets, "weights": batch.weights, "offsets": batch.offsets}
+    arrays = {name: column for name, column in columns.items() if column is not None}
     if isinstance(rows, SparseRows):
         return arrays | {"indptr": rows.indptr, "indices": rows.indices, "data": rows.data}
     return arrays | {"X": rows}
@@ -147,9 +149,11 @@ class ShardReader:
             indptr = self._indptr[start : stop + 1]
             indices, data = (self._slice(n, indptr[0], indptr[-1]) for n in ("indices", "data"))
             rows = SparseRows(indptr - indptr[0], indices, data, self._width)
-        weights = self._slice("weights", start, stop) if "weights" in arrays else None
-        batch = Batch(rows, self._slice("y", start, stop), weights)
-        for values in (stored_values(rows), batch.targets, weights):
+        optional = [
+            self._slice(n, start, stop) if n in arrays else None for n in ("weights", "offsets")
+        ]
+        batch = Batch(rows, self._slice("y", start, stop), *optional)
+        for values in (stored_values(rows), batch.targets, *optional):
             if values is not None and not are_finite(values):
                 raise Unreadable(f"{self._path} holds NaN or infinity, in rows {start} to {stop}")
         return batch

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from functools import cached_property, partial
 from itertools import pairwise
 from pathlib import Path
@@ -141,7 +142,7 @@ class Shards(Dataset):
         table = self.row_table(number, draw.blocks.order)
         chosen, weights, chances = draw.choose(int(self._starts[number]), *table)
         batch = yield from self.read([(number, chosen)])
-        return Drawn(batch.rows, batch.targets, weights, chances=chances)
+        return Drawn.of(replace(batch, weights=weights), chances)
 
     def _shard_totals(self, number: int, order: Order, bounds: Array) -> Array:
         return totals_by_block(bounds, *self.row_table(number, order))
@@ -165,12 +166,13 @@ class Shards(Dataset):
     def _allocate(self, selection: Selection) -> Batch:
         count, schema = sum(len(chosen) for _, chosen in selection), self.manifest.schema
         targets, weights = np.empty(count), np.empty(count) if self.manifest.weighted else None
+        shifts = np.empty(count) if schema.has_offsets else None
         if not schema.sparse:
-            return Batch(np.empty((count, schema.width), schema.dtype), targets, weights)
+            return Batch(np.empty((count, schema.width), schema.dtype), targets, weights, shifts)
         entries = sum(shard.count_entries(chosen) for shard, chosen in self._visit(selection))
         indices, data = np.empty(entries, np.int32), np.empty(entries, schema.dtype)
         rows = SparseRows(np.zeros(count + 1, np.int64), indices, data, schema.width)
-        return Batch(rows, targets, weights)
+        return Batch(rows, targets, weights, shifts)
 
     @cached_property
     def _starts(self) -> Array:
@@ -200,6 +202,8 @@ def _copy_into(batch: Batch, start: int, slab: Batch) -> None:
     batch.targets[start:stop] = slab.targets
     if batch.weights is not None:
         batch.weights[start:stop] = slab.weights
+    if batch.offsets is not None:
+        batch.offsets[start:stop] = slab.offsets
     if isinstance(batch.rows, np.ndarray):
         batch.rows[start:stop] = slab.rows
     elif isinstance(slab.rows, SparseRows):

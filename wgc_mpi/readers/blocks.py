@@ -127,6 +127,7 @@ class Block:
     weights: Array | None = None
     words: Mapping[str, Words] = field(default_factory=dict)  # the text features, by name
     vectors: Mapping[str, Vectors] = field(default_factory=dict)
+    offset_terms: Mapping[str, Array] = field(default_factory=dict)  # by role
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -139,6 +140,7 @@ class Block:
             None if self.weights is None else self.weights[rows],
             {name: column[rows] for name, column in self.words.items()},
             {name: column[rows] for name, column in self.vectors.items()},
+            {role: values[rows] for role, values in self.offset_terms.items()},
         )
 
     def other_gaps(self) -> dict[str, Array]:

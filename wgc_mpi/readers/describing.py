@@ -59,6 +59,8 @@ def build_schema(
         index_base,
         layout.header,
         rules=layout.rules,
+        has_offsets=bool(layout.offset_columns),
+        offset_columns=dict(layout.offset_columns),
     )
     if options.missing not in ("mean", "zero"):
         return schema

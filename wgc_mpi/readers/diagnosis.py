@@ -107,4 +107,6 @@ def _gaps_of(block: Block, layout: Layout) -> Counter[str]:
         counts |= zip(layout.number_names, np.isnan(block.numbers).sum(0).tolist(), strict=True)
     if layout.target and block.labels is not None:
         counts[layout.target] = int(block.labels.missing().sum())
+    for role, name in layout.offset_names.items():
+        counts[name] = int(np.isnan(block.offset_terms[role]).sum())
     return +Counter(counts)

@@ -12,6 +12,7 @@ import numpy as np
 
 from wgc_mpi.native.rows import are_finite
 from wgc_mpi.readers.blocks import Block, Numbers, Words, first_cell, storage_type
+from wgc_mpi.readers.offsets import total_offsets
 from wgc_mpi.readers.selection import MISSING_ADVICE, refuse_infinities
 from wgc_mpi.readers.spelling import is_number, label_key, level_key
 from wgc_mpi.rows import Array, Batch, Rows, SparseRows, offsets, stored_values
@@ -63,7 +64,8 @@ class Encoder:
             rows = self._one_hot(rows, block)
         if block.vectors:
             rows = self._with_vectors(rows, block)
-        return Batch(rows, self._targets(block.labels, len(block)), block.weights)
+        targets = self._targets(block.labels, len(block))
+        return Batch(rows, targets, block.weights, total_offsets(block.offset_terms))
 
     def _clean(self, block: Block, dtype: str | None) -> Rows:
         rows = block.numbers

@@ -90,15 +90,16 @@ def _files_of(path: Path, scratch: Path, console: Console) -> list[_Found]:
         found = [
             _Found(Path("standard input") if str(path) == "-" else path, _saved(path, scratch))
         ]
-    if path.is_dir() or is_zip_of_files(found[0].content):
-        found = [member for file in found for member in _members(file, scratch)]
-        if documents := [str(file.below) for file in found if _DOCUMENT.fullmatch(file.name.name)]:
-            console.say(f"{path}: passed over {listing(documents)}")
-        if not (found := [file for file in found if not _DOCUMENT.fullmatch(file.name.name)]):
-            raise InputError(f"{path} holds no data files")
-        if len(found) > 1:
-            names = listing((str(file.below) for file in found), 3)
-            console.say(f"{path}: reading {len(found)} files as one table: {names}")
+    found = [member for file in found for member in _members(file, scratch)]
+    if found and found[0].below is None:  # the very file that was named
+        return found
+    if documents := [str(file.below) for file in found if _DOCUMENT.fullmatch(file.name.name)]:
+        console.say(f"{path}: passed over {listing(documents)}")
+    if not (found := [file for file in found if not _DOCUMENT.fullmatch(file.name.name)]):
+        raise InputError(f"{path} holds no data files")
+    if len(found) > 1:
+        names = listing((str(file.below) for file in found), 3)
+        console.say(f"{path}: reading {len(found)} files as one table: {names}")
     return found
 
 

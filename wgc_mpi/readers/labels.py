@@ -33,6 +33,7 @@ class Vector:
     spellings: Mapping[str, float] = field(default_factory=dict)
     strings_are_words: bool = False
     rules: int = RULES
+    key: str | None = None  # among a file's named arrays
 
     @classmethod
     def of(cls, array: Matrix, name: str, rules: int = RULES) -> Vector:
@@ -71,9 +72,9 @@ class Vector:
                 f"{features} has {rows} rows, but {self.name} has {len(self)} values{advice}"
             )
 
-    def as_weights(self, rows: slice) -> Array:
+    def as_numbers(self, rows: slice, role: str) -> Array:
         if self._holds_strings:
-            raise InputError(f"{self.name} must be numbers, to serve as weights")
+            raise InputError(f"{self.name} must be numbers, to serve as {role}")
         return self.array[rows].ravel().astype(np.float64)
 
     def __getitem__(self, rows: slice) -> Numbers | Words:
@@ -152,7 +153,7 @@ def _stage_text_labels(path: Path, request: Request) -> Vector:
 
 @dataclass(frozen=True)
 class LabelledTable:
-    """A table whose targets or weights lie elsewhere.
+    """A table whose targets, weights or offsets lie elsewhere.
 
     Where a part's labels start is known only once the parts before it are parsed, so the whole
     table is one rank's work.
@@ -162,10 +163,13 @@ class LabelledTable:
     table: Reader
     labels: Vector | None
     weights: Vector | None
+    offset_terms: Mapping[str, Vector]
 
     @cached_property
     def layout(self) -> Layout:
         layout = self.table.layout
+        columns = {**layout.offset_columns, **dict.fromkeys(self.offset_terms)}
+        layout = replace(layout, offset_columns=columns)
         if self.weights is not None:
             layout = replace(layout, weights=self.weights.name)
         return (
@@ -175,7 +179,9 @@ class LabelledTable:
     def _completed(self, block: Block, start: int) -> Block:
         rows = slice(start, start + len(block))
         if self.weights is not None:
-            block = replace(block, weights=self.weights.as_weights(rows))
+            block = replace(block, weights=self.weights.as_numbers(rows, "weights"))
+        terms = {role: v.as_numbers(rows, f"{role}s") for role, v in self.offset_terms.items()}
+        block = replace(block, offset_terms={**block.offset_terms, **terms})
         return block if self.labels is None else replace(block, labels=self.labels[rows])
 
     def parts(self) -> Iterator[Part]:
@@ -208,17 +214,21 @@ class SeekableLabelledTable(LabelledTable):
 
 
 def with_label_file(table: Reader, request: Request) -> Reader:
-    return with_vectors(table, request.path, open_labels(request))
+    return with_vectors(table, request.path, open_labels(request), None, {})
 
 
 def with_vectors(
-    table: Reader, path: Path, labels: Vector | None, weights: Vector | None = None
+    table: Reader,
+    path: Path,
+    labels: Vector | None,
+    weights: Vector | None,
+    offset_terms: Mapping[str, Vector],
 ) -> Reader:
-    if labels is None and weights is None:
+    if labels is None and weights is None and not offset_terms:
         return table
     if not isinstance(table, Seekable):
-        return LabelledTable(path, table, labels, weights)
-    for vector in (labels, weights):
+        return LabelledTable(path, table, labels, weights, offset_terms)
+    for vector in (labels, weights, *offset_terms.values()):
         if vector is not None:
             vector.check_length(table.rows, path)
-    return SeekableLabelledTable(path, table, labels, weights, table)
+    return SeekableLabelledTable(path, table, labels, weights, offset_terms, table)

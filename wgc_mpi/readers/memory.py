@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -15,16 +15,17 @@ import numpy as np
 from wgc_mpi.console import Console
 from wgc_mpi.errors import InputError, Problems
 from wgc_mpi.keywords import in_keywords
-from wgc_mpi.readers.blocks import Block
+from wgc_mpi.readers.blocks import Block, Origin
 from wgc_mpi.readers.diagnosis import listing_problems, rehearse_training
 from wgc_mpi.readers.formats.matrices import MatrixReader
 from wgc_mpi.readers.labels import Vector, with_vectors
+from wgc_mpi.readers.offsets import check_terms, lacking_term, total_offsets
 from wgc_mpi.readers.opening import Inputs, for_training
 from wgc_mpi.readers.options import ReadOptions
 from wgc_mpi.readers.prediction import encoded_batches
 from wgc_mpi.readers.reader import Layout, Part, Reader, Request
 from wgc_mpi.readers.sparse import CsrArrays
-from wgc_mpi.rows import Rows, SparseRows
+from wgc_mpi.rows import Array, Batch, Rows, SparseRows
 from wgc_mpi.schema import Column, Schema
 
 _GLANCED_ROWS = 16
@@ -95,6 +96,8 @@ class OwnArrays:
     y: Any
     weights: Any = None
     options: ReadOptions = field(default_factory=ReadOptions)
+    offset: Any = None
+    exposure: Any = None
 
     @cached_property
     def glance(self) -> int:
@@ -105,16 +108,20 @@ class OwnArrays:
             with suppress(Problems):  # which reading will report
                 for block in reader.blocks(row, row + 1):
                     seen += [zlib.crc32(_bytes_of(block.numbers)), block.labels, block.weights]
-                    seen += block.words.values()
+                    seen += [*block.words.values(), *block.offset_terms.values()]
         return zlib.crc32(repr(seen).encode())
 
     @cached_property
     def request(self) -> Request:
-        """A table's target and weights may be named."""
-        named = {"target": self.y, "weights": self.weights}
+        """A table's target, weights and offsets may be named."""
+        named = {"target": self.y, "weights": self.weights, **self._offset_terms}
         columns: dict[str, Any] = {k: name for k, name in named.items() if isinstance(name, str)}
         options = replace(self.options, **columns)
         return Request(_NAME, _NAME, options, Path(), labels_in_memory="target" not in columns)
+
+    @property
+    def _offset_terms(self) -> dict[str, Any]:
+        return {"offset": self.offset, "exposure": self.exposure}
 
     @cached_property
     def reader(self) -> Any:
@@ -123,8 +130,15 @@ class OwnArrays:
             labels = None if options.target else _vector(self.y, "y")
             is_apart = self.weights is not None and not options.weights
             weights = _vector(self.weights, "weights") if is_apart else None
+            terms = {
+                role: _vector(values, role)
+                for role, values in self._offset_terms.items()
+                if not isinstance(values, str | None)
+            }
             if is_table(self.X) and (options.flags_given() or not _is_bare_matrix(self.X)):
-                return with_vectors(_table_reader(self.X, self.request), _NAME, labels, weights)
+                return with_vectors(
+                    _table_reader(self.X, self.request), _NAME, labels, weights, terms
+                )
             X = _unmasked(self.X)
             features = CsrArrays.from_scipy(X) if hasattr(X, "tocsr") else np.asarray(X)
             if isinstance(features, np.ndarray) and features.dtype == object:
@@ -135,7 +149,7 @@ class OwnArrays:
             raise InputError(f"cannot use these arrays: {error}") from error
         is_sparse = isinstance(features, CsrArrays)
         options.allow_only(() if is_sparse else ("--missing",), _NAME, "a matrix and not a table")
-        return MatrixReader("X", features, labels, weights)
+        return MatrixReader("X", features, labels, weights, offset_terms=terms)
 
 
 def is_table(X: Any) -> bool:
@@ -159,23 +173,62 @@ def _table_reader(frame: Any, request: Request) -> Reader:
     return plan_reading(request, open_frame(frame, request))
 
 
-def table_rows(frame: Any, schema: Schema) -> Iterator[Rows] | None:
-    """A table's rows for a model. None for a mere matrix, whose columns count in order."""
+def table_batches(
+    frame: Any, schema: Schema, options: ReadOptions, terms_apart: Collection[str]
+) -> Iterator[Batch] | None:
+    """A table's rows for a model. None for a mere matrix, whose columns count in order.
+
+    The offset terms whose values the caller has are not looked for in the table.
+    """
+    sources = {
+        role: None if role in terms_apart else c for role, c in schema.offset_columns.items()
+    }
+    schema = replace(schema, offset_columns=sources)
     names = list(getattr(frame, "column_names", None) or getattr(frame, "columns", ()))
     features, columns = schema.feature_names() or [], schema.columns or []
     are_plain = not any(column.kind or column.unit or column.convention for column in columns)
     are_numbered = are_plain and all(map(str.isdecimal, features))
-    if not columns or (len(names) == schema.width and (are_numbered or _is_bare_matrix(frame))):
+    if columns:
+        is_matrix = len(names) == schema.width and (are_numbered or _is_bare_matrix(frame))
+    else:
+        is_matrix = not any(column and column.name in names for column in sources.values())
+    if is_matrix and not options.offset_names:
         return None
     if set(features) <= set(names) and features != [column.name for column in columns]:
         schema = replace(schema, columns=list(map(Column, features)), header=features)  # as encoded
-    request = Request(_NAME, _NAME, ReadOptions(), Path(), expected=Layout.of(schema))
+    request = Request(_NAME, _NAME, options, Path(), expected=Layout.of(schema))
     request = replace(request, predicting=True, labels_in_memory=True)
     advice = "the value is missing (empty or NaN); fill it in, or train with --missing"
     reader, console = _table_reader(frame, request), Console(reword=in_keywords)
+    require_terms(schema, {*terms_apart, *reader.layout.offset_columns})
     while request.notices:  # each tells of a difference from training
         console.warn(request.notices.pop(0))
-    return (batch.rows for batch in encoded_batches(reader, request, schema, console, advice))
+    return encoded_batches(reader, request, schema, console, advice)
+
+
+def require_terms(schema: Schema, found: Collection[str]) -> None:
+    if lack := lacking_term(schema, found):
+        role, problem = lack
+        raise InputError(
+            f"{problem}; pass `{role}`: a value for each row, a column's name, or one number, "
+            f"such as {role}={int(role == 'exposure')} for none"
+        )
+
+
+def offsets_from(terms: Mapping[str, Any], rows: int) -> Array | None:
+    """Each term has a value for each row of a prediction, or one for all."""
+    arrays = {}
+    for role, values in terms.items():
+        try:
+            vector = _vector(np.full(rows, values) if np.ndim(values) == 0 else values, role)
+        except InputError:
+            raise
+        except (TypeError, ValueError) as error:
+            raise InputError(f"cannot use `{role}`: {error}") from error
+        vector.check_length(rows, _NAME)
+        arrays[role] = vector.as_numbers(slice(None), f"{role}s")
+    check_terms(arrays, Origin.of_rows(_NAME, 0, rows))
+    return total_offsets(arrays)
 
 
 def _vector(values: Any, name: str) -> Vector:

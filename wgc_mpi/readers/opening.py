@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from wgc_mpi.registry import Registry
 if TYPE_CHECKING:
     from wgc_mpi.readers.tables.table import Table
 
+_Opened = TypeVar("_Opened")
 _OPENERS: Registry[Callable[[Request], Any]] = Registry(
     "wgc_mpi.readers.formats", {name: entry.opener for name, entry in FORMATS.items()}
 )
@@ -127,12 +128,20 @@ def _open_with_notices(
     request: Request, may_be_empty: bool = True
 ) -> tuple[Reader | None, list[str]]:
     request = replace(request, notices=[])
+    return unless_empty(open_reader, request, may_be_empty), request.notices
+
+
+def unless_empty(
+    open_file: Callable[[Request], _Opened], request: Request, may_be_empty: bool
+) -> _Opened | None:
+    """None for a file without rows, of which the request's one notice then tells."""
     try:
-        return open_reader(request), request.notices
+        return open_file(request)
     except NoRows as empty:
         if request.labels_path or not may_be_empty:
             raise
-        return None, [f"{empty}, so it adds nothing"]
+        request.notices[:] = [f"{empty}, so it adds nothing"]
+        return None
 
 
 def _common_layout(opened: list[tuple[Request, Reader]]) -> Layout:

@@ -48,6 +48,8 @@ class ReadOptions:
     dates: str | None = None
     sheet: str | None = None
     exact_labels: bool = False
+    offset: str | None = None
+    exposure: str | None = None
 
     @classmethod
     def from_arguments(cls, arguments: argparse.Namespace) -> ReadOptions:
@@ -101,6 +103,17 @@ class ReadOptions:
                 raise InputError(f"{given} does not apply to {path}, which is {kind}")
 
     @property
+    def offset_names(self) -> dict[str, str]:
+        """The columns that were named, by their roles."""
+        named = {"offset": self.offset, "exposure": self.exposure}
+        return {role: name for role, name in named.items() if name is not None}
+
+    @property
+    def side_names(self) -> list[str]:
+        """The columns that were named to be read beside the features and the target."""
+        return [name for name in (self.weights, self.offset, self.exposure) if name is not None]
+
+    @property
     def tolerates_missing(self) -> bool:
         return self.missing not in (None, "error")
 
@@ -127,6 +140,11 @@ def add_read_arguments(parser: argparse.ArgumentParser, *, for_prediction: bool 
         help="columns to leave out; also 3-7, first:last or id_*",
         **listed,
     )
+    usual = " (default: the one of training)" * for_prediction
+    add(
+        "--offset", metavar="COLUMN", help=f"column or array to add to the linear prediction{usual}"
+    )
+    add("--exposure", metavar="COLUMN", help=f"column or array whose logarithm is added{usual}")
     if for_prediction:
         add(
             "--missing",

@@ -17,12 +17,12 @@ from wgc_mpi.readers.blocks import Block, Numbers, Words
 from wgc_mpi.readers.describing import with_fill
 from wgc_mpi.readers.diagnosis import listing_problems
 from wgc_mpi.readers.encoding import Encoder, renumbered
-from wgc_mpi.readers.files import NoRows
 from wgc_mpi.readers.gathering import requests_for
-from wgc_mpi.readers.opening import open_reader
+from wgc_mpi.readers.offsets import lacking_term
+from wgc_mpi.readers.opening import open_reader, unless_empty
 from wgc_mpi.readers.options import ReadOptions
 from wgc_mpi.readers.reader import Layout, Reader, Request, listing
-from wgc_mpi.readers.selection import check_targets_and_weights, keep_classes
+from wgc_mpi.readers.selection import check_beside_features, keep_classes
 from wgc_mpi.rows import Array, Batch, SparseRows
 from wgc_mpi.schema import Schema
 
@@ -94,13 +94,15 @@ def _read_files(
         with tempfile.TemporaryDirectory(dir=request.scratch) as scratch:
             request = replace(request, options=options, expected=expected, predicting=True)
             request = replace(request, scratch=Path(scratch), notices=[])
-            try:
-                reader = open_reader(request)
-            except NoRows as empty:
-                if len(requests) == 1 or request.labels_path:
-                    raise
-                console.say(f"{empty}, so it adds nothing")
+            if not (reader := unless_empty(open_reader, request, len(requests) > 1)):
+                console.say(request.notices[0])
                 continue
+            if lack := lacking_term(schema, reader.layout.offset_columns):
+                role, problem = lack
+                raise InputError(
+                    f"{request.path}: {problem}; to predict, a table or a file of named arrays "
+                    f"must hold it, and --{role} can name it"
+                )
             for batch in encoded_batches(reader, request, schema, console, _GAP_ADVICE, unknown):
                 rows += len(batch)
                 yield batch
@@ -135,7 +137,7 @@ def encoded_batches(
         block = part.read()
         lines.add(block.origin.all_numbers())
         block = keep_classes(block, options, schema.rules)
-        check_targets_and_weights(block)
+        check_beside_features(block)
         _refuse_gaps(block, schema, gap_advice)
         for name, words in block.words.items():
             new = {word for word in words.counts() if encoder.find_level[name](word) is None}

@@ -13,7 +13,7 @@ from wgc_mpi.readers.blocks import Block
 from wgc_mpi.readers.kind import Kind
 from wgc_mpi.readers.limits import MAX_FEATURES, SPARSE_WIDTH
 from wgc_mpi.readers.options import ReadOptions
-from wgc_mpi.schema import RULES, Schema, entry_names
+from wgc_mpi.schema import RULES, Column, Schema, entry_names
 
 # Columns and arrays of these names are taken as the target where none is named.
 TARGET_NAMES = ("y", "target", "label", "labels", "class")
@@ -29,6 +29,7 @@ class Layout:
     word_labels: bool = False
     target: str | None = None
     weights: str | None = None
+    offset_columns: Mapping[str, Column | None] = field(default_factory=dict)  # as in a `Schema`
     is_linked: bool = False  # whether values lie in other files, as in a virtual HDF5 dataset
     rules: int = RULES
     # The rest is for tables.
@@ -43,6 +44,7 @@ class Layout:
             cls.width_of(features) or schema.width,
             word_labels=schema.labels_are_words,
             target=schema.target,
+            offset_columns=schema.offset_columns,
             rules=schema.rules,
             header=schema.header,
             features=features or None,
@@ -59,6 +61,10 @@ class Layout:
         """Of the columns of a block's `numbers`."""
         dense = [(name, kind) for name, kind in (self.features or {}).items() if kind.is_dense]
         return [entry for name, kind in dense for entry in entry_names(name, kind.length)]
+
+    @property
+    def offset_names(self) -> dict[str, str]:
+        return {role: column.name for role, column in self.offset_columns.items() if column}
 
     @property
     def kind(self) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 from wgc_mpi.errors import InputError
 from wgc_mpi.native.rows import are_finite
 from wgc_mpi.readers.blocks import Block, Numbers, Words, first_cell
+from wgc_mpi.readers.offsets import check_terms
 from wgc_mpi.readers.options import ReadOptions, as_pattern
 from wgc_mpi.readers.reader import Layout
 from wgc_mpi.readers.spelling import is_number, label_key
@@ -48,6 +49,8 @@ def keep_complete(block: Block, layout: Layout, options: ReadOptions) -> Block:
     essentials = [] if block.labels is None else [(layout.target, "target", block.labels.missing())]
     if block.weights is not None:
         essentials.append((layout.weights, "weight", np.isnan(block.weights)))
+    for role, values in block.offset_terms.items():
+        essentials.append((layout.offset_names.get(role), role, np.isnan(values)))
     for name, role, missing in essentials:
         if missing.any() and not options.tolerates_missing:
             row, problem = missing.argmax(), f"the {role} is missing"
@@ -66,7 +69,7 @@ def keep_complete(block: Block, layout: Layout, options: ReadOptions) -> Block:
         for missing in block.other_gaps().values():
             gaps |= missing
     block = block[~gaps] if gaps.any() else block
-    check_targets_and_weights(block)
+    check_beside_features(block)
     return block
 
 
@@ -92,10 +95,12 @@ def refuse_infinities(block: Block, names: Sequence[str]) -> None:
         raise block.origin.error(row, names[column], "the value is infinite", drop=(whole,))
 
 
-def check_targets_and_weights(block: Block) -> None:
+def check_beside_features(block: Block) -> None:
+    """The targets, the weights and the offsets."""
     if isinstance(block.labels, Numbers) and (bad := np.isinf(block.labels.values)).any():
         raise block.origin.error(bad.argmax(), None, "the target is infinite")
     if block.weights is not None and (bad := np.isinf(block.weights) | (block.weights < 0)).any():
         weight = block.weights[bad.argmax()]
         problem = f"the weight is {weight:g}; weights must be finite and not negative"
         raise block.origin.error(bad.argmax(), None, problem)
+    check_terms(block.offset_terms, block.origin)

@@ -84,7 +84,8 @@ class Source:
 
 
 def stored_bytes(schema: Schema, weighted: bool, count: Count) -> int:
-    itemsize, targets = np.dtype(schema.dtype).itemsize, count.rows * (16 if weighted else 8)
+    itemsize = np.dtype(schema.dtype).itemsize
+    targets = count.rows * 8 * (1 + weighted + schema.has_offsets)
     if not schema.sparse:
         return targets + count.rows * schema.width * itemsize
     each = sum(c.width if c.kind == "vector" else 1 for c in schema.columns or [])

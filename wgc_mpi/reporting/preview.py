@@ -15,11 +15,10 @@ from wgc_mpi.console import Console
 from wgc_mpi.errors import Problems
 from wgc_mpi.readers import limits
 from wgc_mpi.readers.diagnosis import all_problems, rehearse_files
-from wgc_mpi.readers.files import NoRows
 from wgc_mpi.readers.gathering import requests_for
 from wgc_mpi.readers.kind import NUMBER, Kind
 from wgc_mpi.readers.known_formats import FORMATS
-from wgc_mpi.readers.opening import each_table, format_of, open_reader, open_table
+from wgc_mpi.readers.opening import each_table, format_of, open_reader, open_table, unless_empty
 from wgc_mpi.readers.options import ReadOptions
 from wgc_mpi.readers.reader import TARGET_NAMES, Request
 from wgc_mpi.readers.tables.guessing import Question, find_kinds
@@ -54,16 +53,18 @@ def preview(paths: Sequence[Path], options: ReadOptions, *, read_all: bool) -> P
 
 def _first_format(requests: list[Request]) -> str:
     """Files without rows are taken off the front."""
-    while True:
-        try:
-            if FORMATS[name := format_of(requests[0])].is_table:
-                with suppress(Problems):
-                    open_table(replace(requests[0], notices=[]), name)
-            return name
-        except NoRows:
-            if len(requests) == 1:
-                raise
-            del requests[0]
+
+    def tried_format(request: Request) -> str:
+        if FORMATS[name := format_of(request)].is_table:
+            with suppress(Problems):
+                open_table(request, name)
+        return name
+
+    while not (
+        name := unless_empty(tried_format, replace(requests[0], notices=[]), len(requests) > 1)
+    ):
+        del requests[0]
+    return name
 
 
 def _describe_array(request: Request) -> str:
@@ -71,6 +72,7 @@ def _describe_array(request: Request) -> str:
     layout, rows = reader.layout, getattr(reader, "rows", None)
     facts = [layout.kind, f"{rows} rows" if rows else "", f"stored as {layout.dtype}"]
     facts += [f"the target is {layout.target!r}" if layout.target else ""]
+    facts += [f"the {role} is {name!r}" for role, name in layout.offset_names.items()]
     return f"{request.path}: {format_of(request)}; " + ", ".join(filter(None, facts))
 
 
@@ -85,6 +87,8 @@ def _describe_tables(requests: list[Request], most_cells: float) -> list[str]:
         )
         questions |= questions_of(request, roles)
         used = {roles.target: "target", roles.weights: "weights"}
+        for role, column in roles.offsets.items():
+            used[column] = f"{used[column]}, {role}" if column in used else role
         uses = dict.fromkeys(questions, "left out") | {
             p: used.get(n, "") for n, p in roles.positions.items()
         }

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,7 +16,9 @@ from wgc_mpi.glm.families.own import Loss, OwnFamily, check_loss
 from wgc_mpi.glm.family import Family
 from wgc_mpi.glm.kernel import divided, predictions
 from wgc_mpi.keywords import check_paths, naming_keywords
+from wgc_mpi.readers.options import ReadOptions
 from wgc_mpi.rows import Array, Rows, SparseRows, stored_values
+from wgc_mpi.runs.coefficients import coefficient_table, with_intercepts
 from wgc_mpi.runs.folder import RunFolder
 from wgc_mpi.schema import Schema
 from wgc_mpi.storage.stamped import read_hdf5, read_json, write_hdf5
@@ -69,27 +72,36 @@ class Model:
     def feature_names(self) -> list[str] | None:
         return self._schema.feature_names()
 
-    @naming_keywords()
-    def decision_function(self, X: Any) -> Array:
-        """X / divide_by @ coef + intercept, for an array, a table or a sparse matrix."""
-        from wgc_mpi.readers.memory import is_table, table_rows
+    def coefficient_table(self) -> dict[str, list[Any]]:
+        """The columns of `coefficients.csv` by name, which `pandas.DataFrame` takes as they are."""
+        return coefficient_table(self)
 
+    @naming_keywords()
+    def decision_function(self, X: Any, offset: Any = None, exposure: Any = None) -> Array:
+        """X / divide_by @ coef + intercept + offset + log(exposure).
+
+        X is an array, a table or a sparse matrix. `offset` and `exposure` each take a value for
+        each row, one number, or a column's name. By default they are the columns of training.
+        """
+        from wgc_mpi.readers.memory import offsets_from
+
+        terms = {"offset": offset, "exposure": exposure}
+        names: dict[str, Any] = {role: t for role, t in terms.items() if isinstance(t, str)}
+        values = {role: t for role, t in terms.items() if not isinstance(t, str | None)}
         try:
-            if (parts := table_rows(X, self._schema) if is_table(X) else None) is None:
-                return linear_predictions(self, _checked_rows(X, self._schema))
-            none = np.empty((0, *np.shape(self.intercept)))
-            return np.concatenate([none, *(linear_predictions(self, rows) for rows in parts)])
+            z = _predictions_of(self, X, ReadOptions(**names), values.keys())
+            return _shifted(z, offsets_from(values, len(z)))
         except Problems as problems:  # whose remedies are for training
             raise InputError(str(problems)) from None
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Any, offset: Any = None, exposure: Any = None) -> Array:
         """The likeliest label, or else the expected target."""
-        outcomes = self._family.predict(self.decision_function(X))
+        outcomes = self._family.predict(self.decision_function(X, offset, exposure))
         return outcomes if self.classes is None else self.classes[outcomes]
 
-    def predict_proba(self, X: Any) -> Array:
+    def predict_proba(self, X: Any, offset: Any = None, exposure: Any = None) -> Array:
         """A column of probabilities for each of `classes`."""
-        return self._family.probabilities(self.decision_function(X))
+        return self._family.probabilities(self.decision_function(X, offset, exposure))
 
 
 def make_model(
@@ -161,9 +173,30 @@ def statistics_of(model: Model) -> CoefficientStatistics:
     return model._statistics
 
 
-def linear_predictions(model: Model, rows: Rows) -> Array:
-    theta = np.column_stack([np.atleast_2d(model.coef), np.atleast_1d(model.intercept)])
-    return predictions(rows, divided(theta, model.divide_by))
+def linear_predictions(model: Model, rows: Rows, offsets: Array | None = None) -> Array:
+    return _shifted(predictions(rows, divided(with_intercepts(model), model.divide_by)), offsets)
+
+
+def _shifted(z: Array, offsets: Array | None) -> Array:
+    if offsets is not None and z.ndim > 1:
+        raise InputError("a softmax model takes no --offset or --exposure")
+    return z if offsets is None else z + offsets
+
+
+def _predictions_of(
+    model: Model, X: Any, options: ReadOptions, terms_apart: Collection[str]
+) -> Array:
+    """With the offsets that X itself holds."""
+    from wgc_mpi.readers.memory import is_table, require_terms, table_batches
+
+    schema = model._schema
+    batches = table_batches(X, schema, options, terms_apart) if is_table(X) else None
+    if batches is None:
+        options.allow_only((), Path("X"), "a matrix and not a table")
+        require_terms(schema, terms_apart)
+        return linear_predictions(model, _checked_rows(X, schema))
+    none = np.empty((0, *np.shape(model.intercept)))
+    return np.concatenate([none, *(linear_predictions(model, b.rows, b.offsets) for b in batches)])
 
 
 def _checked_rows(X: Any, schema: Schema) -> Rows:

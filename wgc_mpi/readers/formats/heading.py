@@ -50,7 +50,7 @@ class _HeadingFinder:
         options, expected = request.options, request.expected
         known = [
             options.target,
-            options.weights,
+            *options.side_names,
             *options.drop,
             *options.categorical,
             *options.numeric,

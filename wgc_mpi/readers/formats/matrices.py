@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,9 +18,11 @@ from wgc_mpi.readers.blocks import Block, Origin, storage_type
 from wgc_mpi.readers.files import reading, unpacked
 from wgc_mpi.readers.formats.archives import Archive, Hdf5Array, open_hdf5, open_mat, open_npz
 from wgc_mpi.readers.labels import Vector, open_labels
+from wgc_mpi.readers.offsets import total_offsets
 from wgc_mpi.readers.reader import TARGET_NAMES, Layout, Part, Request, listing
 from wgc_mpi.readers.sparse import CsrArrays, Matrix
 from wgc_mpi.rows import Array, Batch, Rows
+from wgc_mpi.schema import Column
 
 _FEATURE_NAMES = ("x", "features", "data")
 _FLAGS = ("--labels", "--transpose", "--missing")
@@ -34,6 +36,7 @@ class MatrixReader:
     weights: Vector | None = None
     target: str | None = None
     may_map: bool = True
+    offset_terms: Mapping[str, Vector] = field(default_factory=dict)
     group_starts = None
 
     def __post_init__(self) -> None:
@@ -46,12 +49,11 @@ class MatrixReader:
             raise InputError(
                 f"{self.name} has {self.width:,} features; the limit is {limits.MAX_FEATURES:,}"
             )
-        for vector in (self.labels, self.weights):
-            if vector is not None:
-                sideways = shape[1:] == (len(vector),)
-                flag = " (--transpose)" * (not isinstance(self.features, np.ndarray))
-                advice = f"; transpose the features{flag}" if sideways else ""
-                vector.check_length(shape[0], self.name, advice)
+        for vector in self._vectors:
+            sideways = shape[1:] == (len(vector),)
+            flag = " (--transpose)" * (not isinstance(self.features, np.ndarray))
+            advice = f"; transpose the features{flag}" if sideways else ""
+            vector.check_length(shape[0], self.name, advice)
 
     @property
     def rows(self) -> int:
@@ -71,6 +73,10 @@ class MatrixReader:
             word_labels=self.labels is not None and self.labels.holds_words,
             target=self.target,
             weights=None if self.weights is None else self.weights.name,
+            offset_columns={
+                role: Column(vector.key) if vector.key else None
+                for role, vector in self.offset_terms.items()
+            },
             is_linked=any(isinstance(a, Hdf5Array) and a.is_linked for a in self._arrays),
         )
 
@@ -107,14 +113,18 @@ class MatrixReader:
 
         assert isinstance(self.features, FileArray)
         features = self.features.take(rows).reshape(-1, self.width).astype(dtype, copy=False)
-        return Batch(
-            features, column(self.labels), None if self.weights is None else column(self.weights)
-        )
+        weights = None if self.weights is None else column(self.weights)
+        terms = {role: column(vector) for role, vector in self.offset_terms.items()}
+        return Batch(features, column(self.labels), weights, total_offsets(terms))
+
+    @property
+    def _vectors(self) -> list[Vector]:
+        vectors = (self.labels, self.weights, *self.offset_terms.values())
+        return [vector for vector in vectors if vector is not None]
 
     @property
     def _arrays(self) -> list[Matrix]:
-        vectors = [vector for vector in (self.labels, self.weights) if vector is not None]
-        return [self.features, *(vector.array for vector in vectors)]
+        return [self.features, *(vector.array for vector in self._vectors)]
 
     def _runs(self, start: int, stop: int, size: int) -> Iterator[tuple[slice, int]]:
         if isinstance(self.features, CsrArrays):
@@ -136,7 +146,8 @@ class MatrixReader:
             Origin.of_rows(self.name, rows.start, rows.stop),
             np.empty((rows.stop - rows.start, 0)),
             None if self.labels is None else self.labels[rows],
-            None if self.weights is None else self.weights.as_weights(rows),
+            None if self.weights is None else self.weights.as_numbers(rows, "weights"),
+            offset_terms={r: v.as_numbers(rows, f"{r}s") for r, v in self.offset_terms.items()},
         )
 
     def _read(self, rows: slice) -> Block:
@@ -159,7 +170,7 @@ def _read_single(open_array: Callable[[Path, Path], Matrix], request: Request) -
 
 def _read_named(open_archive: Callable[[Path, Request], Archive], request: Request) -> MatrixReader:
     path, options, weights = request.path, request.options, None
-    flags = (*_FLAGS, "--features", "--target", "--weights")
+    flags = (*_FLAGS, "--features", "--target", "--weights", "--offset", "--exposure")
     options.allow_only(flags, path, "a file of named arrays")
     archive = open_archive(unpacked(request.content, request.scratch, path), request)
     key = _features_key(archive, request)
@@ -168,7 +179,12 @@ def _read_named(open_archive: Callable[[Path, Request], Archive], request: Reque
     labels = open_labels(request) if target is None else _vector(archive, target, request)
     if options.weights is not None:
         weights = _vector(archive, _named(archive, options.weights, request), request)
-    return _reader(request, features, labels, weights, target)
+    terms = {
+        role: _vector(archive, k, request) for role, k in _offset_keys(archive, request).items()
+    }
+    if target in (vector.key for vector in terms.values()):
+        raise InputError(f"{path}: the target {target!r} is also in --offset or --exposure")
+    return replace(_reader(request, features, labels, weights, target), offset_terms=terms)
 
 
 read_npy, read_idx = partial(_read_single, open_npy), partial(_read_single, open_idx)
@@ -198,15 +214,28 @@ def _reader(
 
 
 def _vector(archive: Archive, key: str, request: Request) -> Vector:
-    return Vector.of(archive[key](), f"array {key!r} of {request.path}", request.rules)
+    vector = Vector.of(archive[key](), f"array {key!r} of {request.path}", request.rules)
+    return replace(vector, key=key)
+
+
+def _offset_keys(archive: Archive, request: Request) -> dict[str, str]:
+    """A prediction takes those of training, if they are there and no flag names others."""
+    stored = request.expected.offset_names if request.expected and request.predicting else {}
+    keys = {role: key for role, name in stored.items() if (key := _key_of(archive, name))}
+    named = request.options.offset_names
+    return keys | {role: _named(archive, name, request) for role, name in named.items()}
+
+
+def _key_of(archive: Archive, name: str) -> str | None:
+    name = name.lstrip("/")
+    matches = [name] if name in archive else [k for k in archive if k.lower() == name.lower()]
+    return matches[0] if len(matches) == 1 else None
 
 
 def _named(archive: Archive, name: str, request: Request) -> str:
-    name = name.lstrip("/")
-    matches = [name] if name in archive else [k for k in archive if k.lower() == name.lower()]
-    if len(matches) != 1:
+    if (key := _key_of(archive, name)) is None:
         raise InputError(f"{request.path} has no array {name!r}; it has {listing(archive)}")
-    return matches[0]
+    return key
 
 
 def _features_key(archive: Archive, request: Request) -> str:

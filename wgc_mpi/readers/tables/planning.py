@@ -43,14 +43,15 @@ def plan_reading(request: Request, table: Table, others: Iterable[Table] = ()) -
     if problems := [kind for kind in found.values() if isinstance(kind, Problems)]:
         raise Problems.together(problems)
     kinds = {n: kind for n, p in roles.positions.items() if isinstance(kind := found[p], Kind)}
-    for name in filter(None, (roles.target, roles.weights)):
+    for name in filter(None, (roles.target, *roles.beside)):
         if kinds[name].length:
             raise Problems(f"{request.path}: column {name!r} holds vectors, not single values")
     layout = _layout(request, table, roles, kinds)
     if request.expected is None:
         _describe(request, table, roles, kinds)
-    elif request.expected.features:
-        _compare_units(request, request.expected.features, kinds)
+    else:
+        earlier = {**(request.expected.features or {}), **_earlier_offset_kinds(request, roles)}
+        _compare_units(request, earlier, kinds)
     columns = {name: (position, kinds[name]) for name, position in roles.positions.items()}
     reader = SeekableTableReader if isinstance(table.content, SeekableContent) else TableReader
     wanted = _wanted(layout, columns)
@@ -59,12 +60,13 @@ def plan_reading(request: Request, table: Table, others: Iterable[Table] = ()) -
 
 def questions_of(request: Request, roles: Roles) -> dict[int, Question]:
     earlier, questions = request.expected or request.earlier, {}
+    offset_kinds = _earlier_offset_kinds(request, roles)
     for name, position in roles.positions.items():
         known: Kind | None = None
         if position in roles.categorical:
             known = Kind("category", basis="user")
-        elif position in roles.numeric or name == roles.weights:
-            known = NUMBER
+        elif position in roles.numeric or name in roles.beside:
+            known = offset_kinds.get(name, NUMBER)
         elif earlier and name != roles.target:
             known = (earlier.features or {}).get(name, NUMBER)
             if request.earlier and known.name == "category":
@@ -72,8 +74,14 @@ def questions_of(request: Request, roles: Roles) -> dict[int, Question]:
         elif earlier and (earlier.word_labels or not request.predicting):
             usual = Kind("category") if earlier.word_labels else NUMBER
             known = earlier.target_kind or usual
-        questions[position] = Question(name, known, name not in (roles.target, roles.weights))
+        questions[position] = Question(name, known, name not in (roles.target, *roles.beside))
     return questions
+
+
+def _earlier_offset_kinds(request: Request, roles: Roles) -> dict[str, Kind]:
+    """How the first input, or training, wrote the columns that are read here too."""
+    columns = request.expected.offset_columns.values() if request.expected else ()
+    return {c.name: Kind.of(c) for c in columns if c and c.name in roles.offsets.values()}
 
 
 def _layout(request: Request, table: Table, roles: Roles, kinds: Mapping[str, Kind]) -> Layout:
@@ -86,6 +94,7 @@ def _layout(request: Request, table: Table, roles: Roles, kinds: Mapping[str, Ki
         word_labels=target is not None and target.name == "category",
         target=roles.target,
         weights=roles.weights,
+        offset_columns={role: kinds[name].column(name) for role, name in roles.offsets.items()},
         rules=request.rules,
         header=roles.header,
         features=features,

@@ -77,7 +77,8 @@ class TableReader:
         if isinstance(labels, np.ndarray):
             labels = Numbers(labels)
         weights = None if layout.weights is None else convert(layout.weights).astype(np.float64)
-        return Block(origin, numbers, labels, weights, words, sparse)
+        terms = {r: convert(name).astype(np.float64) for r, name in layout.offset_names.items()}
+        return Block(origin, numbers, labels, weights, words, sparse, terms)
 
     def _convert(self, columns: Mapping[int, Cells], origin: Origin, name: str) -> Any:
         position, kind = self.columns[name]
@@ -92,7 +93,7 @@ class TableReader:
             is_label = name == self.layout.target and kind.name == "number"
             return (to_labels if is_label else _CONVERTERS[kind.name])(cells, origin, name, kind)
         except Problems as problem:
-            if self.predicting or name == self.layout.weights:
+            if self.predicting or name in (self.layout.weights, *self.layout.offset_names.values()):
                 raise
             raise self._with_remedy(problem, cells, name) from None
 

@@ -1,10 +1,10 @@
-"""Which column of a table is the target, which the weights, and which are features."""
+"""Which column of a table is the target, which the weights or offsets, and which are features."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import takewhile
 
 from wgc_mpi.errors import Problems
@@ -25,8 +25,14 @@ class Roles:
     features: list[str]
     target: str | None
     weights: str | None = None
+    offsets: dict[str, str] = field(default_factory=dict)  # by role
     categorical: frozenset[int] = frozenset()
     numeric: frozenset[int] = frozenset()
+
+    @property
+    def beside(self) -> list[str]:
+        """The columns of numbers that are neither features nor the target."""
+        return [*filter(None, [self.weights]), *self.offsets.values()]
 
 
 def assign_roles(request: Request, table: Table) -> Roles:
@@ -48,6 +54,7 @@ class _Casting:
         if request.expected and not request.predicting:
             # A number or a range meant the first file's columns, whose order may be another.
             needed = {*(request.expected.features or ()), request.expected.target}
+            needed |= set(request.expected.offset_names.values())
             self._dropped -= {p for p in self._dropped if self._is_only(p, needed)}
         self._kept = [position for position in range(table.width) if position not in self._dropped]
 
@@ -57,7 +64,7 @@ class _Casting:
         )
 
     def _select(self, entries: Iterable[str], flag: str) -> set[int]:
-        """A range or a pattern spares the target and the weights."""
+        """A range or a pattern spares the target, the weights and the offsets."""
         options, expected, finder, chosen = (
             self._options,
             self._request.expected,
@@ -69,7 +76,8 @@ class _Casting:
                 chosen.add(position)
             elif several := finder.several(typed):
                 target = options.target or (expected and expected.target)
-                spared = [finder.find(name) for name in (target, options.weights) if name]
+                stored = expected.offset_names.values() if expected else ()
+                spared = [finder.find(n) for n in (target, *options.side_names, *stored) if n]
                 chosen |= set(several).difference(spared, () if target else self._usual_targets())
             elif expected is None or self._request.predicting:  # later files need not have it
                 raise finder.absent(typed, flag)
@@ -86,9 +94,10 @@ class _Casting:
             labels |= set(takewhile(lambda p: labels and not header[p], range(len(header))))
         if not labels:
             return labels
-        typed = [options.target, options.weights, *options.categorical, *options.numeric]
+        typed = [options.target, *options.side_names, *options.categorical, *options.numeric]
         if expected := request.expected:
             typed += [*(expected.features or ()), expected.target, expected.weights]
+            typed += expected.offset_names.values()
         labels -= {self._finder.find(name) for name in (*typed, *options.drop) if name}
         for position in sorted(labels if expected is None else ()):
             name = (
@@ -106,19 +115,34 @@ class _Casting:
             weights = self._finder.require(options.weights, "--weights")
         categorical = self._select(options.categorical, "--categorical")
         numeric = self._select(options.numeric, "--numeric")
-        target = None if self._request.has_labels else self._target(weights)
+        offsets = self._named_offsets()
+        beside = {weights, *offsets.values()}
+        target = None if self._request.has_labels else self._target(beside)
         if target is not None and target in (*self._dropped, weights):
             raise self._error(f"the target {names[target]!r} is also in --drop or --weights")
         if weights is not None and weights in (*self._dropped, *categorical):
             raise self._error(f"the weights {names[weights]!r} are also in --drop or --categorical")
+        for role, position in offsets.items():
+            if position == target:
+                raise self._error(f"the target {names[position]!r} is also in --{role}")
+            if position in (*self._dropped, *categorical):
+                problem = f"the {role} {names[position]!r} is also in --drop or --categorical"
+                raise self._error(problem)
         if both := categorical & numeric:
             raise self._error(f"{names[min(both)]!r} is in both --categorical and --numeric")
-        features = [names[p] for p in self._kept if p not in (target, weights)]
+        features = [names[p] for p in self._kept if p not in (target, *beside)]
         if not features:
             raise self._error(f"no column is left as a feature; found {listing(names)}")
         roles = [None if position is None else names[position] for position in (target, weights)]
         declared = frozenset(categorical), frozenset(numeric)
-        return Roles(names, self._positions(), features, roles[0], roles[1], *declared)
+        terms = {role: names[position] for role, position in offsets.items()}
+        return Roles(names, self._positions(), features, roles[0], roles[1], terms, *declared)
+
+    def _named_offsets(self) -> dict[str, int]:
+        """In training, the flags mean the columns of the first input."""
+        is_later = self._request.expected and not self._request.predicting
+        named = {} if is_later else self._options.offset_names
+        return {role: self._finder.require(name, f"--{role}") for role, name in named.items()}
 
     def _positions(self) -> dict[str, int]:
         positions: dict[str, int] = {}
@@ -129,17 +153,22 @@ class _Casting:
 
     def as_plain_numbers(self, expected: Layout) -> Roles:
         """For a model whose features have no names, the columns count in their order."""
+        stored = {r: self._finder.named(n, self._dropped) for r, n in expected.offset_names.items()}
+        offsets = {role: p for role, p in stored.items() if p is not None} | self._named_offsets()
+        others = [position for position in self._kept if position not in offsets.values()]
         target = self._optional_target(expected)
-        if target is None and len(self._kept) != expected.width:
+        if target is None and len(others) != expected.width:
             target = self._usual_target()
-        features = [self._names[position] for position in self._kept if position != target]
+        features = [self._names[position] for position in others if position != target]
         if len(features) != expected.width and self._request.predicting:
             raise self._error(
                 f"{len(features)} columns, but the model has {expected.width} features; "
                 "set others aside with --target or --drop"
             )
         name = None if target is None else self._names[target]
-        return Roles(self._names, self._positions(), features, name)
+        terms = {role: self._names[position] for role, position in offsets.items()}
+        positions = self._positions() | {terms[role]: p for role, p in offsets.items()}
+        return Roles(self._names, positions, features, name, offsets=terms)
 
     def matching(self, expected: Layout) -> Roles:
         """Find the columns of the first input, or of the model."""
@@ -147,19 +176,30 @@ class _Casting:
         were_numbered = header == [str(number + 1) for number in range(len(header))]
         features = list(expected.features or ())
         needed = [*features, *filter(None, [expected.weights])]
+        flagged = self._named_offsets()
+        offsets = {role: n for role, n in expected.offset_names.items() if role not in flagged}
         if self._has_header and not were_numbered:
-            found = {name: self._finder.named(name, self._dropped) for name in needed}
+            found = {n: self._finder.named(n, self._dropped) for n in (*needed, *offsets.values())}
             target = self._optional_target(expected)
         else:
-            found, target = self._by_position(expected, needed)
+            found, target = self._by_position(expected, needed, flagged)
         positions = {n: p for n, p in found.items() if p is not None and p not in self._dropped}
-        absent = [name for name in needed if name not in positions]
+        if predicting:  # whose caller may have the offsets from elsewhere
+            offsets = {role: name for role, name in offsets.items() if name in positions}
+        absent = [name for name in (*needed, *offsets.values()) if name not in positions]
         if target is None and expected.target is not None and not predicting:
             absent.append(expected.target)
         if absent:
             raise self._error(f"no column {listing(absent)}; found {listing(self._names)}")
         if target in positions.values():
             raise self._error(f"--target {self._options.target} is one of the features")
+        for role, position in flagged.items():
+            if position in (positions[name] for name in features):
+                raise self._error(f"--{role} names {self._names[position]!r}, which is a feature")
+            own = self._names[position]
+            # By position, a feature may have this name from the place that it had in training.
+            offsets[role] = f"{own} ({role})" if own in (*positions, expected.target) else own
+            positions[offsets[role]] = position
         extra = set(self._kept) - {*positions.values(), target}
         if not predicting and self._has_header and len(self._names) > len(header) and extra:
             names = listing(self._names[position] for position in sorted(extra))
@@ -168,39 +208,44 @@ class _Casting:
         if target is not None:
             name = expected.target or self._names[target]
             positions[name] = target
-        return Roles(header, positions, features, name, expected.weights)
+        return Roles(header, positions, features, name, expected.weights, offsets)
 
     def _by_position(
-        self, expected: Layout, needed: list[str]
+        self, expected: Layout, needed: list[str], flagged: dict[str, int]
     ) -> tuple[dict[str, int | None], int | None]:
         """The columns are those of training, perhaps without the target or the unused ones."""
-        header, named = expected.header or [], self._options.target
+        replaced = [name for role, name in expected.offset_names.items() if role in flagged]
+        header = [name for name in expected.header or [] if name not in replaced]
+        named, used = self._options.target, {*needed, *expected.offset_names.values()}
         target = None
         if self._request.predicting and named is not None:
             target = self._finder.require(named, "--target")
         unlabelled = [name for name in header if name != expected.target]
-        orders = [header] * (target is None) + [unlabelled, needed] * self._request.predicting
+        shorter = [unlabelled, [name for name in header if name in used], needed]
+        orders = [header] * (target is None) + shorter * self._request.predicting
         for available in (range(len(self._names)), self._kept):
-            positions = [position for position in available if position != target]
+            positions = [
+                position for position in available if position not in (target, *flagged.values())
+            ]
             for order in orders:
                 if len(order) == len(positions):
                     found: dict[str, int | None] = dict(zip(order, positions, strict=True))
                     if not self._request.has_labels:
                         target = found.get(expected.target or "", target)
-                    return {name: found[name] for name in needed}, target
+                    return {name: found[name] for name in order if name in used}, target
         raise self._error(
             f"{len(self._names)} columns, which cannot be matched by position with the "
             f"{len(header)} of the training table; see --header, --target and --drop"
         )
 
-    def _target(self, weights: int | None) -> int:
+    def _target(self, beside: set[int | None]) -> int:
         if self._options.target is not None:
             return self._finder.require(self._options.target, "--target")
         if (usual := self._usual_target()) is not None:
             return usual
         problem = f"name the column to predict with --target; found {listing(self._names)}"
         own = range(self._table.width - self._table.added)
-        last = [self._names[p] for p in self._kept if p != weights and p in own][-1:]
+        last = [self._names[p] for p in self._kept if p not in beside and p in own][-1:]
         raise Problems(
             f"{self._request.path}: {problem}", remedy=dict(zip(["target"], last, strict=False))
         )

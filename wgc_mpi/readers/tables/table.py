@@ -14,7 +14,7 @@ from wgc_mpi.readers.cells import Cells
 from wgc_mpi.readers.kind import Kind
 
 TABLE_FLAGS = (
-    *("--target", "--labels", "--weights", "--missing"),
+    *("--target", "--labels", "--weights", "--offset", "--exposure", "--missing"),
     *("--drop", "--categorical", "--numeric", "--dates", "--decimal"),
 )
 
