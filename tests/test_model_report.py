@@ -88,7 +88,7 @@ def test_softmax_has_a_class_and_tests_in_each_row(run_of, capsys):
     assert coefficient_table(load_model(run))["class"] == ["-1", "-1", "@home", "@home"]
     lines = printed(run, capsys)
     assert lines[1].split() == ["1", "-1", "0", "reference", "class"]
-    assert lines[3].split() == ["1", "@home", "1.5000", "0.5000", "3.00", "0.0027"]
+    assert lines[3].split() == ["1", "@home", "1.5000", "0.500", "3.00", "0.0027"]
     assert "1 for @home" in Page(run).text
 
 
@@ -113,7 +113,7 @@ def test_references_aliases_and_intervals(run_of, capsys):
         standard_errors=inference(reference_levels=["c=a"], aliased_features=["twin"]),
     )
     marks = [line.split()[2] for line in printed(run, capsys)[1:]]
-    assert marks == ["reference", "0.2500", "aliased", "fixed"]
+    assert marks == ["reference", "0.250", "aliased", "fixed"]
     assert "{:.2f} to {:.2f}".format(*norm.interval(0.95, 2, 0.25)) in Page(run).text
 
 
@@ -163,3 +163,10 @@ def test_older_and_unfinished_runs_stand_side_by_side(original, tmp_path, capsys
     text, names = Page(older, unfinished).text, load_model(older).feature_names
     assert "no model yet" in text and all(name in text for name in names)
     assert {line.split()[0] for line in printed(older, capsys)[1:]} == {*names, "intercept"}
+
+
+def test_a_dataset_names_its_offsets(wgc, tmp_path):
+    (tmp_path / "t.csv").write_text("x,base,years,y\n1,0,2,1\n2,1,1,0\n4,0,3,5\n")
+    flags = "--offset", "base", "--exposure", "years", "--out", tmp_path / "set"
+    assert wgc("prepare", tmp_path / "t.csv", *flags).status == 0
+    assert "base + log(years) is added" in wgc("info", tmp_path / "set").output

@@ -13,6 +13,7 @@ from wgc_mpi.runs.checkpoint import Checkpoint
 from wgc_mpi.runs.folder import RunFolder
 from wgc_mpi.runs.model import load_model
 from wgc_mpi.runs.outcome import describe_outcome
+from wgc_mpi.schema import Schema
 
 _MOST_LISTED = 8
 
@@ -43,8 +44,15 @@ def describe_dataset(folder: Path) -> str:
         "target": f"{schema.target}, {target}" if schema.target else target,
     }
     if schema.has_offsets:
-        facts["offsets"] = "each row has one, which is added to its linear prediction"
+        facts["offsets"] = f"{_offsets(schema)} is added to each linear prediction"
     return _table(facts | _storage(manifest))
+
+
+def _offsets(schema: Schema) -> str:
+    forms = {"offset": "{}", "exposure": "log({})"}
+    sources = schema.offset_columns.items()
+    terms = (forms[role].format(column.name if column else role) for role, column in sources)
+    return " + ".join(terms) or "an offset"
 
 
 def _storage(manifest: Manifest) -> dict[str, str]:

@@ -23,7 +23,8 @@ def model_panes(run: Run) -> list[Html]:
     with explain_read_errors(run.folder.summary):
         terms = choose_terms(model)
         remarks = " ".join(_remarks(model, terms, run.folder.coefficients.exists()))
-        panes = [tag("div", _table(terms), note(remarks), class_="terms")]
+        layout = "" if terms.has_errors else " bare"
+        panes = [tag("div", _table(terms), note(remarks), class_=f"terms{layout}")]
         in_table = sum(not math.isnan(term.spread) for term in terms.shown)
         if terms.left_out and len(terms.effects) > in_table:
             panes.append(model_charts.effect_sizes(terms.effects, in_table))
@@ -64,7 +65,7 @@ def _cells(term: Term, has_errors: bool) -> list[Html]:
         name,
         tag("td", estimate, tag("small", interval, class_="cramped")),
         tag("td", interval, class_="roomy"),
-        tag("td", "" if math.isnan(term.p_value) else p_text(term.p_value), class_="roomy"),
+        tag("td", p_text(term.p_value), class_="roomy"),
     ]
 
 
@@ -112,7 +113,7 @@ def _remarks(model: Model, terms: Terms, has_file: bool) -> list[str]:
         )
     elif refusal := inference.get("refused"):
         remarks.append(f"There are no intervals: {harmless(refusal).removesuffix('.')}.")
-    else:
+    elif not (model.summary["settings"] | model.summary)["l1"]:
         remarks.append("For intervals, train with --standard-errors.")
     marks = {term.remark for term in terms.shown}
     if marks & {"reference", "reference class"}:

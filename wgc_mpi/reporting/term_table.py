@@ -2,19 +2,15 @@
 
 import math
 import unicodedata
+from collections.abc import Iterable
 from pathlib import Path
 
-from wgc_mpi.reporting.terms import Term, Terms, p_text, shortened
+from wgc_mpi.reporting.terms import Terms, p_text, shortened
 
 
 def term_table(terms: Terms, file: Path) -> list[str]:
     """`file` has the terms that are left out, unless the run is an older one."""
-    titles = ["feature", *["class"] * terms.has_classes]
-    text_columns = len(titles)
-    titles += ["estimate", *["std. error", "z", "p"] * terms.has_errors]
-    rows = [titles, *(_cells(term, terms.has_errors) for term in terms.shown)]
-    widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
-    lines = [_line(row, widths, text_columns) for row in rows]
+    lines = ["  ".join(row).rstrip() for row in zip(*_columns(terms), strict=True)]
     if not terms.left_out:
         return lines
     rest = f"are in {file}" if file.exists() else "are in the model, which load_model reads"
@@ -23,27 +19,45 @@ def term_table(terms: Terms, file: Path) -> list[str]:
     return [f"{terms.order}:", *lines, f"{terms.left_out} more {rest}"]
 
 
-def _cells(term: Term, has_errors: bool) -> list[str]:
-    cells = [shortened(name) for name in (term.feature, term.label) if name is not None]
-    cells.append(f"{term.coef:#.5g}" if term.coef else "0")
-    if not has_errors:
-        return cells
-    if term.remark:
-        return [*cells, term.remark, "", ""]
-    test = ["", ""] if math.isnan(term.z) else [_z_text(term.z), p_text(term.p_value)]
-    return [*cells, f"{term.std_error:#.4g}", *test]
+def _columns(terms: Terms) -> list[list[str]]:
+    shown = terms.shown
+    columns = [_left("feature", (term.feature for term in shown))]
+    if terms.has_classes:
+        columns.append(_left("class", (term.label or "" for term in shown)))
+    columns.append(_right("estimate", _by_the_point((term.coef for term in shown), 5)))
+    if terms.has_errors:
+        columns += [
+            _right("std. error", _by_the_point((term.std_error for term in shown), 3)),
+            _right("z", (_z_text(term.z) for term in shown)),
+            _right("p", (p_text(term.p_value) for term in shown)),
+        ]
+    if terms.left_out and terms.has_spreads:
+        columns.append(_right("effect", _by_the_point((t.coef * t.spread for t in shown), 3)))
+    return [*columns, _left("", (term.remark for term in shown))]
+
+
+def _by_the_point(numbers: Iterable[float], digits: int) -> list[str]:
+    """Padded on the right, so that the decimal points line up."""
+    texts = ["" if math.isnan(x) else f"{x:#.{digits}g}" if x else "0" for x in numbers]
+    parts = [text.removesuffix(".").partition(".") for text in texts]
+    longest = max((len(point + tail) for _, point, tail in parts), default=0)
+    return [head + (point + tail).ljust(longest) for head, point, tail in parts]
 
 
 def _z_text(z: float) -> str:
-    return f"{z:.2f}" if abs(z) < 1e5 else f"{z:.1e}"
+    return "" if math.isnan(z) else f"{z:.2f}" if abs(z) < 1e5 else f"{z:.1e}"
 
 
-def _line(cells: list[str], widths: list[int], text_columns: int) -> str:
-    padded = []
-    for column, (cell, width) in enumerate(zip(cells, widths, strict=True)):
-        gap = " " * (width - _width(cell))
-        padded.append(cell + gap if column < text_columns else gap + cell)
-    return "  ".join(padded).rstrip()
+def _right(title: str, cells: Iterable[str]) -> list[str]:
+    column = [title, *cells]
+    width = max(map(len, column))
+    return [cell.rjust(width) for cell in column]
+
+
+def _left(title: str, names: Iterable[str]) -> list[str]:
+    column = [title, *map(shortened, names)]
+    width = max(map(_width, column))
+    return [cell + " " * (width - _width(cell)) for cell in column]
 
 
 def _width(text: str) -> int:
