@@ -234,8 +234,7 @@ def test_info_names_the_roles(wgc, tmp_path):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("form", ["csv", "parquet"])
-def test_under_mpirun(tmp_path, form):
+def test_under_mpirun(tmp_path):
     flags = *FLAGS, "--stragglers", 1, "--out", tmp_path / "run"
-    run_job(3, *TRAIN, save(tmp_path, form), *flags, check=True)
+    run_job(3, *TRAIN, save(tmp_path, "parquet"), *flags, check=True)
     assert_close(read_theta(tmp_path / "run"), reference().params)

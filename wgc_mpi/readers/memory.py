@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,6 +30,13 @@ from wgc_mpi.schema import Column, Schema
 
 _GLANCED_ROWS = 16
 _NAME = Path("X")
+
+
+class NamedMatrix(NamedTuple):
+    """Numbers that need no reading as a table, with a distinct name for each column."""
+
+    values: Array
+    names: list[str]
 
 
 class Arrays:
@@ -139,7 +146,7 @@ class OwnArrays:
                 return with_vectors(
                     _table_reader(self.X, self.request), _NAME, labels, weights, terms
                 )
-            X = _unmasked(self.X)
+            X, names = self.X if isinstance(self.X, NamedMatrix) else (_unmasked(self.X), None)
             features = CsrArrays.from_scipy(X) if hasattr(X, "tocsr") else np.asarray(X)
             if isinstance(features, np.ndarray) and features.dtype == object:
                 features = features.astype(np.float64)
@@ -149,7 +156,7 @@ class OwnArrays:
             raise InputError(f"cannot use these arrays: {error}") from error
         is_sparse = isinstance(features, CsrArrays)
         options.allow_only(() if is_sparse else ("--missing",), _NAME, "a matrix and not a table")
-        return MatrixReader("X", features, labels, weights, offset_terms=terms)
+        return MatrixReader("X", features, labels, weights, offset_terms=terms, names=names)
 
 
 def is_table(X: Any) -> bool:

@@ -121,6 +121,19 @@ def make_model(
     return Model(coef, intercept, family.name, divide_by, schema, family, {}, statistics)
 
 
+def with_classes(model: Model, classes: Array) -> Model:
+    """A model that was trained on class numbers, under the ascending labels that they stand for."""
+    are_words = classes.dtype.kind not in "biuf"
+    values = np.arange(len(classes)) if are_words else classes
+    schema = replace(
+        model._schema,
+        labels=list(map(str, classes.tolist())),
+        label_values=values.astype(np.float64).tolist(),
+        labels_are_words=are_words,
+    )
+    return replace(model, _schema=schema)
+
+
 def save_model(model: Model, path: Path) -> None:
     details = {"loss": model.loss, "divide_by": model.divide_by, "schema": model._schema.to_json()}
     details |= {"family": model._family.stored()}

@@ -17,6 +17,7 @@ from wgc_mpi.readers.arrays import FileArray, open_idx, open_npy
 from wgc_mpi.readers.blocks import Block, Origin, storage_type
 from wgc_mpi.readers.files import reading, unpacked
 from wgc_mpi.readers.formats.archives import Archive, Hdf5Array, open_hdf5, open_mat, open_npz
+from wgc_mpi.readers.kind import NUMBER
 from wgc_mpi.readers.labels import Vector, open_labels
 from wgc_mpi.readers.offsets import total_offsets
 from wgc_mpi.readers.reader import TARGET_NAMES, Layout, Part, Request, listing
@@ -37,6 +38,7 @@ class MatrixReader:
     target: str | None = None
     may_map: bool = True
     offset_terms: Mapping[str, Vector] = field(default_factory=dict)
+    names: list[str] | None = None  # of dense features
     group_starts = None
 
     def __post_init__(self) -> None:
@@ -78,6 +80,8 @@ class MatrixReader:
                 for role, vector in self.offset_terms.items()
             },
             is_linked=any(isinstance(a, Hdf5Array) and a.is_linked for a in self._arrays),
+            header=self.names,
+            features=None if self.names is None else dict.fromkeys(self.names, NUMBER),
         )
 
     def parts(self) -> Iterator[Part]:

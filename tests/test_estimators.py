@@ -1,0 +1,144 @@
+"""The estimators, as scikit-learn's tools use them."""
+
+import pickle
+from dataclasses import asdict
+
+import numpy as np
+import pandas as pd
+import pytest
+import sklearn
+import statsmodels.api as sm
+from scipy import sparse
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
+from sklearn.metrics import r2_score
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+from mpi_jobs import run_job
+from support import make_problem
+from wgc_mpi import InputError, Settings
+from wgc_mpi.estimators import CodedClassifier, CodedRegressor
+
+
+def assert_close(found, expected):
+    np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("estimator", [CodedRegressor(), CodedClassifier()], ids=repr)
+def test_every_check_of_scikit_learn(estimator, monkeypatch):
+    monkeypatch.setenv("SCIPY_ARRAY_API", "1")
+    results = check_estimator(estimator, on_fail=None)
+    assert len(results) > 50
+    assert [(r["check_name"], r["exception"]) for r in results if r["status"] == "failed"] == []
+
+
+def test_the_parameters_are_the_settings():
+    assert CodedRegressor().get_params() == asdict(Settings()) | {"comm": None}
+
+
+@pytest.mark.parametrize("matrix", [np.asarray, sparse.coo_array])
+@pytest.mark.parametrize("labels", [["Yes", "yes"], ["", " a", "a"], [-1, 2**60, 2**60 + 1]])
+def test_the_classifier_agrees_with_scikit_learns(labels, matrix):
+    X, numbers = make_problem("logistic" if len(labels) == 2 else "softmax", rows=200)
+    y, weights = np.array(labels)[numbers.astype(int)], 1 + np.arange(200) % 3
+    ours = CodedClassifier(l2=0.01, tol=1e-9).fit(matrix(X), y, weights)
+    theirs = LogisticRegression(C=100 / weights.sum(), tol=1e-12).fit(X, y, weights)
+    assert_close(ours.coef_, theirs.coef_)
+    assert_close(ours.intercept_, theirs.intercept_)
+    assert_close(ours.predict_proba(matrix(X)), theirs.predict_proba(X))
+    assert ours.predict(X).tolist() == theirs.predict(X).tolist()
+    assert ours.score(X, y) == theirs.score(X, y)
+
+
+def test_the_model_knows_the_names_and_the_labels():
+    X, y = make_problem("logistic", width=2)
+    table, labels = pd.DataFrame(X, columns=["id", "y"]), np.where(y, "spam", "ham")
+    estimator = CodedClassifier().fit(table, labels)
+    model = pickle.loads(pickle.dumps(estimator)).model_
+    assert model.coefficient_table()["feature"] == ["id", "y", "intercept"]
+    expected = LogisticRegression(C=np.inf, tol=1e-10).fit(X, labels).predict(X)
+    assert model.predict(table[["y", "id"]]).tolist() == expected.tolist()
+
+
+def test_the_regressor_takes_two_values_for_numbers():
+    X, y = make_problem("logistic")
+    assert_close(CodedRegressor().fit(X, y).coef_, LinearRegression().fit(X, y).coef_)
+
+
+def test_a_search_over_a_pipeline_in_two_processes():
+    X, y = make_problem(rows=90)
+    penalties = np.array([0.001, 0.1, 10])
+    pipeline = make_pipeline(StandardScaler(), CodedRegressor(threads=1))
+    ours = GridSearchCV(pipeline, {"codedregressor__l2": penalties}, cv=3, n_jobs=2).fit(X, y)
+    pipeline = make_pipeline(StandardScaler(), Ridge())
+    theirs = GridSearchCV(pipeline, {"ridge__alpha": 60 * penalties}, cv=3).fit(X, y)
+    assert_close(ours.cv_results_["mean_test_score"], theirs.cv_results_["mean_test_score"])
+
+
+def test_exposures_are_routed_through_cross_validation():
+    X, y = make_problem("poisson", rows=200, width=3)
+    years, design, expected = np.linspace(0.5, 2, 200), sm.add_constant(X), []
+    for train, test in KFold(2).split(X):
+        known = sm.GLM(y[train], design[train], sm.families.Poisson(), exposure=years[train]).fit()
+        expected.append(r2_score(y[test], known.predict(design[test], exposure=years[test])))
+    with sklearn.config_context(enable_metadata_routing=True):
+        estimator = CodedRegressor(loss="poisson", tol=1e-9).set_fit_request(exposure=True)
+        estimator.set_score_request(exposure=True)
+        assert_close(cross_val_score(estimator, X, y, cv=2, params={"exposure": years}), expected)
+    with pytest.raises(InputError, match="trained with an exposure"):
+        estimator.fit(X, y, exposure=years).predict(X)
+
+
+def test_a_fit_that_stops_short_warns():
+    with pytest.warns(ConvergenceWarning, match="reached `max_iter` after 2 iterations"):
+        CodedClassifier(optimizer="gd", max_iter=2).fit(*make_problem("logistic"))
+
+
+def test_a_loss_of_the_other_kind_is_refused():
+    with pytest.raises(InputError, match="loss='logistic' is for CodedClassifier"):
+        CodedRegressor(loss="logistic").fit(*make_problem("logistic"))
+
+
+def test_only_the_estimators_need_scikit_learn():
+    script = (
+        "import sys; sys.modules['sklearn'] = None; import wgc_mpi; "
+        "print(wgc_mpi.fit_arrays([[0], [1], [2]], [1, 3, 5]).coef.round(3)); "
+        "import wgc_mpi.estimators"
+    )
+    output = run_job(None, "-c", script).output
+    assert "[2.]" in output and "pip install 'wgc_mpi[sklearn]'" in output
+
+
+ON_RANKS = """
+import pickle
+import numpy as np
+from mpi4py import MPI
+from sklearn.model_selection import GridSearchCV
+from wgc_mpi.estimators import CodedRegressor
+
+comm = MPI.COMM_WORLD.Dup()
+X = np.random.default_rng(0).standard_normal((200, 3))
+y = X @ [1, 2, 3]
+search = GridSearchCV(CodedRegressor(comm=comm), {"l2": [1, 0]}, cv=2).fit(X, y)
+best = search.best_estimator_
+assert best.comm is comm
+assert len(set(comm.allgather(best.model_.summary["train_seconds"]))) == 1  # one fit for all
+copied = pickle.loads(pickle.dumps(best))
+assert copied.comm is None and best.comm is comm
+assert np.allclose(copied.predict(np.eye(3)), [1, 2, 3])
+try:
+    best.fit(X * (np.nan if comm.rank == 1 else 1), y)
+except ValueError as error:
+    problems = comm.gather("NaN" in str(error))
+    if comm.rank == 0:
+        print("refused on", sum(problems))
+"""
+
+
+@pytest.mark.mpi
+def test_on_a_communicator():
+    assert "refused on 2" in run_job(2, "-c", ON_RANKS, check=True).output

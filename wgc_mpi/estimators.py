@@ -1,0 +1,263 @@
+"""Estimators for scikit-learn, which nothing else in the package needs."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields, make_dataclass
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from wgc_mpi.api import Model, Settings, fit_arrays
+from wgc_mpi.errors import InputError
+from wgc_mpi.glm.families import FAMILIES
+from wgc_mpi.keywords import in_keywords
+from wgc_mpi.readers.memory import NamedMatrix
+from wgc_mpi.rows import Array
+from wgc_mpi.runs.model import with_classes
+from wgc_mpi.runs.outcome import describe_status
+
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.metrics import accuracy_score, r2_score
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        "wgc_mpi.estimators needs scikit-learn 1.8 or later: pip install 'wgc_mpi[sklearn]'"
+    ) from error
+
+__all__ = ["CodedClassifier", "CodedRegressor"]
+
+_MATRICES = {"accept_sparse": "csr", "dtype": [np.float64, np.float32, np.uint8]}
+
+if TYPE_CHECKING:
+
+    class _Parameters:
+        loss: str | None
+        comm: Any
+
+        def __init__(self, *, comm: Any = None, **settings: Any) -> None: ...
+
+else:
+    # scikit-learn finds the parameters in the signature of `__init__`, which must only store them.
+    _Parameters = make_dataclass(
+        "_Parameters",
+        [*((f.name, f.type, f.default) for f in fields(Settings)), ("comm", "Any", None)],
+        kw_only=True,
+        eq=False,
+        repr=False,
+    )
+
+
+class _CodedEstimator(_Parameters, BaseEstimator):
+    model_: Model
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def __sklearn_clone__(self) -> Self:
+        """A clone shares the communicator, which cannot be copied."""
+        clone = BaseEstimator.__sklearn_clone__(copy.copy(self))
+        clone.comm = self.comm
+        return clone
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickles and copies leave the communicator out: it means nothing in another process."""
+        return super().__getstate__() | {"comm": None}
+
+    def _settings(self, usual_loss: str, *, classifies: bool) -> Settings:
+        given = {field.name: getattr(self, field.name) for field in fields(Settings)}
+        given["loss"] = loss = usual_loss if self.loss is None else self.loss
+        settings = Settings(**given)
+        if FAMILIES[loss].classifies != classifies:
+            other = CodedRegressor if classifies else CodedClassifier
+            raise InputError(f"loss={self.loss!r} is for {other.__name__}")
+        return settings
+
+    @contextmanager
+    def _failing_together(self) -> Iterator[None]:
+        """Or else the ranks whose input is sound would wait for the others for ever."""
+        problem = None
+        try:
+            yield
+        except Exception as error:
+            problem = str(error)
+            raise
+        finally:
+            problems = [] if self.comm is None else self.comm.allgather(problem)
+        for rank, problem in enumerate(problems):
+            if problem is not None:
+                raise InputError(f"on rank {rank}: {problem}")
+
+    def _fit(
+        self,
+        X: Any,
+        y: Array,
+        settings: Settings,
+        weights: Array | None,
+        offset: Any,
+        exposure: Any,
+    ) -> Model:
+        names = list(getattr(self, "feature_names_in_", ()))
+        if isinstance(X, np.ndarray) and len(set(names)) == X.shape[1]:
+            X = NamedMatrix(X, names)
+        model = fit_arrays(X, y, settings, weights, offset, exposure=exposure, comm=self.comm)
+        summary = model.summary
+        # The solve on rank 0 that gives the start may be all that a small problem needs.
+        self.n_iter_ = max(summary["iterations"], 1)
+        self.l1_, self.l2_ = (summary.get(name, getattr(settings, name)) for name in ("l1", "l2"))
+        if not summary["converged"]:
+            status = f"the fit {in_keywords(describe_status(summary))}"
+            advice = "; an `l2` above 0 gives it an optimum" * (
+                summary["stop_reason"] == "separation"
+            )
+            warnings.warn(
+                f"{status} after {self.n_iter_} iterations{advice}", ConvergenceWarning, 3
+            )
+        return model
+
+    def _new_rows(self, X: Any) -> Any:
+        check_is_fitted(self, "model_")
+        return validate_data(self, X, reset=False, **_MATRICES)
+
+
+class CodedRegressor(RegressorMixin, _CodedEstimator):
+    """A generalized linear model, by default of least squares.
+
+    Parameters
+    ----------
+    comm : mpi4py communicator, optional
+        All its ranks call `fit` with the same data. A clone shares it, and a pickle leaves it out.
+    **settings
+        The keywords of `Settings`, such as `loss`, `l1` and `l2`.
+
+    Attributes
+    ----------
+    coef_ : array of shape (features,)
+    intercept_ : float
+    l1_, l2_ : float
+        The penalties of the model, which cross-validation may have chosen.
+    n_iter_ : int
+    model_ : Model
+    """
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = self.loss not in (None, "squared")
+        return tags
+
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, exposure: Any = None
+    ) -> Self:
+        """The offset and the logarithm of the exposure are added to each linear prediction."""
+        with self._failing_together():
+            settings = self._settings("squared", classifies=False)
+            X, y = validate_data(self, X, y, y_numeric=True, **_MATRICES)
+            y, weights = y.astype(np.float64, copy=False), _weights(sample_weight, len(y))
+        self.model_ = self._fit(X, y, settings, weights, offset, exposure)
+        self.coef_, self.intercept_ = self.model_.coef, self.model_.intercept
+        return self
+
+    def predict(self, X: Any, offset: Any = None, exposure: Any = None) -> Array:
+        """The expected targets. After a fit with offsets, give them here too, or one number."""
+        rows = self._new_rows(X)
+        return self.model_.predict(rows, offset, exposure)
+
+    def score(
+        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, exposure: Any = None
+    ) -> float:
+        """R^2."""
+        return r2_score(y, self.predict(X, offset, exposure), sample_weight=sample_weight)
+
+
+class CodedClassifier(ClassifierMixin, _CodedEstimator):
+    """Logistic regression, or softmax regression for more than two classes.
+
+    Parameters
+    ----------
+    comm : mpi4py communicator, optional
+        All its ranks call `fit` with the same data. A clone shares it, and a pickle leaves it out.
+    **settings
+        The keywords of `Settings`, such as `l1` and `l2`.
+
+    Attributes
+    ----------
+    classes_ : array of shape (classes,)
+    coef_ : array of shape (1, features), or (classes, features) for softmax
+    intercept_ : array of shape (1,), or (classes,) for softmax
+    l1_, l2_ : float
+        The penalties of the model, which cross-validation may have chosen.
+    n_iter_ : int
+    model_ : Model
+    """
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = self.loss != "logistic"
+        return tags
+
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, exposure: Any = None
+    ) -> Self:
+        """The offset and the logarithm of the exposure are added to the log-odds."""
+        with self._failing_together():
+            X, y = validate_data(self, X, y, **_MATRICES)
+            check_classification_targets(y)
+            # As numbers, no two labels can be taken for spellings of one.
+            classes, numbers = np.unique(y, return_inverse=True)
+            if len(classes) == 1:
+                raise InputError(f"y has only one class, {classes.tolist()[0]!r}")
+            if len(classes) > 2 and self.loss == "logistic":
+                raise InputError("Only binary classification is supported with loss='logistic'")
+            settings = self._settings(
+                "softmax" if len(classes) > 2 else "logistic", classifies=True
+            )
+            weights = _weights(sample_weight, len(y))
+        model = self._fit(X, numbers, settings, weights, offset, exposure)
+        self.classes_, self.model_ = classes, with_classes(model, classes)
+        self.coef_, self.intercept_ = np.atleast_2d(model.coef), np.atleast_1d(model.intercept)
+        return self
+
+    def decision_function(self, X: Any, offset: Any = None, exposure: Any = None) -> Array:
+        """The log-odds of the second class, or with more classes a score for each."""
+        rows = self._new_rows(X)
+        z = self.model_.decision_function(rows, offset, exposure)
+        return z[:, 1] - z[:, 0] if z.shape[1:] == (2,) else z
+
+    def predict(self, X: Any, offset: Any = None, exposure: Any = None) -> Array:
+        """The likeliest labels. After a fit with offsets, give them here too, or one number."""
+        z = self.decision_function(X, offset, exposure)
+        return self.classes_[z.argmax(axis=1) if z.ndim > 1 else (z > 0).astype(np.intp)]
+
+    def predict_proba(self, X: Any, offset: Any = None, exposure: Any = None) -> Array:
+        """A column for each of `classes_`."""
+        rows = self._new_rows(X)
+        return self.model_.predict_proba(rows, offset, exposure)
+
+    def score(
+        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, exposure: Any = None
+    ) -> float:
+        """The share of labels that are predicted correctly."""
+        return accuracy_score(y, self.predict(X, offset, exposure), sample_weight=sample_weight)
+
+
+def _weights(sample_weight: Any, rows: int) -> Array | None:
+    if sample_weight is None:
+        return None
+    if np.isscalar(sample_weight):
+        sample_weight = np.full(rows, sample_weight)
+    weights = check_array(
+        sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight"
+    )
+    if weights.shape != (rows,):
+        raise InputError(f"sample_weight has the shape {weights.shape}, and X has {rows} rows")
+    if not weights.any():
+        raise InputError("every sample weight is zero")
+    return weights
