@@ -77,6 +77,10 @@ def _train(args: argparse.Namespace, server: Server) -> None:
 
             if hint := faster_flags(folder.path, summary["train_seconds"]):
                 server.console.say(hint)
+    if (errors := summary.get("standard_errors")) and errors["refused"] and args.standard_errors:
+        raise InputError(
+            f"--standard-errors is refused, as {errors['refused']}. The model is in {folder.path}"
+        )
 
 
 def _open_dataset(args: argparse.Namespace, context: Context, folder: RunFolder) -> Dataset:

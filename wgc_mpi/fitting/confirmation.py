@@ -28,10 +28,10 @@ class Confirmer:
     def __init__(self, passes: Passes, setup: Setup, server: Server) -> None:
         self._passes, self._setup, self._server = passes, setup, server
 
-    def look(self, point: Point, rounds: int) -> None:
+    def look(self, point: Point) -> None:
         """On the way, and once in vain at most. Where work is stolen there are no late replies."""
         late_checks, code = self._server.late_checks, self._setup.cluster.scheme.code
-        is_due = code.steals_work and rounds >= _UNCHECKED_ROUNDS and late_checks.is_on
+        is_due = code.steals_work and self._passes.rounds >= _UNCHECKED_ROUNDS and late_checks.is_on
         if late_checks.has_doubt or is_due:
             self.confirm(point, is_last=False)
             late_checks.stop()
@@ -39,7 +39,7 @@ class Confirmer:
     def check_workers(self) -> None:
         """Without a point to go by."""
         problem = self._passes.problem
-        zeros = np.zeros((problem.outputs, problem.width + 1))
+        zeros = problem.zeros()
         self._settle(Point(zeros, 0.0, zeros, problem.penalty), is_whole=False)
 
     def confirm(self, point: Point, *, is_last: bool) -> bool:

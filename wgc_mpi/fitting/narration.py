@@ -1,20 +1,20 @@
 """What a run tells its user at the start and at the end."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sized
 from pathlib import Path
 from typing import Any
 
 from wgc_mpi.console import Console
+from wgc_mpi.fitting.dispersion import least_dispersion
 from wgc_mpi.fitting.sample_check import LARGE_SHARE
+from wgc_mpi.fitting.settings import Settings, Strength
 from wgc_mpi.fitting.setup import Setup
 from wgc_mpi.glm.families import FAMILIES
 from wgc_mpi.glm.kernel import best_kernel
 from wgc_mpi.native import INSTRUCTION_SETS
 from wgc_mpi.runs.checkpoint import Checkpoint
-from wgc_mpi.runs.outcome import describe_outcome
+from wgc_mpi.runs.outcome import describe_outcome, listed
 from wgc_mpi.solvers.referee import Verdict
-
-_MOST_LISTED = 8
 
 
 def introduce(console: Console, setup: Setup, start: Checkpoint, *, resume: bool) -> None:
@@ -26,7 +26,9 @@ def introduce(console: Console, setup: Setup, start: Checkpoint, *, resume: bool
     kernel = best_kernel(setup.family)
     where = ", read in place" if manifest.is_in_place else ""
     console.say(f"data:    {manifest.rows} rows x {manifest.schema.width} features{where}")
-    console.say(f"model:   {loss}; l2 {given.l2:g}, l1 {given.l1:g}; {setup.optimizer}")
+    penalty = f"l2 {_describe_strength(given.l2)}, l1 {_describe_strength(given.l1)}"
+    penalty += f", by {given.folds}-fold cross-validation" * given.is_search
+    console.say(f"model:   {loss}; {penalty}; {setup.optimizer}")
     if setup.is_sampled:
         certain = (plan.counts == 0).sum()
         console.say(
@@ -45,7 +47,9 @@ def introduce(console: Console, setup: Setup, start: Checkpoint, *, resume: bool
     )
     if start.optimizer_state:
         console.say(f"resuming after iteration {start.optimizer_state['iteration']}")
-    elif resume:
+    elif "table" in start.choices:
+        console.say(f"resuming after {len(start.choices['table'])} penalties")
+    elif resume and not start.choices:
         console.say("no checkpoint to resume from: starting afresh")
     for flag, reason in _idle_flags(setup):
         console.warn(f"{flag} has no effect {reason}")
@@ -66,8 +70,18 @@ def introduce(console: Console, setup: Setup, start: Checkpoint, *, resume: bool
         )
 
 
+def _describe_strength(strength: Strength) -> str:
+    if isinstance(strength, str):
+        return strength
+    return f"from {len(strength)} values" if isinstance(strength, Sized) else f"{strength:g}"
+
+
 def _idle_flags(setup: Setup) -> Iterator[tuple[str, str]]:
     given, code = setup.given, setup.cluster.scheme.code
+    if given.folds != Settings.folds and not given.is_search:
+        yield "--folds", "without a list or auto for --l1 or --l2"
+    if given.penalty_factors and not (given.l1 or given.l2):
+        yield "--penalty-factors", "without --l1 or --l2"
     if given.stragglers and code.waits_for_all:
         yield "--stragglers", f"with --code {code.name}, which waits for every worker"
     if given.decode == "earliest" and (code.steals_work or not code.exact):
@@ -87,6 +101,7 @@ def conclude(
         console.warn(_explain_separation(setup, features, verdict.separation.is_complete))
     if check := summary["sample_check"]:
         _warn_of_sample(console, check)
+    _warn_of_choices(console, setup, summary)
     for line in describe_outcome(summary):
         console.say(line)
     if folder:
@@ -106,7 +121,7 @@ def conclude(
 
 
 def _explain_separation(setup: Setup, features: list[str], is_complete: bool) -> str:
-    family, by = setup.family, _listed(features)
+    family, by = setup.family, listed(features)
     where = " of the sample" if setup.is_sampled else ""
     if not features:
         cause = "a class has no training row" if family.classifies else "every target is 0"
@@ -123,10 +138,26 @@ def _explain_separation(setup: Setup, features: list[str], is_complete: bool) ->
     )
 
 
+def _warn_of_choices(console: Console, setup: Setup, summary: dict[str, Any]) -> None:
+    least = least_dispersion(setup.manifest.target_range[1])
+    if setup.estimates_dispersion and summary["dispersion"] < 2 * least:
+        console.warn(
+            "the counts vary no more than Poisson's, so the model is that of the poisson loss"
+        )
+    errors = summary["standard_errors"]
+    if errors and errors["refused"]:
+        console.warn(f"no standard errors are given, as {errors['refused']}")
+    elif errors and summary["l2"]:
+        console.warn(
+            "--l2 draws the coefficients towards zero, and their standard errors and p values do "
+            "not count that bias"
+        )
+
+
 def _warn_of_sample(console: Console, check: dict[str, Any]) -> None:
     if features := check["constant_features"]:
         console.warn(
-            f"the sample holds only one value of {_listed(features)}, and so says nothing of "
+            f"the sample holds only one value of {listed(features)}, and so says nothing of "
             "their effect. Choose a smaller --rho or more --partitions"
         )
     if check["excess_share"] > LARGE_SHARE:
@@ -134,8 +165,3 @@ def _warn_of_sample(console: Console, check: dict[str, Any]) -> None:
             f"the sample's model fits the rows that were left out badly: about "
             f"{check['excess_share']:.0%} of its loss is due to sampling. Choose a smaller --rho"
         )
-
-
-def _listed(names: list[str]) -> str:
-    more = len(names) - _MOST_LISTED
-    return ", ".join(names[:_MOST_LISTED]) + (" and more" if more > 0 else "")

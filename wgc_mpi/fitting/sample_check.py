@@ -46,7 +46,7 @@ def check_sample(
     problem = replace(fit, moments=moments).on_rows(drawn)
     if not (point := problem.evaluate(theta)).is_finite:
         return SampleCheck(len(drawn), np.inf, 1.0, constant)
-    least = float(drawn.weights_or_ones() @ setup.family.least_loss(drawn.targets))
+    least = float(drawn.weights_or_ones() @ fit.family.least_loss(drawn.targets))
     # Rounding is all that is left where the model fits every row.
     room = max(abs(point.value - least), 1e-12 * abs(problem.evaluate(0 * theta).value - least))
     excess = min(max(_excess(problem, drawn, point), 0), room)

@@ -6,9 +6,10 @@ import argparse
 import math
 import numbers
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from wgc_mpi.coding import CODES, INEXACT_CODES
 from wgc_mpi.engine.delays import parse_delay
@@ -28,7 +29,12 @@ CHOICES = {
     "code": tuple(CODES),
     "decode": ("first-f", "earliest"),
     "optimizer": tuple(SOLVERS),
+    "standard_errors": ("classical", "robust"),
 }
+FILES = ("partition_weights", "bounds", "penalty_factors")
+_MOST_FOLDS = 100
+# A penalty's strength: a number, several to choose among, or "auto".
+Strength: TypeAlias = float | Sequence[float] | str
 _LEAST_COUNTS = {
     "partitions": 1,
     "stragglers": 0,
@@ -36,6 +42,7 @@ _LEAST_COUNTS = {
     "seed": 0,
     "slow_workers": 0,
     "threads": 1,
+    "folds": 2,
 }
 _LEAST_NUMBERS = {"l2": 0, "l1": 0, "rho": 1, "tol": 0, "checkpoint_seconds": 0, "slow_seconds": 0}
 
@@ -45,8 +52,14 @@ class Settings:
     """One field for each flag of `train`. None is chosen from the data and the cluster."""
 
     loss: str | None = None
-    l2: float = 0.0
-    l1: float = 0.0
+    power: float | None = None
+    dispersion: float | None = None
+    l2: Strength = 0.0
+    l1: Strength = 0.0
+    folds: int = 5
+    bounds: Path | None = None
+    penalty_factors: Path | None = None
+    standard_errors: str | None = None
     intercept: bool = True
     rho: float = 1.0
     partitions: int | None = None
@@ -77,6 +90,8 @@ class Settings:
 
     @naming_keywords()
     def __post_init__(self) -> None:
+        for name in ("l1", "l2"):
+            object.__setattr__(self, name, _as_strength(name, getattr(self, name)))
         for name, value in vars(self).items():
             if value is not None or getattr(Settings, name) is not None:
                 _check(name, value)
@@ -85,7 +100,7 @@ class Settings:
         if (solver := self.optimizer) in ("newton", "lbfgs"):
             if self.step is not None:
                 raise InputError(f"--step is for gd and nesterov; {solver} finds its own")
-            if self.resample or self.code in INEXACT_CODES or not getattr(self.code, "exact", True):
+            if self.resample or self._is_inexact:
                 cause = "--resample" if self.resample else f"--code {_name_of(self.code)}"
                 raise InputError(f"{solver} needs exact gradients: use gd or nesterov with {cause}")
         if self.resample and self.rho == 1:
@@ -101,13 +116,78 @@ class Settings:
             )
         if self.delay is not None:
             parse_delay(self.delay)
+        self._check_model()
+        if self.standard_errors and (reason := self._why_errors_would_mislead()):
+            raise InputError(f"--standard-errors would mislead {reason}")
+
+    @property
+    def is_search(self) -> bool:
+        """Whether the penalty is chosen by cross-validation."""
+        return is_choice(self.l1) or is_choice(self.l2)
+
+    @property
+    def _is_inexact(self) -> bool:
+        return self.code in INEXACT_CODES or not getattr(self.code, "exact", True)
+
+    def _check_model(self) -> None:
+        for name, loss in (("power", "tweedie"), ("dispersion", "negative-binomial")):
+            if getattr(self, name) is not None and self.loss != loss:
+                raise InputError(f"{flag(name)} is for the {loss} loss: choose that as --loss")
+        if self.folds > _MOST_FOLDS:
+            raise InputError(f"--folds must be at most {_MOST_FOLDS}, not {self.folds}")
+        if self._is_inexact:
+            inexact = f"exact sums, which --code {_name_of(self.code)} does not give"
+            if self.is_search:
+                raise InputError(f"cross-validation needs {inexact}")
+            if self.loss == "negative-binomial" and self.dispersion is None:
+                raise InputError(f"give --dispersion, as its estimate needs {inexact}")
+
+    def _why_errors_would_mislead(self) -> str | None:
+        if any(self.l1) if isinstance(self.l1, Sequence) else self.l1:
+            return (
+                "under --l1, which picks the features by the same rows that would judge them. "
+                "Use --l2, or no penalty"
+            )
+        if self.rho > 1:
+            return "with --rho: they would leave out the error that comes from the sample"
+        if self._is_inexact:
+            return f"with --code {_name_of(self.code)}, whose sums are those of a sample"
+        if self.partition_weights:
+            return "with --partition-weights, which say nothing of a row's variance: use --weights"
+        return None
+
+
+def is_choice(strength: Strength) -> bool:
+    return isinstance(strength, tuple | str)
+
+
+def _as_strength(name: str, value: Any) -> Any:
+    """Several numbers become a tuple, as settings never change."""
+    if isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0:
+        if not len(value):
+            raise InputError(f"{flag(name)} needs at least one number to choose from")
+        for number in value:
+            _check(name, number, may_choose=False)
+        return tuple(map(float, value))
+    return value
+
+
+def _parse_strength(text: str) -> Strength:
+    if text == "auto":
+        return text
+    try:
+        return tuple(map(float, text.split(","))) if "," in text else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a number, a list such as 0.1,0.01, or auto"
+        ) from None
 
 
 def _name_of(code: str | Code) -> str:
     return code if isinstance(code, str) else code.name
 
 
-def _check(name: str, value: Any) -> None:
+def _check(name: str, value: Any, *, may_choose: bool = True) -> None:
     is_number = isinstance(value, numbers.Real) and math.isfinite(value) and type(value) is not bool
     if name == "code" and not isinstance(value, str):
         from wgc_mpi.coding.own import find_code
@@ -125,9 +205,14 @@ def _check(name: str, value: Any) -> None:
     elif name in _LEAST_NUMBERS:
         fits = is_number and value >= _LEAST_NUMBERS[name]
         wanted = f"a number of at least {_LEAST_NUMBERS[name]}"
-    elif name in ("step", "worker_timeout"):
+        if name in ("l1", "l2") and may_choose and not is_number:
+            fits = isinstance(value, tuple) or (isinstance(value, str) and value == "auto")
+            wanted += ", a list of such numbers, or 'auto'"
+    elif name == "power":
+        fits, wanted = is_number and 1 < value < 2, "above 1 and below 2"
+    elif name in ("step", "worker_timeout", "dispersion"):
         fits, wanted = is_number and value > 0, "a positive number"
-    elif name == "partition_weights":
+    elif name in FILES:
         fits, wanted = isinstance(value, str | os.PathLike), "the path of a file"
     elif name == "delay":
         fits, wanted = isinstance(value, str), "text, such as 'trace:FILE'"
@@ -153,8 +238,17 @@ def add_settings_arguments(parser: argparse.ArgumentParser) -> None:
 
     group = parser.add_argument_group("objective")
     add("loss", "default: logistic for two labels, softmax for more words, else squared")
-    add("l2", "add X/2 |coef|^2 to the mean loss", float, "X")
-    add("l1", "add X |coef|_1 to the mean loss", float, "X")
+    add("power", "tweedie's variance grows as the mean to this power (default: 1.5)", float, "P")
+    add(
+        "dispersion", "negative-binomial's variance is mu + A mu^2 (default: estimated)", float, "A"
+    )
+    search = "; a list such as 0.1,0.01, or auto, is searched by cross-validation"
+    add("l2", "add X/2 |coef|^2 to the mean loss" + search, _parse_strength, "X")
+    add("l1", "add X |coef|_1 to the mean loss" + search, _parse_strength, "X")
+    add("folds", "for that search", int, "K")
+    add("bounds", "on coefficients: a CSV file with the columns feature,lower,upper", Path, "FILE")
+    add("penalty_factors", "a CSV file with the columns feature,factor", Path, "FILE")
+    add("standard_errors", "add them to coefficients.csv, with z and p values")
     group.add_argument("--no-intercept", dest="intercept", action="store_false", help="fix it at 0")
     add(
         "partition_weights",
@@ -194,7 +288,7 @@ def add_settings_arguments(parser: argparse.ArgumentParser) -> None:
         "X",
     )
     add("max_iter", "most iterations", int, "N")
-    add("seed", "for the sample, the shuffle and the delays (default: 0)", int, "S")
+    add("seed", "for the sample, the shuffle, the folds and the delays (default: 0)", int, "S")
 
     group = parser.add_argument_group("injected delays, for experiments")
     add("slow_workers", "this many workers sleep before each task", int, "COUNT")

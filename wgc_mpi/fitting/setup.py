@@ -2,8 +2,10 @@
 
 import hashlib
 import math
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,15 +17,16 @@ from wgc_mpi.engine.delays import Delays
 from wgc_mpi.engine.scheme import Scheme, choose_stragglers
 from wgc_mpi.errors import InputError
 from wgc_mpi.fitting.partition_weights import read_partition_weights
-from wgc_mpi.fitting.settings import Settings
+from wgc_mpi.fitting.settings import FILES, Settings, is_choice
 from wgc_mpi.glm.families import FAMILIES, usual_family
 from wgc_mpi.glm.families.own import Loss, OwnFamily
 from wgc_mpi.glm.family import Family
 from wgc_mpi.glm.penalty import Penalty
 from wgc_mpi.rows import Array
 from wgc_mpi.runs.checkpoint import dataset_identity
+from wgc_mpi.schema import Schema
 
-_USUAL_PARTITIONS = 20
+_USUAL_PARTITIONS, _MOST_NAMED = 20, 1000
 _NARROW, _WIDE_PIECE_ROWS, _PIECE_GRADIENTS = 1024, 64, 4
 
 
@@ -92,6 +95,7 @@ class Setup:
     cluster: Cluster
     manifest: Manifest
     family: Family
+    penalty: Penalty  # without the strengths that are searched for
     partitions: int
     earlier_optimizer: str | None = None  # of the checkpoint that the run goes on from
 
@@ -104,13 +108,24 @@ class Setup:
         partitions: int,
         earlier_optimizer: str | None = None,
     ) -> "Setup":
+        given, schema = cluster.given, manifest.schema
         family: Family
         if custom_loss is None:
-            family = FAMILIES[cluster.given.loss or usual_family(manifest.schema)]()
+            kind = FAMILIES[given.loss or usual_family(schema)]
+            family = kind(**{n: v for n in kind.options if (v := getattr(given, n)) is not None})
         else:
             family = OwnFamily.of(custom_loss, manifest.target_range)
-        family.check_targets(manifest.schema, manifest.target_range[0])
-        return cls(cluster, manifest, family, partitions, earlier_optimizer)
+        family.check_targets(schema, manifest.target_range[0])
+        if given.standard_errors == "classical" and not family.is_likelihood:
+            raise InputError(
+                "classical standard errors need a likelihood, which a loss of your own need not "
+                "be: choose --standard-errors robust"
+            )
+        if given.is_search and given.folds > manifest.rows:
+            raise InputError(f"--folds {given.folds} is more than the {manifest.rows} rows")
+        return cls(
+            cluster, manifest, family, _penalty(given, schema), partitions, earlier_optimizer
+        )
 
     def first_code(self, partitions: int) -> GradientCode:
         """Of the cluster as it was started, whatever its hosts, so that a loss changes no step."""
@@ -122,8 +137,13 @@ class Setup:
         return self.cluster.given
 
     @property
-    def penalty(self) -> Penalty:
-        return Penalty(self.given.l2, self.given.l1)
+    def estimates_dispersion(self) -> bool:
+        return "dispersion" in self.family.options and self.given.dispersion is None
+
+    def feature_names(self, features: Sequence[int]) -> list[str]:
+        """For a summary or a message, which have no use for very many."""
+        known = self.manifest.schema.feature_names() if features else None
+        return [known[j] if known else f"feature {j + 1}" for j in features[:_MOST_NAMED]]
 
     @property
     def classes(self) -> Classes:
@@ -171,20 +191,51 @@ class Setup:
         settings["stragglers"] = self.cluster.scheme.stragglers
         for name in ("partitions", "sampling", "blocks", "optimizer"):
             settings[name] = getattr(self, name)
-        if self.given.partition_weights:
-            settings["partition_weights"] = str(self.given.partition_weights)
+        settings["power"] = getattr(self.family, "power", None)
+        settings |= {name: str(settings[name]) for name in FILES if settings[name]}
+        settings |= {name: list(value) for name, value in settings.items() if type(value) is tuple}
         return {k: v.item() if isinstance(v, np.generic) else v for k, v in settings.items()}
 
     def identity(self) -> dict[str, Any]:
         """What decides the objective and what the solver's state means. The cluster does not."""
         settings, weights = self.describe(), self.cluster.block_weights
         names = ["loss", "l2", "l1", "intercept", "rho", "scaling", "optimizer"]
+        names += self.family.options
+        if self.given.is_search:
+            names += ["folds", "seed"]
         if self.given.rho > 1:
             names += ["partitions", "sampling", "blocks", "unweighted", "seed"]
             if self.given.scaling == "paper" and self.sampling == "paper":
                 settings["sampling"] = "leverage"  # there they are the same, and this is stored
         if self.given.resample:
             settings["optimizer"] += " with --resample"
-        digest = "none" if weights is None else hashlib.sha256(weights.tobytes()).hexdigest()[:8]
+        given, penalty = self.given, self.penalty
         identity = {name: settings[name] for name in names} | dataset_identity(self.manifest)
-        return identity | {"partition_weights": digest}
+        return identity | {
+            "partition_weights": _digest(weights),
+            "bounds": _digest(given.bounds and [penalty.lower, penalty.upper]),
+            "penalty_factors": _digest(given.penalty_factors and penalty.factors),
+        }
+
+
+def _penalty(given: Settings, schema: Schema) -> Penalty:
+    penalty = Penalty(*(0.0 if is_choice(s) else cast(float, s) for s in (given.l2, given.l1)))
+    if not (given.bounds or given.penalty_factors):
+        return penalty
+    from wgc_mpi.readers.feature_tables import read_bounds, read_penalty_factors
+
+    if given.penalty_factors:
+        penalty = replace(
+            penalty, factors=read_penalty_factors(Path(given.penalty_factors), schema)
+        )
+    if given.bounds:
+        lower, upper = read_bounds(Path(given.bounds), schema)
+        if np.isfinite([lower, upper]).any():
+            penalty = replace(penalty, lower=lower, upper=upper)
+    return penalty
+
+
+def _digest(numbers: Any) -> str:
+    if numbers is None:
+        return "none"
+    return hashlib.sha256(np.asarray(numbers).tobytes()).hexdigest()[:8]

@@ -5,41 +5,50 @@ import math
 import platform
 import statistics
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from wgc_mpi import __version__
 from wgc_mpi.engine.roster import Roster
+from wgc_mpi.fitting.inference import Inference
 from wgc_mpi.fitting.sample_check import SampleCheck
 from wgc_mpi.fitting.setup import Setup
+from wgc_mpi.glm.assessment import HeldOut
+from wgc_mpi.glm.family import Family
 from wgc_mpi.glm.kernel import best_kernel
-from wgc_mpi.glm.metrics import Score
 from wgc_mpi.runs.checkpoint import Tally
 from wgc_mpi.solvers.referee import Verdict
 from wgc_mpi.solvers.solver import Solver
 
-_MOST_NAMED = 1000
+
+@dataclass(frozen=True)
+class Findings:
+    """What is known of a fit besides its solver's last point."""
+
+    family: Family
+    path: list[dict[str, Any]] | None
+    inference: Inference
+    test: HeldOut
+    sample_check: SampleCheck | None
+    deviance: dict[str, float | None]
+    tally: Tally
 
 
 def summarize(
     verdict: Verdict,
-    check: SampleCheck | None,
     solver: Solver,
-    tally: Tally,
+    findings: Findings,
     round_seconds: Sequence[float],
-    test: Score,
     setup: Setup,
     dataset: Path | None,
     roster: Roster,
     pieces: int,
 ) -> dict[str, Any]:
-    manifest, metric = setup.manifest, setup.family.metric
+    manifest, metric, names = setup.manifest, setup.family.metric, setup.feature_names
     is_built = False not in roster.introductions.values()
-    separation, known = verdict.separation, manifest.schema.feature_names()
-
-    def names(features: list[int]) -> list[str]:
-        return [known[j] if known else f"feature {j + 1}" for j in features[:_MOST_NAMED]]
-
+    separation, check, tally = verdict.separation, findings.sample_check, findings.tally
+    test, penalty = findings.test.score, solver.point.penalty
     return {
         "converged": verdict.is_converged,
         "stop_reason": verdict.reason,
@@ -48,6 +57,11 @@ def summarize(
         "rounds": tally.rounds,
         "objective": solver.point.value,
         "gradient_norm": solver.point.gradient_norm,
+        "l1": float(penalty.l1),
+        "l2": float(penalty.l2),
+        "dispersion": getattr(findings.family, "dispersion", None),
+        **findings.deviance,
+        "standard_errors": findings.inference.summary,
         "separating_features": separation and names(separation.features),
         "sample_check": check
         and vars(check)
@@ -75,6 +89,8 @@ def summarize(
         "settings": setup.describe() | {"threads": max(1, int(roster.threads.max()))},
         "seed": int(setup.given.seed),
         "versions": dict(_versions()),
+        "path": findings.path,
+        "calibration": findings.test.calibration.to_json(),
     }
 
 

@@ -62,10 +62,6 @@ class Family(ABC):
         """Each row's Hessian by z, times its moves of the shape (outputs, directions)."""
         return self.curvature(z, y)[:, None, None] * moves
 
-    def information(self, z: Array, y: Array) -> Array:
-        """The c_t to be expected at this z, whatever y turns out to be."""
-        return self.curvature_by_contrast(z, y)
-
     def slope_products(self, slopes: Array) -> Array:
         """Like the c_t, for the outer product of each row's slopes. They may have either sign."""
         return slopes[None] ** 2

@@ -59,10 +59,13 @@ class Gram(RowStatistic):
             most = min(most, values // self.panels.order)
         return tiles(batch.rows, max(PIECE_VALUES, 8 * parameters), max(most, 32))
 
-    def _of_piece(self, piece: Batch, z: Array) -> Any:
-        family, rows = self.family, piece.rows
+    def _term_weights(self, piece: Batch, z: Array) -> Array:
+        family = self.family
         by_term = family.curvature_by_output if self.is_by_output else family.curvature_by_contrast
-        weights = self._weighted(by_term(z, piece.targets, self.damping), piece)
+        return self._weighted(by_term(z, piece.targets, self.damping), piece)
+
+    def _of_piece(self, piece: Batch, z: Array) -> Any:
+        rows, weights = piece.rows, self._term_weights(piece, z)
         if self.is_scattered:
             return rows, np.ascontiguousarray(weights)
         if isinstance(rows, SparseRows):

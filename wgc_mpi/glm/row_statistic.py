@@ -59,12 +59,18 @@ class RowStatistic(ABC):
         def summation(argument: memoryview, outbox: Callable) -> Iterator[int]:
             theta, size = np.array(argument), len(argument) + 1 + self.size
             out = np.asarray(outbox((size,))).reshape(-1, size)
-            out.fill(0)
-            counted = [(p, scale) for p, scale in zip(partitions, scales, strict=True) if scale]
-            yield 0
-            yield from self._accumulate(self._parts(counted, theta, threads), out, threads)
+            return self.write(partitions, scales, theta, out, threads)
 
         return summation
+
+    def write(
+        self, partitions: Sequence[Partition], scales: Array, theta: Array, out: Array, threads: int
+    ) -> Iterator[int]:
+        """`out` has a row for the real part of the sum, and one for any imaginary part."""
+        out.fill(0)
+        counted = [(p, scale) for p, scale in zip(partitions, scales, strict=True) if scale]
+        yield 0
+        yield from self._accumulate(self._parts(counted, theta, threads), out, threads)
 
     def parts_of(self, theta: Array, partition: Partition, threads: int) -> Steps[list[list[Part]]]:
         """For a `collect`, where the parts are smaller than the workers' sums of them."""

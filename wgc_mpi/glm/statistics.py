@@ -7,11 +7,9 @@ from functools import partial
 import numpy as np
 
 from wgc_mpi.glm.family import Family
-from wgc_mpi.glm.kernel import Buffer, Kernel, best_kernel, bind_kernel, predictions_with_offsets
-from wgc_mpi.glm.metrics import Score
+from wgc_mpi.glm.kernel import Buffer, Kernel, best_kernel, bind_kernel
 from wgc_mpi.native import INSTRUCTION_SETS
 from wgc_mpi.rows import Array, Batch, stored_values
-from wgc_mpi.threads import Steps
 
 # Values to process in one step, between a worker's looks at its link: alone, and for each of
 # several threads, whose start has to pay.
@@ -114,16 +112,6 @@ def _run_and_check(
     kernel(theta, out, add)
     for check in checks:
         check()
-
-
-def score_test_rows(family: Family, theta: Array, partition: Partition, _: int) -> Steps[Score]:
-    score = Score()
-    for batch in partition.test_batches():
-        score += family.metric.score(family, predictions_with_offsets(batch, theta), batch.targets)
-        yield
-    if partition.check:
-        partition.check()
-    return score
 
 
 def has_native_kernel() -> bool:

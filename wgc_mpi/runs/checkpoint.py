@@ -1,6 +1,6 @@
 """A checkpoint: the plan, the optimizer's state, and what must be the same to go on from them."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,8 @@ from wgc_mpi.rows import Array
 from wgc_mpi.runs.plan import Plan
 from wgc_mpi.storage.stamped import read_hdf5, write_hdf5
 
-_PLAN, _OPTIMIZER = "plan_", "optimizer_"
+_PLAN, _OPTIMIZER, _CHOICE = "plan_", "optimizer_", "choice_"
+_UNLESS_STORED = {"bounds": "none", "penalty_factors": "none"}
 
 
 @dataclass(frozen=True)
@@ -28,10 +29,13 @@ class Checkpoint:
     plan: Plan
     optimizer_state: dict[str, Any]  # empty before the first round
     tally: Tally
+    # What comes before the optimizer: the search for a penalty, and an estimated dispersion.
+    choices: dict[str, Any] = field(default_factory=dict)
 
     def save(self, path: Path) -> None:
         arrays = {_PLAN + name: array for name, array in vars(self.plan).items()}
         arrays |= {_OPTIMIZER + name: value for name, value in self.optimizer_state.items()}
+        arrays |= {_CHOICE + name: value for name, value in self.choices.items()}
         write_hdf5(path, "checkpoint", arrays, {"identity": self.identity, **asdict(self.tally)})
 
     @classmethod
@@ -41,8 +45,9 @@ class Checkpoint:
         def group(prefix: str) -> dict[str, Array]:
             return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
 
-        identity = details.pop("identity")
-        return cls(identity, Plan.from_arrays(group(_PLAN)), group(_OPTIMIZER), Tally(**details))
+        identity = _UNLESS_STORED | details.pop("identity")
+        plan = Plan.from_arrays(group(_PLAN))
+        return cls(identity, plan, group(_OPTIMIZER), Tally(**details), group(_CHOICE))
 
     def check_fits(self, identity: dict[str, Any], folder: Path) -> None:
         differences = [

@@ -1,10 +1,17 @@
 """A run's summary in words."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from wgc_mpi.glm.families import FAMILIES
 from wgc_mpi.glm.family import Family
 from wgc_mpi.glm.metrics import format_error
+
+_MOST_LISTED = 8
+
+
+def listed(names: list[str]) -> str:
+    return ", ".join(names[:_MOST_LISTED]) + (" and more" if len(names) > _MOST_LISTED else "")
 
 
 def describe_test_error(summary: dict[str, Any]) -> str:
@@ -36,6 +43,7 @@ def describe_outcome(summary: dict[str, Any]) -> list[str]:
     ]
     if (distance := summary.get("distance_from_optimum")) is not None:
         lines[-1] += f", about {distance:.0e} from the optimum"
+    lines += _describe_model(summary)
     if check := summary.get("sample_check"):
         excess = (
             "unbounded" if check["excess_loss"] is None else f"about {check['excess_loss']:.2g}"
@@ -53,3 +61,25 @@ def describe_outcome(summary: dict[str, Any]) -> list[str]:
     if summary["lost_workers"]:
         lines.append(f"lost workers: ranks {' '.join(map(str, summary['lost_workers']))}")
     return lines
+
+
+def _describe_model(summary: dict[str, Any]) -> Iterator[str]:
+    settings = summary["settings"]
+    if path := summary.get("path"):
+        yield (
+            f"chose l1 {summary['l1']:g} and l2 {summary['l2']:g} among {len(path)} penalties, by "
+            f"{settings['folds']}-fold cross-validation"
+        )
+    if summary.get("dispersion") and settings["dispersion"] is None:
+        yield f"dispersion {summary['dispersion']:.6g}, by maximum likelihood"
+    if (explained := summary.get("deviance_explained")) is not None:
+        yield f"deviance explained: {explained:.2%}"
+    if (errors := summary.get("standard_errors")) and not errors["refused"]:
+        scale = f", with Pearson's dispersion {errors['scale']:.6g}" * (errors["scale"] != 1)
+        yield f"{errors['kind']} standard errors{scale}"
+        if errors["reference_class"] is not None:
+            yield f"reference class: {errors['reference_class']}"
+        if errors["reference_levels"]:
+            yield f"reference levels: {listed(errors['reference_levels'])}"
+        if errors["aliased_features"]:
+            yield f"aliased, and so set to 0: {listed(errors['aliased_features'])}"

@@ -78,9 +78,10 @@ class Inverse:
             self._tell_apart(doubtful, found)
 
     def solve(self, vector: Array) -> Array:
+        """Or for each row of a table."""
         result = self._factor.solve(vector)
         if self._faint.size:
-            result += self._faint @ ((vector @ self._faint) * self._gains)
+            result += ((vector @ self._faint) * self._gains) @ self._faint.T
         return result
 
     def _tell_apart(self, directions: Array, found: Remeasured) -> None:

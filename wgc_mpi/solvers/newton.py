@@ -26,6 +26,7 @@ from wgc_mpi.solvers.starts import starting_points
 T = TypeVar("T")
 
 _POLISHED = 1e-13  # least squares goes on to here, as QR would: that takes a round or two
+_USUAL_MARGIN = 10  # from a rough step's length to the distance
 _CHEAP_ROUNDS = 3  # a Hessian that costs no more is taken at every trial of a line search
 
 
@@ -57,6 +58,37 @@ class Newton(QuasiNewton):
         if not found:
             raise WgcError("the objective is not finite at the start: the data is too large")
         self._start_at(*min(found, key=lambda pair: pair[0].value), how)
+
+    def start_near(self, theta: Array) -> None:
+        schedule = self._schedule
+        if schedule.has_working_set:
+            point, curvature = self._evaluate(theta), None
+        else:
+            point, curvature = schedule.measure(theta, schedule.how)
+        if point.is_finite:
+            self._start_at(point, curvature, schedule.how)
+        else:
+            self.start(np.zeros_like(theta))
+
+    def carry_on(self, earlier: "Newton") -> None:
+        """Take over from one whose penalty had other strengths, with all that it has learnt."""
+        theta, before, penalty = earlier.point.theta, earlier._problem, self._problem.penalty
+        point = self._problem.objective.point(theta, before.objective.data_result(earlier.point))
+        ridges = penalty.curvature(before.width) - before.penalty.curvature(before.width)
+        self._pairs.extend((s, y + s * np.tile(ridges, len(theta))) for s, y in earlier._pairs)
+        self.point = point
+        self._schedule.carry_on(earlier._schedule, point)
+
+    def approach(self, goal: float, most_steps: int) -> bool:
+        """Step until the optimum is about so near, without the proof that a `Referee` asks for."""
+        for _ in range(most_steps):
+            outlook = self.outlook()
+            is_near = min(outlook.distance, _USUAL_MARGIN * outlook.length) <= goal
+            is_flat = outlook.step.gap <= (1e-3 * goal) ** 2 * self._scale()
+            if ((is_near or is_flat) and not outlook.is_confined) or self.is_at_rounding_limit():
+                return True
+            self.step()
+        return False
 
     def follow(self, point: Point) -> None:
         """Go to a point that another solver has reached, to judge it."""

@@ -52,6 +52,13 @@ class Objective:
         """What the data term takes."""
         return divided(theta, self.divide_by).ravel()
 
+    def theta_of(self, argument: Array, outputs: int) -> Array:
+        return divided(argument.reshape(outputs, -1), 1 / self.divide_by)
+
+    def split(self, theta: Array, result: Array) -> tuple[Point, Array]:
+        """What a `RowStatistic` gives: the point, and its own entries."""
+        return self.point(theta, result[: theta.size + 1].copy()), result[theta.size + 1 :]
+
     def data_result(self, point: Point) -> Array:
         """What the data term gave for it, but for the slope of an intercept that is fixed."""
         smooth = np.zeros_like(point.gradient)

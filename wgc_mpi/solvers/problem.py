@@ -54,11 +54,10 @@ class Problem:
     resampling: Resampling | None = None
 
     @cached_property
-    def level_groups(self) -> list[slice]:
-        """The text columns that have a level in every row, and so repeat the intercept."""
+    def full_text_columns(self) -> list[slice]:
+        """Those that have a level in every row, and so repeat an intercept."""
         whole = 1 / self.objective.divide_by
-        full = [c for c in self.text_columns if abs(self.moments.mean[c].sum() / whole - 1) < 1e-12]
-        return full if self.objective.intercept else []
+        return [c for c in self.text_columns if abs(self.moments.mean[c].sum() / whole - 1) < 1e-12]
 
     @cached_property
     def units(self) -> Units:
@@ -78,6 +77,12 @@ class Problem:
         is_curved = self.penalty.is_smooth and not self.family.is_quadratic
         is_narrow = self.width <= _WIDEST_WARM_START and self.outputs == 1
         return is_curved and is_narrow and bool(self.moments.variance.any())
+
+    def under(self, penalty: Penalty) -> "Problem":
+        return replace(self, objective=replace(self.objective, penalty=penalty))
+
+    def zeros(self) -> Array:
+        return np.zeros((self.outputs, self.width + 1))
 
     def within_bounds(self, theta: Array) -> Array:
         """With the same mean prediction."""
@@ -103,7 +108,7 @@ class Problem:
             statistic: RowStatistic, theta: Array, *, gather: bool = False
         ) -> tuple[Point, Array]:
             result = statistic.on_batches([rows], self.objective.argument(theta), self.threads)
-            return self.objective.point(theta, result[: theta.size + 1]), result[theta.size + 1 :]
+            return self.objective.split(theta, result)
 
         return replace(
             self,

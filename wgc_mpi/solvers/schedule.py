@@ -65,6 +65,22 @@ class Schedule:
         """Without a curvature, one is measured when it is needed."""
         self.anchor, self.how, self.age, self._curvature = theta, how, 0, curvature
 
+    def carry_on(self, earlier: "Schedule", point: Point) -> None:
+        """With the earlier one's Hessian, if that is of the features that are needed now."""
+        self.first_value, self.care = earlier.first_value, earlier.care
+        is_opening = self.how.is_opening and earlier.how.is_opening
+        how = earlier.how._replace(is_opening=is_opening)
+        needed = self.how.columns
+        if self.has_working_set:
+            gradient = self._problem.units.centred_gradient(point.gradient)
+            needed = np.flatnonzero(point.penalty.pull(point.theta, gradient).max(axis=0)[:-1] > 0)
+            needed = np.intersect1d(needed, self.how.columns)
+        if np.isin(needed, how.columns).all() and not how.damping:
+            self.renew(earlier.anchor, how)
+        else:
+            columns = self.columns_at(point, np.zeros_like(point.theta))
+            self.renew(point.theta, Renewal(columns, is_opening, 0.0))
+
     def take_care(self, care: Care) -> None:
         self.care, self._curvature = care, None
 

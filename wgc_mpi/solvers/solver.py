@@ -38,6 +38,10 @@ class Solver(ABC):
             raise WgcError("the objective is not finite at the start: the data is too large")
         self.point = point
 
+    def start_near(self, theta: Array) -> None:
+        """From a point that is known to be better than any guess."""
+        self.start(theta)
+
     @abstractmethod
     def step(self) -> None: ...
 

@@ -19,9 +19,6 @@ class Gamma(LogLink):
     def curvature(self, z: Array, y: Array) -> Array:
         return y * np.exp(-z)
 
-    def information(self, z: Array, y: Array) -> Array:
-        return np.ones((1, len(z)))
-
     def least_loss(self, y: Array) -> Array:
         return 1 + np.log(y)
 

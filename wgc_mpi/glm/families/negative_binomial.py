@@ -26,17 +26,23 @@ class NegativeBinomial(LogLink):
         small = np.exp(-np.abs(z - self._log_size))
         return (y + self._size) * small / (1 + small) ** 2
 
-    def information(self, z: Array, y: Array) -> Array:
-        return self._size * sigmoid(z - self._log_size)[None]
-
     def least_loss(self, y: Array) -> Array:
         size = self._size
         return size * np.log1p(y / size) + y * np.log1p(size / np.where(y > 0, y, 1))
 
     def dispersion_score(self, z: Array, y: Array) -> Array:
         """The derivative of each row's log-likelihood by log A."""
-        from scipy.special import digamma
-
         mean, size = np.exp(z), self._size
-        by_size = digamma(y + size) - digamma(size) - np.log1p(mean / size)
-        return -size * (by_size + (mean - y) / (mean + size))
+        excess = (y - mean) / (size + mean)
+        logs = np.log1p(excess, where=excess > -0.5, out=np.log((size + y) / (size + mean)))
+        return size * (excess - logs - _digamma_beyond_log(size, y))
+
+
+def _digamma_beyond_log(size: float, y: Array) -> Array:
+    """By how much digamma(x) - log(x) rises from x = size to size + y."""
+    if size > 1000:  # where the difference would be all rounding error
+        gap = y / (size * (size + y))
+        return gap / 2 + gap * (1 / size + 1 / (size + y)) / 12
+    from scipy.special import digamma
+
+    return digamma(size + y) - digamma(size) - np.log1p(y / size)

@@ -25,9 +25,6 @@ class Tweedie(LogLink):
         rising, falling = self._terms(z, y)
         return (2 - self.power) * rising + (self.power - 1) * falling
 
-    def information(self, z: Array, y: Array) -> Array:
-        return np.exp((2 - self.power) * z)[None]
-
     def least_loss(self, y: Array) -> Array:
         return y ** (2 - self.power) / ((2 - self.power) * (self.power - 1))
 

@@ -18,6 +18,27 @@ _SINGLE_FLOPS = 4e9  # from which float32 is worth trying
 _GATHER_BYTES = 64 << 20  # of coded replies, from which it may pay to send rows instead
 
 
+def exact_gram(problem: Problem, columns: Array, kind: type[Gram] = Gram, terms: int = 1) -> Gram:
+    """Of these features, standardized."""
+    units, divisor = problem.units, problem.objective.divide_by
+    shift, spread = units.center[columns], units.spread[columns]
+    if _is_scattered(problem):  # a shift fills a column, so only those get one that need it
+        shift = np.where(np.abs(shift) > 3 * spread, shift, 0)
+    return kind(
+        family=problem.family,
+        columns=columns,
+        shift=shift * divisor,
+        scale=1 / (spread * divisor),
+        thresholds=np.ones(terms),
+        is_scattered=_is_scattered(problem),
+    )
+
+
+def _is_scattered(problem: Problem) -> bool:
+    costs = problem.costs
+    return costs.is_sparse and costs.row_entries < DENSE_SHARE * costs.width
+
+
 class GramGauge(Gauge):
     """Measures the Hessian of some columns. `factors` are the orders of what rank 0 will factor."""
 
@@ -35,10 +56,9 @@ class GramGauge(Gauge):
         costs, order, outputs = problem.costs, len(columns) + 1, problem.outputs
         terms = outputs if is_by_output else max(outputs * (outputs - 1) // 2, 1)
         self.columns, self._is_by_output = columns, is_by_output
-        self._is_scattered = costs.is_sparse and costs.row_entries < DENSE_SHARE * costs.width
         coded_bytes = 8.0 * costs.replies * terms * Panels(order).size
         self._rows, self.is_single = float(costs.rows * terms), False
-        if self._is_scattered:
+        if _is_scattered(problem):
             self.is_exact = True
             entries = costs.row_entries * len(columns) / costs.width + 1
             work = costs.scattering(self._rows * (entries**2 / 4 + costs.row_entries))
@@ -83,22 +103,14 @@ class GramGauge(Gauge):
 
     def _measure_gram(self, theta: Array, damping: float) -> tuple[Point, Gram, Array]:
         """The last has a row for each term."""
-        problem, columns = self._problem, self.columns
-        units, divisor = problem.units, problem.objective.divide_by
-        shift, spread = units.center[columns], units.spread[columns]
-        if self._is_scattered:  # a shift fills a column, so only those get one that need it
-            shift = np.where(np.abs(shift) > 3 * spread, shift, 0)
-        gram = Gram(
-            family=problem.family,
+        problem = self._problem
+        gram = replace(
+            exact_gram(problem, self.columns),
             floor=self._floor(theta),
             damping=damping,
-            columns=columns,
-            shift=shift * divisor,
-            scale=1 / (spread * divisor),
             thresholds=self._thresholds(theta),
             is_by_output=self._is_by_output,
             is_single=self.is_single,
-            is_scattered=self._is_scattered,
         )
         if not self.is_exact:
             gram = replace(gram, most_merged=max(4 * problem.costs.rows / self._rows, 16))

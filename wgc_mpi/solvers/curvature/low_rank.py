@@ -95,7 +95,10 @@ class _LowRank(Curvature):
 
     def flat_directions(self) -> Array | None:
         """Those that are known beforehand: all levels of a text column, against the intercept."""
-        problem, groups = self._problem, self._problem.level_groups
+        problem, groups = (
+            self._problem,
+            self._problem.full_text_columns * self._problem.objective.intercept,
+        )
         if not groups or problem.outputs**2 * problem.width * len(groups) > _FLAT_ENTRIES:
             return None
         levels = np.zeros((problem.width + 1, len(groups)))

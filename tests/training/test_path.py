@@ -1,0 +1,174 @@
+"""Cross-validation, against a dense fit of each fold and against scikit-learn."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+from sklearn.linear_model import LassoCV
+from sklearn.model_selection import PredefinedSplit
+
+from mpi_jobs import TRAIN, run_job
+from reference import Case, distance, draw_targets, table_of
+from wgc_mpi import InputError, Settings, StoppedEarly, fit, fit_arrays, prepare_arrays
+from wgc_mpi.fitting import training
+from wgc_mpi.glm.folds import Folds
+
+RIDGES = [1.0, 0.1, 0.01, 0.001]
+
+
+def make(loss, rows=400, width=25, density=1.0):
+    rng = np.random.default_rng(3)
+    X = (rng.standard_normal((rows, width)) + 0.5) * (rng.random((rows, width)) < density)
+    return X, draw_targets(rng, loss, X[:, :4] @ rng.normal(0, 0.5, (4, 3)))
+
+
+def path_of(model):
+    return pd.DataFrame(model.summary["path"])
+
+
+def folds_of(rows, count=5):
+    return Folds(count, 0).of_rows(range(rows))
+
+
+def dense_validation(case, outputs, count):
+    """The mean loss on the rows that were left out, and its standard error over the folds."""
+    losses, shares = [], []
+    for is_out in folds_of(len(case.y), count) == np.arange(count)[:, None]:
+        rest = case.but(weights=case.shares * ~is_out)
+        theta = rest.optimum(np.zeros((outputs, case.X.shape[1] + 1)))
+        losses.append(case.but(weights=case.shares * is_out, l2=0).objective(theta))
+        shares.append(case.shares[is_out].sum())
+    mean = np.average(losses, weights=shares)
+    return mean, (np.average((losses - mean) ** 2, weights=shares) / (count - 1)) ** 0.5
+
+
+@pytest.mark.parametrize("is_plain", [True, False], ids=["dense", "sparse-weights"])
+@pytest.mark.parametrize("loss", ["squared", "logistic", "softmax"])
+def test_each_fold_is_fitted_and_the_best_ridge_refitted(loss, is_plain):
+    X, y = make(loss, width=12, density=1 if is_plain else 0.08)
+    weights, rows = (None, X) if is_plain else (np.arange(len(y)) % 4, scipy.sparse.csr_array(X))
+    model = fit_arrays(rows, y, Settings(loss=loss, l2=RIDGES[::-1], folds=3, tol=1e-9), weights)
+    case, path = Case(X, y, loss, weights), path_of(model)
+    expected = np.array(
+        [dense_validation(case.but(l2=l2), len(table_of(model)), 3) for l2 in RIDGES]
+    )
+    assert list(path.l2) == RIDGES
+    np.testing.assert_allclose(path[["validation_loss", "validation_se"]], expected, rtol=1e-3)
+    assert model.summary["l2"] == (best := RIDGES[expected[:, 0].argmin()])
+    assert distance(table_of(model), case.but(l2=best).optimum(table_of(model))) < 1e-7
+
+
+def test_the_validation_loss_is_half_the_deviance():
+    X, y = make("gamma", width=4)
+    path = path_of(fit_arrays(X, y, Settings(loss="gamma", l2=[0.1], tol=1e-9)))
+    expected = dense_validation(Case(X, y, "gamma", l2=0.1), 1, 5)[0] - np.mean(1 + np.log(y))
+    assert path.validation_loss[0] == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("has_gram", [True, False])
+def test_the_lasso_path_is_scikit_learns(monkeypatch, has_gram):
+    if not has_gram:
+        monkeypatch.setattr("wgc_mpi.fitting.path.gram_folds._MOST_ENTRIES", 0)
+    X, y = make("squared", 200, 60)
+    model = fit_arrays(X, y, Settings(l1="auto", tol=1e-9))
+    path = path_of(model)
+    peer = LassoCV(alphas=path.l1.to_numpy(), cv=PredefinedSplit(folds_of(200)), tol=1e-10).fit(
+        X, y
+    )
+    np.testing.assert_allclose(path.validation_loss, peer.mse_path_.mean(axis=1) / 2, rtol=1e-5)
+    assert model.summary["l1"] == peer.alpha_
+    np.testing.assert_allclose(model.coef, peer.coef_, atol=1e-7)
+    coefs = peer.path(X - X.mean(axis=0), y - y.mean(), alphas=path.l1.to_numpy(), tol=1e-10)[1]
+    assert list(path.nonzeros) == list(np.count_nonzero(coefs, axis=0))
+    assert path.nonzeros[0] == 0 and path.validation_loss.idxmin() < len(path) - 3 < 20
+
+
+def test_auto_reaches_features_of_any_unit():
+    X, y = make("logistic", 2000, 8)
+    X[:, 5] *= 1e6
+    for name in ("l1", "l2"):
+        model = fit_arrays(X, y, Settings(**{name: "auto"}))
+        free = fit_arrays(X, y)
+        assert model.summary["deviance_explained"] > 0.98 * free.summary["deviance_explained"]
+
+
+def test_two_lists_are_crossed_under_bounds_and_an_estimated_dispersion(tmp_path):
+    X, y = make("negative-binomial", width=6)
+    (tmp_path / "b.csv").write_text("feature,lower,upper\n1,0.9,\n")
+    given = {"loss": "negative-binomial", "bounds": tmp_path / "b.csv", "tol": 1e-8}
+    model = fit_arrays(X, y, Settings(l1=[0, 0.02, 0.3], l2=[0, 1], **given))
+    path, chosen = path_of(model), {name: model.summary[name] for name in ("l1", "l2")}
+    assert list(path.l1) == [0.3, 0.02, 0] * 2 and list(path.l2) == [1, 1, 1, 0, 0, 0]
+    assert chosen == path.loc[path.validation_loss.idxmin(), ["l1", "l2"]].to_dict()
+    direct = fit_arrays(X, y, Settings(**chosen, **given))
+    assert distance(table_of(model), table_of(direct)) < 1e-6 and model.coef[0] == 0.9
+
+
+def test_folds_share_their_rounds():
+    X, y = make("logistic", 3000, 10)
+    few, many = (fit_arrays(X, y, Settings(l2=RIDGES, folds=k)).summary["rounds"] for k in (2, 20))
+    assert many < 1.5 * few
+
+
+def test_folds_are_even_however_the_rows_repeat():
+    folds = folds_of(5000)
+    assert (np.sort(folds.reshape(-1, 5)) == np.arange(5)).all()
+    assert np.bincount(folds[::5]).min() > 160
+
+
+@pytest.mark.parametrize("loss", ["logistic", "negative-binomial"])
+def test_a_search_goes_on_from_where_it_was_stopped(tmp_path, monkeypatch, loss):
+    dataset, given = prepare_arrays(*make(loss), tmp_path / "set"), Settings(loss=loss, l1="auto")
+    whole, log = fit(dataset, given), training._Training._log
+    rounds = whole.summary["rounds"]
+
+    def log_and_stop(self, *entry):
+        log(self, *entry)
+        if self._passes.rounds >= 0.6 * rounds:
+            raise StoppedEarly("stopped")
+
+    monkeypatch.setattr(training._Training, "_log", log_and_stop)
+    with pytest.raises(StoppedEarly, match=r"stopped after \d+ penalties"):
+        fit(dataset, given, out=tmp_path / "run")
+    with pytest.raises(InputError, match="`folds` was 5"):
+        fit(dataset, Settings(loss=loss, l1="auto", folds=4), out=tmp_path / "run", resume=True)
+    resumed = fit(dataset, given, out=tmp_path / "run", resume=True)  # too few rounds to be stopped
+    np.testing.assert_allclose(
+        path_of(resumed).validation_loss, path_of(whole).validation_loss, 1e-3
+    )
+    assert distance(table_of(resumed), table_of(whole)) < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"l1": []}, "at least one"),
+        ({"l2": [0.1, -1]}, "at least 0, not -1"),
+        ({"l2": "best"}, "or 'auto'"),
+        ({"l2": "auto", "folds": 1}, "at least 2"),
+        ({"l2": "auto", "folds": 50}, "more than the 30 rows"),
+        ({"l2": "auto", "code": "expander"}, "exact sums"),
+    ],
+)
+def test_a_search_that_cannot_be_is_refused(settings, words):
+    with pytest.raises(InputError, match=words):
+        fit_arrays(*make("squared", 30, 4), Settings(**settings))
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(("loss", "code"), [("logistic", "reed-solomon"), ("squared", "staggered")])
+def test_a_cluster_with_a_sleeper_finds_the_same_path(tmp_path, loss, code):
+    X, y = make(loss)
+    np.save(tmp_path / "X.npy", X)
+    np.save(tmp_path / "y.npy", y)
+    flags = f"--l2 1,0.1,0.01,0.001 --tol 1e-9 --code {code} --stragglers 1"
+    flags += " --slow-workers 1 --slow-seconds 600"
+    inputs = tmp_path / "X.npy", "--labels", tmp_path / "y.npy"
+    run_job(4, *TRAIN, *inputs, *flags.split(), "--out", tmp_path / "run", check=True)
+    path = pd.read_csv(tmp_path / "run/path.csv")
+    expected = [dense_validation(Case(X, y, loss, l2=l2), 1, 5)[0] for l2 in RIDGES]
+    np.testing.assert_allclose(path.validation_loss, expected, rtol=1e-4)
+    summary = json.loads((tmp_path / "run/summary.json").read_text())
+    assert (summary["l1"], summary["l2"]) == (0, RIDGES[np.argmin(expected)])

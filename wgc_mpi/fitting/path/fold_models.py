@@ -1,0 +1,22 @@
+"""What the search asks of a way to fit all folds."""
+
+from abc import ABC, abstractmethod
+
+from wgc_mpi.fitting.passes import Passes
+from wgc_mpi.glm.folds import Folds
+from wgc_mpi.glm.penalty import Penalty
+from wgc_mpi.rows import Array
+
+
+class FoldModels(ABC):
+    """Model m leaves out fold m. One that is past the last fold has all rows.
+
+    A model's loss is multiplied by its `boost`, so that a penalty weighs as it does on all rows.
+    """
+
+    def __init__(self, passes: Passes, folds: Folds, boosts: Array, goal: float) -> None:
+        self._passes, self._folds, self._boosts, self._goal = passes, folds, boosts, goal
+
+    @abstractmethod
+    def fit(self, penalty: Penalty, thetas: Array) -> tuple[Array, Array]:
+        """From these coefficients of each model to its optimum, and the loss that it leaves out."""

@@ -1,0 +1,108 @@
+"""For least squares: one Gram matrix for each fold is the whole problem, under any penalty."""
+
+from functools import partial
+
+import numpy as np
+
+from wgc_mpi.fitting.passes import Passes
+from wgc_mpi.fitting.path.fold_models import FoldModels
+from wgc_mpi.glm.folds import Folds, Together
+from wgc_mpi.glm.gram import unpack
+from wgc_mpi.glm.panels import Panels
+from wgc_mpi.glm.penalty import Penalty
+from wgc_mpi.rows import Array
+from wgc_mpi.solvers.costs import REPLY_BYTES
+from wgc_mpi.solvers.curvature.choice import all_columns
+from wgc_mpi.solvers.curvature.gram_gauge import exact_gram
+from wgc_mpi.solvers.lasso import solve_lasso
+from wgc_mpi.solvers.problem import Problem
+from wgc_mpi.threads import run_all
+
+_MOST_ENTRIES = 5e7  # of all folds' matrices
+_DAMPING = 1e-11  # on a unit diagonal, as features may be collinear
+
+
+class GramFolds(FoldModels):
+    """Its variables are the standardized coefficients, and then the centred intercept."""
+
+    @staticmethod
+    def suits(problem: Problem, folds: int) -> bool:
+        order = len(all_columns(problem)) + 1
+        is_small = folds * order**2 <= _MOST_ENTRIES and _folds_a_round(problem) > 0
+        return problem.family.is_quadratic and is_small and order > 1
+
+    def __init__(self, passes: Passes, folds: Folds, boosts: Array, goal: float) -> None:
+        super().__init__(passes, folds, boosts, goal)
+        problem = self._problem = passes.problem
+        self._features = np.flatnonzero(problem.units.movable)
+        self._spread = problem.units.spread[self._features]
+        self._origin = problem.within_bounds(problem.small_sample().constant_model())
+        # Each fold's loss at the origin, with its gradient and its Hessian.
+        order = len(self._features)
+        self._losses, self._slopes = np.empty(folds.count), np.empty((folds.count, order))
+        self._grams = np.empty((folds.count, order, order))
+        for first in range(0, folds.count, step := _folds_a_round(problem)):
+            self._measure(range(first, min(first + step, folds.count)))
+        self._whole = self._grams.sum(axis=0)
+
+    def fit(self, penalty: Penalty, thetas: Array) -> tuple[Array, Array]:
+        thetas, left_out = thetas.copy(), np.zeros(len(thetas))
+
+        def fit_one(model: int) -> None:
+            thetas[model] = self._solve(model, penalty, thetas[model])
+            if model < self._folds.count:
+                move = self._move_to(thetas[model])
+                slope = self._slopes[model] + self._grams[model] @ move / 2
+                left_out[model] = self._losses[model] + slope @ move
+
+        run_all(fit_one, range(len(thetas)), self._problem.threads * (len(self._whole) > 100))
+        return thetas, left_out
+
+    def _measure(self, some: range) -> None:
+        problem, columns = self._problem, all_columns(self._problem)
+        objective, gram = problem.under(Penalty()).objective, exact_gram(problem, columns)
+        together = Together([(gram, partial(self._folds.inside, fold)) for fold in some])
+        argument = objective.argument(self._origin)
+        total = self._passes.sum(together, np.tile(argument, len(some)))
+        center, whole = problem.units.center[columns] * objective.divide_by, len(columns) + 1
+        matrix, order = np.empty((whole, whole)), len(self._features)
+        results = together.split(total, len(argument))
+        for fold, result in zip(some, results, strict=True):
+            point, packed = objective.split(self._origin, result)
+            slopes = problem.units.centred_gradient(point.gradient)[0, self._features]
+            self._losses[fold], self._slopes[fold] = point.value, slopes / self._spread
+            unpack(gram, packed, center, np.ones(whole), matrix)
+            self._grams[fold] = matrix[:order, :order]
+        head = sum(result[: len(argument) + 1] for result in results)
+        self._passes.log(objective.point(self._origin, np.asarray(head)), True)
+
+    def _move_to(self, theta: Array) -> Array:
+        move = self._problem.units.centred_move(theta - self._origin)
+        return move[0, self._features] * self._spread
+
+    def _solve(self, model: int, penalty: Penalty, theta: Array) -> Array:
+        width, features, spread = self._problem.width, self._features, self._spread
+        own, boost = slice(model, model + 1), self._boosts[model]
+        matrix = (
+            self._whole - self._grams[model] if model < len(self._grams) else self._whole.copy()
+        )
+        slope = (
+            self._slopes.sum(axis=0) - self._slopes[own].sum(axis=0) + matrix @ self._move_to(theta)
+        )
+        # The penalty is divided by the boost, which spares a pass over the matrix.
+        ridge, start = (
+            penalty.curvature(width)[features] / spread**2 / boost,
+            theta[0, features] * spread,
+        )
+        matrix.flat[:: len(matrix) + 1] += ridge + _DAMPING * self._whole.diagonal()
+        l1 = penalty.steepness(width)[features] / spread / boost
+        lower, upper = (bound[features] * spread for bound in penalty.bounds(width))
+        found = solve_lasso(matrix, l1, start, slope + ridge * start, 1, (lower, upper))
+        move = np.zeros_like(theta)
+        move[0, features] = np.where(found == 0, -theta[0, features], (found - start) / spread)
+        return penalty.confine(theta + self._problem.units.plain_move(move), theta)
+
+
+def _folds_a_round(problem: Problem) -> int:
+    size = Panels(len(all_columns(problem)) + 1).size
+    return REPLY_BYTES // (8 * problem.costs.replies * size)

@@ -1,0 +1,132 @@
+"""For any loss: Newton's method for each fold, all in the same rounds."""
+
+import pickle
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from wgc_mpi.fitting.passes import Passes
+from wgc_mpi.fitting.path.fold_models import FoldModels
+from wgc_mpi.fitting.path.lockstep import Lockstep
+from wgc_mpi.glm.folds import FoldGradients, Folds, Together
+from wgc_mpi.glm.penalty import Penalty
+from wgc_mpi.glm.row_statistic import RowStatistic
+from wgc_mpi.rows import Array
+from wgc_mpi.solvers.newton import Newton
+from wgc_mpi.solvers.objective import Objective, Point
+from wgc_mpi.solvers.problem import Problem
+
+_MOST_STEPS = 200
+
+
+class _Question(NamedTuple):
+    argument: Array
+    statistic: RowStatistic | None = None  # without one, it is for the gradient alone
+    gather: bool = False
+
+
+class NewtonFolds(FoldModels):
+    def __init__(self, passes: Passes, folds: Folds, boosts: Array, goal: float) -> None:
+        super().__init__(passes, folds, boosts, goal)
+        problem, count = passes.problem, len(boosts)
+        sample, costs = problem.small_sample(), problem.costs
+        # A fold's thread cannot draw a sample, and rank 0 has to hold the replies for all folds.
+        self._shared = replace(
+            problem,
+            sample=lambda _: sample,
+            costs=replace(costs, replies=costs.replies * count),
+            threads=1,
+        )
+        self._lockstep, self._gradients = (
+            Lockstep(count),
+            FoldGradients(problem.family, folds, count),
+        )
+        self._solvers: list[Newton | None] = [None] * count
+        # A Hessian outlasts its penalty: the last result of each kind is kept, with its question.
+        self._kept: dict[tuple[int, type], tuple[bytes, Array]] = {}
+        self._arguments = np.zeros((count, problem.zeros().size))  # of the last gradients
+        self._left_out = np.full(count, np.nan)  # the losses there
+
+    def fit(self, penalty: Penalty, thetas: Array) -> tuple[Array, Array]:
+        thetas = thetas.copy()
+        tasks = [partial(self._fit_one, model, penalty, thetas) for model in range(len(thetas))]
+        self._lockstep.run(tasks, partial(self._answer, penalty))
+        arguments = np.array([self._shared.objective.argument(theta) for theta in thetas])
+        if np.isnan(self._left_out).any() or not np.array_equal(arguments, self._arguments):
+            self._answer(penalty, dict(enumerate(map(_Question, arguments))))
+        return thetas, self._left_out
+
+    def _fit_one(self, model: int, penalty: Penalty, thetas: Array) -> None:
+        newton, earlier = Newton(self._problem_of(model, penalty)), self._solvers[model]
+        is_alike = earlier and earlier.point.penalty.is_smooth == penalty.is_smooth
+        if earlier and is_alike and np.array_equal(earlier.point.theta, thetas[model]):
+            newton.carry_on(earlier)
+        else:
+            newton.start_near(thetas[model].copy())
+        self._solvers[model] = earlier = newton
+        newton.approach(self._goal, _MOST_STEPS)
+        thetas[model] = newton.point.theta
+
+    def _problem_of(self, model: int, penalty: Penalty) -> Problem:
+        def data_term(argument: Array) -> Array:
+            return self._lockstep.ask(model, _Question(argument))
+
+        objective = replace(self._shared.objective, data_term=data_term, penalty=penalty)
+        measure = partial(self._measure, model, objective)
+        return replace(self._shared, objective=objective, evaluate=objective, measure=measure)
+
+    def _measure(
+        self,
+        model: int,
+        objective: Objective,
+        statistic: RowStatistic,
+        theta: Array,
+        *,
+        gather: bool = False,
+    ) -> tuple[Point, Array]:
+        question, kind = _Question(objective.argument(theta), statistic, gather), type(statistic)
+        key = pickle.dumps(question)
+        if self._kept.get((model, kind), (b"",))[0] != key:
+            self._kept.pop((model, kind), None)
+            self._kept[model, kind] = key, self._lockstep.ask(model, question)
+        return objective.split(theta, self._kept[model, kind][1])
+
+    def _answer(self, penalty: Penalty, questions: dict[int, _Question]) -> dict[int, Array]:
+        """Hessians go first, as a round of gradients costs the same for one fold as for all."""
+        passes, folds = self._passes, self._folds
+        asked = {
+            model: (question.statistic, partial(folds.outside, model))
+            for model, question in questions.items()
+            if question.statistic
+        }
+        if gathered := [model for model in asked if questions[model].gather][:1]:
+            statistic, view = asked[gathered[0]]
+            models, results = (
+                gathered,
+                [passes.gather(statistic, questions[gathered[0]].argument, view)],
+            )
+        elif models := list(asked):
+            arguments = np.array([questions[model].argument for model in models])
+            together = Together(list(asked.values()))
+            results = together.split(passes.sum(together, arguments.ravel()), arguments.shape[1])
+        else:
+            models, results = list(questions), self._sum_gradients(questions)
+        with np.errstate(over="ignore", invalid="ignore"):
+            answers = {
+                m: self._boosts[m] * result for m, result in zip(models, results, strict=True)
+            }
+        objective = replace(self._shared.objective, penalty=penalty)
+        theta = objective.theta_of(questions[models[0]].argument, self._shared.outputs)
+        passes.log(objective.split(theta, answers[models[0]])[0], bool(asked))
+        return answers
+
+    def _sum_gradients(self, questions: dict[int, _Question]) -> list[Array]:
+        for model, question in questions.items():
+            self._arguments[model] = question.argument
+        result = self._passes.sum(self._gradients, self._arguments.flatten())
+        parts = np.split(result, [self._arguments.size])
+        gradients, losses = (part.reshape(len(self._arguments), -1) for part in parts)
+        self._left_out = losses[:, 1].copy()
+        return [np.append(gradients[model], losses[model, 0]) for model in questions]

@@ -1,0 +1,81 @@
+"""The sums behind standard errors, and behind an estimate of the dispersion."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from wgc_mpi.glm.families.negative_binomial import NegativeBinomial
+from wgc_mpi.glm.family import Family
+from wgc_mpi.glm.gram import Gram
+from wgc_mpi.glm.products import HessianProducts
+from wgc_mpi.glm.row_statistic import RowStatistic
+from wgc_mpi.rows import Array, Batch, Rows
+
+SCORE_STEP = 1e-4  # of log A
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Information(Gram):
+    """The expected information. Pearson's chi-square and the number of rows with weight follow."""
+
+    @property
+    def size(self) -> int:
+        return super().size + 2
+
+    def _term_weights(self, piece: Batch, z: Array) -> Array:
+        return super()._term_weights(_as_expected(self.family, piece, z), z)
+
+    def _of_piece(self, piece: Batch, z: Array) -> Any:
+        weights, pearson = piece.weights_or_ones(), 0.0
+        if self.family.has_scale:
+            slopes = self.family.value_and_slope(z, piece.targets)[1]
+            variances = self.family.curvature(z, self.family.predict(z))
+            pearson = weights @ (slopes**2 / variances)
+        return super()._of_piece(piece, z), np.array([pearson, np.count_nonzero(weights)])
+
+    def _fullness(self, part: Any) -> float:
+        return super()._fullness(part[0])
+
+    def _add(self, parts: Sequence[Any], factors: Array, out: Array, threads: int) -> None:
+        super()._add([part[0] for part in parts], factors, out[:, :-2], threads)
+        out[:, -2:] += np.outer(factors, sum(part[1] for part in parts))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Sandwich(Gram):
+    """The terms of the observed Hessian, and then those of the rows' squared gradients.
+
+    With several outputs, the second are the difference of two sets of terms.
+    """
+
+    def _term_weights(self, piece: Batch, z: Array) -> Array:
+        slopes = self.family.value_and_slope(z, piece.targets)[1]
+        products = self.family.slope_products(slopes) * piece.weights_or_ones() ** 2
+        signed = [products] if z.ndim == 1 else [products.clip(0), (-products).clip(0)]
+        return np.vstack([super()._term_weights(piece, z), *signed])
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class InformationProducts(HessianProducts):
+    def _of_piece(self, piece: Batch, z: Array) -> tuple[Rows, Array]:
+        return super()._of_piece(_as_expected(self.family, piece, z), z)
+
+
+def _as_expected(family: Family, piece: Batch, z: Array) -> Batch:
+    """A curvature is linear in y, so its mean is its value at the mean."""
+    return replace(piece, targets=family.predict(z))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class DispersionScore(RowStatistic):
+    """The log-likelihood's derivative by log A: at this A, and a `SCORE_STEP` above it."""
+
+    dispersion: float
+    size = 2
+
+    def _of_piece(self, piece: Batch, z: Array) -> Array:
+        tried = (NegativeBinomial(self.dispersion * np.exp(step)) for step in (0, SCORE_STEP))
+        scores = [family.dispersion_score(z, piece.targets) for family in tried]
+        return np.array(scores) @ piece.weights_or_ones()
