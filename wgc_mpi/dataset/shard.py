@@ -95,6 +95,10 @@ class ShardReader:
             return np.ones(len(self._arrays["y"]))
         return self._slice(name, 0, self._entry.rows)
 
+    def positions(self, chosen: Array) -> Array:
+        """Of the rows with these ascending numbers, without reading those around them."""
+        return self._slice("position", int(chosen[0]), int(chosen[-1]) + 1)[chosen - chosen[0]]
+
     def verify(self) -> None:
         """Read all of it, and compare it with the manifest's checksum."""
         self._is_trusted, order, is_sorted = True, np.arange(self._entry.rows), True

@@ -159,7 +159,9 @@ class Shards(Dataset):
         """Their numbers before the shuffle, which are those that they have in place too."""
         manifest = self.manifest
         layout = Layout(shuffle=manifest.shuffled, seed=manifest.seed)
-        places = [self._places(n, "shuffled")[chosen] for n, chosen in selection if len(chosen)]
+        starts = [self._starts[number] for number, chosen in selection if len(chosen)]
+        positions = [shard.positions(chosen) for shard, chosen in self._visit(selection)]
+        places = [start + own for start, own in zip(starts, positions, strict=True)]
         shuffle = Shuffle(manifest.rows + manifest.test_rows, layout)
         return shuffle.rows_at(np.concatenate([np.empty(0, np.int64), *places]))
 
