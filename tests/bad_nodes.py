@@ -2,6 +2,8 @@
 
 import errno
 import importlib
+import itertools
+import math
 import os
 import signal
 import sys
@@ -48,7 +50,59 @@ def while_preparing(number):
     piles.Piles.deal = deal
 
 
+def hear_everyone(first=1, polls=math.inf):
+    """On rank 0: replies arrive all together, with that rank's ahead, however the ranks are run.
+
+    Otherwise a short fit may rightly end before a worker has said anything, be it right or wrong.
+    """
+    import mpi4py
+
+    mpi4py.rc(initialize=False, finalize=True)
+    from wgc_mpi.engine.protocol import Arrivals
+    from wgc_mpi.engine.transports.mpi.server_end import MpiTransport
+
+    awaited, count = set(), itertools.count()
+
+    def expect(self, workers, expect=MpiTransport.expect):
+        awaited.update(workers)
+        expect(self, workers)
+
+    def poll(self, timeout, poll=MpiTransport.poll):
+        if not awaited or next(count) >= polls:
+            return poll(self, timeout)
+        heard = Arrivals([], {}, [])
+        while awaited:
+            if more := poll(self, 1):
+                heard.workers.extend(more.workers)
+                heard.attachments.update(more.attachments)
+                heard.deaths.extend(more.deaths)
+                awaited.difference_update(more.workers, more.deaths)
+        heard.workers.sort(key=lambda worker: (worker + 1 != first, worker))
+        return heard
+
+    MpiTransport.expect, MpiTransport.poll = expect, poll
+
+
+def sleep_until_overtaken():
+    """An injected sleep ends with the next order, so its task is always stale by then."""
+    from wgc_mpi.engine.worker import Worker
+
+    def attend(self, answer, attend=Worker._attend):
+        def stretched():
+            for step in answer:
+                yield step
+                while isinstance(step, float) and not self._link.has_order():
+                    yield step
+
+        return attend(self, stretched())
+
+    Worker._attend = attend
+
+
 FAULTS = {
+    "hears-2-first": lambda: hear_everyone(first=2),
+    "awaits-loading": lambda: hear_everyone(polls=1),
+    "overtaken": sleep_until_overtaken,
     "unmounted": lambda: fail_to_open(errno.ENOENT),
     "io-error": lambda: fail_to_open(errno.EIO),
     "no-memory": lambda: fail_to_open(None),

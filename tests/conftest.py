@@ -1,13 +1,27 @@
+import gc
 import importlib
+import os
 import signal
 from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 from threadpoolctl import threadpool_limits
 
+from mpi_jobs import Brake, startup_hook
 from support import make_problem
+from transports import never_changes
 from wgc_mpi import prepare_arrays
 from wgc_mpi.fitting.signals import STOP_SIGNALS
+
+
+def pytest_configure(config):
+    gc.set_threshold(100_000)
+    config.addinivalue_line("markers", "library: an MPI test that is repeated on each MPI library")
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -29,14 +43,34 @@ def one_blas_thread():
         yield
 
 
+@pytest.fixture(scope="session", autouse=True)
+def quick_python(tmp_path_factory):
+    with mock.patch.dict(os.environ, startup_hook(tmp_path_factory.mktemp("startup"))):
+        yield
+
+
+@pytest.fixture(autouse=True)
+def quick_open_mpi(request, monkeypatch):
+    """No search for network hardware, unless the library is what is tested."""
+    if request.node.get_closest_marker("mpi") and not request.node.get_closest_marker("library"):
+        monkeypatch.setenv("OMPI_MCA_pml", "ob1")
+        monkeypatch.setenv("OMPI_MCA_btl", "^ofi,uct,usnic")
+
+
 @pytest.fixture(scope="session")
 def regression(tmp_path_factory):
-    return prepare_arrays(*make_problem(), tmp_path_factory.mktemp("regression"))
+    return never_changes(prepare_arrays(*make_problem(), tmp_path_factory.mktemp("regression")))
 
 
 @pytest.fixture(scope="session")
 def classification(tmp_path_factory):
-    return prepare_arrays(*make_problem("logistic"), tmp_path_factory.mktemp("classification"))
+    folder = tmp_path_factory.mktemp("classification")
+    return never_changes(prepare_arrays(*make_problem("logistic"), folder))
+
+
+@pytest.fixture
+def brake(tmp_path_factory):
+    return Brake(tmp_path_factory.mktemp("brake"))
 
 
 @pytest.fixture

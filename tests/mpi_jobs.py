@@ -27,6 +27,8 @@ ENVIRONMENT = {
 ULFM = ("--with-ft", "ulfm")
 TRAIN = ("-m", "wgc_mpi.train")
 PREPARE = ("-m", "wgc_mpi.prepare")
+# Looking for garbage among its modules, as it starts and ends, takes a third of a short process.
+_FEW_COLLECTIONS = "import atexit, gc; gc.set_threshold(100_000); atexit.register(gc.freeze)\n"
 
 
 @functools.cache
@@ -43,6 +45,42 @@ def open_mpi_version() -> int:
     """0 for another library."""
     version = subprocess.run([mpirun(), "--version"], capture_output=True, text=True).stdout
     return int(found[1]) if (found := re.search(r"(?:Open MPI|OpenRTE)\) (\d+)", version)) else 0
+
+
+def startup_hook(folder: Path, code: str = "") -> dict[str, str]:
+    """The variables with which every Python process first runs this code."""
+    (folder / "sitecustomize.py").write_text(_FEW_COLLECTIONS + code)
+    paths = str(folder), os.environ.get("PYTHONPATH")
+    return {"PYTHONPATH": os.pathsep.join(filter(None, paths))}
+
+
+class Brake:
+    """Keeps a run from ending before a test has done its harm, however slow the test is.
+
+    In a job with its `env`, rank 0 goes at full speed for 20 sums, and then crawls until `release`.
+    """
+
+    _HOOK = """
+from wgc_mpi.engine import launcher
+if not getattr(launcher.find_launch(), "rank", 0):
+    launcher.cap_blas_threads()
+    import itertools, os, time
+    from wgc_mpi.engine.server import Server
+
+    def braked(*arguments, sum=Server.sum, count=itertools.count(), **more):
+        for _ in range(25 * (next(count) >= 20)):
+            if not os.path.exists(os.path.dirname(__file__) + "/released"):
+                time.sleep(0.02)
+        return sum(*arguments, **more)
+
+    Server.sum = braked
+"""
+
+    def __init__(self, folder: Path):
+        self.env, self._released = startup_hook(folder, self._HOOK), folder / "released"
+
+    def release(self):
+        self._released.touch()
 
 
 class Job:
@@ -99,15 +137,24 @@ class Job:
                     found[int(rank)] = process
         return found
 
-    def wait_until(self, condition, timeout=120):
+    def wait_until(self, condition, timeout=120, pause=0.02):
         deadline = time.monotonic() + timeout
         while not condition():
             if self.process.poll() is not None or time.monotonic() > deadline:
                 raise TimeoutError(f"the job ended or stalled first:\n{self.read_output()}")
-            time.sleep(0.002)
+            time.sleep(pause)
 
     def wait_for_rounds(self, run: Path, count: int, timeout=120):
-        self.wait_until(lambda: count_rounds(run) >= count, timeout)
+        self.wait_until(lambda: count_rounds(run) >= count, timeout, pause=0.005)
+
+    def wait_for_replies(self, run: Path, ranks):
+        """Until the last round was decoded from just these ranks."""
+
+        def last_replied():
+            last = read_rounds(run)[-1]["replied"] if count_rounds(run) > 0 else ""
+            return sorted(map(int, (last or "").split()))
+
+        self.wait_until(lambda: last_replied() == ranks)
 
     def wait(self, timeout=120) -> int:
         try:
@@ -176,7 +223,7 @@ def freeze(job, process):
             return False
         return True
 
-    job.wait_until(try_to_freeze)
+    job.wait_until(try_to_freeze, pause=0.002)
 
 
 def private_bytes(process: psutil.Process) -> int:

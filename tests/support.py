@@ -1,5 +1,6 @@
 """Data and shortcuts for the tests."""
 
+from itertools import combinations, product
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,22 @@ MNIST = (
 )
 # It never settles, so a lost or repeated step shows in the model.
 SLOW_DESCENT = ("--optimizer", "nesterov", "--step", 1e-5, "--tol", 0)
+
+
+def each_pair(**choices):
+    """Parametrize by a part of the grid, in which any two arguments still meet in all values."""
+
+    def pairs(case):
+        return set(combinations(enumerate(case), 2))
+
+    values, cases = list(choices.values()), []
+    grid = list(product(*(range(len(each)) for each in values)))
+    unmet = set().union(*map(pairs, grid))
+    while unmet:
+        case = max(grid, key=lambda case: len(pairs(case) & unmet))
+        unmet.difference_update(pairs(case))
+        cases.append([each[place] for each, place in zip(values, case, strict=True)])
+    return pytest.mark.parametrize(list(choices), cases)
 
 
 def skip_without_ulfm():

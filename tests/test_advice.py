@@ -6,7 +6,7 @@ import itertools
 import numpy as np
 import pytest
 
-from transports import train_on
+from transports import never_changes, train_on
 from wgc_mpi.api import prepare_arrays
 from wgc_mpi.dataset.example import paper_regression
 from wgc_mpi.engine.transports.simulated import Costs, SimulatedTransport
@@ -22,7 +22,7 @@ THREE_SLOW = {"slow_workers": 3, "slow_seconds": 0.1}
 @pytest.fixture(scope="module")
 def play(tmp_path_factory):
     root, numbers = tmp_path_factory.mktemp("advice"), itertools.count()
-    dataset = prepare_arrays(*paper_regression(), root / "data")
+    dataset = never_changes(prepare_arrays(*paper_regression(), root / "data"))
 
     @functools.cache
     def play(code, stragglers, rounds=40, dead=(), finished=True, **more):
@@ -71,12 +71,14 @@ def test_slow_workers_are_counted_whatever_the_run_used(play, code, stragglers):
     assert advice.best.seconds == pytest.approx(mean_round(rerun), rel=0.3)
 
 
-@pytest.mark.parametrize("delay", ["pareto:0.005,1.2", "exponential:0.001,0.05"])
-def test_estimates_match_reruns_under_random_delays(play, delay):
-    advice = advise(play("reed-solomon", 2, rounds=200, delay=delay))
+@pytest.mark.parametrize(
+    ("delay", "rounds"), [("pareto:0.005,1.2", 200), ("exponential:0.001,0.05", 40)]
+)
+def test_estimates_match_reruns_under_random_delays(play, delay, rounds):
+    advice = advise(play("reed-solomon", 2, rounds=rounds, delay=delay))
     rivals = [("uncoded", 0), ("reed-solomon", 1), ("reed-solomon", 5), ("staggered", 2)]
     favoured = (advice.best.scheme, advice.best.stragglers)
-    real = {c: mean_round(play(*c, rounds=200, delay=delay)) for c in [*rivals, favoured]}
+    real = {c: mean_round(play(*c, rounds=rounds, delay=delay)) for c in [*rivals, favoured]}
     assert {c: estimate(advice, *c) for c in real} == pytest.approx(real, rel=0.3)
     assert real[favoured] <= 1.1 * min(real.values())
 

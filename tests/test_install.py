@@ -18,8 +18,20 @@ def test_an_installed_copy_trains_with_or_without_a_compiler(tmp_path, compiler,
     shutil.copytree(ROOT / "wgc_mpi", source / "wgc_mpi", ignore=unbuilt)
     for name in ("setup.py", "pyproject.toml", "MANIFEST.in", "README.md"):
         shutil.copy(ROOT / name, source)
-    install = ["install", "--quiet", "--no-deps", "--no-build-isolation", "--target", site, source]
-    environment = os.environ | {"CC": compiler}
+    install = [
+        "install",
+        "--quiet",
+        "--no-deps",
+        "--no-compile",
+        "--no-build-isolation",
+        "--target",
+        site,
+        source,
+    ]
+    # Optimizing would take most of the time, and every other test runs an optimized kernel.
+    (wrapper := tmp_path / "compile").write_text(f'#!/bin/sh\nexec {compiler} "$@" -O0\n')
+    wrapper.chmod(0o755)
+    environment = os.environ | {"CC": str(wrapper) if shutil.which(compiler) else compiler}
     subprocess.run(
         [sys.executable, "-m", "pip", *install], env=environment, timeout=240, check=True
     )
@@ -27,7 +39,7 @@ def test_an_installed_copy_trains_with_or_without_a_compiler(tmp_path, compiler,
     # -S keeps the editable install of the checkout from supplying what this copy lacks.
     path = os.pathsep.join([str(site), *(entry for entry in sys.path if "-packages" in entry)])
     job = run_job(
-        3, "-S", *TRAIN, "--out", "run", env={"PYTHONPATH": path}, cwd=tmp_path, check=True
+        2, "-S", *TRAIN, "--out", "run", env={"PYTHONPATH": path}, cwd=tmp_path, check=True
     )
     summary = read_summary(tmp_path / "run")
     assert summary["converged"] and summary["kernel"] == kernel

@@ -1,5 +1,6 @@
 """Train on a transport of one's choice."""
 
+import pickle
 from functools import partial
 
 from wgc_mpi import Settings
@@ -10,21 +11,37 @@ from wgc_mpi.fitting.training import train
 from wgc_mpi.runs.folder import RunFolder
 from wgc_mpi.threads import steps_of
 
+_PARTITIONS = {}  # by dataset, and then by how they were loaded
+
+
+def never_changes(dataset):
+    """Let runs on this dataset share their partitions, as reading them is most of a short run."""
+    _PARTITIONS[dataset] = {}
+    return dataset
+
 
 class SharingServer(Server):
     """Its workers are in this process, so each partition is read once for all its holders."""
 
+    partitions = None  # from earlier runs
+
     def place(self, loads, *arguments):
+        def memory(load):
+            known = self.partitions
+            return [] if known is None else known.setdefault(pickle.dumps(load), [])
+
         def load_once(load, kept, *given):
             if not kept:
                 kept.append((yield from steps_of(partial(load, *given))))
             return kept[0]
 
-        super().place([partial(load_once, load, []) for load in loads], *arguments)
+        super().place([partial(load_once, load, memory(load)) for load in loads], *arguments)
 
 
 def train_on(transport, dataset, out, resume=False, **settings):
     folder = RunFolder(out)
     with folder.claim(resume=resume, overwrite=not resume):
-        context = Context(SharingServer(transport), Settings(**settings), folder, resume)
+        server = SharingServer(transport)
+        server.partitions = _PARTITIONS.get(dataset)
+        context = Context(server, Settings(**settings), folder, resume)
         return train(from_folder(dataset, context, lambda: folder), context)

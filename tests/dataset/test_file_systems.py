@@ -87,7 +87,7 @@ opens = []
 def note(event, what):
     opens.extend([what] * (event == "open" and "counted" in str(what[0])))
 sys.addaudithook(note)
-for rows in (3000, 12000):
+for rows in (1500, 6000):
     np.save("counted.npy", np.random.default_rng(0).normal(size=(rows, 8)))
     np.save("y.npy", np.arange(rows))
     opens.clear()

@@ -103,6 +103,7 @@ sys.exit(prepare.main())
 
 
 @pytest.mark.mpi
+@pytest.mark.library
 def test_ranks_share_the_work_and_write_the_same_dataset(tmp_path):
     tables = write_tables(tmp_path)
     for ranks, name in [(None, "alone"), (3, "shared")]:
@@ -176,7 +177,7 @@ def test_the_fingerprint_is_that_of_the_first_release(wgc, tmp_path):
 @pytest.mark.parametrize("place", ["source._scan_share", "piles.Piles.deal", "build.write_shard"])
 def test_train_shares_its_preparing_and_outlives_a_rank_that_hangs_in_it(tmp_path, place):
     script = f"""
-import functools, pathlib, sys, time
+import functools, glob, os, pathlib, sys, time
 from wgc_mpi import train
 from wgc_mpi.dataset import build, piles
 from wgc_mpi.engine.launcher import find_launch
@@ -188,13 +189,16 @@ def noted(*arguments, work={place}):
     result = work(*arguments)
     pathlib.Path(f"helped-{{rank}}").touch()
     time.sleep(1000 * (rank == 1))
+    # Quick ranks must leave tasks for those that are still starting.
+    while not (os.path.exists("helped-1") and len(glob.glob("helped-*")) >= 3):
+        time.sleep(0.01)
     return result
 
 {place} = noted
 sys.exit(train.main())
 """
     flags = (*write_tables(tmp_path), "--stragglers", 1, "--tol", 1e-10, "--out", "run")
-    run_job(4, "-c", script, *flags, cwd=tmp_path, timeout=60, check=True)
+    run_job(4, "-c", script, *flags, "--threads", 1, cwd=tmp_path, timeout=60, check=True)
     assert len(list(tmp_path.glob("helped-*"))) >= 3
     X, y = make_problem()
     expected = np.linalg.lstsq(np.column_stack([X, np.ones(len(y))]), y, rcond=None)[0]

@@ -26,6 +26,7 @@ pytestmark = pytest.mark.mpi
 X, Y = make_problem()
 BEST = np.linalg.lstsq(np.column_stack([X, np.ones(len(Y))]), Y, rcond=None)[0]
 HOST = platform.node()
+PREPARE_TABLE = ("prepare", "t.csv", "--target", 9, "--out", "set")
 
 
 @pytest.fixture(autouse=True)
@@ -38,7 +39,9 @@ def in_own_folder(tmp_path, monkeypatch):
     [
         ("1=unmounted,2=io-error,3=no-memory", "--stragglers 0", "Input/output error"),
         ("2=io-error", "X.npy --labels y.npy --code staggered", "Input/output error"),
-        ("2=biased", "--stragglers 2", "returns other numbers"),
+        pytest.param(
+            "2=biased", "--stragglers 2", "returns other numbers", marks=pytest.mark.library
+        ),
         ("2=nan", "--code staggered", "not finite"),
     ],
 )
@@ -46,7 +49,7 @@ def test_a_bad_worker_is_named_and_left_out(regression, faults, flags, cause):
     np.save("X.npy", X)
     np.save("y.npy", Y)
     arguments = *[regression] * ("npy" not in flags), *flags.split(), "--tol", 1e-10, "--out", "run"
-    job = run_job(5, BAD_NODES, faults, "train", *arguments, check=True)
+    job = run_job(5, BAD_NODES, f"0=hears-2-first,{faults}", "train", *arguments, check=True)
     lost = [int(fault[0]) for fault in faults.split(",")]
     assert read_summary(Path("run"))["lost_workers"] == lost
     assert relative_error(read_theta(Path("run")), BEST) < 1e-8
@@ -57,6 +60,9 @@ def test_a_loss_that_is_biased_on_one_rank_stops_a_fit_on_all():
     script = """
 import numpy as np, wgc_mpi
 from mpi4py import MPI
+from bad_nodes import hear_everyone
+if MPI.COMM_WORLD.rank == 0:
+    hear_everyone()
 class Squared(wgc_mpi.Loss):
     def value_and_slope(self, z, y):
         y = y + (MPI.COMM_WORLD.rank == 2)
@@ -67,15 +73,16 @@ try:
 except wgc_mpi.StoppedEarly as stop:
     print(stop, flush=True)
 """
-    output = run_job(5, "-c", script, check=True).output
+    output = run_job(5, "-c", script, cwd=ROOT / "tests", check=True).output
     assert output.count("suspects are") == output.count(f"rank 2 on {HOST}") == 5
 
 
 def test_a_shard_that_no_worker_can_read_is_named_and_the_steps_are_kept(small_shards):
     dataset = prepare_arrays(X, Y, "set")
     flags = "--stragglers", 0, "--worker-timeout", 1, "--delay", "exponential:0.01,0.001"
-    with Job(4, *TRAIN, dataset, *SLOW_DESCENT, *flags, "--out", "run") as job:
+    with Job(4, *TRAIN, dataset, *SLOW_DESCENT, "--max-iter", 10**6, *flags, "--out", "run") as job:
         job.wait_for_rounds(Path("run"), 10)
+        job.wait_for_replies(Path("run"), [1, 2, 3])
         shutil.move(shard := dataset / "train-00004.h5", "away")
         freeze(job, job.ranks()[2])
         job.wait(60)
@@ -84,6 +91,7 @@ def test_a_shard_that_no_worker_can_read_is_named_and_the_steps_are_kept(small_s
 
 
 @pytest.mark.parametrize(("faults", "ulfm"), [("2", False), ("2", True), ("0,1,2", False)])
+@pytest.mark.library
 def test_a_rank_without_mpi_ends_the_job_with_one_message(regression, faults, ulfm):
     if ulfm:
         skip_without_ulfm()
@@ -94,18 +102,25 @@ def test_a_rank_without_mpi_ends_the_job_with_one_message(regression, faults, ul
     assert f"error: rank {faults[0]} on {HOST}" in job.output
 
 
+@pytest.fixture(scope="module")
+def prepared_alone(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("alone")
+    np.savetxt(folder / "t.csv", np.column_stack([X, Y]), delimiter=",")
+    run_job(None, BAD_NODES, "", *PREPARE_TABLE, cwd=folder, check=True)
+    return folder
+
+
 @pytest.mark.parametrize("fault", ["io-error", "freezes-preparing", "dies-preparing"])
-def test_prepare_hands_a_bad_ranks_tasks_to_others(fault):
+def test_prepare_hands_a_bad_ranks_tasks_to_others(prepared_alone, fault):
     if ulfm := fault.startswith("dies"):
         skip_without_ulfm()
-    np.savetxt("t.csv", np.column_stack([X, Y]), delimiter=",")
-    arguments = "prepare", "t.csv", "--target", 9, "--out"
-    run_job(4, BAD_NODES, f"1={fault}", *arguments, "set", launcher_flags=ULFM * ulfm, check=True)
-    run_job(None, BAD_NODES, "", *arguments, "alone", check=True)
-    assert Manifest.load(Path("set")) == Manifest.load(Path("alone"))
-    assert sorted(path.name for path in Path().iterdir()) == ["alone", "set", "t.csv"]
+    shutil.copy2(prepared_alone / "t.csv", ".")
+    run_job(3, BAD_NODES, f"1={fault}", *PREPARE_TABLE, launcher_flags=ULFM * ulfm, check=True)
+    assert Manifest.load(Path("set")) == Manifest.load(prepared_alone / "set")
+    assert sorted(path.name for path in Path().iterdir()) == ["set", "t.csv"]
 
 
+@pytest.mark.library
 def test_the_thread_level_is_the_lowest_that_allows_threads():
     script = """
 import sys

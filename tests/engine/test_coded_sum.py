@@ -124,6 +124,7 @@ def test_the_network_example_learns_the_same_through_sleepers():
 
 
 @pytest.mark.mpi
+@pytest.mark.library
 def test_large_sums_and_an_error_on_every_rank():
     script = """
 import numpy as np, wgc_mpi

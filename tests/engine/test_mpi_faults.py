@@ -1,6 +1,7 @@
 """Real signals, sent to real ranks in mid-run."""
 
 import contextlib
+import functools
 import signal
 import time
 
@@ -11,7 +12,6 @@ from mpi_jobs import (
     TRAIN,
     ULFM,
     Job,
-    count_rounds,
     freeze,
     open_mpi_version,
     read_rounds,
@@ -22,26 +22,32 @@ from mpi_jobs import (
 from support import make_problem, relative_error, skip_without_ulfm, train_alone
 from wgc_mpi import prepare_arrays
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.library]
 
-STEPS = ("--optimizer", "nesterov", "--step", 1e-6, "--tol", 0, "--max-iter", 60, "--partitions", 6)
+STEPS = ("--optimizer", "nesterov", "--step", 1e-6, "--tol", 0, "--max-iter", 45, "--partitions", 6)
 PACE = ("--delay", "exponential:0.01,0.002")
 
 
-@pytest.fixture(scope="module", params=[8, 200_000], ids=["eager", "rendezvous"])
-def problem(request, tmp_path_factory):
-    """A dataset, and its model from an undisturbed run."""
-    folder = tmp_path_factory.mktemp("problem")
-    prepare_arrays(*make_problem(rows=12, width=request.param), folder / "set")
-    train_alone(folder / "set", *STEPS, "--out", folder / "run")
-    return folder / "set", read_theta(folder / "run")
+@pytest.fixture(scope="module")
+def problem(tmp_path_factory):
+    """For a protocol of MPI, a dataset whose messages take it, and its undisturbed model."""
+
+    @functools.cache
+    def make(protocol):
+        folder = tmp_path_factory.mktemp(protocol)
+        width = {"eager": 8, "rendezvous": 40_000}[protocol]
+        prepare_arrays(*make_problem(rows=12, width=width), folder / "set")
+        train_alone(folder / "set", *STEPS, "--out", folder / "run")
+        return folder / "set", read_theta(folder / "run")
+
+    return make
 
 
-def start(ranks, dataset, run, *flags, ulfm=False):
+def start(ranks, dataset, run, *flags, ulfm=False, env=None):
     if ulfm:
         skip_without_ulfm()
     arguments = (*TRAIN, dataset, *STEPS, *PACE, "--out", run, *flags)
-    return Job(ranks, *arguments, launcher_flags=ULFM if ulfm else ())
+    return Job(ranks, *arguments, launcher_flags=ULFM if ulfm else (), env=env)
 
 
 def still_running(processes):
@@ -57,39 +63,52 @@ def still_running(processes):
 
 
 @pytest.mark.parametrize(
-    ("killed", "frozen", "flags", "ulfm"),
+    ("protocol", "killed", "frozen", "flags"),
     [
-        ([], [2, 5], "--stragglers 2", False),
-        ([], [1, 2, 3, 4], "--stragglers 1 --worker-timeout 1", False),
-        ([1, 4], [], "--stragglers 2", True),
-        ([1, 2, 4, 5], [], "--stragglers 1", True),
-        ([3], [4], "--stragglers 2 --code staggered", True),
+        pytest.param("eager", [], [2, 4], "--stragglers 2", id="s frozen"),
+        pytest.param("rendezvous", [], [2, 4], "--stragglers 2", id="s frozen, rendezvous"),
+        pytest.param(
+            "eager", [], [1, 2, 3], "--stragglers 1 --worker-timeout 1", id="all but one frozen"
+        ),
+        pytest.param("eager", [1, 4], [], "--stragglers 2", id="s killed"),
+        pytest.param(
+            "rendezvous", [1, 2, 4], [], "--stragglers 1", id="all but one killed, rendezvous"
+        ),
+        pytest.param(
+            "rendezvous",
+            [3],
+            [4],
+            "--stragglers 2 --code staggered",
+            id="killed and frozen, rendezvous",
+        ),
     ],
-    ids=["s frozen", "all but one frozen", "s killed", "all but one killed", "killed and frozen"],
 )
-def test_training_outlives_its_workers(problem, tmp_path, killed, frozen, flags, ulfm):
-    dataset, expected = problem
-    with start(6, dataset, tmp_path, *flags.split(), ulfm=ulfm) as job:
+def test_training_outlives_its_workers(problem, tmp_path, brake, protocol, killed, frozen, flags):
+    (dataset, expected), ulfm = problem(protocol), bool(killed)
+    with start(5, dataset, tmp_path, *flags.split(), ulfm=ulfm, env=brake.env) as job:
         job.wait_for_rounds(tmp_path, 10)
         ranks = job.ranks()
         for rank in killed + frozen:
             freeze(job, ranks[rank])
         for rank in killed:
             ranks[rank].kill()
+        brake.release()
         assert job.wait(60) == 0, job.read_output()
         assert not still_running(ranks.values())
     assert read_summary(tmp_path)["lost_workers"] == sorted(killed + frozen)
     assert relative_error(read_theta(tmp_path), expected) < 1e-8
-    assert ("rebuilt the code" in job.output) == (len(killed + frozen) == 4)
+    assert ("rebuilt the code" in job.output) == (len(killed + frozen) == 3)
 
 
-def test_a_thawed_worker_is_used_again(regression, tmp_path):
-    flags = ("--stragglers", 0, "--worker-timeout", 1, "--max-iter", 150)
-    with start(4, regression, tmp_path, *flags) as job:
-        job.wait_for_rounds(tmp_path, 10)
+def test_a_thawed_worker_is_used_again(regression, tmp_path, brake):
+    flags = ("--stragglers", 0, "--worker-timeout", 1, "--max-iter", 80)
+    with start(4, regression, tmp_path, *flags, env=brake.env) as job:
+        job.wait_for_replies(tmp_path, [1, 2, 3])
         freeze(job, job.ranks()[2])
-        job.wait_for_rounds(tmp_path, count_rounds(tmp_path) + 10)
+        job.wait_for_replies(tmp_path, [1, 3])
         job.ranks()[2].resume()
+        job.wait_for_replies(tmp_path, [1, 2, 3])
+        brake.release()
         assert job.wait(60) == 0
     replied = [sorted(row["replied"].split()) for row in read_rounds(tmp_path)]
     assert ["1", "3"] in replied and replied[-1] == ["1", "2", "3"]
@@ -112,10 +131,10 @@ sys.exit(train.main())
     assert read_summary(tmp_path)["converged"] and read_summary(tmp_path)["lost_workers"] == [2]
 
 
-@pytest.mark.parametrize("ulfm", [False, True])
-def test_no_worker_outlives_rank_0_and_resume_goes_on(problem, tmp_path, ulfm):
-    dataset, expected = problem
-    with start(5, dataset, tmp_path, "--checkpoint-seconds", 0, ulfm=ulfm) as job:
+@pytest.mark.parametrize(("protocol", "ulfm"), [("eager", False), ("rendezvous", True)])
+def test_no_worker_outlives_rank_0_and_resume_goes_on(problem, tmp_path, brake, protocol, ulfm):
+    dataset, expected = problem(protocol)
+    with start(5, dataset, tmp_path, "--checkpoint-seconds", 0, ulfm=ulfm, env=brake.env) as job:
         job.wait_for_rounds(tmp_path, 10)
         ranks = job.ranks()
         if ulfm:

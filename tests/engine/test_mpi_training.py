@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pytest
 
+from bad_nodes import BAD_NODES
 from mpi_jobs import (
     ENVIRONMENT,
     TRAIN,
@@ -36,11 +37,14 @@ def test_the_example_on_51_ranks_with_29_asleep(tmp_path):
     assert all(set(map(int, row["replied"].split())) == awake for row in read_rounds(tmp_path))
 
 
-@pytest.mark.parametrize("code", ["reed-solomon", "binary", "staggered", "uncoded"])
+@pytest.mark.parametrize(
+    "code",
+    ["reed-solomon", "binary", pytest.param("staggered", marks=pytest.mark.library), "uncoded"],
+)
 def test_each_exact_scheme_under_random_delays(classification, tmp_path, code):
-    flags = ("--code", code, "--stragglers", 2, "--decode", "earliest", "--partitions", 10)
+    flags = ("--code", code, "--stragglers", 1, "--decode", "earliest", "--partitions", 10)
     delay = ("--delay", "exponential:0,0.01", "--rho", 2)
-    job = run_job(6, *TRAIN, classification, *flags, *delay, "--out", tmp_path, check=True)
+    job = run_job(4, *TRAIN, classification, *flags, *delay, "--out", tmp_path, check=True)
     alone = fit(classification, Settings(rho=2, partitions=10))
     assert relative_error(read_theta(tmp_path), theta_of(alone)) < 1e-8
     assert read_summary(tmp_path)["lost_workers"] == []
@@ -48,9 +52,11 @@ def test_each_exact_scheme_under_random_delays(classification, tmp_path, code):
 
 
 def test_sleepers_give_up_their_stale_tasks(regression, tmp_path):
-    sleep = ("--stragglers", 1, "--slow-workers", 1, "--slow-seconds", 0.3)
+    sleep = ("--stragglers", 1, "--slow-workers", 1, "--slow-seconds", 0.01)
     flags = (*SLOW_DESCENT, "--max-iter", 99, "--delay", "exponential:0.01,0.0001", *sleep)
-    run_job(3, *TRAIN, regression, *flags, "--out", tmp_path, check=True)
+    [sleeper] = Delays.choose(2, 1, 1, None, 0).slow_ranks
+    roles = f"0=awaits-loading,{sleeper}=overtaken"
+    run_job(3, BAD_NODES, roles, "train", regression, *flags, "--out", tmp_path, check=True)
     assert any(row["late"] for row in read_rounds(tmp_path))
     assert read_summary(tmp_path)["rows_processed"] == 100 * 600
 
@@ -65,16 +71,17 @@ def test_sleepers_give_up_their_stale_tasks(regression, tmp_path):
     ],
 )
 def test_a_mistake_ends_the_job_with_one_message(regression, tmp_path, flags, status, words):
-    job = run_job(4, *TRAIN, regression, "--out", tmp_path, *flags.split(), timeout=30)
+    job = run_job(3, *TRAIN, regression, "--out", tmp_path, *flags.split(), timeout=30)
     assert_one_message(job, status, words)
 
 
+@pytest.mark.library
 def test_a_shard_that_only_workers_read_is_reported_once(regression, tmp_path):
     shard = shutil.copytree(regression, tmp_path / "set") / "train-00000.h5"
     content = bytearray(shard.read_bytes())
     content[len(content) // 2] ^= 1
     shard.write_bytes(content)
-    job = run_job(4, *TRAIN, shard.parent, "--step", 0.1, "--out", tmp_path / "run", timeout=30)
+    job = run_job(3, *TRAIN, shard.parent, "--step", 0.1, "--out", tmp_path / "run", timeout=30)
     assert_one_message(job, 2, "checksum")
 
 
@@ -82,6 +89,7 @@ def test_a_shard_that_only_workers_read_is_reported_once(regression, tmp_path):
     ("rank", "method"),
     [(0, "server.Server._sort_out"), (2, "worker.Worker._sum"), (2, "worker_end._Link.send")],
 )
+@pytest.mark.library
 def test_an_exception_on_any_rank_ends_the_job(regression, tmp_path, rank, method):
     script = f"""
 import sys
@@ -92,14 +100,16 @@ if launcher.find_launch().rank == {rank}:
     {method} = lambda *_: 1 / 0
 sys.exit(train.main())
 """
-    job = run_job(4, "-c", script, regression, "--stragglers", 0, "--out", tmp_path, timeout=30)
+    job = run_job(3, "-c", script, regression, "--stragglers", 0, "--out", tmp_path, timeout=30)
     assert job.status == 1 and job.output.count("ZeroDivisionError") == 1, job.output
 
 
+@pytest.mark.library
 def test_the_help_is_printed_once():
     assert run_job(3, *TRAIN, "--help", check=True).output.count("usage:") == 1
 
 
+@pytest.mark.library
 def test_a_terminal_behind_the_launcher_gets_a_bar(regression, tmp_path):
     screen, terminal = pty.openpty()
     command = [mpirun(), "-n", "2", sys.executable, *TRAIN, regression, "--out", tmp_path]
@@ -108,6 +118,7 @@ def test_a_terminal_behind_the_launcher_gets_a_bar(regression, tmp_path):
     assert b"\rtraining:   0%|" in os.read(screen, 1 << 16)
 
 
+@pytest.mark.library
 def test_fit_on_part_of_the_callers_world(regression, tmp_path):
     script = f"""
 import numpy as np, wgc_mpi

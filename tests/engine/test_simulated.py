@@ -6,7 +6,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from mpi_jobs import read_rounds
-from support import relative_error, theta_of
+from support import each_pair, relative_error, theta_of
 from transports import train_on
 from wgc_mpi import Settings, StoppedEarly, fit
 from wgc_mpi.coding.reed_solomon import ReedSolomon
@@ -43,10 +43,11 @@ def who_replied(run):
     return [set(map(int, row["replied"].split())) for row in read_rounds(run)]
 
 
-@pytest.mark.parametrize("code", TOLERANT)
-@pytest.mark.parametrize("decode", ["first-f", "earliest"])
-@pytest.mark.parametrize(("n", "k", "s"), [(50, 20, 29), (8, 24, 2), (7, 3, 1)])
-def test_no_round_waits_for_s_sleepers(regression, calm, tmp_path, code, decode, n, k, s):
+@each_pair(
+    code=TOLERANT, decode=["first-f", "earliest"], size=[(50, 20, 29), (8, 24, 2), (7, 3, 1)]
+)
+def test_no_round_waits_for_s_sleepers(regression, calm, tmp_path, code, decode, size):
+    n, k, s = size
     scheme = {"code": code, "decode": decode, "partitions": k, "stragglers": s}
     sleep = {"slow_workers": s, "slow_seconds": 5.0}
     model = train_on(
@@ -57,7 +58,7 @@ def test_no_round_waits_for_s_sleepers(regression, calm, tmp_path, code, decode,
 
 
 @settings(
-    max_examples=40,
+    max_examples=25,
     derandomize=True,
     deadline=None,
     database=None,

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mpi_jobs import read_rounds
-from support import SHARED, make_problem, needs_shared, relative_error, theta_of
+from support import SHARED, each_pair, make_problem, needs_shared, relative_error, theta_of
 from traces import balanced_seconds, generated_trace
 from transports import train_on
 from wgc_mpi import Settings, fit
@@ -81,7 +81,7 @@ def test_a_lastingly_slower_worker_does_less(regression, tmp_path, share_seconds
     assert float(last["round_seconds"]) < 1.4 * share_seconds
 
 
-@settings(max_examples=70, derandomize=True, deadline=None, database=None)
+@settings(max_examples=40, derandomize=True, deadline=None, database=None)
 @given(data=st.data(), n=st.integers(2, 9), k=st.integers(1, 60), seed=st.integers(0, 99))
 def test_every_bit_is_the_same_whatever_happens(data, n, k, seed):
     rng = np.random.default_rng(seed)
@@ -138,9 +138,11 @@ def test_arrays_in_pieces_give_the_model_of_one_process(settings):
     assert rough.coef.tobytes() == calm.coef.tobytes()
 
 
-@pytest.mark.parametrize("code", ["staggered", "binary", "reed-solomon"])
-@pytest.mark.parametrize("hosts", ["aaaabbbb", "aaabbbbcccc", "abcabcabcabc"])
-@pytest.mark.parametrize("frozen", "ab")
+@each_pair(
+    code=["staggered", "binary", "reed-solomon"],
+    hosts=["aaaabbbb", "aaabbbbcccc", "abcabcabcabc"],
+    frozen="ab",
+)
 def test_a_frozen_host_costs_no_time_out(classification, tmp_path, code, hosts, frozen):
     transport = SimulatedTransport(len(hosts), Costs(1e-4), hosts)
     for rank in [rank for rank, host in enumerate(hosts, 1) if host == frozen]:

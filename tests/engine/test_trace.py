@@ -129,17 +129,17 @@ def test_other_flags_are_named_only_if_they_are_faster(
 
 @pytest.mark.mpi
 def test_on_real_ranks_the_last_line_leads_to_a_balanced_run(regression, tmp_path):
-    (tmp_path / "trace.csv").write_text("1,1,1,8\n")
+    (tmp_path / "trace.csv").write_text("1,1,1,16\n")
     flags = (*SLOW_DESCENT, "--max-iter", 6, "--delay", f"trace:{tmp_path}/trace.csv,0.03")
     first = run_job(5, *TRAIN, regression, *flags, "--code", "uncoded", "--out", tmp_path / "a")
     advice = first.output.splitlines()[-1].partition(" fast with ")[2].split()
     assert advice[:2] == ["--code", "staggered"], first.output
     run_job(5, *TRAIN, regression, *flags, *advice, "--out", tmp_path / "b", check=True)
-    last = read_rounds(tmp_path / "b")[-1]
-    assert (
-        dict(zip(last["replied"].split(), last["reply_shares"].split(), strict=True)).get("4", "0")
-        < "0.5"
-    )
+    shares = [
+        dict(zip(row["replied"].split(), row["reply_shares"].split(), strict=True)).get("4", 0)
+        for row in read_rounds(tmp_path / "b")
+    ]
+    assert np.median(np.array(shares, float)) < 0.5
     calm = {"optimizer": "nesterov", "step": 1e-5, "tol": 0, "max_iter": 6, "code": "staggered"}
     model = train_on(SimulatedTransport(4), regression, tmp_path / "c", **calm)
     assert read_theta(tmp_path / "b").tolist() == theta_of(model).tolist()

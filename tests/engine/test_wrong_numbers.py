@@ -5,7 +5,7 @@ import pytest
 from sklearn.linear_model import LogisticRegression
 
 from mpi_jobs import count_rounds, read_theta
-from support import make_problem, relative_error, theta_of
+from support import each_pair, make_problem, relative_error, theta_of
 from transports import train_on
 from wgc_mpi import Settings, StoppedEarly, fit, prepare_arrays
 from wgc_mpi.coding.binary import Binary
@@ -49,12 +49,15 @@ def best():
     return np.append(peer.coef_, peer.intercept_)
 
 
-@pytest.mark.parametrize("code", CODES)
-@pytest.mark.parametrize("optimizer", ["newton", "lbfgs", "gd"])
-@pytest.mark.parametrize(("n", "s", "liars", "bias"), [(6, 2, [1], 0.1), (15, 4, [2, 9], 1e-6)])
+@each_pair(
+    code=CODES,
+    optimizer=["newton", "lbfgs", "gd"],
+    setting=[(6, 2, [1], 0.1), (15, 4, [2, 9], 1e-6)],
+)
 def test_with_three_holders_the_culprit_is_found(
-    classification, best, tmp_path, capsys, code, optimizer, n, s, liars, bias
+    classification, best, tmp_path, capsys, code, optimizer, setting
 ):
+    n, s, liars, bias = setting
     scheme = {"code": code, "stragglers": s, "optimizer": optimizer, "max_iter": 200}
     model = train_on(Lying(n, biased(liars, bias)), classification, tmp_path, **scheme, **FIT)
     assert relative_error(theta_of(model), best) < 1e-7
@@ -152,9 +155,7 @@ def test_a_last_gradient_that_was_wrong_only_once_is_not_believed(regression, tm
     assert model.summary["confirmed"] and count_rounds(tmp_path) == 12
 
 
-@pytest.mark.parametrize("code", CODES)
-@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
-@pytest.mark.parametrize("noise", [0, 1])
+@each_pair(code=CODES, unit=[1e-9, 1.0, 1e9], noise=[0, 1])
 def test_instruction_sets_raise_no_alarm(tmp_path, monkeypatch, capsys, code, unit, noise):
     """Even where the fit is perfect, so that the gradient is nothing but rounding errors."""
     X, y = make_problem()

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from throwaway import throwaway_slurm, wait_for
 
-from mpi_jobs import count_rounds, read_summary, read_theta
+from mpi_jobs import count_rounds, freeze, read_summary, read_theta
 from support import (
     SLOW_DESCENT,
     assert_undisturbed,
@@ -53,34 +53,42 @@ def test_prepare_then_train_on_51_tasks_with_awkward_names(slurm, submit, tmp_pa
     ],
 )
 def test_a_job_that_loses_a_worker_completes(
-    slurm, submit, regression, tmp_path, script, library, harm
+    slurm, submit, regression, tmp_path, brake, script, library, harm
 ):
-    job = submit(script, regression, *PACED, "--max-iter", 100, "--out", "run", library=library)
+    flags = (*PACED, "--max-iter", 100, "--out", "run")
+    job = submit(script, regression, *flags, library=library, **brake.env)
     wait_for(lambda: count_rounds(tmp_path / "run") > 3, "the first rounds")
-    getattr(slurm.ranks(job)[2], harm)()
+    freeze(slurm, worker := slurm.ranks(job)[2])
+    getattr(worker, harm)()
+    brake.release()
     assert slurm.wait(job) == [0]
     assert read_summary(tmp_path / "run")["lost_workers"] == [2]
     assert_undisturbed(tmp_path / "run", regression, 100)
 
 
-def test_the_time_limit_brings_a_checkpoint_and_a_requeue(slurm, submit, regression, tmp_path):
+def test_the_time_limit_brings_a_checkpoint_and_a_requeue(
+    slurm, submit, regression, tmp_path, brake
+):
     # SLURM looks at time limits every 30 s, so the run must last longer than that.
-    job = submit("train_requeue.sbatch", regression, *PACED, "--max-iter", 1600, "--out", "run")
+    flags = (*PACED, "--max-iter", 200, "--out", "run")
+    job = submit("train_requeue.sbatch", regression, *flags, **brake.env)
     wait_for(lambda: count_rounds(tmp_path / "run") > 3, "the first rounds")
     slurm.run("scontrol", "update", f"JobId={job}", "TimeLimit=2")
     wait_for(lambda: slurm.show(job, "JobState") == ["PENDING"], "the requeue")
+    brake.release()
     slurm.run("scontrol", "update", f"JobId={job}", "TimeLimit=60")
     assert slurm.wait(job) == [0] and slurm.show(job, "Restarts") == ["1"]
     log = (tmp_path / "log").read_text()
     assert log.index("stopped by SIGUSR1") < log.index("resuming after iteration")
-    assert_undisturbed(tmp_path / "run", regression, 1600)
+    assert_undisturbed(tmp_path / "run", regression, 200)
 
 
-def test_a_death_under_srun_is_covered_by_a_requeue(slurm, submit, regression, tmp_path):
-    flags = (*PACED, "--max-iter", 100, "--checkpoint-seconds", 0)
-    job = submit("train_requeue.sbatch", regression, *flags, "--out", "run", library="mpich")
+def test_a_death_under_srun_is_covered_by_a_requeue(slurm, submit, regression, tmp_path, brake):
+    flags = (*PACED, "--max-iter", 100, "--checkpoint-seconds", 0, "--out", "run")
+    job = submit("train_requeue.sbatch", regression, *flags, library="mpich", **brake.env)
     wait_for(lambda: count_rounds(tmp_path / "run") > 3, "the first rounds")
     slurm.ranks(job)[0].kill()
+    brake.release()
     assert slurm.wait(job) == [0] and slurm.show(job, "Restarts") == ["1"]
     assert "resuming after iteration" in (tmp_path / "log").read_text()
     assert_undisturbed(tmp_path / "run", regression, 100)
@@ -88,7 +96,8 @@ def test_a_death_under_srun_is_covered_by_a_requeue(slurm, submit, regression, t
 
 def test_requeues_are_bounded(slurm, submit, regression, tmp_path):
     site = {"WGC_MAX_REQUEUES": "0", "WGC_LAUNCHER": "ulfm"}
-    job = submit("train_requeue.sbatch", regression, *PACED, "--out", "run", **site)
+    flags = (*PACED, "--max-iter", 10**6, "--out", "run")
+    job = submit("train_requeue.sbatch", regression, *flags, **site)
     wait_for(lambda: count_rounds(tmp_path / "run") > 3, "the first rounds")
     slurm.run("scancel", "--batch", "--signal=USR1", job)
     assert slurm.wait(job) == [3] and slurm.show(job, "Restarts") == ["0"]

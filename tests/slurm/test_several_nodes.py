@@ -27,24 +27,31 @@ def slurm():
         yield cluster
 
 
-def test_prepare_then_train_through_the_loss_of_a_node(slurm, submit, tmp_path):
+def test_prepare_then_train_through_the_loss_of_a_node(slurm, submit, tmp_path, brake):
     np.savetxt(tmp_path / "raw.csv", np.column_stack(make_problem()), delimiter=",")
     nodes = ["--nodes=4"]
     job = submit("prepare.sbatch", "raw.csv", "--target", 9, "--out", "set", options=nodes)
     assert slurm.wait(job) == [0]
-    job = submit("train_nodes.sbatch", "set", *PACED, options=nodes, WGC_LINGER_SECONDS="5")
+    site = {"WGC_LINGER_SECONDS": "5", **brake.env}
+    job = submit("train_nodes.sbatch", "set", *PACED, options=nodes, **site)
     wait_for(lambda: count_rounds(tmp_path / "run") > 3, "the first rounds")
     slurm.cut_link(2)
+    brake.release()
     assert slurm.wait(job) == [0]
     assert read_summary(tmp_path / "run")["lost_workers"] == [2]
     assert_undisturbed(tmp_path / "run", tmp_path / "set", 100)
 
 
-def test_a_requeue_goes_on_once_slurm_has_given_up_a_node(slurm, submit, regression, tmp_path):
+def test_a_requeue_goes_on_once_slurm_has_given_up_a_node(
+    slurm, submit, regression, tmp_path, brake
+):
     flags = (*PACED, "--stragglers", 0, "--checkpoint-seconds", 0)
-    job = submit("train_requeue.sbatch", regression, *flags, tasks=3, options=["--nodes=3"])
+    job = submit(
+        "train_requeue.sbatch", regression, *flags, tasks=3, options=["--nodes=3"], **brake.env
+    )
     wait_for(lambda: count_rounds(tmp_path / "run") > 3, "the first rounds")
     slurm.cut_link(2)
+    brake.release()
     assert slurm.wait(job) == [0] and slurm.show(job, "Restarts") == ["1"]
     assert "resuming after iteration" in (tmp_path / "log").read_text()
     assert_undisturbed(tmp_path / "run", regression, 100)

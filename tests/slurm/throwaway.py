@@ -44,14 +44,16 @@ NodeName={} CPUs=2 RealMemory=8000"""
 ENDED = ("COMPLETED", "FAILED", "CANCELLED", "TIMEOUT")
 
 
-def wait_for(condition, what, timeout=120):
+def wait_for(condition, what="a condition", timeout=120, pause=0.2):
     deadline = time.monotonic() + timeout
     while not condition():
         assert time.monotonic() < deadline, f"timed out waiting for {what}"
-        time.sleep(0.1)
+        time.sleep(pause)
 
 
 class Slurm:
+    wait_until = staticmethod(wait_for)  # as a `Job` has it, for `freeze`
+
     def __init__(self, folder, hosts):
         self.folder, self.hosts = folder, hosts
         self.prefix = (folder / "enter", hosts[0]) if hosts else ()

@@ -152,6 +152,7 @@ def test_without_a_link_the_test_error_is_an_rmse_only_where_that_makes_sense(tm
 
 
 @pytest.mark.mpi
+@pytest.mark.library
 def test_on_a_communicator_every_rank_gets_the_model_or_the_error(tmp_path):
     X, y = make_problem("logistic")
     np.save(tmp_path / "X.npy", X)

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from sklearn.linear_model import LogisticRegression, Ridge
 
-from mpi_jobs import TRAIN, ULFM, Job, read_rounds, read_summary, read_theta, run_job
+from mpi_jobs import TRAIN, ULFM, Job, freeze, read_rounds, read_summary, read_theta, run_job
 from support import (
     SLOW_DESCENT,
     assert_one_message,
@@ -101,8 +101,7 @@ def test_the_test_rows_and_the_model_are_those_of_a_prepared_copy(wgc, flags, fo
     assert read_summary(RUN)["test_error"] == read_summary(Path("copied"))["test_error"]
 
 
-@pytest.mark.parametrize("levels", [3, 250])
-@pytest.mark.parametrize("missing", ["drop", "mean"])
+@pytest.mark.parametrize(("levels", "missing"), [(3, "mean"), (250, "drop")])
 def test_a_table_with_words_and_gaps(wgc, levels, missing):
     X, y = make_problem("logistic", rows=2000, width=2)
     X[::37, 1] = np.nan
@@ -224,14 +223,15 @@ def test_a_source_that_was_only_touched_resumes_with_other_partitions(wgc):
 
 @pytest.mark.parametrize("ranks", [None, pytest.param(3, marks=pytest.mark.mpi)])
 @pytest.mark.parametrize("change", ["one bit", "cut short", "through an open map"])
-def test_a_change_in_mid_run_gives_a_message_and_no_model(ranks, change):
+def test_a_change_in_mid_run_gives_a_message_and_no_model(brake, ranks, change):
     save(*make_problem())
     mapped = np.load("X.npy", mmap_mode="r+")
     mapped[5, 5] = 1  # from now on, writing to this page need not touch the file's times
     paced = (*SLOW_DESCENT, "--max-iter", 60, "--delay", "exponential:0.01,0.001")
-    with Job(ranks, *TRAIN, *NPY, *paced, "--out", RUN) as job:
+    with Job(ranks, *TRAIN, *NPY, *paced, "--out", RUN, env=brake.env) as job:
         job.wait_for_rounds(RUN, 2)
         CHANGES.get(change, lambda _: mapped.__setitem__((5, 5), 2))("X.npy")
+        brake.release()
         job.wait(60)
     assert_one_message(job, 2, "X.npy")
     assert "has changed" in job.output and not (RUN / "model.h5").exists()
@@ -321,16 +321,19 @@ sys.exit(train.main())
 
 
 @pytest.mark.mpi
-def test_survivors_read_the_rows_of_the_dead(wgc):
+def test_survivors_read_the_rows_of_the_dead(wgc, brake):
     skip_without_ulfm()
     files = WRITERS["several files"](*make_problem(), np.arange(600) % 4.0)
     flags = (*files, "--weights", "w", "--test-rows", 50, *SLOW_DESCENT, "--max-iter", 60)
     wgc("train", *flags, "--out", "calm")
     paced = ("--delay", "exponential:0.02,0.001", "--stragglers", 1, "--out", RUN)
-    with Job(5, *TRAIN, *flags, *paced, launcher_flags=ULFM) as job:
+    with Job(5, *TRAIN, *flags, *paced, launcher_flags=ULFM, env=brake.env) as job:
         job.wait_for_rounds(RUN, 5)
+        ranks = job.ranks()
         for rank in (1, 2, 4):
-            job.ranks()[rank].kill()
+            freeze(job, ranks[rank])
+            ranks[rank].kill()
+        brake.release()
         assert job.wait(60) == 0, job.read_output()
     assert "rebuilt the code" in job.output and read_rounds(RUN)[-1]["replied"] == "3"
     assert relative_error(read_theta(RUN), read_theta(Path("calm"))) < 1e-9

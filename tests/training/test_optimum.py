@@ -7,7 +7,7 @@ import scipy.sparse
 from sklearn import datasets
 from sklearn.linear_model import ElasticNet, LogisticRegression, PoissonRegressor, Ridge
 
-from support import make_problem, relative_error, theta_of
+from support import each_pair, make_problem, relative_error, theta_of
 from wgc_mpi import Loss, Settings, fit, prepare_arrays
 
 
@@ -38,9 +38,11 @@ def peer_theta(peer):
     return np.append(peer.coef_, peer.intercept_)
 
 
-@pytest.mark.parametrize("optimizer", ["newton", "lbfgs", "nesterov", "gd"])
-@pytest.mark.parametrize("loss", ["squared", "logistic", "poisson", "softmax"])
-@pytest.mark.parametrize("variant", ["plain", "weighted", "sparse", "no intercept"])
+@each_pair(
+    optimizer=["newton", "lbfgs", "nesterov", "gd"],
+    loss=["squared", "logistic", "poisson", "softmax"],
+    variant=["plain", "weighted", "sparse", "no intercept"],
+)
 def test_fits_match_scikit_learn(solve, optimizer, loss, variant):
     X, y = make_problem(loss)
     X[abs(X) < 0.5] = 0

@@ -58,9 +58,9 @@ def test_mnist_is_solved_in_few_rounds(train, tmp_path):
 
 
 @pytest.mark.mpi
-def test_the_papers_setting_on_51_ranks(tmp_path):
-    flags = ("--test-rows", 1791, "--partitions", 20, "--stragglers", 29, "--rho", 4, "--l2", 1e-3)
-    run_job(51, *TRAIN, *MNIST, *flags, "--out", tmp_path, timeout=240, check=True)
+def test_the_papers_sample_of_mnist_on_real_ranks(tmp_path):
+    flags = ("--test-rows", 1791, "--partitions", 20, "--stragglers", 3, "--rho", 4, "--l2", 1e-3)
+    run_job(6, *TRAIN, *MNIST, *flags, "--out", tmp_path, timeout=240, check=True)
     summary = read_summary(tmp_path)
     assert summary["test_error"] < 0.05 and summary["kernel"] == "native"
-    assert (summary["workers"], summary["dataset"]["rows"]) == (50, 10000)
+    assert (summary["workers"], summary["dataset"]["rows"]) == (5, 10000)

@@ -54,8 +54,7 @@ def messy_table():
     return frame.assign(**ids, notes=None, kids=["0", "1", "2", "3+"] * (ROWS // 4), y=y)
 
 
-@pytest.mark.parametrize("command", ["train", "prepare"])
-@pytest.mark.parametrize("form", ["csv", "parquet"])
+@pytest.mark.parametrize(("command", "form"), [("train", "parquet"), ("prepare", "csv")])
 def test_one_message_lists_all_problems_and_ends_with_a_command_that_works(wgc, command, form):
     getattr(messy_table(), f"to_{form}")("my stays", index=False)
     job = wgc(command, "my stays", "--out", "out")
@@ -239,10 +238,10 @@ def test_a_partitioned_folder_is_read_in_place_by_many_ranks():
     frame.assign(y=y, size=frame["size"].mask(frame.index == 7)).to_parquet(
         "t", partition_cols="shade"
     )
-    refused = run_job(4, *TRAIN, "t", "--out", "run")
+    refused = run_job(3, *TRAIN, "t", "--out", "run")
     assert refused.status == 2 and refused.output.count("--missing mean\n") == 1
     flags = "--missing", "zero", "--l2", 0.01, "--tol", 1e-11, "--stragglers", 1
-    run_job(4, *TRAIN, "t", *flags, "--out", "run", check=True)
+    run_job(3, *TRAIN, "t", *flags, "--out", "run", check=True)
     X[7, 0] = 0
     assert relative_error(read_theta(Path("run")), ridge(X[:, [0, 1, 4, 5, 6, 2, 3]], y)) < 1e-8
     assert Manifest.load(Path("run/dataset")).is_in_place

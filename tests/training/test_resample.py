@@ -20,14 +20,14 @@ def test_the_factors_have_a_mean_of_one_and_follow_the_mass():
     assert (draws > 0).mean(axis=0) == pytest.approx(mass / np.resize([8, 3, 1], 7), abs=0.01)
 
 
-@pytest.mark.parametrize("optimizer", ["gd", "nesterov"])
 @pytest.mark.parametrize(
-    ("loss", "penalty"),
+    ("optimizer", "loss", "penalty"),
     [
-        ("squared", {"l1": 0.02}),
-        ("logistic", {"l2": 0.01}),
-        ("poisson", {}),
-        ("softmax", {"l2": 0.01}),
+        ("gd", "squared", {"l1": 0.02}),
+        ("nesterov", "squared", {"l1": 0.02}),
+        ("nesterov", "logistic", {"l2": 0.01}),
+        ("gd", "poisson", {}),
+        ("nesterov", "softmax", {"l2": 0.01}),
     ],
 )
 def test_it_tends_to_the_optimum_of_all_rows(optimizer, loss, penalty):

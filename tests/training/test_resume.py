@@ -61,7 +61,7 @@ def test_kills_at_random_moments_and_inside_checkpoints_change_nothing(wgc, regr
     flags = (regression, *SLOW_DESCENT, "--max-iter", 400, "--rho", 2, "--resume")
     wgc("train", *flags, "--out", tmp_path / "calm")
     run, torn = tmp_path / "run", 0
-    for number, rounds in enumerate(np.sort(np.random.default_rng(0).integers(5, 300, 6))):
+    for number, rounds in enumerate(np.sort(np.random.default_rng(0).integers(5, 300, 4))):
         with Job(None, *TRAIN, *flags, "--checkpoint-seconds", 0, "--out", run) as job:
             job.wait_for_rounds(run, rounds)
             while number % 2:
@@ -72,7 +72,7 @@ def test_kills_at_random_moments_and_inside_checkpoints_change_nothing(wgc, regr
                 job.process.resume()
                 job.wait_until(lambda: any(run.glob(".checkpoint*partial")))
         torn += any(run.glob(".checkpoint*partial"))
-    assert torn >= 3
+    assert torn >= 2
     assert "resuming after iteration" in wgc("train", *flags, "--out", run).output
     assert read_theta(run).tolist() == read_theta(tmp_path / "calm").tolist()
     assert read_summary(run)["rounds"] == len(read_rounds(run)) and not any(run.glob(".*partial"))

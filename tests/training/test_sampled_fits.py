@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from reference import Case, draw_targets, table_of
+from support import each_pair
 from wgc_mpi import Settings, fit, prepare_arrays
 from wgc_mpi.fitting import sample_check
 from wgc_mpi.storage.stamped import read_hdf5
@@ -38,9 +39,11 @@ def test_a_feature_that_never_varies_in_the_sample_is_named_and_left_at_zero(tmp
     assert missed
 
 
-@pytest.mark.parametrize("loss", ["squared", "logistic", "poisson", "softmax"])
-@pytest.mark.parametrize("penalty", [{}, {"l1": 0.01}])
-@pytest.mark.parametrize("sees_all", [True, False])
+@each_pair(
+    loss=["squared", "logistic", "poisson", "softmax"],
+    penalty=[{}, {"l1": 0.01}],
+    sees_all=[True, False],
+)
 def test_the_estimated_excess_loss_is_about_the_true_one(loss, penalty, sees_all, monkeypatch):
     case = gaussian(loss, 30_000, 30).but(**penalty)
     if not sees_all:

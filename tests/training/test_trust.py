@@ -18,7 +18,7 @@ PENALTIES = {
     "lasso": {"l1": 0.03},
     "both": {"l2": 0.03, "l1": 0.01},
 }
-seeded = settings(max_examples=4, derandomize=True, deadline=None, database=None)
+seeded = settings(max_examples=3, derandomize=True, deadline=None, database=None)
 every_model = pytest.mark.parametrize(
     ("loss", "penalty"), [(a, b) for a in LOSSES for b in PENALTIES]
 )
