@@ -5,6 +5,13 @@ MPICH := .venv-mpich
 OLDEST := .venv-oldest
 KERNEL := $(wildcard wgc_mpi/native/csrc/*)
 
+# Without cached byte-code, every rank of every test would compile what it imports.
+unexport PYTHONDONTWRITEBYTECODE
+
+INSTALL = install --quiet $(PIP_FLAGS) --editable
+# The first install builds the kernel in this checkout. Denied a compiler, the others leave it be.
+KEEP_KERNEL := CC=false
+
 # Let Open MPI start more ranks than there are cores, and run as root in a container.
 LAPTOP := PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe \
 	OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
@@ -22,7 +29,7 @@ test: $(OPENMPI)/.test
 	$(IN_OPENMPI) python -m pytest --numprocesses 3 --dist loadgroup $(ARGS)
 
 test-mpich: $(MPICH)/.mpich
-	$(IN_MPICH) python -m pytest -m mpi $(ARGS)
+	$(IN_MPICH) python -m pytest -m library $(ARGS)
 
 # The tests without MPI, at the lowest declared version of each dependency.
 test-oldest: $(OLDEST)/.oldest
@@ -30,7 +37,7 @@ test-oldest: $(OLDEST)/.oldest
 
 # That environment has no MPI of its own. In CI the system's is Debian's Open MPI 4.
 test-system-mpi: $(OLDEST)/.oldest
-	$(IN_OLDEST) python -m pytest -m mpi -k 'not rendezvous' $(ARGS) \
+	$(IN_OLDEST) python -m pytest -m library -k 'not rendezvous' $(ARGS) \
 		tests/engine/test_mpi_faults.py tests/engine/test_bad_nodes.py
 
 test-slurm: $(OPENMPI)/.test $(MPICH)/.mpich
@@ -55,20 +62,21 @@ clean:
 
 $(OPENMPI)/.openmpi: pyproject.toml setup.py $(KERNEL)
 	$(PYTHON) -m venv $(OPENMPI)
-	$(OPENMPI)/bin/pip install --quiet --editable '.[openmpi]'
+	$(OPENMPI)/bin/pip $(INSTALL) '.[openmpi]'
+	$(OPENMPI)/bin/python -c 'import wgc_mpi.train, wgc_mpi.api'
 	touch $@
 
 $(addprefix $(OPENMPI)/.,test lint benchmarks): $(OPENMPI)/.%: $(OPENMPI)/.openmpi
-	$(OPENMPI)/bin/pip install --quiet --editable '.[$*]'
+	$(KEEP_KERNEL) $(OPENMPI)/bin/pip $(INSTALL) '.[$*]'
 	touch $@
 
-$(MPICH)/.mpich: pyproject.toml setup.py $(KERNEL)
+$(MPICH)/.mpich: $(OPENMPI)/.openmpi
 	$(PYTHON) -m venv $(MPICH)
-	$(MPICH)/bin/pip install --quiet --editable '.[mpich,test]'
+	$(KEEP_KERNEL) $(MPICH)/bin/pip $(INSTALL) '.[mpich,test]'
 	touch $@
 
-$(OLDEST)/.oldest: pyproject.toml setup.py $(KERNEL)
+$(OLDEST)/.oldest: $(OPENMPI)/.openmpi
 	$(PYTHON) -m venv $(OLDEST)
 	$(PYTHON) tests/oldest_versions.py > $(OLDEST)/constraints.txt
-	$(OLDEST)/bin/pip install --quiet --constraint $(OLDEST)/constraints.txt --editable '.[test]'
+	$(KEEP_KERNEL) $(OLDEST)/bin/pip $(INSTALL) '.[test]' --constraint $(OLDEST)/constraints.txt
 	touch $@
