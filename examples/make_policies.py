@@ -29,7 +29,7 @@ def draw_policy(number):
         "region": region,
         "use": use,
         "colour": rng.choice(COLOURS),
-        "garage": rng.choice(["yes", "Yes", "YES"] if has_garage else ["no", "No"]),
+        "garage": rng.choice(["yes", "yes", "YES"] if has_garage else ["no", "no", "No"]),
         "driver_age": age if rng.random() > 0.03 else rng.choice(["", "NA"]),
         "car_value": f"${value:,.2f}",
         "years": years,

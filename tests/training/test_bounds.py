@@ -54,9 +54,10 @@ def test_every_solver_finds_the_bounded_optimum(tmp_path, loss, optimizer, l2, l
     assert_is_optimum(model, Case(X, y, loss), *tables, l2, l1)
 
 
-@pytest.mark.parametrize(("width", "l1"), [(900, 0.002), (900, 0), (7000, 0)])
-def test_wide_sparse_rows_too(tmp_path, width, l1):
-    X, y, lower, upper, factors = make("logistic", 1200, width, 0.01)
+@pytest.mark.parametrize(("widest", "l1"), [(6000, 0.002), (6000, 0), (400, 0)])
+def test_wide_sparse_rows_too(tmp_path, monkeypatch, widest, l1):
+    monkeypatch.setattr("wgc_mpi.solvers.curvature.choice._WIDEST_WORKING_SET", widest)
+    X, y, lower, upper, factors = make("logistic", 1200, 900, 0.01)
     tables = lower / 10, upper * 3, factors + 0.5
     given = Settings(l2=0.003, l1=l1, tol=1e-8, **write_tables(tmp_path, *tables))
     model = fit_arrays(scipy.sparse.csr_array(X), y, given)

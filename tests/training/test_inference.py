@@ -91,9 +91,8 @@ def test_the_dispersion_is_the_likeliest(dispersion):
     y = rng.poisson(mean * rng.gamma(1 / dispersion, dispersion, len(X)))
     model = fit_arrays(X, y, Settings(loss="negative-binomial"))
     found = np.append(table_of(model), model.summary["dispersion"])
-    peer = sm.NegativeBinomial(y, with_ones(X))
-    best = found - np.linalg.solve(peer.hessian(found), peer.score(found))
-    np.testing.assert_allclose(found, best, rtol=1e-5)
+    best = sm.NegativeBinomial(y, with_ones(X)).fit(found * 1.001, "newton", disp=False)
+    np.testing.assert_allclose(found, best.params, rtol=1e-5)
 
 
 def test_counts_without_excess_variance_give_poissons_model(capsys):

@@ -64,7 +64,7 @@ def test_a_signal_soon_after_overwrite_keeps_the_earlier_run(
 
     def log_and_stop(self, *arguments):
         log(self, *arguments)
-        if self._rounds == rounds:
+        if self._passes.rounds == rounds:
             signal.raise_signal(signal.SIGTERM)
 
     flags = (regression, *SLOW_DESCENT, "--max-iter", 20, "--out", tmp_path)

@@ -43,8 +43,8 @@ def estimate_dispersion(
 
 
 def _likeliest(problem: Problem, theta: Array, least: float, accuracy: float) -> float:
-    """Newton's method on log A, which halves its bracket where a step would leave it."""
-    low, high, here = math.log(least), math.log(_LARGEST), math.log(problem.family.parameter)
+    """Newton's method on log A. No step goes beyond the middle of what is known to hold the root."""
+    low, high, here = -math.inf, math.log(_LARGEST), math.log(problem.family.parameter)
     for _ in range(_MOST_STEPS):
         statistic = DispersionScore(family=problem.family, dispersion=math.exp(here))
         score, above = problem.measure(statistic, theta)[1].tolist()
@@ -53,9 +53,9 @@ def _likeliest(problem: Problem, theta: Array, least: float, accuracy: float) ->
         step = -score / bend if bend < 0 else math.copysign(math.inf, score)
         if step < -0.9:  # as Poisson's variance nears, the score fades with A itself
             step = -math.inf
-        there = max(here + min(max(step, -_LONGEST_STEP), _LONGEST_STEP), math.log(least))
-        there = there if low <= there <= high else (low + high) / 2
-        if abs(there - here) <= accuracy**0.5 / 10:
+        longest = min(_LONGEST_STEP, (high - low) / 2)
+        before, here = here, max(here + min(max(step, -longest), longest), math.log(least))
+        # After a whole step, the error is about the square of it.
+        if abs(here - before) <= (accuracy**0.5 / 10 if abs(step) <= longest else accuracy):
             break
-        here = there
-    return max(math.exp(there), least)
+    return max(math.exp(here), least)

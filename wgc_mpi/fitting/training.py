@@ -165,7 +165,7 @@ class _Training:
     def _examine(self, solver: Solver, verdict: Verdict) -> Findings:
         setup, passes, point, search = self._setup, self._passes, solver.point, self._course.search
         inference = infer(passes, setup, verdict, point.theta)
-        test, check = passes.score_test_rows(point.theta), None
+        test, check = passes.score_test_rows(inference.theta), None
         if setup.is_sampled:
             where = self._dataset, setup, self._server
             check = check_sample(*where, all_blocks(*where), passes.problem, point.theta)
