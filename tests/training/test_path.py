@@ -94,6 +94,26 @@ def test_auto_reaches_features_of_any_unit():
         assert model.summary["deviance_explained"] > 0.98 * free.summary["deviance_explained"]
 
 
+@pytest.mark.parametrize("name", ["l1", "l2"])
+def test_auto_goes_on_while_noise_in_large_units_overfits(name):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((300, 80))
+    y = 3 * X[:, 0] + rng.standard_normal(300)
+    X[:, 1:] *= 1e5
+    assert fit_arrays(X, y, Settings(**{name: "auto"})).coef[0] == pytest.approx(3, rel=0.1)
+
+
+def test_folds_of_a_tall_table_share_a_hessian(monkeypatch):
+    monkeypatch.setattr("wgc_mpi.solvers.costs._DOUBLE_RATE", 1e3)  # so that it is sketched
+    monkeypatch.setattr("wgc_mpi.solvers.curvature.choice._MOST_ROUNDS", np.inf)
+    monkeypatch.setattr("wgc_mpi.fitting.path.newton_folds.Together", None)
+    X, y = make("logistic", 3000, 10)
+    X[:, 0] = np.arange(len(y)) == 7  # one fold's Hessian has nothing of this feature
+    path = path_of(fit_arrays(X, y, Settings(l2=RIDGES, tol=1e-9)))
+    expected = [dense_validation(Case(X, y, "logistic", l2=l2), 1, 5)[0] for l2 in RIDGES]
+    np.testing.assert_allclose(path.validation_loss, expected, rtol=1e-5)
+
+
 def test_two_lists_are_crossed_under_bounds_and_an_estimated_dispersion(tmp_path):
     X, y = make("negative-binomial", width=6)
     (tmp_path / "b.csv").write_text("feature,lower,upper\n1,0.9,\n")

@@ -43,7 +43,7 @@ def estimate_dispersion(
 
 
 def _likeliest(problem: Problem, theta: Array, least: float, accuracy: float) -> float:
-    """Newton's method on log A. No step goes beyond the middle of what is known to hold the root."""
+    """Newton's method on log A. No step goes beyond the middle of the root's bracket."""
     low, high, here = -math.inf, math.log(_LARGEST), math.log(problem.family.parameter)
     for _ in range(_MOST_STEPS):
         statistic = DispersionScore(family=problem.family, dispersion=math.exp(here))

@@ -11,7 +11,7 @@ from wgc_mpi.runs.csv_text import csv_lines, number_cells, text_cell
 from wgc_mpi.schema import Schema
 from wgc_mpi.storage.atomic import atomic_writer
 
-_PATH_COLUMNS = ("l1", "l2", "nonzeros", "validation_loss", "validation_se")
+PATH_COLUMNS = ("l1", "l2", "nonzeros", "validation_loss", "validation_se")
 _ROWS_AT_ONCE = 50_000
 
 
@@ -69,9 +69,9 @@ def write_coefficients(model: _Model, path: Path) -> None:
 
 
 def write_penalty_path(points: list[dict[str, Any]], path: Path) -> None:
-    rows = (number_cells(point[name] for name in _PATH_COLUMNS) for point in points)
+    rows = (number_cells(point[name] for name in PATH_COLUMNS) for point in points)
     with atomic_writer(path) as file:
-        file.write(csv_lines([_PATH_COLUMNS, *rows]))
+        file.write(csv_lines([PATH_COLUMNS, *rows]))
 
 
 def _columns(model: _Model) -> dict[str, list[str] | Array]:

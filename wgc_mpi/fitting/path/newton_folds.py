@@ -8,9 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from wgc_mpi.fitting.passes import Passes
+from wgc_mpi.fitting.path.common_hessian import CommonHessian
 from wgc_mpi.fitting.path.fold_models import FoldModels
 from wgc_mpi.fitting.path.lockstep import Lockstep
 from wgc_mpi.glm.folds import FoldGradients, Folds, Together
+from wgc_mpi.glm.gram import Gram
 from wgc_mpi.glm.penalty import Penalty
 from wgc_mpi.glm.row_statistic import RowStatistic
 from wgc_mpi.rows import Array
@@ -39,10 +41,8 @@ class NewtonFolds(FoldModels):
             costs=replace(costs, replies=costs.replies * count),
             threads=1,
         )
-        self._lockstep, self._gradients = (
-            Lockstep(count),
-            FoldGradients(problem.family, folds, count),
-        )
+        self._lockstep, self._common = Lockstep(count), CommonHessian(problem)
+        self._gradients = FoldGradients(problem.family, folds, count)
         self._solvers: list[Newton | None] = [None] * count
         # A Hessian outlasts its penalty: the last result of each kind is kept, with its question.
         self._kept: dict[tuple[int, type], tuple[bytes, Array]] = {}
@@ -94,39 +94,45 @@ class NewtonFolds(FoldModels):
         return objective.split(theta, self._kept[model, kind][1])
 
     def _answer(self, penalty: Penalty, questions: dict[int, _Question]) -> dict[int, Array]:
-        """Hessians go first, as a round of gradients costs the same for one fold as for all."""
-        passes, folds = self._passes, self._folds
-        asked = {
-            model: (question.statistic, partial(folds.outside, model))
+        """A fold's own Hessian goes first, as gradients cost the same for one fold as for all."""
+        objective, common = replace(self._shared.objective, penalty=penalty), self._common
+        theta_of = partial(objective.theta_of, outputs=self._shared.outputs)
+        own = {
+            model: question
             for model, question in questions.items()
-            if question.statistic
+            if question.statistic and not common.stands_in_for(question.statistic)
         }
-        if gathered := [model for model in asked if questions[model].gather][:1]:
-            statistic, view = asked[gathered[0]]
-            models, results = (
-                gathered,
-                [passes.gather(statistic, questions[gathered[0]].argument, view)],
-            )
-        elif models := list(asked):
-            arguments = np.array([questions[model].argument for model in models])
-            together = Together(list(asked.values()))
-            results = together.split(passes.sum(together, arguments.ravel()), arguments.shape[1])
-        else:
-            models, results = list(questions), self._sum_gradients(questions)
+        answers = self._sum_statistics(own) if own else self._sum_gradients(questions)
         with np.errstate(over="ignore", invalid="ignore"):
-            answers = {
-                m: self._boosts[m] * result for m, result in zip(models, results, strict=True)
-            }
-        objective = replace(self._shared.objective, penalty=penalty)
-        theta = objective.theta_of(questions[models[0]].argument, self._shared.outputs)
-        passes.log(objective.split(theta, answers[models[0]])[0], bool(asked))
+            answers = {model: self._boosts[model] * result for model, result in answers.items()}
+        first = min(answers)
+        point = objective.split(theta_of(questions[first].argument), answers[first])[0]
+        self._passes.log(point, bool(own))
+        for model in [] if own else questions:
+            argument, gram, gather = questions[model]
+            if isinstance(gram, Gram):
+                hessian = common.near(gram, theta_of(argument), gather=gather)
+                answers[model] = np.append(answers[model], hessian)
         return answers
 
-    def _sum_gradients(self, questions: dict[int, _Question]) -> list[Array]:
+    def _sum_statistics(self, questions: dict[int, _Question]) -> dict[int, Array]:
+        """All in one round, unless one has to be gathered."""
+        asked = []
+        for model, (argument, statistic, gather) in questions.items():
+            assert statistic is not None
+            view = partial(self._folds.outside, model)
+            if gather:
+                return {model: self._passes.gather(statistic, argument, view)}
+            asked.append((statistic, view))
+        arguments, together = np.array([q.argument for q in questions.values()]), Together(asked)
+        results = together.split(self._passes.sum(together, arguments.ravel()), arguments.shape[1])
+        return dict(zip(questions, results, strict=True))
+
+    def _sum_gradients(self, questions: dict[int, _Question]) -> dict[int, Array]:
         for model, question in questions.items():
             self._arguments[model] = question.argument
         result = self._passes.sum(self._gradients, self._arguments.flatten())
         parts = np.split(result, [self._arguments.size])
         gradients, losses = (part.reshape(len(self._arguments), -1) for part in parts)
         self._left_out = losses[:, 1].copy()
-        return [np.append(gradients[model], losses[model, 0]) for model in questions]
+        return {model: np.append(gradients[model], losses[model, 0]) for model in questions}

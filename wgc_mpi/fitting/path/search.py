@@ -13,9 +13,12 @@ from wgc_mpi.fitting.passes import Passes
 from wgc_mpi.fitting.path.gram_folds import GramFolds
 from wgc_mpi.fitting.path.grid import candidates
 from wgc_mpi.fitting.path.newton_folds import NewtonFolds
-from wgc_mpi.fitting.settings import Settings
+from wgc_mpi.fitting.settings import Settings, is_choice
 from wgc_mpi.glm.folds import Folds
+from wgc_mpi.glm.penalty import Penalty
 from wgc_mpi.rows import Array
+from wgc_mpi.runs.coefficients import PATH_COLUMNS
+from wgc_mpi.solvers.problem import Problem
 
 # A fold's model only has to rank the penalties, so it may be so many times `tol` from its optimum.
 _SLACK, _LOOSEST = 5000, 5e-3
@@ -48,14 +51,11 @@ class Search:
         return float(row[_L1]), float(row[_L2])
 
     def rows(self, final_theta: Array) -> list[dict[str, Any]]:
-        names, table = (
-            ("l1", "l2", "nonzeros", "validation_loss", "validation_se"),
-            self.table.copy(),
-        )
+        table = self.table.copy()
         table[self._best_row, _NONZEROS] = np.count_nonzero(final_theta[:, :-1])
-        rows = [[value if np.isfinite(value) else None for value in row] for row in table.tolist()]
+        rows = np.where(np.isfinite(table), table, np.array(None)).tolist()
         return [
-            dict(zip(names, row, strict=True)) | {"nonzeros": int(row[_NONZEROS] or 0)}
+            dict(zip(PATH_COLUMNS, row, strict=True)) | {"nonzeros": int(row[_NONZEROS])}
             for row in rows
         ]
 
@@ -77,42 +77,49 @@ class Search:
             l1, l2 = search.remaining[0].tolist()
             thetas, left_out = models.fit(replace(problem.penalty, l1=l1, l2=l2), search.thetas)
             theta = thetas[-1] if len(thetas) > folds.count else thetas.mean(axis=0)
-            with np.errstate(over="ignore", invalid="ignore"):
-                losses = (left_out[: folds.count] - least) / weights
-                mean = np.average(losses, weights=weights)
-                error = np.sqrt(
-                    np.average((losses - mean) ** 2, weights=weights) / (folds.count - 1)
-                )
-            row = (
-                l1,
-                l2,
-                np.count_nonzero(theta[:, :-1]),
-                mean if np.isfinite(mean) else np.inf,
-                error,
-            )
-            search = Search(
-                search.remaining[1:],
-                np.vstack([search.table, np.array(row)]),
-                thetas,
-                search.best_theta,
-            )
-            if search._best_row == len(search.table) - 1:
+            score = _mean_and_error(left_out[: folds.count] - least, weights)
+            row = np.array([l1, l2, np.count_nonzero(theta[:, :-1]), *score])
+            table = np.vstack([search.table, row])
+            search = Search(search.remaining[1:], table, thetas, search.best_theta)
+            if search._best_row == len(table) - 1:
                 search = replace(search, best_theta=theta)
-            yield (search := search._without_hopeless(given))
+            worse = search._weaker_if_overfitting(given)
+            if worse.any() and _best_single_gain(problem, theta) < score[1]:
+                search = replace(search, remaining=search.remaining[~worse])
+            yield search
 
     @property
     def _best_row(self) -> int:
         return int(self.table[:, _LOSS].argmin())
 
-    def _without_hopeless(self, given: Settings) -> "Search":
-        """Weak penalties are the slowest to fit, so `auto` ends once the folds clearly overfit."""
-        table, remaining = self.table, self.remaining
-        is_l1_fixed = np.ndim(given.l1) == 0 and given.l1 != "auto"
-        moving, fixed = (given.l2, _L1) if is_l1_fixed else (given.l1, _L2)
+    def _weaker_if_overfitting(self, given: Settings) -> Array:
+        """Which of the remaining `auto` may skip, as weak penalties are the slowest to fit."""
+        table = self.table
+        moving, fixed = (given.l1, _L2) if is_choice(given.l1) else (given.l2, _L1)
         line = table[table[:, fixed] == table[-1, fixed]]
         best, last = line[line[:, _LOSS].argmin()], line[-_RISES - 1 :, _LOSS]
         is_rising = len(last) > _RISES and (last[1:] > last[:-1]).all()
         is_far = last[-1] > best[_LOSS] + max(best[_ERROR], 0.01 * abs(best[_LOSS]))
-        if moving == "auto" and is_rising and is_far:
-            return replace(self, remaining=remaining[remaining[:, fixed] != table[-1, fixed]])
-        return self
+        is_over = moving == "auto" and is_rising and is_far
+        return is_over & (self.remaining[:, fixed] == table[-1, fixed])
+
+
+def _mean_and_error(sums: Array, weights: Array) -> tuple[float, float]:
+    """Of the folds' mean losses."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        mean = sums.sum() / weights.sum()
+        variance = np.average((sums / weights - mean) ** 2, weights=weights) / (len(sums) - 1)
+    return mean if np.isfinite(mean) else np.inf, variance**0.5
+
+
+def _best_single_gain(problem: Problem, theta: Array) -> float:
+    """In the mean loss, from freeing one coefficient.
+
+    A useful feature in small units may still be held back while those in large units overfit.
+    """
+    units, sample = problem.units, problem.small_sample()
+    gradient = units.centred_gradient(problem.under(Penalty()).objective(theta).gradient)
+    down, up = problem.penalty.leeway(theta, past_zero=True)
+    may_move = np.where(gradient > 0, down, up) != 0
+    slopes = gradient * units.inverse_spread * may_move / sample.weights.sum()
+    return float((slopes**2 / sample.mean_curvatures(theta)[:, None]).max() / 2)
