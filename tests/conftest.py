@@ -15,9 +15,8 @@ from wgc_mpi import prepare_arrays
 from wgc_mpi.fitting.signals import STOP_SIGNALS
 
 
-def pytest_configure(config):
+def pytest_configure():
     gc.set_threshold(100_000)
-    config.addinivalue_line("markers", "library: an MPI test that is repeated on each MPI library")
 
 
 def pytest_collection_finish():

@@ -17,5 +17,5 @@ def test_it_prints_what_the_page_shows_and_finds_the_invented_effects(tmp_path):
     invented |= {"driver_age": -0.015, "car_value": 1e-5, "start": 0}
     found = table.loc[list(invented)]
     assert (np.abs(found.coef - pd.Series(invented)) < 3 * found.std_error).all()
-    assert "Cross-validation" in (tmp_path / "runs/lasso.html").read_text()
+    assert "chosen: l1 = 0.00139" in (tmp_path / "runs/lasso.html").read_text()
     assert pd.read_csv(tmp_path / "runs/expected.csv").prediction.between(0.01, 1).sum() == 5

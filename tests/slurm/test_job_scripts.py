@@ -19,6 +19,8 @@ from support import (
     make_problem,
     relative_error,
 )
+from tutorial import ON_A_LAPTOP, ON_SLURM, follow
+from wgc_mpi import load_model
 
 pytestmark = pytest.mark.slurm
 
@@ -42,6 +44,15 @@ def test_prepare_then_train_on_51_tasks_with_awkward_names(slurm, submit, tmp_pa
     assert relative_error(read_theta(tmp_path / f"{name} run"), expected) < 1e-8
     assert read_summary(tmp_path / f"{name} run")["workers"] == 50
     assert {path.name for path in tmp_path.iterdir()} == {"raw.npz", "log", name, f"{name} run"}
+
+
+def test_the_tutorials_job_gives_the_model_of_its_laptop(slurm, tmp_path):
+    follow(ON_A_LAPTOP[:3], tmp_path)
+    job = slurm.run("bash", "-ec", ON_SLURM, cwd=tmp_path).split()[-1]
+    assert slurm.wait(job) == [0]
+    here, there = (load_model(tmp_path / "runs" / name) for name in ("lasso", "slurm"))
+    assert (there.summary["workers"], there.summary["l1"]) == (4, here.summary["l1"])
+    np.testing.assert_allclose(there.coef, here.coef, atol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -104,8 +104,6 @@ def test_auto_goes_on_while_noise_in_large_units_overfits(name):
 
 
 def test_folds_of_a_tall_table_share_a_hessian(monkeypatch):
-    monkeypatch.setattr("wgc_mpi.solvers.costs._DOUBLE_RATE", 1e3)  # so that it is sketched
-    monkeypatch.setattr("wgc_mpi.solvers.curvature.choice._MOST_ROUNDS", np.inf)
     monkeypatch.setattr("wgc_mpi.fitting.path.newton_folds.Together", None)
     X, y = make("logistic", 3000, 10)
     X[:, 0] = np.arange(len(y)) == 7  # one fold's Hessian has nothing of this feature

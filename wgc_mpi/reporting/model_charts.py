@@ -153,6 +153,6 @@ def _plain_log_ticks(axis: Axis, ratio: float, zero: float | None = None) -> Non
             return "0" if np.isclose(value, zero, atol=0) else ""
         return f"{value:g}"
 
-    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if ratio < 50 else (1,), numticks=7))
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if ratio < 50 else (1,), numticks=6))
     axis.set_major_formatter(FuncFormatter(label))
     axis.set_minor_formatter(NullFormatter())

@@ -111,6 +111,8 @@ def _remarks(model: Model, terms: Terms, has_file: bool) -> list[str]:
             f"The intervals come from {inference.get('kind', 'its')} standard errors, and are "
             "grey where they include zero."
         )
+        if model.summary.get("l2"):
+            remarks.append("They leave out the bias towards zero that the penalty causes.")
     elif refusal := inference.get("refused"):
         remarks.append(f"There are no intervals: {harmless(refusal).removesuffix('.')}.")
     elif not (model.summary["settings"] | model.summary)["l1"]:

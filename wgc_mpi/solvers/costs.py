@@ -25,6 +25,8 @@ class Costs:
     is_in_memory: bool  # whether the rows are a user's arrays
     share: float = 1.0  # of the rows, that one worker goes through in a round
     replies: int = 1  # that rank 0 may hold at once; a complex one counts twice
+    # A diagonal takes hundreds of rounds on hard problems, so a Hessian may cost about so many.
+    hessian_rounds: float = 300
 
     @property
     def row_entries(self) -> float:

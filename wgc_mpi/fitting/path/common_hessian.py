@@ -1,4 +1,4 @@
-"""One Hessian for all folds. With many dense rows, theirs differ less than a sketch is off."""
+"""One Hessian for all folds. With many dense rows, theirs are too alike to be worth one each."""
 
 from typing import Any, NamedTuple
 
@@ -26,7 +26,7 @@ class CommonHessian:
 
     def stands_in_for(self, statistic: RowStatistic | None) -> bool:
         is_tall = self._problem.costs.rows >= _LEAST_ROWS * self._problem.zeros().size
-        return is_tall and isinstance(statistic, Gram) and statistic.most_merged > 1
+        return is_tall and isinstance(statistic, Gram) and not statistic.is_scattered
 
     def near(self, gram: Gram, theta: Array, *, gather: bool) -> Array:
         """What `gram` gives on all rows, at about these coefficients. It takes a round at most."""

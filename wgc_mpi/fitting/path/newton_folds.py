@@ -21,6 +21,8 @@ from wgc_mpi.solvers.objective import Objective, Point
 from wgc_mpi.solvers.problem import Problem
 
 _MOST_STEPS = 200
+# From a warm start a diagonal needs few rounds, and the folds share those but not their factoring.
+_SPARSE_HESSIAN_ROUNDS = 10
 
 
 class _Question(NamedTuple):
@@ -33,14 +35,11 @@ class NewtonFolds(FoldModels):
     def __init__(self, passes: Passes, folds: Folds, boosts: Array, goal: float) -> None:
         super().__init__(passes, folds, boosts, goal)
         problem, count = passes.problem, len(boosts)
-        sample, costs = problem.small_sample(), problem.costs
-        # A fold's thread cannot draw a sample, and rank 0 has to hold the replies for all folds.
-        self._shared = replace(
-            problem,
-            sample=lambda _: sample,
-            costs=replace(costs, replies=costs.replies * count),
-            threads=1,
-        )
+        costs = replace(problem.costs, replies=problem.costs.replies * count)
+        if costs.is_sparse:
+            costs = replace(costs, hessian_rounds=_SPARSE_HESSIAN_ROUNDS)
+        sample = problem.small_sample()  # a fold's thread cannot draw one
+        self._shared = replace(problem, sample=lambda _: sample, costs=costs, threads=1)
         self._lockstep, self._common = Lockstep(count), CommonHessian(problem)
         self._gradients = FoldGradients(problem.family, folds, count)
         self._solvers: list[Newton | None] = [None] * count

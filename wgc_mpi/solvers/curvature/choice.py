@@ -10,8 +10,6 @@ from wgc_mpi.solvers.curvature.gauge import Care, Gauge
 from wgc_mpi.solvers.curvature.low_rank import LowRankGauge
 from wgc_mpi.solvers.problem import Problem
 
-# A diagonal takes hundreds of rounds on hard problems, so a Hessian may cost about so many.
-_MOST_ROUNDS = 300
 _CHEAP_ROUNDS = 8  # above this, the first steps do without, and L1 takes a working set
 _LOW_RANK_BYTES, _HIGHEST_RANK, _SPARE_RANK = 384 << 20, 2500, 10
 _LEAST_WORKING_SET, _WIDEST_WORKING_SET = 256, 6000
@@ -23,7 +21,7 @@ def choose_gauge(problem: Problem, columns: Array, care: Care) -> Gauge:
     order, size = len(columns) + 1, outputs * (problem.width + 1)
     room = min(_LOW_RANK_BYTES, REPLY_BYTES / 2 / costs.replies) // (8 * size)
     highest_rank = int(min(room, _HIGHEST_RANK)) if is_smooth else 0
-    budget = _MOST_ROUNDS * (1 + care) * costs.round_seconds
+    budget = costs.hessian_rounds * (1 + care) * costs.round_seconds
 
     exact: list[Gauge] = []
     if outputs * order <= (WIDEST if is_smooth else _WIDEST_WORKING_SET):
