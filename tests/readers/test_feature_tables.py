@@ -46,6 +46,7 @@ def test_features_without_names_or_rows(tmp_path):
     [
         "\ufefffeature,lower,upper\r\nrégion=west,-0.5,1250\r\n,,\r\n",
         "Upper;Feature;Lower;\n1250;région=west;-0,5;\n",
+        "note,feature,lower,upper\nas agreed,région=west,-0.5,1250\n",
         "sep=;\nfeature;lower;upper\nrégion=west;-0,5;1.250,0\n",
         "feature\tlower\tupper\rrégion=west\t-0.5\t1250\r".encode("utf-16"),
         'feature, lower, upper\n\nrégion=west, "-0,5", 1250\n'.encode("cp1252"),

@@ -102,7 +102,7 @@ def _read_cells(path: Path, names: tuple[str, ...]) -> tuple[dict[str, list[str]
     for delimiter in _DELIMITERS:
         heading = next(dialect.split_records(lines, first_line, delimiter), None)
         header = [cell.casefold() for cell in heading.cells[: heading.used]] if heading else []
-        if sorted(header) == sorted(names):
+        if all(header.count(name) == 1 for name in names):
             break
     else:
         raise InputError(
@@ -116,7 +116,7 @@ def _read_cells(path: Path, names: tuple[str, ...]) -> tuple[dict[str, list[str]
                 f"{path}, line {record.line}: {len(record.cells)} cells, where the header has "
                 f"{len(header)} (split at {delimiter!r})"
             )
-    columns = {name: [record.cells[p] for record in records] for p, name in enumerate(header)}
+    columns = {name: [record.cells[header.index(name)] for record in records] for name in names}
     return columns, Origin(str(path), "line", np.array([r.line for r in records])), delimiter
 
 
