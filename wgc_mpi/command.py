@@ -104,6 +104,9 @@ def exit_status_of(
         if is_leader(launch):
             print("error: interrupted", file=sys.stderr)
         return 1
+    except BrokenPipeError:  # as under `| head`. Python would complain again at its last flush.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
     except (MemoryError, OSError) as error:
         print(start + (str(error) or "out of memory"), file=sys.stderr)
         return 1

@@ -112,12 +112,11 @@ class _CodedEstimator(_Parameters, BaseEstimator):
         summary = model.summary
         # The solve on rank 0 that gives the start may be all that a small problem needs.
         self.n_iter_ = max(summary["iterations"], 1)
-        self.l1_, self.l2_ = (summary.get(name, getattr(settings, name)) for name in ("l1", "l2"))
+        self.l1_, self.l2_ = summary["l1"], summary["l2"]
         if not summary["converged"]:
             status = f"the fit {in_keywords(describe_status(summary))}"
-            advice = "; an `l2` above 0 gives it an optimum" * (
-                summary["stop_reason"] == "separation"
-            )
+            is_separated = summary["stop_reason"] == "separation" and not self.l2_
+            advice = "; an `l2` above 0 gives it an optimum" * is_separated
             warnings.warn(
                 f"{status} after {self.n_iter_} iterations{advice}", ConvergenceWarning, 3
             )

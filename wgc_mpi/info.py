@@ -53,7 +53,8 @@ def _info(argv: Sequence[str] | None) -> None:
     from wgc_mpi.runs.folder import RunFolder
 
     path = args.path
-    is_run = any(file.exists() for file in RunFolder(path).files)
+    folder = RunFolder(path)
+    is_run = any(file.exists() for file in folder.files) or is_dataset_folder(folder.dataset)
     if not (is_run or is_dataset_folder(path)):
         if not (path.exists() or str(path) == "-"):
             raise InputError(f"{path} does not exist")

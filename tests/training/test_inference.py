@@ -209,6 +209,34 @@ def test_an_active_bound_is_refused_and_the_model_kept(policies, wgc, tmp_path):
     assert found == pytest.approx(best.bse["age"], rel=1e-6)
 
 
+def test_a_reference_never_moves_a_coefficient_past_its_bound(policies, tmp_path):
+    (tmp_path / "b.csv").write_text("feature,lower,upper\nregion,-0.25,0.25\n")
+    given = Settings(loss="gamma", l2=1e-3, standard_errors="robust", bounds=tmp_path / "b.csv")
+    model = fit_arrays(policies, "y", given)
+    assert "move region=west out of bounds" in model.summary["standard_errors"]["refused"]
+    assert np.abs(model.coef[1:4]).max() < 0.25
+
+
+def test_the_dispersion_counts_weights_as_rows_and_says_so(capsys):
+    (X, y, _), given = make("negative-binomial", 300, 2), Settings(loss="negative-binomial")
+    counts = np.arange(len(y)) % 3
+    repeated = fit_arrays(X.repeat(counts, 0), y.repeat(counts), given).summary["dispersion"]
+    assert not capsys.readouterr().err
+    assert fit_arrays(X, y, given, counts).summary["dispersion"] == pytest.approx(repeated, 1e-5)
+    assert "for w equal rows" in capsys.readouterr().err
+
+
+def test_counts_of_only_zero_have_no_deviance_to_explain():
+    model = fit_arrays(np.arange(20.0)[:, None], np.zeros(20), Settings(loss="poisson"))
+    assert model.summary["deviance_explained"] is None
+
+
+def test_info_knows_a_run_whose_targets_were_refused(policies, wgc, tmp_path):
+    policies.assign(y=policies.y - 50).to_csv(table := tmp_path / "t.csv", index=False)
+    assert wgc("train", table, "--loss", "gamma", "--out", tmp_path / "run").status == 2
+    assert "unfinished and without a checkpoint" in wgc("info", tmp_path / "run").output
+
+
 def test_separated_classes_get_no_errors():
     X = np.arange(40.0)[:, None]
     model = fit_arrays(X, X[:, 0] > 20, Settings(standard_errors="classical"))

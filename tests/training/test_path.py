@@ -1,6 +1,7 @@
 """Cross-validation, against a dense fit of each fold and against scikit-learn."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -82,7 +83,7 @@ def test_the_lasso_path_is_scikit_learns(monkeypatch, has_gram):
     np.testing.assert_allclose(model.coef, peer.coef_, atol=1e-7)
     coefs = peer.path(X - X.mean(axis=0), y - y.mean(), alphas=path.l1.to_numpy(), tol=1e-10)[1]
     assert list(path.nonzeros) == list(np.count_nonzero(coefs, axis=0))
-    assert path.nonzeros[0] == 0 and path.validation_loss.idxmin() < len(path) - 3 < 20
+    assert path.nonzeros[0] == 0 and 0 < path.validation_loss.idxmin() < len(path) - 1
 
 
 def test_auto_reaches_features_of_any_unit():
@@ -103,13 +104,57 @@ def test_auto_goes_on_while_noise_in_large_units_overfits(name):
     assert fit_arrays(X, y, Settings(**{name: "auto"})).coef[0] == pytest.approx(3, rel=0.1)
 
 
-def test_folds_of_a_tall_table_share_a_hessian(monkeypatch):
-    monkeypatch.setattr("wgc_mpi.fitting.path.newton_folds.Together", None)
+@pytest.mark.parametrize("name", ["l1", "l2"])
+def test_auto_finds_the_difference_of_two_features_that_are_alike(name):
+    rng = np.random.default_rng(0)
+    X, effect = rng.standard_normal((300, 40)), rng.standard_normal(300)
+    X[:, 1] = X[:, 0] + 0.1 * effect
+    model = fit_arrays(X, effect + rng.standard_normal(300), Settings(**{name: "auto"}))
+    assert model.summary["deviance_explained"] > 0.4
+
+
+def test_auto_ends_early_on_wide_data_and_misses_nothing():
+    X, y = make("squared", 100, 150)
+    early = fit_arrays(X, y, Settings(l1="auto"))
+    grid = path_of(early).l1.to_numpy()
+    whole = fit_arrays(X, y, Settings(l1=np.append(grid, grid[-1] / np.array([2, 10, 100]))))
+    assert grid[-1] > 1e-3 * grid[0] and early.summary["l1"] == whole.summary["l1"]
+
+
+def test_an_extreme_row_that_decides_the_search_is_reported(capsys):
+    X, y = make("poisson", 500, 4)
+    X[7, 0], y[7] = 99999 * np.sign(fit_arrays(X, y, Settings(loss="poisson")).coef[0]), 0
+    fit_arrays(X, y, Settings(loss="poisson", l2=[1e9, 1e-3]))
+    assert "may be far too strong" in capsys.readouterr().err
+    with pytest.raises(InputError, match="no penalty has a finite validation loss"):
+        fit_arrays(X, y, Settings(loss="poisson", l2=[1e-2, 1e-3]))
+
+
+def test_a_ridge_is_exact_after_the_zeros_of_softmax():
+    X, y = make("softmax", width=5)
+    model = fit_arrays(X, y, Settings(loss="softmax", l1=[0.05, 0], l2=0.01, folds=3))
+    assert model.summary["l1"] == 0
+    direct = fit_arrays(X, y, Settings(loss="softmax", l2=0.01))
+    assert distance(table_of(model), table_of(direct)) < 1e-4
+
+
+def test_resampling_from_the_searchs_end_is_no_divergence():
+    X, y = make("logistic", 1200, 4)
+    model = fit_arrays(X, y, Settings(l2=[0.01, 0.001], rho=3, resample=True, max_iter=60))
+    direct = fit_arrays(X, y, Settings(l2=model.summary["l2"]))
+    assert model.summary["objective"] == pytest.approx(direct.summary["objective"], rel=1e-2)
+
+
+@pytest.mark.parametrize("has_outlier", [False, True])
+def test_folds_share_a_hessian_only_if_they_are_alike(monkeypatch, has_outlier):
     X, y = make("logistic", 3000, 10)
-    X[:, 0] = np.arange(len(y)) == 7  # one fold's Hessian has nothing of this feature
-    path = path_of(fit_arrays(X, y, Settings(l2=RIDGES, tol=1e-9)))
+    if has_outlier:
+        X[7, 5] = 1e4
+    else:
+        monkeypatch.setattr("wgc_mpi.fitting.path.newton_folds.Together", None)
+    path = path_of(fit_arrays(X, y, Settings(l2=RIDGES, tol=1e-8)))
     expected = [dense_validation(Case(X, y, "logistic", l2=l2), 1, 5)[0] for l2 in RIDGES]
-    np.testing.assert_allclose(path.validation_loss, expected, rtol=1e-5)
+    np.testing.assert_allclose(path.validation_loss, expected, rtol=1e-3 if has_outlier else 1e-5)
 
 
 def test_two_lists_are_crossed_under_bounds_and_an_estimated_dispersion(tmp_path):
@@ -138,7 +183,8 @@ def test_folds_are_even_however_the_rows_repeat():
 
 @pytest.mark.parametrize("loss", ["logistic", "negative-binomial"])
 def test_a_search_goes_on_from_where_it_was_stopped(tmp_path, monkeypatch, loss):
-    dataset, given = prepare_arrays(*make(loss), tmp_path / "set"), Settings(loss=loss, l1="auto")
+    dataset = prepare_arrays(*make(loss), tmp_path / "set")
+    given = Settings(loss=loss, l1=np.geomspace(0.1, 0.001, 8), partitions=2)
     whole, log = fit(dataset, given), training._Training._log
     rounds = whole.summary["rounds"]
 
@@ -151,7 +197,7 @@ def test_a_search_goes_on_from_where_it_was_stopped(tmp_path, monkeypatch, loss)
     with pytest.raises(StoppedEarly, match=r"stopped after \d+ penalties"):
         fit(dataset, given, out=tmp_path / "run")
     with pytest.raises(InputError, match="`folds` was 5"):
-        fit(dataset, Settings(loss=loss, l1="auto", folds=4), out=tmp_path / "run", resume=True)
+        fit(dataset, replace(given, folds=4), out=tmp_path / "run", resume=True)
     resumed = fit(dataset, given, out=tmp_path / "run", resume=True)  # too few rounds to be stopped
     np.testing.assert_allclose(
         path_of(resumed).validation_loss, path_of(whole).validation_loss, 1e-3

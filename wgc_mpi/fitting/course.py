@@ -8,7 +8,7 @@ from wgc_mpi.engine.server import Server
 from wgc_mpi.fitting.confirmation import Confirmer
 from wgc_mpi.fitting.dispersion import estimate_dispersion, least_dispersion
 from wgc_mpi.fitting.passes import Passes
-from wgc_mpi.fitting.path.search import Search
+from wgc_mpi.fitting.path.search import EXTREME_ROWS, Search
 from wgc_mpi.fitting.setup import Setup
 from wgc_mpi.glm.families.negative_binomial import NegativeBinomial
 from wgc_mpi.runs.checkpoint import Checkpoint
@@ -93,6 +93,8 @@ class Course:
                     self._server.late_checks.stop()
                 self._after_step()
         self._take_penalty(*self.search.best)
+        if self.search.has_outlier:
+            self._server.console.warn(f"the chosen penalty may be far too strong. {EXTREME_ROWS}")
 
     def _take_penalty(self, l1: float, l2: float) -> None:
         self._passes.aim_at(self._passes.problem.family, replace(self._setup.penalty, l1=l1, l2=l2))

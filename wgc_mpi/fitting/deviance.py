@@ -35,6 +35,7 @@ def describe_deviance(passes: Passes, point: Point, manifest: Manifest) -> dict[
         2 * max(loss - least, 0) * manifest.total_weight / mass for loss in losses
     )
     has_spread = null - least > 1e-12 * abs(null) + 1e-26 * (sums @ sums) / mass
+    has_spread &= family.is_quadratic or sums.any()  # no constant is best for counts of only 0
     explained = 1 - deviance / null_deviance if has_spread else np.nan
     found = zip(keys, (deviance, null_deviance, explained), strict=True)
     return {key: float(value) if np.isfinite(value) else None for key, value in found}

@@ -49,6 +49,12 @@ def infer(passes: Passes, setup: Setup, verdict: Verdict, theta: Array) -> Infer
         found = _covariance(passes, setup).estimate(theta)
     except Misleading as cause:
         return refusal(cause.reason.format(listed(names(cause.features))))
+    strays = passes.problem.penalty.confine(found.theta) != found.theta
+    if len(outside := np.flatnonzero(strays.any(axis=0))):
+        return refusal(
+            "they need references and aliases at 0, which would move "
+            f"{listed(names(outside.tolist()))} out of bounds. Widen the bounds"
+        )
     summary["scale"] = found.scale
     summary["reference_levels"] = names(found.redundancy.references)
     summary["aliased_features"] = names(sorted(found.redundancy.aliases))

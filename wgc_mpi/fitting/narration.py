@@ -45,10 +45,8 @@ def introduce(console: Console, setup: Setup, start: Checkpoint, *, resume: bool
         f"cluster: n = {cluster.workers}, k = {len(plan.blocks)}, s = {cluster.scheme.stragglers}; "
         f"{code}; " + ("NumPy kernel" if kernel == "numpy" else f"native kernel ({kernel})")
     )
-    if start.optimizer_state:
-        console.say(f"resuming after iteration {start.optimizer_state['iteration']}")
-    elif "table" in start.choices:
-        console.say(f"resuming after {len(start.choices['table'])} penalties")
+    if start.optimizer_state or "table" in start.choices:
+        console.say(f"resuming {start.describe_position()}")
     elif resume and not start.choices:
         console.say("no checkpoint to resume from: starting afresh")
     for flag, reason in _idle_flags(setup):
@@ -147,10 +145,10 @@ def _warn_of_choices(console: Console, setup: Setup, summary: dict[str, Any]) ->
     errors = summary["standard_errors"]
     if errors and errors["refused"]:
         console.warn(f"no standard errors are given, as {errors['refused']}")
-    elif errors and summary["l2"]:
+    if setup.estimates_dispersion and setup.manifest.weighted:
         console.warn(
-            "--l2 draws the coefficients towards zero, and their standard errors and p values do "
-            "not count that bias"
+            "the dispersion's estimate takes a row of weight w for w equal rows. If your rows are "
+            "means of groups, it is too low, and so are classical errors: give --dispersion"
         )
 
 

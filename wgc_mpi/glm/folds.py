@@ -10,9 +10,10 @@ from wgc_mpi.glm.family import Family
 from wgc_mpi.glm.kernel import Folded
 from wgc_mpi.glm.row_statistic import RowStatistic
 from wgc_mpi.glm.statistics import Gradient, Partition
-from wgc_mpi.rows import Array, Batch, offsets
+from wgc_mpi.rows import Array, Batch, offsets, tiles
 
 View = Callable[[Partition], Partition]
+_CACHED_VALUES = 1 << 16
 _MIXERS = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], np.uint64)
 
 
@@ -56,6 +57,16 @@ class Folds:
             totals[0] += np.bincount(folds, weights, self.count)
             totals[1] += np.bincount(folds, weights * family.least_loss(batch.targets), self.count)
         return totals
+
+    def squares(self, partition: Partition, center: Array) -> Array:
+        """For dense rows: each fold's weighted sum of each feature's squares about the center."""
+        squares = np.zeros((self.count, len(center)))
+        for batch, folds in self.label(partition):
+            shares = (folds == np.arange(self.count)[:, None]) * batch.weights_or_ones()
+            for cut in tiles(batch.rows, _CACHED_VALUES):
+                centred = batch.rows[cut] - center
+                squares += shares[:, cut] @ np.square(centred, out=centred)
+        return squares
 
 
 @dataclass(frozen=True)

@@ -177,7 +177,8 @@ def _progress(axes: Axes, runs: Sequence[Run], columns: Sequence[Array]) -> Html
         axes.plot(times, values[rounds], color=colour, linestyle=line, marker=marker)
         shown.append(values[rounds])
     axes.set_xlabel(f"time ({unit})")
-    axes.set_xlim(left=0)  # after a search for a penalty, the steps come late and close together
+    if axes.get_xscale() == "linear":
+        axes.set_xlim(left=0)  # after a search for a penalty, the steps are late and close together
     _scale_to_fit(axes, np.concatenate(shown))
     entries = [(swatch(*run_style(index)), run.name) for index, run in enumerate(runs)]
     return legend(entries) if len(runs) > 1 else Html()

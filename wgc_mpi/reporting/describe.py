@@ -73,8 +73,7 @@ def describe_run(path: Path) -> str:
             state = f"{path}, unfinished and without a checkpoint{folder.mention_earlier_run()}"
             return _table({"run": state})
         checkpoint = Checkpoint.load(folder.checkpoint)
-        iteration = checkpoint.optimizer_state.get("iteration", 0)
-        state = f"{path}, unfinished; --resume goes on after iteration {iteration}"
+        state = f"{path}, unfinished; --resume goes on {checkpoint.describe_position()}"
         return _table({"run": state, **checkpoint.identity})
     model = load_model(path)
     summary = model.summary

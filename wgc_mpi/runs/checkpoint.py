@@ -38,6 +38,11 @@ class Checkpoint:
         arrays |= {_CHOICE + name: value for name, value in self.choices.items()}
         write_hdf5(path, "checkpoint", arrays, {"identity": self.identity, **asdict(self.tally)})
 
+    def describe_position(self) -> str:
+        if not self.optimizer_state and "table" in self.choices:
+            return f"after {len(self.choices['table'])} penalties"
+        return f"after iteration {self.optimizer_state.get('iteration', 0)}"
+
     @classmethod
     def load(cls, path: Path) -> "Checkpoint":
         arrays, details = read_hdf5(path, "checkpoint")

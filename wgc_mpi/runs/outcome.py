@@ -77,6 +77,8 @@ def _describe_model(summary: dict[str, Any]) -> Iterator[str]:
     if (errors := summary.get("standard_errors")) and not errors["refused"]:
         scale = f", with Pearson's dispersion {errors['scale']:.6g}" * (errors["scale"] != 1)
         yield f"{errors['kind']} standard errors{scale}"
+        if summary["l2"]:
+            yield "the errors and p values leave out the penalty's bias towards zero"
         if errors["reference_class"] is not None:
             yield f"reference class: {errors['reference_class']}"
         if errors["reference_levels"]:

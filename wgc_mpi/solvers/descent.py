@@ -34,7 +34,13 @@ class GradientDescent(Solver):
     def start(self, theta: Array) -> None:
         super().start(theta)
         self.previous = theta  # where the last plain step ended
-        self.first = np.array([self.point.value, np.linalg.norm(self.point.gradient)])
+        self.first = _height_and_slope(self.point)
+
+    def start_near(self, theta: Array) -> None:
+        """Divergence is still judged from zero, as a sample's noise can undo so good a start."""
+        self.start(theta)
+        if (usual := self._evaluate(self.point.penalty.confine(np.zeros_like(theta)))).is_finite:
+            self.first = np.maximum(self.first, _height_and_slope(usual))
 
     def step(self) -> None:
         here, size, streak = self.point, self.step_size, self.streak
@@ -87,6 +93,10 @@ class GradientDescent(Solver):
 
 class Nesterov(GradientDescent):
     has_momentum = True
+
+
+def _height_and_slope(point: Point) -> Array:
+    return np.array([point.value, np.linalg.norm(point.gradient)])
 
 
 def safe_step(evaluate: Evaluate, theta: Array, scale: float) -> float:

@@ -61,6 +61,8 @@ class Newton(QuasiNewton):
 
     def start_near(self, theta: Array) -> None:
         schedule = self._schedule
+        if len(theta) > 1 and self._problem.penalty.is_smooth:  # no step would change their sum
+            theta = theta - theta.mean(axis=0)
         if schedule.has_working_set:
             point, curvature = self._evaluate(theta), None
         else:

@@ -4,10 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from wgc_mpi.engine.statistic import PlainStatistic
+from wgc_mpi.fitting.passes import Passes
+from wgc_mpi.glm.folds import Folds
 from wgc_mpi.glm.gram import Gram
 from wgc_mpi.glm.row_statistic import RowStatistic
 from wgc_mpi.rows import Array
-from wgc_mpi.solvers.problem import Problem
 
 _LEAST_ROWS = 40  # for each coefficient
 _MOST_DRIFT = 0.1  # of the rows' curvatures, up to which the last Hessian serves again
@@ -20,13 +22,12 @@ class _Measured(NamedTuple):
 
 
 class CommonHessian:
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+    def __init__(self, passes: Passes, folds: Folds) -> None:
+        self._problem, self._is_usable = passes.problem, _are_alike(passes, folds)
         self._last: _Measured | None = None
 
     def stands_in_for(self, statistic: RowStatistic | None) -> bool:
-        is_tall = self._problem.costs.rows >= _LEAST_ROWS * self._problem.zeros().size
-        return is_tall and isinstance(statistic, Gram) and not statistic.is_scattered
+        return self._is_usable and isinstance(statistic, Gram)
 
     def near(self, gram: Gram, theta: Array, *, gather: bool) -> Array:
         """What `gram` gives on all rows, at about these coefficients. It takes a round at most."""
@@ -44,3 +45,16 @@ class CommonHessian:
         if point.is_finite:
             self._last = _Measured(shape, curvatures, packed)
         return packed
+
+
+def _are_alike(passes: Passes, folds: Folds) -> bool:
+    """Not if one fold has most of a feature's spread, as with a rare level or an extreme value.
+
+    The model without that fold would then take far too short steps along the feature.
+    """
+    problem = passes.problem
+    if problem.costs.is_sparse or problem.costs.rows < _LEAST_ROWS * problem.zeros().size:
+        return False
+    center = problem.units.center * problem.objective.divide_by
+    squares = passes.sum(PlainStatistic(folds.squares), center)[:, problem.units.movable[:-1]]
+    return bool((squares <= (1 + 1 / folds.count) / 2 * squares.sum(axis=0)).all())

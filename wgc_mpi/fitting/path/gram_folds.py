@@ -19,6 +19,7 @@ from wgc_mpi.solvers.problem import Problem
 from wgc_mpi.threads import run_all
 
 _MOST_ENTRIES = 5e7  # of all folds' matrices
+_NARROW = 600
 _DAMPING = 1e-11  # on a unit diagonal, as features may be collinear
 
 
@@ -29,7 +30,9 @@ class GramFolds(FoldModels):
     def suits(problem: Problem, folds: int) -> bool:
         order = len(all_columns(problem)) + 1
         is_small = folds * order**2 <= _MOST_ENTRIES and _folds_a_round(problem) > 0
-        return problem.family.is_quadratic and is_small and order > 1
+        # Each fold's matrix is factored for each penalty, which wide, thin data does not repay.
+        is_thin = order > _NARROW and (problem.costs.is_sparse or problem.costs.rows < order)
+        return problem.family.is_quadratic and is_small and order > 1 and not is_thin
 
     def __init__(self, passes: Passes, folds: Folds, boosts: Array, goal: float) -> None:
         super().__init__(passes, folds, boosts, goal)

@@ -40,7 +40,7 @@ class NewtonFolds(FoldModels):
             costs = replace(costs, hessian_rounds=_SPARSE_HESSIAN_ROUNDS)
         sample = problem.small_sample()  # a fold's thread cannot draw one
         self._shared = replace(problem, sample=lambda _: sample, costs=costs, threads=1)
-        self._lockstep, self._common = Lockstep(count), CommonHessian(problem)
+        self._lockstep, self._common = Lockstep(count), CommonHessian(passes, folds)
         self._gradients = FoldGradients(problem.family, folds, count)
         self._solvers: list[Newton | None] = [None] * count
         # A Hessian outlasts its penalty: the last result of each kind is kept, with its question.

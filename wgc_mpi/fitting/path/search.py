@@ -22,7 +22,13 @@ from wgc_mpi.solvers.problem import Problem
 
 # A fold's model only has to rank the penalties, so it may be so many times `tol` from its optimum.
 _SLACK, _LOOSEST = 5000, 5e-3
-_RISES = 3  # in a row, after which `auto` goes no further
+# `auto` may end after so many rises in a row, with so small a share of the loss on training rows.
+_RISES, _BY_HEART = 3, 0.25
+_OUTLIER = 100  # times the best loss, which overfitting alone hardly explains
+EXTREME_ROWS = (
+    "Some held-out rows are predicted wildly: look for extreme values of the features, such as a "
+    "code for a missing number"
+)
 _L1, _L2, _NONZEROS, _LOSS, _ERROR = range(5)
 
 
@@ -48,7 +54,18 @@ class Search:
     def best(self) -> tuple[float, float]:
         """The l1 and the l2 with the least validation loss."""
         row = self.table[self._best_row]
+        if not np.isfinite(row[_LOSS]):
+            raise InputError(f"no penalty has a finite validation loss. {EXTREME_ROWS}")
         return float(row[_L1]), float(row[_L2])
+
+    @property
+    def has_outlier(self) -> bool:
+        """Whether one fold's loss explodes under a weaker penalty than the best."""
+        best, *weaker = self.table[self._best_row :]
+        return any(
+            not (row[_LOSS] <= _OUTLIER * abs(best[_LOSS]) or row[_ERROR] < 0.9 * row[_LOSS])
+            for row in weaker
+        )
 
     def rows(self, final_theta: Array) -> list[dict[str, Any]]:
         table = self.table.copy()
@@ -83,9 +100,9 @@ class Search:
             search = Search(search.remaining[1:], table, thetas, search.best_theta)
             if search._best_row == len(table) - 1:
                 search = replace(search, best_theta=theta)
-            worse = search._weaker_if_overfitting(given)
-            if worse.any() and _best_single_gain(problem, theta) < score[1]:
-                search = replace(search, remaining=search.remaining[~worse])
+            weaker, best = search._weaker_if_overfitting(given), table[search._best_row, _LOSS:]
+            if weaker.any() and _has_learnt_by_heart(problem, theta, least.sum(), *best):
+                search = replace(search, remaining=search.remaining[~weaker])
             yield search
 
     @property
@@ -112,14 +129,18 @@ def _mean_and_error(sums: Array, weights: Array) -> tuple[float, float]:
     return mean if np.isfinite(mean) else np.inf, variance**0.5
 
 
-def _best_single_gain(problem: Problem, theta: Array) -> float:
-    """In the mean loss, from freeing one coefficient.
+def _has_learnt_by_heart(
+    problem: Problem, theta: Array, least: float, validation_loss: float, error: float
+) -> bool:
+    """Whether the training rows have so little loss left that no effect can be hidden in it.
 
-    A useful feature in small units may still be held back while those in large units overfit.
+    A rising validation loss is no proof: noise overfits before a penalty lets go of a feature in
+    small units, or of the difference of two that are alike.
     """
     units, sample = problem.units, problem.small_sample()
-    gradient = units.centred_gradient(problem.under(Penalty()).objective(theta).gradient)
+    point, mass = problem.under(Penalty()).objective(theta), sample.weights.sum()
     down, up = problem.penalty.leeway(theta, past_zero=True)
-    may_move = np.where(gradient > 0, down, up) != 0
-    slopes = gradient * units.inverse_spread * may_move / sample.weights.sum()
-    return float((slopes**2 / sample.mean_curvatures(theta)[:, None]).max() / 2)
+    gradient = units.centred_gradient(point.gradient)
+    slopes = gradient * units.inverse_spread * (np.where(gradient > 0, down, up) != 0) / mass
+    best_single_gain = (slopes**2 / sample.mean_curvatures(theta)[:, None]).max() / 2
+    return (point.value - least) / mass < _BY_HEART * validation_loss and best_single_gain < error
