@@ -20,7 +20,7 @@ IN_MPICH := PATH="$(CURDIR)/$(MPICH)/bin:$$PATH"
 IN_OLDEST := PATH="$(CURDIR)/$(OLDEST)/bin:$$PATH"
 QUICK_BENCHMARKS := kernel rho paper traces schemes inexact overhead scaling races cross_validation peers sampling memory tables sparse soak
 
-.PHONY: demo test test-mpich test-oldest test-system-mpi test-slurm lint benchmarks-quick clean
+.PHONY: demo test test-slow test-mpich test-oldest test-system-mpi test-slurm lint benchmarks-quick clean
 
 demo: $(OPENMPI)/.openmpi
 	$(IN_OPENMPI) mpirun -n 51 python -m wgc_mpi.train
@@ -28,12 +28,15 @@ demo: $(OPENMPI)/.openmpi
 test: $(OPENMPI)/.test
 	$(IN_OPENMPI) python -m pytest --numprocesses 3 --dist loadgroup $(ARGS)
 
+test-slow: $(OPENMPI)/.test
+	$(IN_OPENMPI) python -m pytest --numprocesses 2 -m slow $(ARGS)
+
 test-mpich: $(MPICH)/.mpich
 	$(IN_MPICH) python -m pytest -m library $(ARGS)
 
 # The tests without MPI, at the lowest declared version of each dependency.
 test-oldest: $(OLDEST)/.oldest
-	$(IN_OLDEST) python -m pytest --numprocesses 2 -m 'not mpi and not slurm' $(ARGS)
+	$(IN_OLDEST) python -m pytest --numprocesses 2 -m 'not (mpi or slow or slurm)' $(ARGS)
 
 # That environment has no MPI of its own. In CI the system's is Debian's Open MPI 4.
 test-system-mpi: $(OLDEST)/.oldest

@@ -11,6 +11,7 @@ from mpi_jobs import TRAIN, read_summary, run_job
 from support import ROOT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("compiler", "kernel"), [("cc", "native"), ("no-such-compiler", "numpy")])
 def test_an_installed_copy_trains_with_or_without_a_compiler(tmp_path, compiler, kernel):
     source, site = tmp_path / "source", tmp_path / "site"

@@ -81,6 +81,7 @@ def test_an_unfinished_run_shows_its_whole_rounds(run, rounds):
     assert f"Rounds</th><td>{rounds}</td>" in page.source
 
 
+@pytest.mark.slow
 def test_a_long_diverging_run_gives_a_small_page(run):
     (run / "summary.json").unlink()
     rows = (

@@ -173,6 +173,7 @@ def test_the_fingerprint_is_that_of_the_first_release(wgc, tmp_path):
     assert now.fingerprint == then.fingerprint
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 @pytest.mark.parametrize("place", ["source._scan_share", "piles.Piles.deal", "build.write_shard"])
 def test_train_shares_its_preparing_and_outlives_a_rank_that_hangs_in_it(tmp_path, place):

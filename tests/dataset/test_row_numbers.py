@@ -26,8 +26,8 @@ def test_rows_keep_their_numbers(source, tmp_path, monkeypatch):
         wgc_mpi.fit(wgc_mpi.prepare_arrays(X, y, tmp_path / "set", test_rows=40, seed=3), settings)
     else:
         wgc_mpi.fit_arrays(X, y, settings)
-    held = [partition for partition in held if partition.row_numbers]  # not rank 0's samples
+    held = [partition for partition in held if partition.row_numbers()]  # not rank 0's samples
     assert len(held) >= 5
     for partition in held:
-        for batch, numbers in zip(partition.batches, partition.row_numbers, strict=True):
+        for batch, numbers in zip(partition.batches, partition.row_numbers(), strict=True):
             assert list(numbers) == batch.targets.tolist()

@@ -110,6 +110,7 @@ def prepared_alone(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["io-error", "freezes-preparing", "dies-preparing"])
 def test_prepare_hands_a_bad_ranks_tasks_to_others(prepared_alone, fault):
     if ulfm := fault.startswith("dies"):

@@ -115,6 +115,7 @@ def test_a_long_sum_on_the_simulator_is_no_silence(capsys):
     assert not capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_the_network_example_learns_the_same_through_sleepers():
     example = ROOT / "examples" / "neural_network.py"

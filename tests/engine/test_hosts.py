@@ -41,6 +41,7 @@ def assert_undisturbed(dataset, folder):
     assert relative_error(read_theta(folder / "run"), read_theta(folder / "alone")) < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ulfm", [(), ULFM], ids=["plain", "ulfm"])
 def test_a_worker_whose_link_is_cut_is_a_straggler(regression, tmp_path, brake, ulfm):
     never_probe = ("--prtemca", "oob_tcp_keepalive_time", 0)
@@ -52,6 +53,7 @@ def test_a_worker_whose_link_is_cut_is_a_straggler(regression, tmp_path, brake, 
     assert_undisturbed(regression, tmp_path)
 
 
+@pytest.mark.slow
 def test_once_mpirun_misses_a_host_it_ends_the_job_and_resume_goes_on(regression, tmp_path, brake):
     probes = []
     for name in ("time", "intvl", "probes"):
@@ -65,6 +67,7 @@ def test_once_mpirun_misses_a_host_it_ends_the_job_and_resume_goes_on(regression
     assert_undisturbed(regression, tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", ["staggered", "binary"])
 def test_a_frozen_host_of_several_ranks_costs_no_time_out(regression, tmp_path, brake, code):
     skip_without_ulfm()  # for Open MPI's flags

@@ -131,6 +131,7 @@ sys.exit(train.main())
     assert read_summary(tmp_path)["converged"] and read_summary(tmp_path)["lost_workers"] == [2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("protocol", "ulfm"), [("eager", False), ("rendezvous", True)])
 def test_no_worker_outlives_rank_0_and_resume_goes_on(problem, tmp_path, brake, protocol, ulfm):
     dataset, expected = problem(protocol)
@@ -172,6 +173,7 @@ def test_with_every_worker_dead_the_status_is_3(regression, tmp_path):
     assert "every worker has died" in job.output and (tmp_path / "checkpoint.h5").exists()
 
 
+@pytest.mark.slow
 def test_a_wedged_library_ends_the_job(regression, tmp_path):
     script = """
 import sys, time

@@ -25,6 +25,7 @@ from wgc_mpi.engine.delays import Delays
 pytestmark = pytest.mark.mpi
 
 
+@pytest.mark.slow
 def test_the_example_on_51_ranks_with_29_asleep(tmp_path):
     sleep = ("--slow-workers", 29, "--slow-seconds", 1000, "--worker-timeout", 1000)
     run_job(51, *TRAIN, "--out", tmp_path, "--tol", 1e-9, *sleep, timeout=240, check=True)

@@ -43,6 +43,7 @@ def who_replied(run):
     return [set(map(int, row["replied"].split())) for row in read_rounds(run)]
 
 
+@pytest.mark.slow
 @each_pair(
     code=TOLERANT, decode=["first-f", "earliest"], size=[(50, 20, 29), (8, 24, 2), (7, 3, 1)]
 )
@@ -57,6 +58,7 @@ def test_no_round_waits_for_s_sleepers(regression, calm, tmp_path, code, decode,
     assert column(tmp_path, "round_seconds").max() < 1 and model.summary["lost_workers"] == []
 
 
+@pytest.mark.slow
 @settings(
     max_examples=25,
     derandomize=True,

@@ -49,6 +49,7 @@ def replay(trace):
     return np.array([server.now(), work, transport.received_bytes / (8 * 784 * n)]) / rounds
 
 
+@pytest.mark.slow
 @needs_shared
 @pytest.mark.parametrize(("name", "rounds"), [("gpu-32", 15), ("lambda-256", 4)])
 def test_real_traces_come_near_a_perfect_balance(name, rounds):
@@ -57,6 +58,7 @@ def test_real_traces_come_near_a_perfect_balance(name, rounds):
     assert 1 < seconds / balanced_seconds(trace) < 1.15 and 1 <= work < 1.1 and gradients < 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["mild", "tail", "slow"])
 def test_generated_traces_come_near_a_perfect_balance(kind):
     seconds, work, gradients = replay(trace := generated_trace(kind, 20, 16))
@@ -81,6 +83,7 @@ def test_a_lastingly_slower_worker_does_less(regression, tmp_path, share_seconds
     assert float(last["round_seconds"]) < 1.4 * share_seconds
 
 
+@pytest.mark.slow
 @settings(max_examples=40, derandomize=True, deadline=None, database=None)
 @given(data=st.data(), n=st.integers(2, 9), k=st.integers(1, 60), seed=st.integers(0, 99))
 def test_every_bit_is_the_same_whatever_happens(data, n, k, seed):
@@ -138,6 +141,7 @@ def test_arrays_in_pieces_give_the_model_of_one_process(settings):
     assert rough.coef.tobytes() == calm.coef.tobytes()
 
 
+@pytest.mark.slow
 @each_pair(
     code=["staggered", "binary", "reed-solomon"],
     hosts=["aaaabbbb", "aaabbbbcccc", "abcabcabcabc"],

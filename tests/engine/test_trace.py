@@ -97,6 +97,7 @@ def test_a_bad_delay_is_refused(delay):
         Settings(delay=delay)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "settings", "flags"),
     [
@@ -127,6 +128,7 @@ def test_other_flags_are_named_only_if_they_are_faster(
     )
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_on_real_ranks_the_last_line_leads_to_a_balanced_run(regression, tmp_path):
     (tmp_path / "trace.csv").write_text("1,1,1,16\n")

@@ -63,6 +63,7 @@ def save_table(header, rows, form):
     )
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=70, database=None)
 @given(seeds, forms, st.booleans(), compressors, chunk_sizes)
 def test_a_table_reads_the_same_however_it_was_saved(seed, form, has_text, compress, chunk_size):

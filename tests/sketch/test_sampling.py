@@ -45,6 +45,7 @@ def test_unweighted_keeps_the_blocks():
     assert weighted.counts.max() > 1 and (unweighted.counts == 1).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("distinct", [2, 4, 7])
 def test_the_default_factors_are_unbiased_where_the_papers_are_not(distinct):
     leverage, rng, trials = 0.01 * 1.5 ** np.arange(10), np.random.default_rng(0), 6000

@@ -34,6 +34,7 @@ def assert_solved(case, most_rounds, model=None):
     assert (bound <= 1e-4 and not case.l1) or distance(found, case.optimum(found)) <= 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "penalty", "most_rounds"),
     [
@@ -128,6 +129,7 @@ def test_rows_travel_where_the_workers_hessians_would_not_fit(tmp_path, monkeypa
     assert gathered and model.summary["train_seconds"] < 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "penalty"),
     [
@@ -149,6 +151,7 @@ def test_a_resumed_fit_retraces_the_steps(tmp_path, arguments, penalty):
     assert relative_error(half, whole) > 1e-7 and relative_error(run("b", 4), whole) < 1e-11
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 @pytest.mark.parametrize("code", ["reed-solomon", "staggered"])
 def test_hessians_outlast_a_sleeper(tmp_path, code):

@@ -116,6 +116,7 @@ def test_tiny_units_do_not_pass_for_convergence(solve):
     assert relative_error(solve(1e-9 * X, 1e-9 * y, tol=1e-6).coef, expected[:-1]) < 1e-2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("l1", [0, 0.002])
 def test_a_model_too_wide_to_factor(solve, l1):
     rng = np.random.default_rng(0)

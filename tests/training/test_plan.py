@@ -83,6 +83,7 @@ def test_bad_weight_files(tmp_path, content, words):
         read_partition_weights(tmp_path / "weights")
 
 
+@pytest.mark.slow
 def test_sorted_leverage_blocks_beat_uniform_sampling_on_heavy_tails(tmp_path):
     variants, excess = [{}, {"sampling": "uniform", "blocks": "shuffled"}], []
     for seed in range(10):

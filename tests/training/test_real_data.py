@@ -50,6 +50,7 @@ def test_longley_to_eleven_digits(train):
     assert model.summary["converged"]
 
 
+@pytest.mark.slow
 def test_mnist_is_solved_in_few_rounds(train, tmp_path):
     optimum = 0.073106047399
     assert train(*MNIST, "--l2", 1e-4).summary["objective"] == pytest.approx(optimum, 1e-10)
@@ -57,6 +58,7 @@ def test_mnist_is_solved_in_few_rounds(train, tmp_path):
     assert min(float(row["objective"]) for row in first_rounds) < optimum * (1 + 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_the_papers_sample_of_mnist_on_real_ranks(tmp_path):
     flags = ("--test-rows", 1791, "--partitions", 20, "--stragglers", 3, "--rho", 4, "--l2", 1e-3)

@@ -232,6 +232,7 @@ def test_standard_input_is_not_taken_on_trust_at_a_resume():
     assert relative_error(read_theta(Path("run")), ridge(X, y)) < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_a_partitioned_folder_is_read_in_place_by_many_ranks():
     frame, y, X = make_table()

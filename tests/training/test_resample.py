@@ -20,6 +20,7 @@ def test_the_factors_have_a_mean_of_one_and_follow_the_mass():
     assert (draws > 0).mean(axis=0) == pytest.approx(mass / np.resize([8, 3, 1], 7), abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("optimizer", "loss", "penalty"),
     [

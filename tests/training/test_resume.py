@@ -57,6 +57,7 @@ def test_another_dataset_is_refused(wgc, tmp_path):
     assert_one_message(job, 2, "dataset was")
 
 
+@pytest.mark.slow
 def test_kills_at_random_moments_and_inside_checkpoints_change_nothing(wgc, regression, tmp_path):
     flags = (regression, *SLOW_DESCENT, "--max-iter", 400, "--rho", 2, "--resume")
     wgc("train", *flags, "--out", tmp_path / "calm")

@@ -17,6 +17,7 @@ def gaussian(loss, rows, width):
     return Case(X, draw_targets(rng, loss, X @ effects), loss)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [10, 80])
 def test_the_one_block_with_a_rare_feature_is_always_taken(tmp_path, width):
     case = gaussian("squared", 8000, width)

@@ -211,7 +211,7 @@ def accept(
         test_batches,
         [len(piece.batch) - len(piece.test_rows) for piece in training],
         surveyed.watch.check,
-        [range(piece.first_row, piece.first_row + len(piece.batch)) for piece in training],
+        lambda: [range(piece.first_row, piece.first_row + len(piece.batch)) for piece in training],
         number=number,
         pieces=pieces,
     )

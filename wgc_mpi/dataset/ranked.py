@@ -89,7 +89,7 @@ def _load(
     arrays: Arrays, encoding: Encoding, classes: Classes, rows: Array, _: None, threads: int
 ) -> Partition:
     batch = _take(arrays, encoding, rows).with_class_numbers(classes)
-    return Partition([batch], tuple, row_numbers=[rows])
+    return Partition([batch], tuple, row_numbers=lambda: [rows])
 
 
 def _take(arrays: Arrays, encoding: Encoding, rows: Array) -> Batch:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -150,14 +150,16 @@ class Shards(Dataset):
     def _load(
         self, block: Block, test: range, classes: Classes, _: None, threads: int
     ) -> Steps[Partition]:
-        selection = self.select(block)
-        batch = yield from self.read(selection, classes)
+        batch = yield from self.read(self.select(block), classes)
         test_batches = partial(self.test_batches, test, classes)
-        return Partition([batch], test_batches, row_numbers=[self._input_rows(selection)])
+        # Only cross-validation asks for the numbers.
+        return Partition(
+            [batch], test_batches, row_numbers=cache(lambda: [self._input_rows(block)])
+        )
 
-    def _input_rows(self, selection: Selection) -> Array:
+    def _input_rows(self, block: Block) -> Array:
         """Their numbers before the shuffle, which are those that they have in place too."""
-        manifest = self.manifest
+        manifest, selection = self.manifest, self.select(block)
         layout = Layout(shuffle=manifest.shuffled, seed=manifest.seed)
         starts = [self._starts[number] for number, chosen in selection if len(chosen)]
         positions = [shard.positions(chosen) for shard, chosen in self._visit(selection)]

@@ -38,7 +38,7 @@ class Folds:
         return ((places + (turns >> np.uint64(8))) % np.uint64(self.count)).astype(np.intp)
 
     def label(self, partition: Partition) -> Iterator[tuple[Batch, Array]]:
-        return zip(partition.batches, map(self.of_rows, partition.row_numbers), strict=True)
+        return zip(partition.batches, map(self.of_rows, partition.row_numbers()), strict=True)
 
     def outside(self, fold: int, partition: Partition) -> Partition:
         """The fold's rows lose their weight, which needs no copy of the others."""

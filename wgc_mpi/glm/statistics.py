@@ -27,7 +27,7 @@ class Partition:
     # Raises if the rows can no longer be trusted. It follows every use, so it must be quick.
     check: Callable[[], None] | None = None
     # For each batch, its rows' places in the dataset, which no cut into partitions changes.
-    row_numbers: Sequence[range | Array] = ()
+    row_numbers: Callable[[], Sequence[range | Array]] = tuple
 
 
 @dataclass(frozen=True)
