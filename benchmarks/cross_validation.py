@@ -1,8 +1,8 @@
 """From a file to a cross-validated model, as whole processes, beside scikit-learn.
 
 Files are in the page cache, and all contenders use 5 folds and their default tolerances. The peer
-gets the penalties that `auto` tried, and is the fastest of its solvers, with one job or one for
-each core. `LassoCV` is also timed on its own 100 penalties. `train` runs with --stragglers 0.
+gets the penalties that `auto` tried, and is the fastest of its solvers, with a job for each
+core. `LassoCV` is also timed on its own 100 penalties. `train` runs with --stragglers 0.
 The contenders take turns, and each figure is the median of three. The models are compared by their
 mean loss on fresh rows.
 """
@@ -10,7 +10,6 @@ mean loss on fresh rows.
 import os
 from collections.abc import Callable
 from functools import partial
-from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -56,23 +55,24 @@ def race(folder, search, size, quick):
         arguments = (files[0], *flags, "--overwrite", "--out", run)
         return run_job(ranks, *TRAIN, *arguments, timeout=3600, check=True).seconds
 
-    def peer(penalties, solver, jobs):
-        arguments = (solver, jobs, ",".join(map(str, penalties)), saved, *files)
+    def peer(penalties, solver):
+        arguments = (solver, ",".join(map(str, penalties)), saved, *files)
         return run_job(None, PEER, *arguments, timeout=3600, check=True).seconds
 
     ours(None)
     grid = [row[search.penalty] for row in read_summary(run)["path"]]
-    ways = list(product(search.solvers, (1, -1)))
-    fastest = ways[0] if quick else min(ways, key=lambda way: peer(grid, *way))
-    contenders = {"peer": partial(peer, grid, *fastest), "one": partial(ours, None)}
+    fastest, *others = search.solvers
+    if others and not quick:
+        fastest = min(search.solvers, key=partial(peer, grid))
+    contenders = {"peer": partial(peer, grid, fastest), "one": partial(ours, None)}
     seconds = in_turns(contenders | {"mpi": partial(ours, 3)}, 1 if quick else 3)
     losses = [fresh_loss(theta)[0] for theta in (table_of(load_model(run)), np.load(saved))]
     has_own_grid = search.penalty == "l1" and not quick
     return {
         "penalties": len(grid),
-        "fastest peer": f"{fastest[0]}, n_jobs={fastest[1]}",
+        "fastest peer": fastest,
         "peer s": seconds["peer"],
-        "on its own grid s": peer([], *fastest) if has_own_grid else None,
+        "on its own grid s": peer([], fastest) if has_own_grid else None,
         "one process s": seconds["one"],
         "mpirun -n 3 s": seconds["mpi"],
         "rounds": read_summary(run)["rounds"],

@@ -1,4 +1,4 @@
-"""A peer in cross_validation.py: SOLVER JOBS PENALTIES OUT X.npy y.npy."""
+"""A peer in cross_validation.py: SOLVER PENALTIES OUT X.npy y.npy."""
 
 import sys
 
@@ -6,9 +6,9 @@ import numpy as np
 from sklearn.linear_model import LassoCV, LogisticRegressionCV
 
 if __name__ == "__main__":
-    solver, jobs, listed, out, *files = sys.argv[1:]
+    solver, listed, out, *files = sys.argv[1:]
     X, y = map(np.load, files)
-    penalties, options = np.array(listed.split(",") if listed else [], float), {"n_jobs": int(jobs)}
+    penalties, options = np.array(listed.split(",") if listed else [], float), {"n_jobs": -1}
     if solver == "LassoCV":
         model = LassoCV(alphas=penalties if listed else 100, copy_X=False, **options)
     else:

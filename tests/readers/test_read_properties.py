@@ -11,6 +11,7 @@ from unittest import mock
 
 import numpy as np
 import pyarrow as pa
+import pytest
 import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
