@@ -67,6 +67,21 @@ def test_with_three_holders_the_culprit_is_found(
         assert f"rank {liars[0]} on node{liars[0] - 1} returns other" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(
+    ("code", "loss", "bias"),
+    [("reed-solomon", "logistic", 1e-3), ("binary", "squared", -30), ("staggered", "logistic", 30)],
+)
+def test_it_spoils_neither_a_search_nor_standard_errors(classification, tmp_path, code, loss, bias):
+    given = {"loss": loss, "l2": [0.1, 0.001], "folds": 2, "standard_errors": "robust", "tol": 1e-9}
+    scheme = {"code": code, "stragglers": 2, "partitions": 4}
+    model = train_on(Lying(4, biased([1], bias)), classification, tmp_path, **scheme, **given)
+    calm = fit(classification, Settings(**given))
+    for found, expected in zip(model.summary["path"], calm.summary["path"], strict=True):
+        assert found == pytest.approx(expected, rel=1e-3)
+    errors = [each.coefficient_table()["std_error"] for each in (model, calm)]
+    assert relative_error(*map(np.array, errors)) < 1e-7
+
+
 @pytest.mark.parametrize("code", CODES)
 def test_with_two_holders_it_stops_and_names_the_suspects(classification, best, tmp_path, code):
     scheme = {"code": code, "stragglers": 1, "max_iter": 50, **FIT}

@@ -67,6 +67,10 @@ class Course:
         if "dispersion" in self._estimate:
             family = NegativeBinomial(float(self._estimate["dispersion"]))
         passes.aim_at(family, setup.penalty)
+        if (
+            setup.given.is_search or setup.estimates_dispersion
+        ) and not self._start.optimizer_state:
+            self._confirmer.check_workers()  # wrong numbers could keep these going for very long
         if setup.given.is_search:
             self._choose_penalty()
         if setup.estimates_dispersion and not self._start.optimizer_state:

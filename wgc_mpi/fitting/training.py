@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from wgc_mpi.dataset.dataset import Dataset
-from wgc_mpi.errors import InputError, StoppedEarly, Unreadable
+from wgc_mpi.errors import RowsChanged, StoppedEarly, Unreadable
 from wgc_mpi.fitting import narration
 from wgc_mpi.fitting.confirmation import Confirmer, Contradiction, Spoiled
 from wgc_mpi.fitting.context import Context
@@ -151,7 +151,7 @@ class _Training:
         course = self._course
         try:
             verdict = course.run()
-        except (StoppedEarly, InputError, Spoiled):
+        except (StoppedEarly, Unreadable, RowsChanged, Spoiled):
             raise
         except Exception:  # wrong numbers can make a solver diverge, or fail in any other way
             if course.solver and course.solver.has_started:
