@@ -85,7 +85,7 @@ def write_files(folder, made):
     return files, ("--labels", files[1]), *made
 
 
-def run_race(folder, race, contest, files, flags, turns):
+def run_race(folder, race, contest, files, flags, turns, tolerances):
     ((kind, strength),), run = race.penalty.items(), folder / "run"
     flags = (*flags, "--loss", race.loss, f"--{kind}", strength, "--stragglers", 0, "--overwrite")
 
@@ -102,7 +102,7 @@ def run_race(folder, race, contest, files, flags, turns):
     contest.certify_least(table_of(load_model(run)), contest.l2 or LEAST_EIGENVALUE)
     found = {}
     for solver in race.solvers:
-        for tol in TOLERANCES[1:]:
+        for tol in tolerances:
             seconds, theta = peer(solver, tol)
             if contest.gap(theta) <= GAP:
                 found[solver] = seconds, tol
@@ -178,7 +178,11 @@ def small_arrays(turns):
 
 def measure(args):
     folder, turns = args.scratch, 1 if args.quick else 3
-    tables = {"file to model": [], "fit_arrays on 1000 x 20": small_arrays(70 * turns)}
+    tolerances = [1e-8] if args.quick else TOLERANCES[1:]
+    tables = {
+        "file to model": [],
+        "fit_arrays on 1000 x 20": small_arrays(5 if args.quick else 210),
+    }
     for name in args.only or RACES:
         race = RACES[name]
         if not (size := race.quick_size if args.quick else race.size):
@@ -187,7 +191,7 @@ def measure(args):
         files, flags, X, y = write_files(folder, race.make(*size))
         os.sync()  # or the first contender would wait for the writing of its input
         contest = Contest(X, y, **{"l2": 0.0} | race.penalty, loss=race.loss)
-        row = run_race(folder, race, contest, files, flags, turns)
+        row = run_race(folder, race, contest, files, flags, turns, tolerances)
         tables["file to model"].append({"race": name} | row)
         del X, y, contest
         if name in ("ill", "tall"):

@@ -59,10 +59,11 @@ def compare(args, X, y):
 
     climb = partial(contest.climb, tolerances=[1e-6], repeats=1) if args.quick else contest.climb
     climb = climb if args.quick else partial(climb, tolerances=[1, 0.3, 0.1, 0.03, *TOLERANCES])
+    late = {} if args.quick else {"tolerances": LATE}
     rows = [
         climb("liblinear, dual", partial(peer, "liblinear", True)),
-        climb("liblinear, primal", partial(peer, "liblinear", False), tolerances=LATE),
-        climb("lbfgs", partial(peer, "lbfgs", False), tolerances=LATE),
+        climb("liblinear, primal", partial(peer, "liblinear", False), **late),
+        climb("lbfgs", partial(peer, "lbfgs", False), **late),
     ]
     fastest = min(row["seconds"] for row in rows)
     for name, ranks in (("train, one process", None), ("train, mpirun -n 3", 3)):
@@ -78,7 +79,7 @@ def compare(args, X, y):
 def measure(args):
     tables, memory = {}, []
     for name in ("like words",) if args.quick else ("equally common", "like words"):
-        X, y = sparse_problem(5000 if args.quick else 1_000_000, name == "like words")
+        X, y = sparse_problem(500 if args.quick else 1_000_000, name == "like words")
         tables[name], peaks = compare(args, X, y)
         memory.append({"features": name} | peaks)
     return tables | {"peak private memory": memory}

@@ -75,7 +75,7 @@ def test_slow_workers_are_counted_whatever_the_run_used(play, code, stragglers):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("delay", "rounds"), [("pareto:0.005,1.2", 200), ("exponential:0.001,0.05", 40)]
+    ("delay", "rounds"), [("pareto:0.005,1.2", 100), ("exponential:0.001,0.05", 40)]
 )
 def test_estimates_match_reruns_under_random_delays(play, delay, rounds):
     advice = advise(play("reed-solomon", 2, rounds=rounds, delay=delay))

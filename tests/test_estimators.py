@@ -6,6 +6,7 @@ from dataclasses import asdict
 import numpy as np
 import pandas as pd
 import pytest
+import scipy
 import sklearn
 import statsmodels.api as sm
 from scipy import sparse
@@ -30,7 +31,8 @@ def assert_close(found, expected):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("estimator", [CodedRegressor(), CodedClassifier()], ids=repr)
 def test_every_check_of_scikit_learn(estimator, monkeypatch):
-    monkeypatch.setenv("SCIPY_ARRAY_API", "1")
+    if np.lib.NumpyVersion(scipy.__version__) >= "1.14.0":  # one check needs both
+        monkeypatch.setenv("SCIPY_ARRAY_API", "1")
     results = check_estimator(estimator, on_fail=None)
     assert len(results) > 50
     assert [(r["check_name"], r["exception"]) for r in results if r["status"] == "failed"] == []

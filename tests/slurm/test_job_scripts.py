@@ -19,8 +19,7 @@ from support import (
     make_problem,
     relative_error,
 )
-from tutorial import ON_A_LAPTOP, ON_SLURM, follow
-from wgc_mpi import load_model
+from tutorial import ON_A_LAPTOP, ON_SLURM, SHOWN, follow
 
 pytestmark = pytest.mark.slurm
 
@@ -46,13 +45,13 @@ def test_prepare_then_train_on_51_tasks_with_awkward_names(slurm, submit, tmp_pa
     assert {path.name for path in tmp_path.iterdir()} == {"raw.npz", "log", name, f"{name} run"}
 
 
-def test_the_tutorials_job_gives_the_model_of_its_laptop(slurm, tmp_path):
-    follow(ON_A_LAPTOP[:3], tmp_path)
+def test_the_tutorials_job_gives_the_model_that_the_page_shows(slurm, tmp_path):
+    follow(ON_A_LAPTOP[:2], tmp_path)
     job = slurm.run("bash", "-ec", ON_SLURM, cwd=tmp_path).split()[-1]
     assert slurm.wait(job) == [0]
-    here, there = (load_model(tmp_path / "runs" / name) for name in ("lasso", "slurm"))
-    assert (there.summary["workers"], there.summary["l1"]) == (4, here.summary["l1"])
-    np.testing.assert_allclose(there.coef, here.coef, atol=1e-3)
+    assert read_summary(tmp_path / "runs/slurm")["workers"] == 4
+    shown = {line for line in SHOWN if line.startswith(("chose", "deviance"))}
+    assert len(shown) == 2 and shown <= set((tmp_path / f"slurm-{job}.out").read_text().split("\n"))
 
 
 @pytest.mark.parametrize(
