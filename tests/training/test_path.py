@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from sklearn.linear_model import LassoCV
+from sklearn.linear_model import Lasso, LassoCV
 from sklearn.model_selection import PredefinedSplit
 
 from mpi_jobs import TRAIN, run_job
@@ -15,6 +15,7 @@ from reference import Case, distance, draw_targets, table_of
 from wgc_mpi import InputError, Settings, StoppedEarly, fit, fit_arrays, prepare_arrays
 from wgc_mpi.fitting import training
 from wgc_mpi.glm.folds import Folds
+from wgc_mpi.glm.panels import Panels
 
 RIDGES = [1.0, 0.1, 0.01, 0.001]
 
@@ -84,6 +85,27 @@ def test_the_lasso_path_is_scikit_learns(monkeypatch, has_gram):
     coefs = peer.path(X - X.mean(axis=0), y - y.mean(), alphas=path.l1.to_numpy(), tol=1e-10)[1]
     assert list(path.nonzeros) == list(np.count_nonzero(coefs, axis=0))
     assert path.nonzeros[0] == 0 and 0 < path.validation_loss.idxmin() < len(path) - 1
+
+
+def test_the_last_fit_of_a_lasso_takes_its_hessian_from_the_folds(tmp_path, monkeypatch):
+    monkeypatch.setattr("wgc_mpi.solvers.curvature.choice._CHEAP_ROUNDS", 0)  # for a working set
+    X, y = make("squared", 700, 400)
+    model = fit(
+        prepare_arrays(X, y, tmp_path / "set"), Settings(l1=[0.1, 0.05]), out=tmp_path / "r"
+    )
+    assert pd.read_csv(tmp_path / "r/rounds.csv").curvature.sum() == 1
+    peer = Lasso(model.summary["l1"], tol=1e-12).fit(X, y)
+    np.testing.assert_allclose(model.coef, peer.coef_, atol=1e-8)
+
+
+def test_panels_of_some_variables_are_those_of_the_smaller_matrix():
+    def packed(matrix):
+        return np.concatenate([matrix[r, r.start :].ravel() for r, _ in Panels(len(matrix))])
+
+    half, chosen = np.random.default_rng(0).random((500, 500)), np.flatnonzero(np.arange(500) % 3)
+    matrix = half + half.T
+    found = Panels(500).select(packed(matrix), chosen)
+    np.testing.assert_array_equal(found, packed(matrix[np.ix_(chosen, chosen)]))
 
 
 def test_auto_reaches_features_of_any_unit():

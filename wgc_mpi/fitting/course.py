@@ -67,6 +67,7 @@ class Course:
         if "dispersion" in self._estimate:
             family = NegativeBinomial(float(self._estimate["dispersion"]))
         passes.aim_at(family, setup.penalty)
+        passes.known_hessian = None  # an earlier try's may hold wrong numbers
         if (
             setup.given.is_search or setup.estimates_dispersion
         ) and not self._start.optimizer_state:

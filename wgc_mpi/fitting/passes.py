@@ -17,6 +17,7 @@ from wgc_mpi.fitting.setup import Setup
 from wgc_mpi.glm.assessment import HeldOut, score_test_rows
 from wgc_mpi.glm.family import Family
 from wgc_mpi.glm.folds import View
+from wgc_mpi.glm.gram import Gram
 from wgc_mpi.glm.kernel import divided
 from wgc_mpi.glm.margins import Margins, harmful_moves, margins_of
 from wgc_mpi.glm.penalty import Penalty
@@ -53,6 +54,8 @@ class Passes:
         arranged = replace(self.blocks, chosen=plan.blocks[order], factors=plan.factors[order])
         self.partitions, self._block_of = arranged.cut(pieces), np.repeat(order, pieces)
         self._tiles: tuple[int, list[Batch]] = 0, []  # a sample, and the size that was asked for
+        # Least squares has one Hessian everywhere, and a search may have measured it already.
+        self.known_hessian: tuple[Gram, Array] | None = None
         self.aim_at(setup.family, setup.penalty)
 
     def aim_at(self, family: Family, penalty: Penalty) -> None:
@@ -141,6 +144,10 @@ class Passes:
     def _measure(
         self, statistic: RowStatistic, theta: Array, *, gather: bool = False
     ) -> tuple[Point, Array]:
+        if self.known_hessian and type(statistic) is Gram:
+            gram, packed = self.known_hessian
+            chosen = np.append(np.searchsorted(gram.columns, statistic.columns), len(gram.columns))
+            return self._evaluate(theta), gram.panels.select(packed, chosen)
         with np.errstate(over="ignore", invalid="ignore"):
             argument = self._objective.argument(theta)
             if gather:

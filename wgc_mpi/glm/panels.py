@@ -35,6 +35,12 @@ class Panels:
             start = int(self.starts[first]) + first
             yield slice(first, end), slice(start, start + (end - first) * (self.order - first))
 
+    def select(self, packed: Array, chosen: Array) -> Array:
+        """The panels of the smaller matrix that has these ascending variables."""
+        places = self.starts[np.minimum.outer(chosen, chosen)] + np.maximum.outer(chosen, chosen)
+        cuts = (places[rows, rows.start :].ravel() for rows, _ in Panels(len(chosen)))
+        return packed[np.concatenate(list(cuts))]
+
     def diagonal(self, packed: Array) -> Array:
         return packed[..., self.starts + np.arange(self.order)]
 

@@ -7,7 +7,7 @@ import numpy as np
 from wgc_mpi.fitting.passes import Passes
 from wgc_mpi.fitting.path.fold_models import FoldModels
 from wgc_mpi.glm.folds import Folds, Together
-from wgc_mpi.glm.gram import unpack
+from wgc_mpi.glm.gram import Gram, unpack
 from wgc_mpi.glm.panels import Panels
 from wgc_mpi.glm.penalty import Penalty
 from wgc_mpi.rows import Array
@@ -44,8 +44,11 @@ class GramFolds(FoldModels):
         order = len(self._features)
         self._losses, self._slopes = np.empty(folds.count), np.empty((folds.count, order))
         self._grams = np.empty((folds.count, order, order))
+        gram = exact_gram(problem, all_columns(problem))
+        packed = np.zeros(gram.size)
         for first in range(0, folds.count, step := _folds_a_round(problem)):
-            self._measure(range(first, min(first + step, folds.count)))
+            packed += self._measure(gram, range(first, min(first + step, folds.count)))
+        passes.known_hessian = gram, packed
         self._whole = self._grams.sum(axis=0)
 
     def fit(self, penalty: Penalty, thetas: Array) -> tuple[Array, Array]:
@@ -61,9 +64,10 @@ class GramFolds(FoldModels):
         run_all(fit_one, range(len(thetas)), self._problem.threads * (len(self._whole) > 100))
         return thetas, left_out
 
-    def _measure(self, some: range) -> None:
-        problem, columns = self._problem, all_columns(self._problem)
-        objective, gram = problem.under(Penalty()).objective, exact_gram(problem, columns)
+    def _measure(self, gram: Gram, some: range) -> Array:
+        """Return the sum of these folds' matrices, as they travel."""
+        problem, columns = self._problem, gram.columns
+        objective = problem.under(Penalty()).objective
         together = Together([(gram, partial(self._folds.inside, fold)) for fold in some])
         argument = objective.argument(self._origin)
         total = self._passes.sum(together, np.tile(argument, len(some)))
@@ -76,8 +80,9 @@ class GramFolds(FoldModels):
             self._losses[fold], self._slopes[fold] = point.value, slopes / self._spread
             unpack(gram, packed, center, np.ones(whole), matrix)
             self._grams[fold] = matrix[:order, :order]
-        head = sum(result[: len(argument) + 1] for result in results)
-        self._passes.log(objective.point(self._origin, np.asarray(head)), True)
+        point, packed = objective.split(self._origin, np.sum(results, axis=0))
+        self._passes.log(point, True)
+        return packed
 
     def _move_to(self, theta: Array) -> Array:
         move = self._problem.units.centred_move(theta - self._origin)
