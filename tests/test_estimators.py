@@ -38,6 +38,16 @@ def test_every_check_of_scikit_learn(estimator, monkeypatch):
     assert [(r["check_name"], r["exception"]) for r in results if r["status"] == "failed"] == []
 
 
+@pytest.mark.parametrize("loss", ["poisson", "gamma", "tweedie"])
+def test_whole_weights_and_zeros_act_as_repeated_and_removed_rows(loss):
+    # With more features than rows there are many optima, and the start decides among them.
+    rng = np.random.default_rng(0)
+    X, y, counts = rng.random((15, 30)), rng.integers(1, 4, 15), np.arange(15) % 4
+    weighted = CodedRegressor(loss=loss, tol=1e-9).fit(X, y, counts)
+    repeated = CodedRegressor(loss=loss, tol=1e-9).fit(X.repeat(counts, 0), y.repeat(counts))
+    assert_close(weighted.predict(X), repeated.predict(X))
+
+
 def test_the_parameters_are_the_settings():
     assert CodedRegressor().get_params() == asdict(Settings()) | {"comm": None}
 

@@ -166,7 +166,8 @@ class Passes:
             )
             self._tiles = size, [tile.with_class_numbers(setup.classes) for tile in tiles]
             self._sample = None
-        self._sample = self._sample or self.problem.on_sample(self._tiles[1])
+        size, tiles = self._tiles
+        self._sample = self._sample or self.problem.on_sample(tiles, size)
         return self._sample
 
     def _costs(self) -> Costs:

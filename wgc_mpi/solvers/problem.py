@@ -92,8 +92,10 @@ class Problem:
         confined[:, -1] -= (confined - theta)[:, :-1] @ self.units.center
         return confined
 
-    def on_sample(self, tiles: Sequence[Batch]) -> "SampleProblem":
-        whole = self.objective, self.moments, self.costs.rows
+    def on_sample(self, tiles: Sequence[Batch], size: int = 0) -> "SampleProblem":
+        """`size` is the one asked for, as even a draw of every row skips those without weight."""
+        is_everything = size >= EVERY_ROW or sum(map(len, tiles)) >= self.costs.rows
+        whole = self.objective, self.moments, is_everything
         return SampleProblem(tiles, self.family, self.outputs, *whole, self.threads)
 
     def on_rows(self, rows: Batch) -> "Problem":
@@ -153,7 +155,7 @@ class SampleProblem:
     outputs: int
     full: Objective
     moments: Moments
-    rows: int  # of the full problem
+    is_everything: bool
     threads: int = 1
 
     @cached_property
@@ -174,10 +176,6 @@ class SampleProblem:
     @cached_property
     def weights(self) -> Array:
         return np.concatenate([tile.weights_or_ones() for tile in self.tiles])
-
-    @property
-    def is_everything(self) -> bool:
-        return len(self.weights) >= self.rows
 
     def zeros(self) -> Array:
         return np.zeros((self.outputs, len(self.moments.mean) + 1))
