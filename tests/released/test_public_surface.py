@@ -11,7 +11,7 @@ from surface import describe
 
 from mpi_jobs import read_rounds, read_theta
 from support import relative_error
-from wgc_mpi import load_model
+from wgc_mpi import fit, fit_arrays, load_model, prepare_arrays
 
 HERE = Path(__file__).parent
 
@@ -50,6 +50,37 @@ def test_every_call_still_binds(released, now):
 @pytest.mark.parametrize("part", ["model attributes", "run files", "summary keys"])
 def test_no_name_is_gone(released, now, part):
     assert set(released[part]) <= set(now[part])
+
+
+@pytest.mark.parametrize("part", ["members", "keywords"])
+def test_no_member_or_keyword_is_gone(now, part):
+    pinned = [json.loads(path.read_text()).get(part, {}) for path in HERE.glob("*.json")]
+    assert any(pinned)
+    for release in pinned:
+        for owner, names in release.items():
+            assert set(names) <= set(now[part][owner]), owner
+
+
+def test_the_keywords_for_reading_are_taken(tmp_path):
+    keywords = {
+        "drop": ["note"],
+        "categorical": ["zone"],
+        "numeric": ["size"],
+        "missing": "mean",
+        "dates": "day-first",
+        "decimal": ".",
+        "classes": ["no", "yes"],
+        "exact_labels": True,
+        "dtype": "float32",
+    }
+    pinned = json.loads((HERE / "5ce90ac.json").read_text())["keywords"]
+    assert list(keywords) == pinned["fit_arrays"] == pinned["prepare_arrays"]
+    table = pd.read_csv(HERE / "5ce90ac" / "rows.csv")[["size", "zone", "grade"]].assign(note=1)
+    table["grade"] = table["grade"].replace({"low": "no", "high": "yes"})
+    dataset = prepare_arrays(table, "grade", tmp_path / "set", **keywords)
+    for model in fit_arrays(table, "grade", **keywords), fit(dataset):
+        assert model.feature_names == ["size", "zone=10", "zone=20", "zone=30"]
+        assert list(model.classes) == ["no", "yes"]
 
 
 def test_the_columns_of_the_round_log_keep_their_places(released, now):
