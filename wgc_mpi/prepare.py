@@ -30,7 +30,9 @@ def _parser() -> Parser:
         type=Path,
         help="data files, folders or zip archives of them, or - for a pipe",
     )
-    parser.add_argument("--out", metavar="DATASET", required=True, type=Path, help="a new folder")
+    parser.add_argument(
+        "--out", metavar="DATASET", required=True, type=Path, help="a new or empty folder"
+    )
     parser.add_argument("--overwrite", action="store_true", help="replace a dataset at --out")
     parser.add_argument(
         "--in-place", action="store_true", help="check the files and point at them; copy nothing"
