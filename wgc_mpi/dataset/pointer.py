@@ -33,6 +33,7 @@ class Pointer:
         for path, stamp in zip(recipe.files, recipe.stamps, strict=True):
             if stamp is None:
                 raise InputError(f"{self._folder} points at {path}, which is missing or unreadable")
+        server.roster.require(recipe.originals)
         with self.blaming_changes(), TemporaryDirectory() as scratch:
             files = requests_for(
                 recipe.inputs, recipe.options, Path(scratch), server.console, self._schema

@@ -19,6 +19,7 @@ def prepare_files(
     recipe: Recipe, out: Path, server: Server, *, overwrite: bool, in_place: bool
 ) -> None:
     recipe.check_apart_from(out)
+    server.roster.require(recipe.originals)
     with Draft(out, overwrite=overwrite) as draft:
         opened = opened_inputs(recipe.inputs, recipe.options, draft.scratch, server)
         with recipe.watching(), opened as inputs:

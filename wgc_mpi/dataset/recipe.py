@@ -6,11 +6,12 @@ import hashlib
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from wgc_mpi.dataset.layout import Layout
+from wgc_mpi.dataset.originals import Originals
 from wgc_mpi.errors import InputError, RowsChanged, WgcError
 from wgc_mpi.readers.gathering import files_in
 from wgc_mpi.readers.options import ReadOptions
@@ -28,11 +29,13 @@ class Recipe:
     options: ReadOptions
     layout: Layout
     stamps: tuple[Stamp | None, ...]  # of `files`, from before they were read
+    originals: Originals | None = field(default=None, compare=False)  # these are not stored
 
     @classmethod
     def of(cls, inputs: Sequence[Path], options: ReadOptions, layout: Layout) -> Recipe:
         files = [_same_everywhere(path) for path in (*inputs, *options.labels)]
-        return cls(tuple(inputs), options, layout, tuple(map(_stamp, files)))._with_files(files)
+        stamps = tuple(map(_stamp, files))
+        return cls(tuple(inputs), options, layout, stamps, Originals.of(files))._with_files(files)
 
     @property
     def files(self) -> tuple[Path, ...]:
@@ -52,8 +55,10 @@ class Recipe:
         return Recipe.of(self.inputs, self.options, self.layout)
 
     def touched_files(self) -> list[Path]:
+        """List the files that have changed. Only a stored recipe counts a chmod as a change."""
         stamped = zip(self.files, self.stamps, strict=True)
-        return [path for path, stamp in stamped if _stamp(path) != stamp]
+        touched = [path for path, stamp in stamped if _stamp(path) != stamp]
+        return [path for path in touched if not (self.originals and self.originals.is_intact(path))]
 
     def name_suspects(self) -> str:
         """For a message about rows that have changed."""

@@ -1,7 +1,8 @@
 """A dataset of prepared shards, read block by block."""
 
+import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from functools import cache, cached_property, partial
 from itertools import pairwise
@@ -36,19 +37,27 @@ class Shards(Dataset):
 
     folder: Path
 
-    def __init__(self, folder: Path, fingerprint: str | None = None) -> None:
-        self.folder, self._fingerprint = folder, fingerprint
+    def __init__(
+        self, folder: Path, fingerprint: str | None = None, sorting: int | None = None
+    ) -> None:
+        self.folder, self._fingerprint, self._sorting = folder, fingerprint, sorting
         self._totals: dict[tuple[Order, int], Array] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Shards, (self.folder.resolve(), self.manifest.fingerprint)
+        return Shards, (self.folder.resolve(), self.manifest.fingerprint, self._own_sorting)
 
     @cached_property
     def manifest(self) -> Manifest:  # type: ignore[override]
         manifest = Manifest.load(self.folder)
-        if self._fingerprint not in (None, manifest.fingerprint):
+        if self._fingerprint not in (None, manifest.fingerprint) or (
+            self._sorting and _sorting_of(self.folder, manifest) not in (None, self._sorting)
+        ):
             raise Unreadable(f"a worker finds another dataset at {self.folder} than rank 0")
         return manifest
+
+    @cached_property
+    def _own_sorting(self) -> int | None:
+        return _sorting_of(self.folder, self.manifest)
 
     @property
     def row_bytes(self) -> float:
@@ -91,6 +100,7 @@ class Shards(Dataset):
             partial(self._load, block, range(*test), classes)
             for block, test in zip(blocks, tests, strict=True)
         ]
+        server.roster.require(None)  # the files that the shards came from are not read again
         server.place(loads, scheme, has_native_kernel)
 
     def row_table(self, number: int, order: Order) -> tuple[Array, Array, Array]:
@@ -199,6 +209,16 @@ class Shards(Dataset):
             if len(chosen):
                 with self._open(number) as shard:
                     yield shard, chosen
+
+
+def _sorting_of(folder: Path, manifest: Manifest) -> int | None:
+    """A checksum of the order of the first shard's rows, or None if that cannot be read.
+
+    The same rows with other leverage scores have the same fingerprint, but lie in another order.
+    """
+    with suppress(Unreadable), open_shard(folder, manifest.shards[0]) as shard:
+        return zlib.crc32(shard.column("position").data)
+    return None
 
 
 def _copy_into(batch: Batch, start: int, slab: Batch) -> None:

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from wgc_mpi.engine.delays import Delays
 from wgc_mpi.rows import Array
+from wgc_mpi.threads import Steps
 
 # An order is [kind, round, first, stop, size, argument...]. Sums count their rounds up from 1, and
 # all other rounds down from -1, so that they do not shift the delays injected into the sums.
@@ -45,6 +46,16 @@ class Stage(NamedTuple):
     run: Callable[[Any, int], Any]
 
 
+class Witness(Protocol):
+    """A witness makes sure that a worker sees what rank 0 sees, before any of its results count."""
+
+    def testify(self) -> Steps[Any]:
+        """A worker runs this, and what it returns goes to rank 0."""
+
+    def judge(self, worker: str, testimony: Any, /) -> bool:
+        """Rank 0 raises to end the job, or says whether this worker need not be asked again."""
+
+
 @dataclass(frozen=True)
 class Assignment:
     stages: dict[int, Sequence[Stage]]  # by partition, first those that the worker owns
@@ -56,6 +67,7 @@ class Assignment:
     heartbeat_seconds: float
     progress_seconds: float  # at least, between its notes of how far an ADD has come
     introduce: Callable[[], object] | None  # its result is attached to READY
+    witness: Witness | None = None  # and so is its testimony
 
 
 class Query(NamedTuple):

@@ -16,6 +16,7 @@ from wgc_mpi.engine.protocol import (
     WORK,
     Failure,
     Transport,
+    Witness,
     make_order,
 )
 from wgc_mpi.rows import Array
@@ -60,6 +61,20 @@ class Roster:
         self.unresponsive: list[int] = []  # ranks that did not answer their dismissal
         self._is_cancellable = np.zeros(n, bool)  # while it is busy
         self._dismissed = False
+        self.require(None)
+
+    def require(self, witness: Witness | None) -> None:
+        """From now on, each worker testifies before its first task or load is used."""
+        self._witness, self._has_testified = witness, np.full(self.count, not self.is_remote)
+
+    def witness_for(self, worker: int) -> Witness | None:
+        """Return the witness, if this worker has yet to testify."""
+        return None if self._has_testified[worker] else self._witness
+
+    def hear(self, worker: int, testimony: Any) -> None:
+        """Have the witness judge a worker's testimony, if it gave one."""
+        if self._witness and testimony is not None and not self._dismissed:
+            self._has_testified[worker] = self._witness.judge(self.name(worker), testimony)
 
     def free(self, workers: Array) -> Array:
         return workers[~(self.is_busy | self.is_lost)[workers]]
@@ -119,7 +134,8 @@ class Roster:
             self.transport.expect(workers[goes_on].tolist())
             for place in np.flatnonzero(kinds == protocol.READY):
                 self.threads[listed[place]] = headers[place, SUBJECT]
-                self.introductions[listed[place]] = attachments.get(listed[place])
+                self.introductions[listed[place]], testimony = attachments[listed[place]]
+                self.hear(listed[place], testimony)
             for worker in workers[kinds == protocol.FAILED].tolist():
                 if cause := (failure := attachments[worker]).local_cause:
                     self.bar(worker, Fault(f"cannot use its data: {cause}", failure))

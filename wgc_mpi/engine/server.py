@@ -302,6 +302,7 @@ class Server:
             min(scheme.worker_timeout / 4, _LONGEST_HEARTBEAT_SECONDS),
             progress_seconds(self.roster.count),
             self._introduce,
+            self.roster.witness_for(worker),
         )
 
     def _note_undecodable(self) -> None:

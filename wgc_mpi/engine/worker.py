@@ -148,6 +148,7 @@ class Worker:
         self._loaded, self._summations = {}, {}
         wanted = {stage.serial for chain in stages.values() for stage in chain}
         self._stages_done = {s: data for s, data in self._stages_done.items() if s in wanted}
+        testimony = (yield from assignment.witness.testify()) if assignment.witness else None
         threads_each = max(1, self._threads // max(len(stages), 1))
         tasks = [partial(self._finish_stages, chain, threads_each) for chain in stages.values()]
         self._loaded = dict(zip(stages, (yield from self._attempt_all(tasks)), strict=True))
@@ -157,7 +158,7 @@ class Worker:
                 yield self._note(protocol.FAILED, attachment=outcome._replace(partition=j))
                 return
         introduction = assignment.introduce and assignment.introduce()
-        yield self._note(protocol.READY, self._threads, attachment=introduction)
+        yield self._note(protocol.READY, self._threads, attachment=(introduction, testimony))
 
     def _finish_stages(self, chain: Sequence[Stage], threads: int) -> Steps[Any]:
         done = self._stages_done

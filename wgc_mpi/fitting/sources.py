@@ -61,6 +61,7 @@ def from_files(recipe: Recipe, context: Context, folder: RunFolder) -> Dataset:
         return from_folder(folder.dataset, context, lambda: folder)
     need = _why_blocks_are_needed(context, recipe.layout, recipe.options)
     earlier = own.stored.schema if own.stored and context.earlier else None
+    server.roster.require(recipe.originals)
     with own.draft() as draft:
         opened = opened_inputs(recipe.inputs, recipe.options, draft.scratch, server, earlier)
         with recipe.watching(), opened as inputs:

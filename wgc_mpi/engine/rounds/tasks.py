@@ -75,6 +75,8 @@ class TaskRound:
                 return
             self._away[worker] = numbers
             tasks = [self._tasks[number] for number in numbers]
+            if witness := roster.witness_for(worker):
+                tasks.append(witness.testify)
             roster.order(np.array([worker]), make_order(protocol.RUN, self._round_id), [tasks])
 
     def _listen(self, timeout: float) -> None:
@@ -86,11 +88,24 @@ class TaskRound:
                 raise attachment.error
             if header[KIND] == protocol.RESULT and header[ROUND] == self._round_id:
                 self._roster.threads[worker] = header[SUBJECT]
-                for number, outcome in zip(self._away.pop(worker), attachment, strict=True):
+                if not self._is_believed(worker, attachment[len(self._away[worker]) :]):
+                    continue
+                for number, outcome in zip(self._away.pop(worker), attachment, strict=False):
                     if not isinstance(outcome, Failure):
                         self._enter(number, outcome)
                     elif number not in self._results:
                         self._failed[number] = worker, outcome
+
+    def _is_believed(self, worker: int, testimonies: list[Any]) -> bool:
+        for testimony in testimonies:
+            if not isinstance(testimony, Failure):
+                self._roster.hear(worker, testimony)
+            elif cause := testimony.local_cause:
+                self._roster.bar(worker, Fault(f"cannot use its data: {cause}"))
+                return False
+            else:
+                raise testimony.error
+        return True
 
     def _blame(self, number: int, outcome: Any) -> None:
         if number in self._failed and not isinstance(outcome, Failure):
