@@ -55,10 +55,15 @@ def table_of(content: Content, schema: pa.Schema, name: Path, head: Callable[[in
         [tidy(field.name) for field in fields],
         len(fields),
         lambda position: sample_of(head(position)),
-        lambda position: fields[position].type,
+        lambda position: without_runs(fields[position].type),
         {p: Kind("category", basis="file") for p, f in enumerate(fields) if f.name in categories},
         [position for position, field in enumerate(fields) if field.name in index],
     )
+
+
+def without_runs(kind: pa.DataType) -> pa.DataType:
+    """Run-end encoding only saves space, unlike a dictionary in it, which declares a category."""
+    return kind.value_type if pa.types.is_run_end_encoded(kind) else kind
 
 
 def sample_of(column: Any) -> list[Any]:

@@ -10,7 +10,7 @@ from typing import Any
 import pyarrow as pa
 
 from wgc_mpi.errors import InputError
-from wgc_mpi.readers.formats.arrow import columns_of, data_fields, sample_of, table_of
+from wgc_mpi.readers.formats.arrow import columns_of, data_fields, sample_of, table_of, without_runs
 from wgc_mpi.readers.reader import Request
 from wgc_mpi.readers.spelling import tidy
 from wgc_mpi.readers.tables.table import Columns, Stretch, Table, Wanted
@@ -49,7 +49,7 @@ def open_frame(frame: Any, request: Request) -> Table:
             None if is_numbered else names,
             len(names),
             lambda position: sample_of(column(position)),
-            lambda position: column(position).type,
+            lambda position: without_runs(column(position).type),
         )
     if "Object" in map(str, getattr(frame, "dtypes", ())):  # Polars would give their addresses
         raise InputError(f"{request.path} has a column of Python objects; cast or drop it")

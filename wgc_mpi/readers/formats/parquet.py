@@ -18,8 +18,10 @@ from wgc_mpi.errors import InputError
 from wgc_mpi.readers import limits
 from wgc_mpi.readers.files import NoRows, reading, unpacked
 from wgc_mpi.readers.formats.arrow import columns_of, data_fields, table_of
+from wgc_mpi.readers.formats.int96 import Int96File, has_int96
 from wgc_mpi.readers.reader import Request
 from wgc_mpi.readers.tables.table import TABLE_FLAGS, Columns, Stretch, Table, Wanted
+from wgc_mpi.schema import FIRST_RULES
 
 
 @dataclass(frozen=True)
@@ -29,11 +31,12 @@ class _RowGroups:
     stored_names: list[str]
     group_starts: list[int]
     rows: int
+    file_class: type[pq.ParquetFile]
 
     def stretches(self, wanted: Wanted) -> Iterator[Stretch]:
         """Row groups are read whole if they are small, and streamed if not."""
         names, start = self._names(wanted), 0
-        with _parquet_file(self.path, self.name) as file:
+        with _parquet_file(self.path, self.name, self.file_class) as file:
             for groups, rows in _runs_of_groups(file.metadata, wanted.part_rows):
                 if rows <= wanted.part_rows:
                     read = partial(self._read, file, groups, wanted, start)
@@ -48,7 +51,7 @@ class _RowGroups:
         first = bisect_right(self.group_starts, start) - 1
         groups, at = range(first, bisect_left(self.group_starts, stop)), self.group_starts[first]
         names = self._names(wanted)
-        with _parquet_file(self.path, self.name) as file:
+        with _parquet_file(self.path, self.name, self.file_class) as file:
             for batch in file.iter_batches(wanted.block_rows, groups, names, use_threads=False):
                 begin, end = max(at, start), min(at + len(batch), stop)
                 if begin < end:
@@ -87,31 +90,39 @@ def _runs_of_groups(metadata: pq.FileMetaData, most_rows: int) -> Iterator[tuple
 
 
 @contextmanager
-def _parquet_file(path: Path, name: Path, metadata: Any = None) -> Iterator[pq.ParquetFile]:
+def _parquet_file(
+    path: Path, name: Path, file_class: type[pq.ParquetFile], metadata: Any = None
+) -> Iterator[pq.ParquetFile]:
     # Without a buffer size, Arrow loads a whole row group however large it is.
     options = {"buffer_size": 1 << 16, "pre_buffer": False, "page_checksum_verification": True}
     with (
         reading(name, pa.ArrowException),
-        pq.ParquetFile(path, metadata=metadata, **options) as file,
+        file_class(path, metadata=metadata, **options) as file,
     ):
         yield file
 
 
 def open_parquet(request: Request) -> Table:
+    """This opens a Parquet file as a table that can be read from any row."""
     name = request.path
     request.options.allow_only(TABLE_FLAGS, name, "Parquet")
     path = unpacked(request.content, request.scratch, name)
-    with _parquet_file(path, name) as file:
+    with _parquet_file(path, name, pq.ParquetFile) as file:
         schema, metadata = file.schema_arrow, file.metadata
     sizes = (metadata.row_group(group).num_rows for group in range(metadata.num_row_groups))
     *starts, rows = accumulate(sizes, initial=0)
     if not rows:
         raise NoRows(f"{name} has no rows")
     stored_names = [schema[number].name for number in data_fields(schema)]
+    # Under the first rules a timestamp is a word, whose spelling depends on its unit.
+    is_coarse = request.rules != FIRST_RULES and has_int96(metadata)
+    file_class = Int96File if is_coarse else pq.ParquetFile
 
     def head(position: int) -> Any:
-        with _parquet_file(path, name, metadata) as file:
+        with _parquet_file(path, name, file_class, metadata) as file:
             batches = file.iter_batches(limits.SAMPLE_ROWS, columns=[stored_names[position]])
             return next(filter(len, batches))[0]
 
-    return table_of(_RowGroups(path, name, stored_names, starts, rows), schema, name, head)
+    return table_of(
+        _RowGroups(path, name, stored_names, starts, rows, file_class), schema, name, head
+    )

@@ -6,11 +6,12 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
+import numpy as np
 import pyarrow as pa
 
 from wgc_mpi.readers import limits
 from wgc_mpi.readers.blocks import Origin
-from wgc_mpi.readers.cells import Cells
+from wgc_mpi.readers.cells import Cells, as_numpy
 from wgc_mpi.readers.kind import Kind
 
 TABLE_FLAGS = (
@@ -84,13 +85,21 @@ def value_type(kind: pa.DataType) -> pa.DataType:
     """Without its encoding."""
     if isinstance(kind, pa.BaseExtensionType):
         return value_type(kind.storage_type)
-    return value_type(kind.value_type) if pa.types.is_dictionary(kind) else kind
+    is_encoded = pa.types.is_dictionary(kind) or pa.types.is_run_end_encoded(kind)
+    return value_type(kind.value_type) if is_encoded else kind
 
 
 def plain_cells(column: Any) -> Cells:
     """One array: of numbers, times or vectors as they are, and of anything else as text."""
     if isinstance(column, pa.ChunkedArray):
+        if column.num_chunks > 1 and pa.types.is_run_end_encoded(column.type):
+            return pa.concat_arrays(list(map(plain_cells, column.chunks)))  # ends may overflow
         column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    if isinstance(column, pa.RunEndEncodedArray):  # Arrow itself decodes only some types
+        first, count = column.find_physical_offset(), column.find_physical_length()
+        ends = as_numpy(column.run_ends)[first : first + count]
+        runs = ends.searchsorted(np.arange(len(column)) + column.offset, "right")
+        return plain_cells(column.values[first : first + count]).take(runs)
     if isinstance(column, pa.ExtensionArray):
         return plain_cells(column.storage)
     if isinstance(column, pa.DictionaryArray):
