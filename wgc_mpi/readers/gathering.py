@@ -16,6 +16,7 @@ from wgc_mpi.console import Console
 from wgc_mpi.errors import InputError
 from wgc_mpi.readers.files import copy_to_scratch, reading
 from wgc_mpi.readers.known_formats import is_zip_of_files
+from wgc_mpi.readers.lakes import refuse_lake, refuse_parts_of_lakes
 from wgc_mpi.readers.options import ReadOptions
 from wgc_mpi.readers.reader import Layout, Request, listing
 from wgc_mpi.schema import RULES, Schema
@@ -26,8 +27,6 @@ _HIDDEN = re.compile(
 _DOCUMENT = re.compile(
     r"(?i)(read_?me|licen[cs]e)(\..*)?|.*\.(md|pdf|docx?|html?|names|json|png|jpe?g)"
 )
-# Their folders keep replaced rows too, and only the log tells which files count.
-_VERSIONED = re.compile(r"(^|/)(_delta_log|\.hoodie)(/|$)|(^|/)metadata/[^/]*\.metadata\.json$")
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -52,6 +51,8 @@ def requests_for(
     if not paths:
         raise InputError("no input files were given")
     files = [file for path in paths for file in _files_of(Path(path), scratch, console)]
+    if earlier is None:
+        refuse_parts_of_lakes(file.content for file in files)
     if options.labels and len(options.labels) != len(files):
         raise InputError(
             f"give --labels once for each input: there are {len(files)} inputs "
@@ -77,7 +78,7 @@ def files_in(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Pat
         raise InputError(f"{folder} is a link to a folder above it")
     with reading(folder):
         entries = sorted(folder.iterdir())
-    _refuse_versioned(folder, [f"{folder.name}/{entry.name}" for entry in entries])
+    refuse_lake(folder, [f"{folder.name}/{entry.name}" for entry in entries])
     for entry in entries:
         if not _HIDDEN.fullmatch(entry.name):
             yield from files_in(entry, above | {real}) if entry.is_dir() else [entry]
@@ -103,13 +104,6 @@ def _files_of(path: Path, scratch: Path, console: Console) -> list[_Found]:
     return found
 
 
-def _refuse_versioned(path: Path, names: list[str]) -> None:
-    if any(map(_VERSIONED.search, names)):
-        raise InputError(
-            f"{path} holds a table of Delta Lake, Hudi or Iceberg; export its current rows"
-        )
-
-
 def _saved(path: Path, scratch: Path) -> Path:
     """A pipe can be read only once, and only by this process."""
     if str(path) not in ("-", "/dev/stdin") and not path.is_fifo():
@@ -132,7 +126,7 @@ def _members(file: _Found, scratch: Path) -> list[_Found]:
             for member in sorted(archive.infolist(), key=lambda member: PurePath(member.filename))
             if not (member.is_dir() or any(map(_HIDDEN.fullmatch, member.filename.split("/"))))
         ]
-        _refuse_versioned(file.name, archive.namelist())
+        refuse_lake(file.name, archive.namelist())
         if any(member.flag_bits & 1 for member in members):
             raise InputError(f"{file.name} is locked with a password; unpack it first")
         # No member is read past the size that it states.

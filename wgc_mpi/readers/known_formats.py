@@ -13,7 +13,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from wgc_mpi.errors import InputError
-from wgc_mpi.readers.files import first_bytes
+from wgc_mpi.readers.files import first_bytes, open_stream
+from wgc_mpi.readers.foreign_formats import describe_foreign
 
 
 class Format(NamedTuple):
@@ -23,8 +24,7 @@ class Format(NamedTuple):
     is_table: bool = False
 
 
-# HDF5 may follow a block of the user's own, which is where MATLAB v7.3 has its header.
-_HDF5_SIGNATURE = rb"(.{512}|.{1024}|.{2048})?\x89HDF\r\n\x1a\n|MATLAB 7\.3 MAT"
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _ZIP_SIGNATURE = rb"PK(\x03\x04|\x05\x06)"
 FORMATS = {
     "csv": Format("delimited:open_delimited", is_table=True),
@@ -36,38 +36,51 @@ FORMATS = {
     "npz": Format("matrices:read_npz", _ZIP_SIGNATURE),
     "xlsx": Format("workbook:open_workbook", _ZIP_SIGNATURE, is_table=True),
     "idx": Format("matrices:read_idx", rb"\x00\x00[\x08\x09\x0b-\x0e][\x01-\x08]"),
-    "hdf5": Format("matrices:read_hdf5", _HDF5_SIGNATURE, also="mat"),
+    "hdf5": Format("matrices:read_hdf5", _HDF5_SIGNATURE + rb"|MATLAB 7\.3 MAT", also="mat"),
     "mat": Format("matrices:read_mat", rb"MATLAB 5\.0 MAT"),
 }
-_UNREADABLE = {
-    "an old or locked Excel workbook; save the sheet as .xlsx or CSV": rb"\xd0\xcf\x11\xe0",
-    "a Python pickle, which is never loaded; save it as .npz or Parquet": rb"\x80[\x02-\x05]",
-    "Feather of version 1; save it again": rb"FEA1\0",
-    "an OpenDocument file; save the sheet as .xlsx or CSV": rb"PK.{28}mimetypeapplication/vnd",
-    "a tar archive; unpack it first": rb".{257}ustar[\x00 ]",
-    "JSON; save it as CSV": rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"',
-}
+_JSON_SIGNATURE = rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"'
+_TEXT_SEARCHED = 1 << 20  # how much compressed text is unpacked to look for HDF5 behind it
 
 
 def binary_format(path: Path, name: Path | None = None) -> str | None:
-    """The name of the file's format, or None for what may be text."""
-    start = first_bytes(path, 4096, name)
-    for advice, signature in _UNREADABLE.items():
-        if re.match(signature, start, re.DOTALL):
-            raise InputError(f"{name or path} is {advice}")
+    """This returns the name of the file's format, or None for what may be text."""
+    start, name = first_bytes(path, 4096, name), name or path
+    members = _zip_members(path) or ()
+    if foreign := describe_foreign(start, members):
+        raise InputError(f"{name} is {foreign}")
     if re.match(_ZIP_SIGNATURE, start):
-        return "xlsx" if "xl/workbook.xml" in (_zip_members(path) or ()) else "npz"
+        return "xlsx" if "xl/workbook.xml" in members else "npz"
     for found, entry in FORMATS.items():
         if entry.signature and re.match(entry.signature, start, re.DOTALL):
             return found
+    if _has_user_block(path, name, may_be_text=bytes(8) not in start):
+        return "hdf5"
+    if re.match(_JSON_SIGNATURE, start):
+        raise InputError(f"{name} is JSON; save it as CSV")
     return None
+
+
+def _has_user_block(path: Path, name: Path, may_be_text: bool) -> bool:
+    """HDF5 may follow a block of the user's own, whose size is a power of two from 512 on."""
+    with open_stream(path, name) as (content, file):
+        size, at = 512, 0
+        while content is file or not may_be_text or size <= _TEXT_SEARCHED:
+            if content is file:
+                at = file.seek(size)
+            while at < size and (skipped := content.read(min(size - at, 1 << 20))):
+                at += len(skipped)
+            if (found := content.read(8)) == _HDF5_SIGNATURE or not found:
+                return bool(found)
+            size, at = 2 * size, at + len(found)
+    return False
 
 
 def is_zip_of_files(path: Path) -> bool:
     """Workbooks and .npz files are zip archives too."""
-    if (members := _zip_members(path)) is None or {"xl/workbook.xml", "mimetype"} & set(members):
+    if (members := _zip_members(path)) is None or "xl/workbook.xml" in members:
         return False
-    return not any(member.endswith(".npy") for member in members)
+    return not (describe_foreign(b"", members) or any(m.endswith(".npy") for m in members))
 
 
 def _zip_members(path: Path) -> list[str] | None:
