@@ -7,7 +7,8 @@ from typing import Any
 
 # The rules by which cells are read. A model keeps those of its training. Under the first, words are
 # taken letter for letter, a duration is a bare count, and a mean includes the test rows.
-FIRST_RULES, RULES = 1, 2
+# Up to the second, netCDF's packed numbers and marks for gaps are taken as they are stored.
+FIRST_RULES, SECOND_RULES, RULES = 1, 2, 3
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from wgc_mpi.readers.blocks import Block
 from wgc_mpi.readers.kind import Kind
 from wgc_mpi.readers.limits import MAX_FEATURES, SPARSE_WIDTH
 from wgc_mpi.readers.options import ReadOptions
-from wgc_mpi.schema import RULES, Column, Schema, entry_names
+from wgc_mpi.schema import FIRST_RULES, RULES, Column, Schema, entry_names
 
 # Columns and arrays of these names are taken as the target where none is named.
 TARGET_NAMES = ("y", "target", "label", "labels", "class")
@@ -104,6 +104,11 @@ class Request:
     def rules(self) -> int:
         known = self.expected or self.earlier
         return known.rules if known else RULES
+
+    @property
+    def settled(self) -> Layout | None:
+        """This layout dictates the columns and their kinds. The first rules guessed other kinds."""
+        return self.expected or (self.earlier if self.rules == FIRST_RULES else None)
 
     def notice(self, text: str) -> None:
         self.notices.append(f"{self.path}: {text}")

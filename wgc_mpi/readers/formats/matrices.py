@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -16,7 +16,7 @@ from wgc_mpi.readers import limits
 from wgc_mpi.readers.arrays import FileArray, open_idx, open_npy
 from wgc_mpi.readers.blocks import Block, Origin, storage_type
 from wgc_mpi.readers.files import reading, unpacked
-from wgc_mpi.readers.formats.archives import Archive, Hdf5Array, open_hdf5, open_mat, open_npz
+from wgc_mpi.readers.formats.archives import Archive, open_hdf5, open_mat, open_npz
 from wgc_mpi.readers.kind import NUMBER
 from wgc_mpi.readers.labels import Vector, open_labels
 from wgc_mpi.readers.offsets import total_offsets
@@ -79,7 +79,7 @@ class MatrixReader:
                 role: Column(vector.key) if vector.key else None
                 for role, vector in self.offset_terms.items()
             },
-            is_linked=any(isinstance(a, Hdf5Array) and a.is_linked for a in self._arrays),
+            is_linked=any(getattr(array, "sources", None) for array in self._arrays),
             header=self.names,
             features=None if self.names is None else dict.fromkeys(self.names, NUMBER),
         )
@@ -242,13 +242,19 @@ def _named(archive: Archive, name: str, request: Request) -> str:
     return key
 
 
+def _are_one_array(archive: Archive, keys: Iterable[str]) -> bool:
+    """Links give an array several names."""
+    return len({archive[key] for key in keys}) == 1
+
+
 def _features_key(archive: Archive, request: Request) -> str:
     if request.options.features is not None:
         return _named(archive, request.options.features, request)
     if "X" in archive:
         return "X"
-    usual = [key for key in archive if key.lower() in _FEATURE_NAMES or len(archive) == 1]
-    if len(usual) != 1:
+    is_alone = _are_one_array(archive, archive)
+    usual = [key for key in archive if key.lower() in _FEATURE_NAMES or is_alone]
+    if not _are_one_array(archive, usual):
         raise InputError(
             f"{request.path}: name the array of features with --features; "
             f"the file has {listing(archive) or 'no arrays'}"
@@ -260,12 +266,12 @@ def _features_key(archive: Archive, request: Request) -> str:
 def _target_key(archive: Archive, request: Request, features: str) -> str | None:
     if request.options.target is not None:
         return _named(archive, request.options.target, request)
-    others = [key for key in archive if key != features]
+    others = [key for key in archive if archive[key] is not archive[features]]
     for key in (request.expected and request.expected.target, "y"):
         if key in others:
             return str(key)
     usual = [key for key in others if key.lower() in TARGET_NAMES]
-    if len(usual) == 1:
+    if _are_one_array(archive, usual):
         request.notice(f"took the array {usual[0]!r} as the target")
         return usual[0]
     if others and not request.predicting:

@@ -57,7 +57,7 @@ class _SeekableWidened(_Widened):
 def with_partition(table: Table, request: Request) -> Table:
     """A column that the file has itself is not added again."""
     own, width = {name.casefold() for name in table.header or ()}, table.width
-    earlier, options = request.expected or request.earlier, request.options
+    earlier, options = request.settled, request.options
     wanted = {*((earlier.header or ()) if earlier else request.partition_keys)}
     if request.rules != FIRST_RULES:
         wanted |= {options.target or "", *options.side_names, *options.categorical, *options.drop}

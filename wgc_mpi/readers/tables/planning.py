@@ -59,7 +59,7 @@ def plan_reading(request: Request, table: Table, others: Iterable[Table] = ()) -
 
 
 def questions_of(request: Request, roles: Roles) -> dict[int, Question]:
-    earlier, questions = request.expected or request.earlier, {}
+    earlier, questions = request.settled, {}
     offset_kinds = _earlier_offset_kinds(request, roles)
     for name, position in roles.positions.items():
         known: Kind | None = None
