@@ -8,6 +8,7 @@ from typing import Any
 # The rules by which cells are read. A model keeps those of its training. Under the first, words are
 # taken letter for letter, a duration is a bare count, and a mean includes the test rows.
 # Up to the second, netCDF's packed numbers and marks for gaps are taken as they are stored.
+# The codes 1 and 1.0 then differ, and the marks of Stata, SAS and SPSS are words among words.
 FIRST_RULES, SECOND_RULES, RULES = 1, 2, 3
 
 

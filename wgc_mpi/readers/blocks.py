@@ -21,6 +21,7 @@ class Origin:
     file: str
     unit: str  # "line" or "row"
     numbers: Array | range  # counted from 1
+    totals: Mapping[int, str] = field(default_factory=dict)  # labels such as Total, by number
 
     @classmethod
     def of_rows(cls, file: object, start: int, stop: int) -> Origin:
@@ -28,7 +29,7 @@ class Origin:
 
     def __getitem__(self, rows: slice | Array) -> Origin:
         numbers = self.numbers[rows] if isinstance(rows, slice) else self.all_numbers()[rows]
-        return Origin(self.file, self.unit, numbers)
+        return Origin(self.file, self.unit, numbers, self.totals)
 
     def all_numbers(self) -> Array:
         numbers = self.numbers

@@ -12,10 +12,11 @@ from wgc_mpi.readers import limits, spelling
 from wgc_mpi.readers.blocks import Numbers, Origin, Words
 from wgc_mpi.readers.kind import NUMBER, Kind
 from wgc_mpi.rows import Array
-from wgc_mpi.schema import FIRST_RULES, RULES
+from wgc_mpi.schema import FIRST_RULES, RULES, SECOND_RULES
 
 Cells: TypeAlias = Any  # a pyarrow.Array
 
+_WORDS = Kind("category")
 _SPACE = "[ \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}]"
 _GAP = _SPACE + "|['\N{RIGHT SINGLE QUOTATION MARK}]"
 _DASH = "[-\N{EN DASH}]"
@@ -155,14 +156,18 @@ def to_labels(cells: Cells, origin: Origin, name: str | None, kind: Kind = NUMBE
     return Numbers(values, dict(zip(typed.to_pylist(), meanings, strict=True)))
 
 
-def to_words(cells: Cells, *, marks_are_words: bool = False, rules: int = RULES) -> Words:
-    """With `marks_are_words`, only an empty cell is missing, and NA is a word like any other."""
+def to_words(cells: Cells, kind: Kind = _WORDS, *, rules: int = RULES) -> Words:
+    """Read cells of any type as words. The kind says which marks stand for a gap."""
+    if pa.types.is_float32(cells.type) and rules > SECOND_RULES:
+        cells = cells.cast(pa.string()).cast(pa.float64())  # so that 0.1 is spelled 0.1
     if pa.types.is_floating(cells.type):
         return Numbers(as_numpy(cells)).as_words()
     encoded = cells.dictionary_encode()
     tidy = spelling.tidy if rules == FIRST_RULES else spelling.evenly_spaced
     texts = [tidy(str(text)) for text in encoded.dictionary.to_pylist()]
-    gaps = ("",) if marks_are_words else spelling.MISSING_WORDS
+    gaps = {""} if kind.keeps_marks else {*spelling.MISSING_WORDS}
+    if rules > SECOND_RULES and not kind.keeps_marks:
+        gaps.update(spelling.SPSS_GAPS, spelling.DOTTED_GAPS * kind.has_dotted_gaps)
     codes = np.array([*(-1 if text in gaps else code for code, text in enumerate(texts)), -1])
     indices = encoded.indices.fill_null(-1) if encoded.null_count else encoded.indices
     return Words(codes.astype(np.int32)[as_numpy(indices)], texts)

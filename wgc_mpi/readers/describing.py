@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -14,11 +16,10 @@ from wgc_mpi.errors import InputError, Problems
 from wgc_mpi.readers import limits
 from wgc_mpi.readers.options import ReadOptions, as_pattern
 from wgc_mpi.readers.reader import Layout, listing
-from wgc_mpi.readers.spelling import is_number, label_key, level_key
+from wgc_mpi.readers.spelling import DOTTED_GAPS, is_number, label_key, level_key
 from wgc_mpi.readers.tally import Count, Vocabulary
+from wgc_mpi.readers.totals import is_total
 from wgc_mpi.schema import FIRST_RULES, Column, Schema
-
-_SUMMARY_WORDS = ("total", "totals", "subtotal", "grand total", "sum")
 
 
 def build_schema(
@@ -38,6 +39,8 @@ def build_schema(
     problems += _empty_columns(layout, count) if options.missing == "mean" else []
     if any(problems):
         raise Problems.together([problem for problem in problems if problem])
+    for finding in totals_found(vocabulary):
+        console.warn(f"{finding}; the row is read as data")
 
     width, sparse, columns, index_base = layout.width, layout.sparse, None, None
     if width is None:
@@ -68,6 +71,18 @@ def build_schema(
         filler = "0" if options.missing == "zero" else "the mean of their column"
         console.say(f"filled {gaps} missing numbers with {filler}")
     return with_means(schema, count) if options.missing == "mean" else with_fill(schema, 0.0)
+
+
+def totals_found(vocabulary: Vocabulary) -> list[str]:
+    """Describe the training rows that are labelled as sums of other rows."""
+    if vocabulary.totals.rows:
+        return [str(vocabulary.totals)]
+    return [
+        f"{word!r} in column {name!r} looks like the label of a row of sums"
+        for name, words in vocabulary.words.items()
+        for word in islice(filter(is_total, words), 1)
+        if name is not None
+    ]
 
 
 def with_fill(schema: Schema, fill: float | None) -> Schema:
@@ -115,9 +130,8 @@ def _classes(
 ) -> tuple[list[str], list[float]] | tuple[None, None]:
     if layout.word_labels:
         is_exact = vocabulary.options.exact_labels or layout.rules == FIRST_RULES
-        words, merges = _merged(
-            vocabulary.words.get(None, Counter()), str if is_exact else label_key
-        )
+        key = partial(label_key, rules=layout.rules)
+        words, merges = _merged(vocabulary.words.get(None, Counter()), str if is_exact else key)
         if merges:
             console.warn(f"took the labels {', '.join(merges)}; --exact-labels keeps them apart")
         return words, [float(code) for code in range(len(words))]
@@ -126,7 +140,10 @@ def _classes(
     spellings = count.classes.every_spelling()
     first = {value: text for text, value in reversed(spellings.items())}
     if merged := next((text for text, value in spellings.items() if text != first[value]), None):
-        advice = f"; --categorical {layout.target!r} keeps them apart"
+        is_one_code = label_key(merged) == label_key(first[spellings[merged]])
+        advice = (
+            f"; --categorical {layout.target!r}{' --exact-labels' * is_one_code} keeps them apart"
+        )
         console.say(
             f"took the targets {first[spellings[merged]]!r} and {merged!r} as the same number"
             + (advice if layout.features and layout.target else "")
@@ -149,16 +166,27 @@ def _columns(layout: Layout, vocabulary: Vocabulary, console: Console) -> list[C
 
 def _levels(name: str, vocabulary: Vocabulary, console: Console) -> list[str]:
     counts = vocabulary.words[name]
-    is_exact = vocabulary.layout.rules == FIRST_RULES
-    levels, merges = _merged(counts, str if is_exact else level_key(counts))
+    levels, merges = _merged(counts, level_key(counts, vocabulary.layout.rules))
     if merges:
         console.say(f"in column {name!r}, took {', '.join(merges)}")
-    if len(set(map(str.casefold, levels))) < len(levels):
-        example = _merged(Counter(levels), str.casefold)[1][0].replace("' as '", "' and '")
-        console.warn(f"column {name!r} has {example}, which differ only by case and are kept apart")
-    for word in (word for word in levels if word.casefold() in _SUMMARY_WORDS):
-        console.warn(f"column {name!r} has {word!r}: a row of sums is read as data")
+    for likeness, key in _LIKENESSES.items():
+        if len(set(map(key, levels))) < len(levels):
+            example = _merged(Counter(levels), key)[1][0].replace("' as '", "' and '")
+            console.warn(f"column {name!r} has {example}, which {likeness} and are kept apart")
+    if (dotted := {level for level in levels if level[:1] == "."}) and dotted <= {*DOTTED_GAPS}:
+        console.say(f"in column {name!r}, kept {listing(sorted(dotted))} as levels, not as gaps")
     return levels
+
+
+def _as_number(level: str) -> str:
+    return repr(float(level)) if len(level) < 16 and is_number(level) else level
+
+
+_LIKENESSES: dict[str, Callable[[str], str]] = {
+    "differ only by case": str.casefold,
+    "are one number": _as_number,
+    "look alike": lambda level: unicodedata.normalize("NFKC", level).removesuffix("."),
+}
 
 
 def _index_base_and_width(count: Count, options: ReadOptions, console: Console) -> tuple[int, int]:

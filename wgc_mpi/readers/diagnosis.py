@@ -20,7 +20,7 @@ from wgc_mpi.engine.server import Server
 from wgc_mpi.errors import InputError, Problems
 from wgc_mpi.readers import limits
 from wgc_mpi.readers.blocks import Block
-from wgc_mpi.readers.describing import build_schema
+from wgc_mpi.readers.describing import build_schema, totals_found
 from wgc_mpi.readers.gathering import requests_for
 from wgc_mpi.readers.opening import Inputs, each_reader, open_inputs
 from wgc_mpi.readers.options import ReadOptions
@@ -29,8 +29,10 @@ from wgc_mpi.readers.selection import keep_classes, refuse_infinities
 from wgc_mpi.readers.tally import Count, Vocabulary, screen
 from wgc_mpi.schema import Schema
 
-# Reads the input with some options, and returns what else there is to say.
-Rehearsal = Callable[[ReadOptions], list[str]]
+# Reads the input with some options, and returns what else there is to say: remarks on its gaps, and
+# problems that do not stop a run but that no command may be offered with.
+Findings = Sequence[str | Problems]
+Rehearsal = Callable[[ReadOptions], Findings]
 
 
 @contextmanager
@@ -58,28 +60,31 @@ def listing_problems(rehearse: Rehearsal, options: ReadOptions) -> Iterator[None
 
 
 def all_problems(first: Problems, rehearse: Rehearsal, options: ReadOptions) -> Problems:
-    found, remarks = [first], []
+    found = [first]
+    findings: Findings = []
     while (remedy := found[-1].remedy) and not options.includes(remedy):
         options = options.amended(remedy)
         try:
-            remarks = rehearse(options)
+            findings = rehearse(options)
             break
         except InputError as error:
             found.append(error if isinstance(error, Problems) else Problems(str(error)))
     else:
         found[-1].mend = False
+    remarks = [finding for finding in findings if isinstance(finding, str)]
+    found += [finding for finding in findings if isinstance(finding, Problems)]
     for problems in found:
         if "missing" in problems.remedy and remarks:
             problems.args = ("; ".join([*problems.args, *remarks]),)
     return Problems.together(found)
 
 
-def rehearse_files(requests: Sequence[Request], options: ReadOptions) -> list[str]:
+def rehearse_files(requests: Sequence[Request], options: ReadOptions) -> Findings:
     readers = each_reader([replace(request, options=options) for request in requests])
     return rehearse_training(readers, options)
 
 
-def rehearse_training(readers: Iterable[Reader], options: ReadOptions) -> list[str]:
+def rehearse_training(readers: Iterable[Reader], options: ReadOptions) -> Findings:
     layout, counts, cells, gaps = None, [], 0, Counter[str]()
     for layout_here, block in _blocks(readers):
         if layout is None:
@@ -90,11 +95,14 @@ def rehearse_training(readers: Iterable[Reader], options: ReadOptions) -> list[s
         counts.append(count)
         if (cells := cells + len(block) * (layout.width or 100)) > limits.EXAMINED_CELLS:
             break
-    if layout is not None:
-        build_schema(layout, Count.total(counts), vocabulary, options, Console(warnings=False))
+    if layout is None:
+        return []
+    build_schema(layout, Count.total(counts), vocabulary, options, Console(warnings=False))
+    totals = [Problems(f"{found}; if it is, delete the row") for found in totals_found(vocabulary)]
     extent = f" in the first {sum(c.rows for c in counts)} rows" * (cells > limits.EXAMINED_CELLS)
     counted = ", ".join(f"{name!r} {count}" for name, count in gaps.most_common(100))
-    return [f"missing values{extent}: {counted}{', ...' * (len(gaps) > 100)}"] if gaps else []
+    remark = f"missing values{extent}: {counted}{', ...' * (len(gaps) > 100)}"
+    return [remark, *totals] if gaps else totals
 
 
 def _blocks(readers: Iterable[Reader]) -> Iterator[tuple[Layout, Block]]:

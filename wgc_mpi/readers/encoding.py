@@ -38,9 +38,7 @@ class Encoder:
             if (levels := column.categories) is not None:
                 self._level_starts.append(position)
                 places = {level: place for place, level in enumerate(levels, position)}
-                self.find_level[column.name] = _finder(
-                    places, str if is_exact else level_key(levels)
-                )
+                self.find_level[column.name] = _finder(places, level_key(levels, schema.rules))
             elif column.kind == "sparse vector":
                 self._vector_starts[column.name] = position
             else:

@@ -18,8 +18,10 @@ class Kind:
     grouped: bool = False  # whether the other mark in 1,234 is known to group thousands
     is_plain: bool = True  # whether the first cells parse as they are
     may_be_code: bool = False  # so that a leading zero far down is not passed over
-    # Why it is a category: for its words, for codes, or because the file or the user says.
-    basis: Literal["words", "codes", "file", "user"] = "words"
+    # Why it is a category: for its words, codes or bands, or because the file or the user says.
+    basis: Literal["words", "codes", "bands", "file", "user"] = "words"
+    has_dotted_gaps: bool = False  # whether . and .a mark gaps among its words
+    pattern: str | None = None  # of a date, where the file declares one in Java's letters
 
     @property
     def is_dense(self) -> bool:

@@ -16,7 +16,7 @@ from wgc_mpi.console import Console
 from wgc_mpi.errors import InputError, Problems
 from wgc_mpi.keywords import in_keywords
 from wgc_mpi.readers.blocks import Block, Origin
-from wgc_mpi.readers.diagnosis import listing_problems, rehearse_training
+from wgc_mpi.readers.diagnosis import Findings, listing_problems, rehearse_training
 from wgc_mpi.readers.formats.matrices import MatrixReader
 from wgc_mpi.readers.labels import Vector, with_vectors
 from wgc_mpi.readers.offsets import check_terms, lacking_term, total_offsets
@@ -57,7 +57,7 @@ class Arrays:
         return Inputs([self], for_training(layout, request), request.options, [0])
 
     def listing_problems(self) -> AbstractContextManager[None]:
-        def rehearse(options: ReadOptions) -> list[str]:
+        def rehearse(options: ReadOptions) -> Findings:
             return rehearse_training([replace(self._own, options=options).reader], options)
 
         return listing_problems(rehearse, self._own.options)

@@ -3,25 +3,21 @@
 from __future__ import annotations
 
 import re
+import string
 import unicodedata
 from collections.abc import Callable, Collection
+
+from wgc_mpi.schema import FIRST_RULES, RULES, SECOND_RULES
 
 NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 INFINITY = r"[+-]?(?i:inf|infinity)"
 
 MISSING_WORDS = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "?", "\\N")
+SPSS_GAPS = ("#NULL!", "$sysmis", "$SYSMIS")
+DOTTED_GAPS = (".", "._", *(f".{letter}" for letter in string.ascii_letters))  # of Stata and SAS
 # These could be real categories, so they mean "missing" only among numbers.
-MISSING_NUMBERS: tuple[str, ...] = (
-    *MISSING_WORDS,
-    "na",
-    "NAN",
-    "-nan",
-    "None",
-    "none",
-    "-",
-    ".",
-    "NaT",
-)
+MISSING_NUMBERS: tuple[str, ...] = (*MISSING_WORDS, *SPSS_GAPS, *DOTTED_GAPS)
+MISSING_NUMBERS += ("na", "NAN", "-nan", "None", "none", "-", "NaT")
 MISSING_NUMBERS += ("#DIV/0!", "#VALUE!", "#NUM!", "#REF!")  # of spreadsheets
 
 MINUS, WIDE_PERCENT = "\N{MINUS SIGN}", "\N{FULLWIDTH PERCENT SIGN}"
@@ -39,6 +35,12 @@ _MEANT_AS_NUMBER = re.compile(
     rf"[-+(<>~'{MINUS}]?\s?-?[.,]?\d[\d.,'\N{{RIGHT SINGLE QUOTATION MARK}}\s]*(?:[eEdD][+-]?\d+)?"
     rf"(?:[-\N{{EN DASH}})]|\s[^\W\d]{{1,3}})?|{INFINITY}"
 )
+_LIMIT = r"\s*(-?[\d.,]*\d)\s*"
+_BAND = re.compile(
+    rf"(?:([<>≤≥]=?|=[<>]){_LIMIT}|{_LIMIT}(?:\+|(?:[-\N{{EN DASH}}]|to)\s*<?{_LIMIT}))[^\W\d]*"
+)
+_MOST_NUMBERS_AMONG_BANDS = 12
+_WHOLE_WITH_ZEROS = re.compile(r"(-?\d+)(?:\.0*|,00?)")
 _INVISIBLE = dict.fromkeys(map(ord, "\N{ZERO WIDTH SPACE}\N{WORD JOINER}\ufeff\N{SOFT HYPHEN}"))
 _FLAG_WORDS, _FLAG_LETTERS = {"true", "false", "yes", "no"}, {"t", "f", "y", "n", "on", "off"}
 
@@ -80,6 +82,31 @@ def mostly_numbers(cells: Collection[str]) -> bool:
     return mostly(cells, meant_as_number)
 
 
+def are_bands(cells: Collection[str]) -> bool:
+    """Tell whether the cells are bands, such as <25, 25-34 and 65+.
+
+    A few whole numbers may lie between the bands, as in 0, 1, 2 and 3+. Numbers with a limit of
+    detection among them, such as <0.05, are no bands.
+    """
+    found = {cell: _BAND.fullmatch(_UNIT.sub("", cell).strip()) for cell in set(cells)}
+    bands = [band for band in found.values() if band]
+    numbers = [cell for cell, band in found.items() if not band and meant_as_number(cell)]
+    most = len(bands) if all(band[1] for band in bands) else _MOST_NUMBERS_AMONG_BANDS
+    if not bands or len(numbers) > most or not all(map(str.isdecimal, numbers)):
+        return False
+    return not any(_lies_in(band, int(number)) for band in bands for number in numbers)
+
+
+def _lies_in(band: re.Match[str], number: int) -> bool:
+    sign, *limits = band.groups()
+    if not all(is_number(limit) for limit in limits if limit):
+        return True  # which cannot be ruled out
+    bound, low, high = (float(limit or "inf") for limit in limits)
+    if not sign:
+        return low <= number <= high
+    return sign not in "<>" if number == bound else (number < bound) == bool({*sign} & {*"<≤"})
+
+
 def tidy(text: str) -> str:
     """Names and words are equal if they look equal: macOS stores accents as separate marks."""
     return unicodedata.normalize("NFC", text).strip()
@@ -89,14 +116,27 @@ def evenly_spaced(text: str) -> str:
     return " ".join((text if text.isascii() else tidy(text.translate(_INVISIBLE))).split())
 
 
-def label_key(label: str) -> str:
-    """The same for all spellings of a label."""
-    return evenly_spaced(label).replace(" ", "").casefold()
+def _code_key(code: str, rules: int) -> str:
+    """A program that holds whole codes as floats writes 1 as 1.0. Other zeros may matter."""
+    whole = _WHOLE_WITH_ZEROS.fullmatch(code) if rules > SECOND_RULES else None
+    return whole[1] if whole else code
 
 
-def level_key(levels: Collection[str]) -> Callable[[str], str]:
-    """The same for a column's levels. Case matters but in flags, as M and m may be two codes."""
+def label_key(label: str, rules: int = RULES) -> str:
+    """Return a key that all spellings of a label share."""
+    return _code_key(evenly_spaced(label).replace(" ", "").casefold(), rules)
+
+
+def level_key(levels: Collection[str], rules: int) -> Callable[[str], str]:
+    """Return a function that gives all spellings of one of these levels the same key.
+
+    Case matters except in flags, because M and m may be two codes.
+    """
+    if rules == FIRST_RULES:
+        return str
     flags = _FLAG_WORDS | _FLAG_LETTERS
     if not all(level.casefold() in flags for level in levels):
         flags = _FLAG_WORDS
-    return lambda level: folded if (folded := level.casefold()) in flags else level
+    return lambda level: (
+        folded if (folded := level.casefold()) in flags else _code_key(level, rules)
+    )

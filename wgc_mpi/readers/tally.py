@@ -14,7 +14,8 @@ from wgc_mpi.readers.blocks import Block, Numbers, Words
 from wgc_mpi.readers.options import ReadOptions, as_pattern
 from wgc_mpi.readers.reader import Layout, listing
 from wgc_mpi.readers.selection import keep_classes, keep_complete
-from wgc_mpi.readers.spelling import meant_as_number
+from wgc_mpi.readers.spelling import are_bands, is_number, meant_as_number
+from wgc_mpi.readers.totals import Totals
 from wgc_mpi.rows import Array, SparseRows
 from wgc_mpi.schema import FIRST_RULES
 
@@ -78,8 +79,10 @@ class Vocabulary:
     layout: Layout
     options: ReadOptions
     words: dict[str | None, Counter[str]] = field(default_factory=dict)
+    totals: Totals = field(default_factory=Totals)
 
     def add_block(self, block: Block) -> None:
+        self.totals += Totals.among(block.origin)
         labels = [(None, block.labels)] if isinstance(block.labels, Words) else []
         for name, column in [*labels, *block.words.items()]:
             counts = column.counts()
@@ -89,6 +92,7 @@ class Vocabulary:
             self.add(name, counts)
 
     def update(self, other: Vocabulary) -> None:
+        self.totals += other.totals
         for name, words in other.words.items():
             self.add(name, words)
 
@@ -122,8 +126,8 @@ class Vocabulary:
         advice += f"--categorical {name!r}"
         if kind and kind.basis == "codes":
             advice += f" or --numeric {name!r}" * all(map(str.isdecimal, words))
-        elif kind and kind.basis == "words" and _are_mostly_numbers(words):
-            others = listing(sorted(word for word in words if not meant_as_number(word)), 3)
+        elif kind and kind.basis in ("words", "bands") and _are_mostly_numbers(words):
+            others = listing(sorted(word for word in words if not is_number(word)), 3)
             remedy, finding = "drop" if is_id else "categorical", f"has numbers and also {others}"
             is_id = True
         if not is_id:
@@ -139,7 +143,7 @@ class Vocabulary:
 
 
 def _are_mostly_numbers(words: Collection[str]) -> bool:
-    return sum(map(meant_as_number, words)) > max(1, len(words) / 2)
+    return sum(map(meant_as_number, words)) > max(1, len(words) / 2) and not are_bands(words)
 
 
 def screen(

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from itertools import chain
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -41,7 +40,9 @@ def preview(paths: Sequence[Path], options: ReadOptions, *, read_all: bool) -> P
                 console.say(_describe_array(replace(request, predicting=True)))
             return None
         try:
-            rehearse(options)
+            for finding in rehearse(options):
+                if isinstance(finding, Problems):
+                    console.warn(str(finding))
         except Problems as first:
             problems = all_problems(first, rehearse, options)
         if problems and "header" in problems.remedy:  # without which there is no table to show
@@ -93,14 +94,14 @@ def _describe_tables(requests: list[Request], most_cells: float) -> list[str]:
             p: used.get(n, "") for n, p in roles.positions.items()
         }
     found = find_kinds(request, table, questions, each_table(request.others))
-    kinds = {table.names[p]: k if isinstance(k, Kind) else NUMBER for p, k in found.items()}
-    profile = profile_of(chain([table], each_table(request.others)), kinds, most_cells)
+    kinds = {p: k if isinstance(k, Kind) else NUMBER for p, k in found.items()}
+    profile = profile_of(table, each_table(request.others), kinds, most_cells)
     rows = [("", "column", "kind", "missing", "example")]
     for position, column in enumerate(table.names):
         kind = ", ".join(filter(None, [_name_of(found[position]), uses[position]]))
-        example = _shown(profile.examples.get(column, ""))
+        example = _shown(profile.examples.get(position, ""))
         rows.append(
-            (str(position + 1), _shown(column), kind, str(profile.missing[column]), example)
+            (str(position + 1), _shown(column), kind, str(profile.missing[position]), example)
         )
     widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
     extent = (

@@ -14,13 +14,14 @@ from pyarrow import csv
 
 from wgc_mpi.errors import InputError
 from wgc_mpi.readers.blocks import Origin
-from wgc_mpi.readers.cells import Cells, as_numpy, is_text
+from wgc_mpi.readers.cells import Cells, as_numpy, filled_lines, is_text
 from wgc_mpi.readers.formats import dialect
 from wgc_mpi.readers.formats.heading import find_heading
 from wgc_mpi.readers.reader import Request
 from wgc_mpi.readers.spelling import MISSING_NUMBERS
 from wgc_mpi.readers.tables.table import TABLE_FLAGS, Columns, Stretch, Table, Wanted
 from wgc_mpi.readers.text import TEXT_FLAGS, Chunk, TextFile, open_text
+from wgc_mpi.readers.totals import TOTAL_CELL, may_have_totals
 from wgc_mpi.rows import Array
 from wgc_mpi.schema import FIRST_RULES
 
@@ -65,7 +66,18 @@ class Delimited:
         if self.fields == 1:  # where pandas quotes a gap, so that it is no empty row
             chunk = replace(chunk, data=re.sub(rb'(?m)^""$', b"NA", chunk.data))
         columns, lines = self._cut_with_arrow(chunk, wanted) or self._cut_with_python(chunk, wanted)
-        return columns, Origin(str(self.file.name), self.unit, lines)
+        return columns, Origin(str(self.file.name), self.unit, lines, self._totals(chunk))
+
+    def _totals(self, chunk: Chunk) -> dict[int, str]:
+        """All cells count, because the label is often in a column that is left out."""
+        if not may_have_totals(chunk.data):
+            return {}
+        texts, lines = filled_lines(chunk.data, chunk.first_line)
+        mark = f"\\x{ord(self.delimiter):02x}" + "\t" * (self.delimiter == " ")
+        cell = rf'(?:^|[{mark}])[\s"]*(?P<label>{TOTAL_CELL})[\s"]*(?:[{mark}]|$)'
+        rows = np.flatnonzero(as_numpy(pc.match_substring_regex(texts, cell)))
+        labels = pc.extract_regex(texts.take(rows), cell).field("label").to_pylist()
+        return dict(zip(lines[rows].tolist(), labels, strict=True))
 
     def _cut_with_arrow(self, chunk: Chunk, wanted: Wanted) -> tuple[_Columns, Array] | None:
         data = _single_spaced(chunk.data) if self.delimiter == " " else chunk.data

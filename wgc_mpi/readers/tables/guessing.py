@@ -21,7 +21,14 @@ from wgc_mpi.readers.cells import Cells, is_numeric, is_text, without_gaps
 from wgc_mpi.readers.kind import NUMBER, Kind
 from wgc_mpi.readers.options import as_pattern
 from wgc_mpi.readers.reader import Request
-from wgc_mpi.readers.spelling import MISSING_NUMBERS, are_decimals, mostly, mostly_numbers
+from wgc_mpi.readers.spelling import (
+    DOTTED_GAPS,
+    MISSING_NUMBERS,
+    are_bands,
+    are_decimals,
+    mostly,
+    mostly_numbers,
+)
 from wgc_mpi.readers.tables import times, vectors
 from wgc_mpi.readers.tables.notation import Notations, Signs
 from wgc_mpi.readers.tables.table import Table, Wanted, value_type
@@ -61,8 +68,8 @@ def _look_everywhere(table: Table, others: Iterator[Table], guesses: Mapping[int
     while any(g.doubt not in (None, LEADING_ZERO) for g in guesses.values()):
         if (other := next(others, None)) is None:
             break
-        places = {name: position for position, name in enumerate(other.names)}
-        _look_further(other, {places[g.name]: g for g in guesses.values() if g.name in places})
+        places = table.positions_in(other)
+        _look_further(other, {places[p]: guess for p, guess in guesses.items() if p in places})
 
 
 def _look_further(table: Table, guesses: Mapping[int, _Guess]) -> None:
@@ -81,13 +88,20 @@ class _Guess:
     def __init__(self, request: Request, table: Table, position: int, question: Question) -> None:
         self._request, self._table, self._position = request, table, position
         self.name, self._is_feature = question.name, question.is_feature
-        self._known = question.known or table.declared.get(position)
+        declared = table.declared.get(position)
+        self._known = replace(question.known, pattern=None) if question.known else declared
+        if declared and declared.pattern and self._known and self._known.name == declared.name:
+            self._known = declared  # each file has a pattern of its own
         self.cells: list[Any] = []  # the filled ones
         self.doubt: str | None = None  # a pattern for cells that would tell more
         self._kind: Kind | None = None
+        self.is_text = False
         self._take_type(table.type_of(position))
-        if self._known and self._known.name not in ("number", "date"):
-            self._kind, self.is_text = self._known, False
+        if self._known and (self._known.pattern or self._known.name not in ("number", "date")):
+            if request.predicting and self.is_text and self._known == Kind("category"):
+                self._add(table.sample(position))  # a model does not record the marks of its labels
+                self._known = self._words()
+            self._kind, self.is_text, self.doubt = self._known, False, None
         elif self._kind is None:
             self._add(table.sample(position))
 
@@ -147,7 +161,19 @@ class _Guess:
             is_typed = self._type is not None and all(map(str.isdecimal, distinct))
             if is_typed or any(re.match(LEADING_ZERO, cell) for cell in distinct):
                 return Kind("category", basis="codes")
-        return NUMBER if mostly_numbers(self.cells) else Kind("category")
+        if are_bands(distinct):
+            return Kind("category", basis="bands")
+        return NUMBER if mostly_numbers(self.cells) else self._words()
+
+    def _words(self) -> Kind:
+        """Among labels, .c is a gap unless others such as .py show that it is a word."""
+        are_words = self._has_only_endings() or any(cell[0] == "." for cell in self.cells)
+        return Kind("category", has_dotted_gaps=not (self._is_feature or are_words))
+
+    def _has_only_endings(self) -> bool:
+        """Several marks such as .c and .h, with nothing else among them, are words."""
+        sample = () if self.cells else self._table.sample(self._position)
+        return len(set(DOTTED_GAPS[2:]).intersection(sample)) > 1
 
     def _may_be_code(self) -> bool:
         """Postal codes have one width, and those with a leading zero may all come late."""
@@ -183,6 +209,8 @@ class _Guess:
                 "numbers, text or vectors of one length; leave it out with --drop",
                 remedy={"drop": (as_pattern(self.name),)},
             )
+        if kind is None and self._has_only_endings():
+            return Kind("category")
         if kind is None or (kind.name == "number" and self.is_text):
             return NUMBER
         return self._with_order(kind) if kind.name == "date" and self.is_text else kind

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 from fnmatch import fnmatchcase
 from pathlib import Path
 
@@ -12,8 +13,10 @@ from wgc_mpi.readers.spelling import evenly_spaced, tidy
 
 
 class Names:
-    def __init__(self, path: Path, names: list[str]) -> None:
+    def __init__(self, path: Path, names: list[str], *, may_choose: bool) -> None:
+        self._may_choose = may_choose  # among columns of one name, for the command that is offered
         self._path, self.all = path, names
+        self.set_aside: set[int] = set()  # these yield to another column of their name
         self._folded: dict[str, list[int]] = {}
         for position, name in enumerate(names):
             self._folded.setdefault(_fold(name), []).append(position)
@@ -22,8 +25,9 @@ class Names:
         """By exact name, or else in any letter case."""
         alike = [p for p in self._folded.get(_fold(name), []) if p not in excluded]
         matches = [position for position in alike if self.all[position] == tidy(name)] or alike
+        matches = [position for position in matches if position not in self.set_aside] or matches
         if len(matches) > 1:
-            raise self.repeated(name)
+            raise self.repeated(matches)
         return matches[0] if matches else None
 
     def find(self, typed: str) -> int | None:
@@ -44,19 +48,21 @@ class Names:
                 return list(range(first, last + 1))
         return [p for p, name in enumerate(self.all) if fnmatchcase(_fold(name), _fold(typed))]
 
-    def is_unique(self, position: int) -> bool:
-        name = self.all[position]
-        return [self.all[alike] for alike in self._folded[_fold(name)]].count(name) == 1
+    def namesakes(self, name: str) -> list[int]:
+        """Return the positions of all columns that have exactly this name."""
+        return [p for p in self._folded.get(_fold(name), []) if self.all[p] == name]
 
     def absent(self, typed: str, flag: str) -> Problems:
         return Problems(f"{self._path}: no column {typed!r} for {flag}; found {listing(self.all)}")
 
-    def repeated(self, name: str) -> Problems:
-        numbers = [position + 1 for position in self._folded[_fold(name)]]
+    def repeated(self, positions: list[int], needed: Collection[int | None] = ()) -> Problems:
+        """Refuse columns of one name. The remedy keeps the one that is needed, or the first."""
+        kept = next((position for position in positions if position in needed), positions[0])
         return Problems(
-            f"{self._path}: columns {listing(numbers)} are all named {name!r}; rename them, or "
-            "--drop by number",
-            remedy={"drop": tuple(map(str, numbers[1:]))},
+            f"{self._path}: columns {listing(p + 1 for p in positions)} are all named "
+            f"{self.all[kept]!r}; rename them, or --drop by number",
+            remedy={"drop": tuple(str(p + 1) for p in positions if p != kept)},
+            mend=self._may_choose,
         )
 
 

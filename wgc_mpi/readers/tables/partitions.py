@@ -78,5 +78,5 @@ def with_partition(table: Table, request: Request) -> Table:
         width=width + len(keys),
         sample=lambda position: samples.get(position) or table.sample(position),
         type_of=lambda position: None if position in keys else table.type_of(position),
-        added=len(keys),
+        added=table.added + len(keys),
     )

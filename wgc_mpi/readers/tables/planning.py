@@ -15,6 +15,7 @@ from wgc_mpi.readers import limits
 from wgc_mpi.readers.blocks import Origin, storage_type
 from wgc_mpi.readers.cells import is_numeric, to_numbers
 from wgc_mpi.readers.kind import NUMBER, Kind
+from wgc_mpi.readers.options import as_pattern
 from wgc_mpi.readers.reader import Layout, Request, listing
 from wgc_mpi.readers.spelling import MISSING_NUMBERS, is_number, meant_as_number
 from wgc_mpi.readers.tables.guessing import Question, find_kinds
@@ -29,6 +30,7 @@ _MEANINGS = {
     "date": "days since 1970 in UTC (--categorical gives levels)",
     "time": "shares of a day (--categorical gives levels)",
     "duration": "seconds",
+    "bands": "categories, as they hold bands",
     "codes": "categories, as they look like codes (--numeric gives numbers)",
 }
 
@@ -40,6 +42,11 @@ def plan_reading(request: Request, table: Table, others: Iterable[Table] = ()) -
         )
     roles = assign_roles(request, table)
     found = find_kinds(request, table, questions_of(request, roles), others)
+    for name, position in roles.positions.items():
+        if reason := table.unreadable.get(position):
+            may_go = name in roles.features and not request.predicting
+            remedy = {"drop": (as_pattern(name),)} if may_go else None
+            found[position] = Problems(f"{request.path}, column {name!r}: {reason}", remedy=remedy)
     if problems := [kind for kind in found.values() if isinstance(kind, Problems)]:
         raise Problems.together(problems)
     kinds = {n: kind for n, p in roles.positions.items() if isinstance(kind := found[p], Kind)}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from itertools import chain
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -16,35 +17,40 @@ from wgc_mpi.readers.tables.table import Table, Wanted
 
 @dataclass
 class Profile:
-    missing: dict[str, int]
-    examples: dict[str, str]
+    """This describes the columns by their positions in the first table."""
+
+    missing: dict[int, int]
+    examples: dict[int, str]
     rows: int = 0
     is_whole: bool = True
 
 
-def profile_of(tables: Iterable[Table], kinds: Mapping[str, Kind], most_cells: float) -> Profile:
+def profile_of(
+    first: Table, others: Iterable[Table], kinds: Mapping[int, Kind], most_cells: float
+) -> Profile:
+    """Count each column's gaps and find an example of it, in about `most_cells` cells."""
     profile = Profile(dict.fromkeys(kinds, 0), {})
-    values = Layout.width_of(kinds)
-    for table in tables:
-        names = {p: name for p, name in enumerate(table.names) if name in kinds}
-        for stretch in table.content.stretches(Wanted(list(names) or [0], values)):
+    values = Layout.width_of({str(position): kind for position, kind in kinds.items()})
+    for table in chain([first], others):
+        positions = first.positions_in(table)
+        for stretch in table.content.stretches(Wanted(sorted(positions.values()) or [0], values)):
             if profile.rows * values > most_cells:
                 profile.is_whole = False
                 return profile
             columns, origin = stretch.read()
             profile.rows += len(origin.numbers)
-            for position, name in names.items():
-                filled = _filled(columns[position], kinds[name])
-                profile.missing[name] += len(origin.numbers) - len(filled)
-                if len(filled) and name not in profile.examples:
+            for column, position in positions.items():
+                filled = _filled(columns[position], kinds[column])
+                profile.missing[column] += len(origin.numbers) - len(filled)
+                if len(filled) and column not in profile.examples:
                     is_nested = pa.types.is_nested(filled.type)
                     example = filled[0] if is_nested else filled[:1].cast(pa.string())[0]
-                    profile.examples[name] = str(example.as_py()).strip()
+                    profile.examples[column] = str(example.as_py()).strip()
     return profile
 
 
 def _filled(cells: Cells, kind: Kind) -> Cells:
     if is_text(cells) and kind.name == "category":
-        return cells.filter(~to_words(cells, marks_are_words=kind.keeps_marks).missing())
+        return cells.filter(~to_words(cells, kind).missing())
     cells = without_gaps(cells) if is_text(cells) else cells
     return cells.filter(pc.invert(cells.is_null(nan_is_null=True)))

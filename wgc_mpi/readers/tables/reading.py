@@ -30,7 +30,7 @@ def _to_levels(cells: Cells, origin: Origin, name: str, kind: Kind, rules: int) 
         raise origin.error(0, name, f"the type {cells.type} is no category")
     if times.kind_of_type(cells.type):
         cells = times.time_words(cells)
-    return to_words(cells, marks_are_words=kind.keeps_marks, rules=rules)
+    return to_words(cells, kind, rules=rules)
 
 
 _CONVERTERS: dict[str, Callable[[Cells, Origin, str, Kind], Any]] = {
@@ -95,7 +95,9 @@ class TableReader:
         except Problems as problem:
             if self.predicting or name in (self.layout.weights, *self.layout.offset_names.values()):
                 raise
-            raise self._with_remedy(problem, cells, name) from None
+            problem = self._with_remedy(problem, cells, name)
+            problem.mend &= not origin.totals  # which may lie past the rows that are examined
+            raise problem from None
 
     def _with_remedy(self, problem: Problems, cells: Cells, name: str) -> Problems:
         is_few = is_text(cells) and len(cells.unique()) <= min(_FEW_LEVELS, len(cells) / 2)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from itertools import takewhile
 
@@ -14,6 +14,7 @@ from wgc_mpi.readers.tables.table import Table
 from wgc_mpi.schema import FIRST_RULES
 
 _SAVED_INDEX = re.compile(r"Unnamed: 0(\.\d+)*|__index_level_\d+__")
+_LEFT_OUT = " (left out)"
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,8 @@ class _Casting:
     def __init__(self, request: Request, table: Table) -> None:
         self._request, self._options, self._table = request, request.options, table
         self._names = table.names
-        self._finder = Names(request.path, self._names)
+        self._finder = Names(request.path, self._names, may_choose=request.expected is None)
+        self._finder.set_aside = {int(n) - 1 for n in self._options.drop if n.isdecimal()}
         self._has_header = any((table.header or [])[: table.width - table.added])
         self._dropped = frozenset(self._select(self._options.drop, "--drop") | self._row_labels())
         if request.expected and not request.predicting:
@@ -56,12 +58,34 @@ class _Casting:
             needed = {*(request.expected.features or ()), request.expected.target}
             needed |= set(request.expected.offset_names.values())
             self._dropped -= {p for p in self._dropped if self._is_only(p, needed)}
-        self._kept = [position for position in range(table.width) if position not in self._dropped]
+        if request.expected and self._has_header:
+            self._drop_namesakes(request.expected.header or [])
+        self._finder.set_aside = set(self._dropped)
+        self._kept = [
+            p for p in range(table.width) if p not in self._dropped and p != table.weights
+        ]
+
+    def _drop_namesakes(self, header: list[str]) -> None:
+        """Of several columns of one name, leave out the same ones as the first input did."""
+        for name in {n.removesuffix(_LEFT_OUT) for n in header if n.endswith(_LEFT_OUT)}:
+            then = [n for n in header if n in (name, name + _LEFT_OUT)]
+            now = self._finder.namesakes(name)
+            is_chosen = self._request.predicting and not self._dropped.isdisjoint(now)
+            if len(then) == len(now) and not is_chosen:
+                left_out = {p for p, n in zip(now, then, strict=True) if n != name}
+                self._dropped = self._dropped.difference(now) | left_out
+
+    def _header(self) -> list[str]:
+        """A column that is left out is marked if it shares its name, so that no file mixes them."""
+        return [
+            name + _LEFT_OUT * (p in self._dropped and len(self._finder.namesakes(name)) > 1)
+            for p, name in enumerate(self._names)
+            if p != self._table.weights
+        ]
 
     def _is_only(self, position: int, among: Iterable[str | None]) -> bool:
-        return (
-            self._has_header and self._names[position] in among and self._finder.is_unique(position)
-        )
+        name = self._names[position]
+        return self._has_header and name in among and len(self._finder.namesakes(name)) == 1
 
     def _select(self, entries: Iterable[str], flag: str) -> set[int]:
         """A range or a pattern spares the target, the weights and the offsets."""
@@ -110,9 +134,7 @@ class _Casting:
 
     def as_first_input(self) -> Roles:
         options, names = self._options, self._names
-        weights = None
-        if options.weights is not None:
-            weights = self._finder.require(options.weights, "--weights")
+        weights = self._weights()
         categorical = self._select(options.categorical, "--categorical")
         numeric = self._select(options.numeric, "--numeric")
         offsets = self._named_offsets()
@@ -136,7 +158,19 @@ class _Casting:
         roles = [None if position is None else names[position] for position in (target, weights)]
         declared = frozenset(categorical), frozenset(numeric)
         terms = {role: names[position] for role, position in offsets.items()}
-        return Roles(names, self._positions(), features, roles[0], roles[1], terms, *declared)
+        positions = self._positions({target, *beside})
+        positions |= {} if weights is None else {names[weights]: weights}
+        return Roles(self._header(), positions, features, roles[0], roles[1], terms, *declared)
+
+    def _weights(self) -> int | None:
+        own = None if self._table.weights in self._dropped else self._table.weights
+        if self._options.weights is None:
+            return own
+        named = self._finder.require(self._options.weights, "--weights")
+        if own is not None and own != named:
+            advice = f"leave out --weights, or add --drop {self._names[own]!r}"
+            raise self._error(f"its rows have weights of their own; {advice}")
+        return named
 
     def _named_offsets(self) -> dict[str, int]:
         """In training, the flags mean the columns of the first input."""
@@ -144,11 +178,12 @@ class _Casting:
         named = {} if is_later else self._options.offset_names
         return {role: self._finder.require(name, f"--{role}") for role, name in named.items()}
 
-    def _positions(self) -> dict[str, int]:
+    def _positions(self, needed: Collection[int | None] = ()) -> dict[str, int]:
         positions: dict[str, int] = {}
         for position in self._kept:
             if positions.setdefault(self._names[position], position) != position:
-                raise self._finder.repeated(self._names[position])
+                namesakes = self._finder.namesakes(self._names[position])
+                raise self._finder.repeated([p for p in namesakes if p in self._kept], needed)
         return positions
 
     def as_plain_numbers(self, expected: Layout) -> Roles:
@@ -200,6 +235,15 @@ class _Casting:
             # By position, a feature may have this name from the place that it had in training.
             offsets[role] = f"{own} ({role})" if own in (*positions, expected.target) else own
             positions[offsets[role]] = position
+        own_weights = self._table.weights
+        if (
+            not predicting
+            and own_weights is not None
+            and own_weights not in self._dropped
+            and own_weights not in positions.values()
+        ):
+            flag = f"--weights {self._names[own_weights]!r}"
+            raise self._error(f"its rows have weights, and the first input has none; say {flag}")
         extra = set(self._kept) - {*positions.values(), target}
         if not predicting and self._has_header and len(self._names) > len(header) and extra:
             names = listing(self._names[position] for position in sorted(extra))

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import count
 from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
@@ -71,7 +73,9 @@ class Table:
     type_of: Callable[[int], pa.DataType | None] = lambda position: None  # None for untyped text
     declared: Mapping[int, Kind] = field(default_factory=dict)  # beyond what the types say
     row_labels: Collection[int] = ()
-    added: int = 0  # columns at the end that come from its path
+    added: int = 0  # columns at the end that its header lacks, such as those from its path
+    weights: int | None = None  # the added column of the weights that the file gives its rows
+    unreadable: Mapping[int, str] = field(default_factory=dict)  # why a column cannot be used
     delimiter: str | None = None  # which hints at the decimal mark
     place_of: Callable[[int], str] = lambda row: f"row {row + 1}"  # of a sampled row
 
@@ -79,6 +83,17 @@ class Table:
     def names(self) -> list[str]:
         """A column without a name goes by its number."""
         return [name or str(n) for n, name in enumerate(self.header or [""] * self.width, 1)]
+
+    @property
+    def places(self) -> dict[tuple[str, int], int]:
+        """This gives each column's position by its name and its rank among those of that name."""
+        ranks = defaultdict[str, Iterator[int]](count)
+        return {(name, next(ranks[name])): position for position, name in enumerate(self.names)}
+
+    def positions_in(self, other: Table) -> dict[int, int]:
+        """Map the positions of this table's columns to those that another table has for them."""
+        theirs = other.places
+        return {own: theirs[key] for key, own in self.places.items() if key in theirs}
 
 
 def value_type(kind: pa.DataType) -> pa.DataType:

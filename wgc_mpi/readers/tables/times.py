@@ -18,6 +18,7 @@ from wgc_mpi.rows import Array
 _DAY_SECONDS = 86400
 _TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_ONE_MONTH = np.timedelta64(1, "M")
 _FIRST_SHORT_YEAR = 69  # as in POSIX, 68 is 2068
 
 # The patterns suit both Python's and Arrow's engine.
@@ -59,6 +60,56 @@ _WHOLE_MONTHS = (
 )
 _TIME = f"(?i)^{_HOUR}{_SECONDS}{_HALF}$"
 _DURATION = rf"(?i)^(?:(?P<day>-?\d+) days?,? ?\+?)?(?:(?P<hour>\d+){_SECONDS})?$"
+_JAVA_PART = re.compile(r"'((?:[^']|'')+)'|('')|([a-zA-Z])\3*|.")
+_JAVA_FIELDS = {
+    **dict.fromkeys("yY", r"(?P<year>\d{4})"),
+    **dict.fromkeys("ML", _MONTH),
+    **dict.fromkeys("HhK", _HOUR),
+    **dict.fromkeys("zZX", _ZONE),
+    "d": _DAY,
+    "D": r"(?P<day_of_year>0?0?[1-9]|0?[1-9]\d|[12]\d\d|3[0-5]\d|36[0-6])",
+    "k": rf"(?:24|{_HOUR})",
+    "m": r"(?P<minute>[0-5]?\d)",
+    "s": r"(?P<second>[0-5]?\d)",
+    "S": r"(?P<millisecond>\d\d?\d?)",
+    "a": r"(?P<half>[ap])m",
+    "E": "[a-z]+",
+    "G": "ad",
+}
+
+
+def _from_java(pattern: str) -> str | None:
+    """Translate a pattern of SimpleDateFormat for `_parse`. None means that it cannot be read."""
+    parts = list(_JAVA_PART.finditer(pattern))
+    letters = "".join(part[3] or " " for part in parts)
+    # People write yyyy-mm-dd and MM/DD/YY, and mean neither minutes nor days of the year.
+    if "d" in letters and not set(letters) & set("MLHhKk"):
+        letters = letters.replace("m", "M")
+    if "M" in letters:
+        letters = letters.replace("D", "d")
+    if not set(letters) <= {" ", *_JAVA_FIELDS}:
+        return None
+    regex = ""
+    for place, (letter, part) in enumerate(zip(letters, parts, strict=True)):
+        literal = (part[1] or part[2] or part[0]).replace("''", "'")
+        field = _JAVA_FIELDS.get(letter, re.escape(literal))
+        if letter in "ML" and len(part[0]) > 2:
+            field = _NAME
+        elif letter in "yY" and len(part[0]) <= 2:
+            field = r"(?P<year>\d\d|\d{4})"
+        elif letter == "S" and len(part[0]) > 3:
+            field = r"(?P<millisecond>\d{3})\d*"
+        elif letter != " " and len(letters[max(0, place - 1) : place + 2].replace(" ", "")) > 1:
+            # Only their widths tell fields apart that touch, as in yyyyMMdd.
+            field = (
+                re.sub(r"(?<=[0\]])\?", "", field)
+                if len(part[0]) > 1 and letter not in "zZX"
+                else field
+            )
+        regex += field
+    regex += "".join(f"(?P<{n}>)" for n in ("year", "place", "sign") if f"<{n}>" not in regex)
+    names = re.findall(r"\(\?P<(\w+)>", regex)
+    return f"(?i)^{regex}$" if len(set(names)) == len(names) else None
 
 
 def date_pattern(date: str) -> str:
@@ -96,7 +147,7 @@ def to_times(cells: Cells, origin: Origin, name: str, kind: Kind) -> Array:
     unit = 1 if kind.name == "duration" else _DAY_SECONDS
     if is_text(cells):
         cells = without_gaps(cells)
-    if is_text(cells) and kind.name == "date":
+    if is_text(cells) and kind.name == "date" and not kind.pattern:
         for iso in (pa.timestamp("us"), pa.timestamp("us", "UTC")):
             with suppress(pa.ArrowInvalid):
                 cells[:20].cast(iso)  # a cast that fails is slow, as it still tries every cell
@@ -106,7 +157,11 @@ def to_times(cells: Cells, origin: Origin, name: str, kind: Kind) -> Array:
     seconds, problem = np.full(len(cells), np.nan), f"is not a {kind.name}"
     if is_text(cells):
         patterns = [_TIME if kind.name == "time" else _DURATION]
-        if kind.name == "date":
+        if kind.pattern:
+            patterns = [declared] if (declared := _from_java(kind.pattern)) else []
+            problem = "does not fit" if declared else "cannot be read by"
+            problem += f" the date pattern {kind.pattern!r}"
+        elif kind.name == "date":
             ordered = [ORDERS[kind.convention]] if kind.convention else []
             forms = (*ordered, *_CLEAR_DATES, *_WHOLE_MONTHS, _DIGITS, _YEAR)
             patterns = [*map(date_pattern, forms), *_OTHER_DATES]
@@ -162,19 +217,23 @@ def _parse(texts: Cells, pattern: str) -> Array:
         hours = np.where(starts("half", "a"), hours % 12, hours)
         hours = np.where(starts("half", "p"), hours % 12 + 12, hours)
     if "year" in parts:
-        years, months, days = number("year"), number("month", 1) - 1, number("day", 1) - 1
+        years, months, days = number("year", 1970), number("month", 1) - 1, number("day", 1) - 1
         is_short = as_numpy(pc.equal(pc.utf8_length(parts["year"]), 2).fill_null(False))
         years = years + is_short * np.where(years < _FIRST_SHORT_YEAR, 2000, 1900)
         if "name" in parts:
             names = pc.utf8_lower(pc.utf8_slice_codeunits(parts["name"], 0, 3))
             months = as_numpy(pc.index_in(names, pa.array(_MONTHS)).fill_null(0))
         month = ((years - 1970) * 12 + months).astype(np.int64).astype("M8[M]")
-        first, following = (m.astype("M8[D]").astype(np.int64) for m in (month, month + 1))
+        first, following = (m.astype("M8[D]").astype(np.int64) for m in (month, month + _ONE_MONTH))
         is_valid, days = is_valid & (first + days < following), first + days
+        if "day_of_year" in parts:
+            days = days + number("day_of_year") - 1
+            is_valid = is_valid & (days < (month + 12 * _ONE_MONTH).astype("M8[D]").astype(int))
         ahead = number("zone") + number("zone_minute") / 60
         places = pc.index_in(pc.utf8_lower(parts["place"]), pa.array(["", *_ZONES]))
         # Other names, such as CST and IST, stand for several zones.
         named = np.array([0, *_ZONES.values(), np.nan])[as_numpy(places.fill_null(-1))]
         hours = hours + np.where(starts("sign", "-"), ahead, -ahead) - named
     seconds = days * _DAY_SECONDS + hours * 3600 + number("minute") * 60 + number("second")
+    seconds = seconds + number("millisecond") / 1000
     return np.where(is_valid, seconds, np.nan)

@@ -1,0 +1,64 @@
+"""Rows that are labelled as sums of other rows, as spreadsheets and reports add them.
+
+A label alone proves nothing, since Total may be a level like any other. So such rows are named in a
+warning, and no command is offered that would read them.
+"""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from wgc_mpi.readers.blocks import Origin
+
+_WORDS = r'[^,;|\t"]{1,40}'
+# The pattern suits both Python's and Arrow's engine.
+TOTAL_CELL = (
+    r"[-*=(]* ?(?:(?i:(?:(?:grand|sub|overall|column)[-_ ]?)?(?:totals?|sums?)"
+    rf"|(?:grand |sub-?)totals?[ :]{_WORDS}"
+    rf"|totals?:? (?:[(\d]|for |of |all |g[eé]n?[eé]?ral)(?:{_WORDS})?"
+    r"|totale|totaal|totalt|(?:gesamt|zwischen)?summe|(?:ins)?gesamt|gesamtergebnis)"
+    rf"|{_WORDS} (?:Totals?|TOTALS?|(?i:sub-?total)))[-*=):. ]*"
+)
+_STEMS = (b"ota", b"OTA", b"Sum", b"sum", b"SUM", b"esamt", b"ESAMT")
+
+
+def may_have_totals(text: bytes) -> bool:
+    """Tell quickly whether the text is worth a search for `TOTAL_CELL`."""
+    # One byte is found many times faster than several, and rows of numbers lack these.
+    return any(stem[-1:] in text and stem in text for stem in _STEMS)
+
+
+def is_total(word: str) -> bool:
+    """Tell whether a cell is a label such as Total, Sum or Subtotal."""
+    return re.fullmatch(TOTAL_CELL, word) is not None
+
+
+@dataclass(frozen=True)
+class Totals:
+    """This counts the labelled rows, and keeps the file, unit, number and label of the first."""
+
+    rows: int = 0
+    first: tuple[str, str, int, str] | None = None
+
+    @classmethod
+    def among(cls, origin: Origin) -> Totals:
+        """Count those among the rows that a block still has."""
+        if not origin.totals:
+            return cls()
+        kept = np.intersect1d(list(origin.totals), origin.all_numbers()).tolist()
+        first = (origin.file, origin.unit, kept[0], origin.totals[kept[0]]) if kept else None
+        return cls(len(kept), first)
+
+    def __add__(self, other: Totals) -> Totals:
+        first = min(filter(None, (self.first, other.first)), default=None)
+        return Totals(self.rows + other.rows, first)
+
+    def __str__(self) -> str:
+        assert self.first
+        place = "{}, {} {}: {!r}".format(*self.first)
+        return f"{place} looks like the label of a row of sums" + (
+            f" (one of {self.rows})" if self.rows > 1 else ""
+        )
