@@ -6,12 +6,14 @@ SciPy's reader loads the whole file, and takes neither text nor sparse rows.
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
+from pathlib import Path
 
-from wgc_mpi.errors import InputError
+from wgc_mpi.errors import InputError, Problems
 from wgc_mpi.readers import limits
 from wgc_mpi.readers.files import NoRows
 from wgc_mpi.readers.formats import dialect
@@ -27,6 +29,9 @@ _ATTRIBUTE = re.compile(rf"(?i)@attribute\s+({_QUOTED}|[^\s{{]+)\s*(\S.*)")
 _ENTRY = re.compile(rf"\s*(\d+)\s+({_QUOTED}|[^,]*?)\s*(?:,|$)")
 _SPECIAL = re.compile(rf"(?m)({_QUOTED})|%.*|(?:^|(?<=,))[ \t]*\?[ \t]*(?=,|%|$)")
 _ORDERS = {"d": "day-first", "M": "month-first", "y": "year-first"}
+_WEIGHT = re.compile(r"""\{[ \t]*([^{}\s,'"]+)[ \t]*\}""")
+_WEIGHTS = "{weight}"  # the name of their column
+_CHUNKS_FOR_WEIGHTS = 16  # a large file is not read twice for them; later ones are refused
 
 
 def looks_like_arff(sample: list[tuple[int, str]]) -> bool:
@@ -55,17 +60,64 @@ def open_arff(request: Request) -> Table:
     else:
         raise InputError(f"{request.path} is truncated or corrupt (it has no @data line)")
     sample = [line for _, line in islice(lines, limits.SAMPLE_ROWS)]
-    rewrite = partial(_as_csv, blanks)
-    if len(header) > 1 and not any(
-        re.search("[,{]", re.sub(f"{_QUOTED}|%.*", "", s)) for s in sample
-    ):
-        rewrite = partial(_spaced_as_csv, blanks)
+    rows = (re.sub(_QUOTED, "", _split_weight(line)[0]) for line in sample)
+    is_spaced = len(header) > 1 and not any(re.search("[,{]", row) for row in rows)
+    as_csv, weights = partial(_spaced_as_csv if is_spaced else _as_csv, blanks), None
+    rewrite = partial(_unweighted, as_csv, request.path)
+    if header and _has_weights(file, request):
+        rewrite, weights = partial(_weighted, as_csv), len(header)
+        header, declared = [*header, _WEIGHTS], declared | {weights: NUMBER}
+        if request.expected is None and _WEIGHTS not in request.options.drop:
+            request.notice(f"took the numbers in braces as row weights (--drop {_WEIGHTS!r})")
     sample = list(map(rewrite, sample))
     records = list(dialect.split_records(sample, file.skip_lines + 1, ","))
     if not (header and (records or len(sample) == limits.SAMPLE_ROWS)):
         raise NoRows(f"{request.path} has a header but no rows")
     table = Delimited(file, ",", len(header), len(header), rewrite).as_table(header, records)
-    return replace(table, declared=declared)
+    return replace(table, declared=declared, weights=weights, added=int(weights is not None))
+
+
+def _has_weights(file: TextFile, request: Request) -> bool:
+    """Weka writes no weight of 1, so the first may come late, or in another input."""
+    options, expected = request.options, request.expected
+    named = (options.weights, expected and expected.weights, *options.drop)
+    if request.predicting or _WEIGHTS in named:
+        return True
+    others = (open_text(replace(other, notices=[])) for other in request.others)
+    files = chain([file], (other for other in others if looks_like_arff(other.sample())))
+    with suppress(InputError):  # which reading will report
+        chunks = islice((chunk for f in files for chunk in f.chunks()), _CHUNKS_FOR_WEIGHTS)
+        return any(_first_weighted_row(chunk.data.decode()) for chunk in chunks)
+    return False
+
+
+def _split_weight(line: str) -> tuple[str, str | None]:
+    """Return a row without its comment and its weight, and the weight."""
+    row = re.sub(f"({_QUOTED})|%.*", r"\1", line).strip()
+    start = row.rfind("{")
+    if start > 0 and row[0] != "@" and (weight := _WEIGHT.fullmatch(row, start)):
+        return row[:start].rstrip().removesuffix(","), weight[1]
+    return row, None
+
+
+def _first_weighted_row(text: str) -> str | None:
+    lines = text.split("\n") if _WEIGHT.search(text) else []
+    return next((line for line in lines if _split_weight(line)[1]), None)
+
+
+def _weighted(as_csv: Callable[[str], str], text: str) -> str:
+    rows, weights = zip(*map(_split_weight, text.split("\n")), strict=True)
+    lines = zip(rows, as_csv("\n".join(rows)).split("\n"), weights, strict=True)
+    return "\n".join(row and f"{cells},{weight or 1}" for row, cells, weight in lines)
+
+
+def _unweighted(as_csv: Callable[[str], str], path: Path, text: str) -> str:
+    if row := _first_weighted_row(text):
+        problem = f"the row {row[:60]!r} has a weight, and the first rows have none"
+        raise Problems(
+            f"{path}: {problem}; say --weights {_WEIGHTS!r}", remedy={"weights": _WEIGHTS}
+        )
+    return as_csv(text)
 
 
 def _lines(file: TextFile) -> Iterator[tuple[int, str]]:
@@ -80,7 +132,12 @@ def _kind_of(declaration: str, place: str) -> Kind | None:
     if word.lower() == "string":
         return Kind("category", basis="codes")
     if word.lower() == "date":
-        return Kind("date", convention=_ORDERS.get(pattern.strip(" '\"")[:1]))
+        # The default pattern is ISO 8601, which needs no declaring.
+        declared = re.match(rf"\s*({_QUOTED}|[^%]*)", pattern)
+        pattern = _unquoted(declared[1].strip()) if declared else ""
+        is_time = pattern and not re.search("[yYMLdDw]", pattern)
+        order = _ORDERS.get(pattern[:1])
+        return Kind("time" if is_time else "date", convention=order, pattern=pattern or None)
     if re.match("(?i)numeric|real|integer", word):
         return NUMBER
     raise InputError(f"{place}: attributes of the type {word!r} cannot be read")
