@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import csv
 import hashlib
+import json
 import re
 import warnings
 import zipfile
 from contextlib import closing
+from dataclasses import replace
 from datetime import timedelta
 from itertools import islice
 from pathlib import Path
@@ -15,38 +17,82 @@ from typing import Any
 from xml.etree.ElementTree import ParseError
 
 import openpyxl
+from openpyxl.utils import get_column_letter
 
 from wgc_mpi.errors import InputError
 from wgc_mpi.readers import limits
-from wgc_mpi.readers.files import reading, scratch_file
-from wgc_mpi.readers.formats.delimited import table_in
+from wgc_mpi.readers.files import NoRows, reading, scratch_file
+from wgc_mpi.readers.formats.delimited import Delimited, table_in
+from wgc_mpi.readers.formats.merged_cells import with_merged_cells
+from wgc_mpi.readers.formats.sheet_structure import Structure, structure_of
 from wgc_mpi.readers.reader import Request, listing
 from wgc_mpi.readers.tables.table import TABLE_FLAGS, Table
 from wgc_mpi.readers.text import TextFile
 
 _DAMAGE = (KeyError, IndexError, TypeError, AttributeError, RuntimeError, ParseError, SyntaxError)
+_STRICT = b"//purl.oclc.org/ooxml/spreadsheetml/main"  # a namespace, which openpyxl does not know
 
 
 def open_workbook(request: Request) -> Table:
     options, name = request.options, request.path
     options.allow_only((*TABLE_FLAGS, "--sheet", "--header", "--skip-lines"), name, "a workbook")
     # A search for all of a table's problems opens it several times.
-    key = hashlib.sha256(f"{request.content!r} {options.sheet}".encode()).hexdigest()
+    key = hashlib.sha256(
+        f"{request.content!r} {options.sheet} {options.header}".encode()
+    ).hexdigest()
     if not (staged := request.scratch / f"sheet-{key[:32]}").exists():
-        with reading(name, *_DAMAGE), request.content.open("rb") as file:
-            _check_size(file, name)
-            with warnings.catch_warnings(action="ignore"):  # of styles that it does not know
-                book = openpyxl.load_workbook(
-                    file, read_only=True, data_only=True, keep_links=False
-                )
-                with closing(book):
-                    _write_csv(_choose_sheet(book, request), request.scratch).rename(staged)
-    return table_in(TextFile(staged, name, "utf-8", options.skip_lines or 0), request, ",", "row")
+        _stage(replace(request, notices=[]), staged)
+    notices, uncalculated = json.loads(staged.with_suffix(".json").read_text())
+    request.notices.extend(notices)
+    try:
+        file = TextFile(staged, name, "utf-8", options.skip_lines or 0)
+        table = table_in(file, request, ",", "row")
+    except NoRows:
+        if not uncalculated:
+            raise
+        raise InputError(f"{name}: {_why_unreadable(*uncalculated[0])}") from None
+    assert isinstance(table.content, Delimited)
+    first_row = table.content.file.skip_lines + (table.header is None)  # below any title
+    unreadable = {c: _why_unreadable(c, row) for c, row in uncalculated if row >= first_row}
+    return replace(table, unreadable=unreadable)
 
 
-def _check_size(file: Any, name: Path) -> None:
-    with zipfile.ZipFile(file) as archive:
-        sizes = {member.filename: member.file_size for member in archive.infolist()}
+def _why_unreadable(column: int, row: int) -> str:
+    return (
+        f"formulas such as that in {get_column_letter(column + 1)}{row} were never calculated; "
+        "open the workbook in a spreadsheet program, recalculate it and save it"
+    )
+
+
+def _stage(request: Request, staged: Path) -> None:
+    """Write the sheet as CSV, and beside it the notices and the uncalculated formulas."""
+    with (
+        reading(request.path, *_DAMAGE),
+        request.content.open("rb") as file,
+        zipfile.ZipFile(file) as archive,
+        warnings.catch_warnings(action="ignore"),  # of styles that openpyxl does not know
+    ):
+        _check_size(archive, request.path)
+        if _STRICT in archive.read("xl/workbook.xml"):
+            raise InputError(
+                f"{request.path} is a Strict Open XML (Strict OOXML) workbook; save it as an "
+                "ordinary Excel Workbook (.xlsx), or save the sheet as CSV"
+            )
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
+        with closing(book):
+            sheet = _choose_sheet(book, request)
+            structure = structure_of(archive, sheet._worksheet_path)
+            text = _write_csv(sheet, structure, request)
+    if structure.totals:
+        request.notice(f"left out the totals in row {listing(sorted(structure.totals), 5)}")
+    facts = scratch_file(request.scratch)
+    facts.write_text(json.dumps([request.notices, list(structure.uncalculated.items())]))
+    facts.rename(staged.with_suffix(".json"))
+    text.rename(staged)
+
+
+def _check_size(archive: zipfile.ZipFile, name: Path) -> None:
+    sizes = {member.filename: member.file_size for member in archive.infolist()}
     held = sum(
         size for part, size in sizes.items() if not ("/worksheets/" in part or "/media/" in part)
     )
@@ -89,13 +135,14 @@ def _promise_of(sheet: Any, target: str | None) -> tuple[bool, bool, bool]:
     return has_target, sum(len(row) > 1 for row in rows) > 1, any(rows)
 
 
-def _write_csv(sheet: Any, scratch: Path) -> Path:
+def _write_csv(sheet: Any, structure: Structure, request: Request) -> Path:
     """A line for each row. Only the end tells the width to which rows have to be padded."""
-    ragged, padded, width = scratch_file(scratch), scratch_file(scratch), 0
+    ragged, padded, width = scratch_file(request.scratch), scratch_file(request.scratch), 0
     with ragged.open("w+", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
-        for row in sheet.iter_rows():
-            texts = [_text_of(cell) for cell in row]
+        for number, row in enumerate(sheet.iter_rows(), 1):
+            totals = structure.totals.get(number, ())
+            texts = ["" if place in totals else _text_of(cell) for place, cell in enumerate(row)]
             while texts and not texts[-1]:
                 texts.pop()
             width = max(width, len(texts))
@@ -103,7 +150,8 @@ def _write_csv(sheet: Any, scratch: Path) -> Path:
         file.seek(0)
         with padded.open("w", encoding="utf-8", newline="") as output:
             rows = (row and row + [""] * (width - len(row)) for row in csv.reader(file))
-            csv.writer(output, lineterminator="\n").writerows(rows)
+            merged = with_merged_cells(rows, structure.merges, request.options.header != "no")
+            csv.writer(output, lineterminator="\n").writerows(merged)
     ragged.unlink()
     return padded
 
