@@ -25,6 +25,12 @@ DAYS = np.array([(moment - dt.datetime(1970, 1, 1)) / dt.timedelta(1) for moment
 RUNS = np.repeat([0, 1, 2], [3, 1, 4])
 
 
+@pytest.fixture(autouse=True)
+def in_a_folder(tmp_path, monkeypatch):
+    """`scan_arrays` stages a frame's rows in the current folder."""
+    monkeypatch.chdir(tmp_path)
+
+
 def save_arrow(path, table):
     with pa.ipc.new_file(str(path), table.schema) as writer:
         writer.write_table(table, 5)
