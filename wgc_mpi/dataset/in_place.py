@@ -15,7 +15,7 @@ from wgc_mpi.dataset.spans import cut_inputs
 from wgc_mpi.dataset.survey import first_stages, seekable_readers, survey
 from wgc_mpi.engine.scheme import Scheme
 from wgc_mpi.engine.server import Server
-from wgc_mpi.glm.statistics import has_native_kernel
+from wgc_mpi.native import kernel_problem
 from wgc_mpi.readers.opening import Inputs
 from wgc_mpi.rows import EVERY_ROW, Array, offsets
 from wgc_mpi.sketch.moments import Moments
@@ -49,7 +49,7 @@ class InPlace(Dataset):
         layout.training_rows(sum(reader.rows for reader in readers))
         tail = 0 if layout.shuffle or inputs.options.may_drop_rows else layout.test_rows
         spans = cut_inputs(readers, partitions, tail, pieces=pieces, evenly=evenly)
-        server.place(first_stages(inputs, spans), scheme, has_native_kernel)
+        server.place(first_stages(inputs, spans), scheme, kernel_problem)
         self._survey = survey(inputs, layout, server, server.console)
         self.manifest = replace(self._survey.manifest, recipe=recipe)
         self.partitions, self.pieces, self.folder = partitions, pieces, folder

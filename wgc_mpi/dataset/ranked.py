@@ -13,7 +13,8 @@ from wgc_mpi.dataset.row_sample import LeverageDraw, totals_by_block
 from wgc_mpi.dataset.survey import stream, survey
 from wgc_mpi.engine.scheme import Scheme
 from wgc_mpi.engine.server import Server
-from wgc_mpi.glm.statistics import Partition, has_native_kernel
+from wgc_mpi.glm.statistics import Partition
+from wgc_mpi.native import kernel_problem
 from wgc_mpi.readers.memory import Arrays
 from wgc_mpi.readers.opening import Inputs
 from wgc_mpi.readers.selection import keep_wanted
@@ -52,7 +53,7 @@ class RankedArrays(Dataset):
         rows = self._rows_in(blocks.order)
         load = partial(_load, self._arrays, self._survey.encoding, classes)
         loads = [partial(load, np.sort(rows[block.start : block.stop])) for block in blocks]
-        server.place(loads, scheme, has_native_kernel)
+        server.place(loads, scheme, kernel_problem)
 
     def draw(self, server: Server, blocks: Blocks, size: int, seed: int) -> list[Drawn]:
         rows = self._rows_in(blocks.order)

@@ -20,7 +20,8 @@ from wgc_mpi.dataset.shuffle import Shuffle
 from wgc_mpi.engine.scheme import Scheme
 from wgc_mpi.engine.server import Server
 from wgc_mpi.errors import InputError, Unreadable
-from wgc_mpi.glm.statistics import Partition, has_native_kernel
+from wgc_mpi.glm.statistics import Partition
+from wgc_mpi.native import kernel_problem
 from wgc_mpi.rows import Array, Batch, SparseRows, even_bounds, offsets
 from wgc_mpi.sketch.moments import Moments
 from wgc_mpi.storage.stamped import chunk_rows, read_hdf5
@@ -101,7 +102,7 @@ class Shards(Dataset):
             for block, test in zip(blocks, tests, strict=True)
         ]
         server.roster.require(None)  # the files that the shards came from are not read again
-        server.place(loads, scheme, has_native_kernel)
+        server.place(loads, scheme, kernel_problem)
 
     def row_table(self, number: int, order: Order) -> tuple[Array, Array, Array]:
         """Of one shard: its rows' places in this order, their leverage and their weights."""

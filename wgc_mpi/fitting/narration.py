@@ -5,13 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from wgc_mpi.console import Console
+from wgc_mpi.engine.roster import Roster
 from wgc_mpi.fitting.dispersion import least_dispersion
 from wgc_mpi.fitting.sample_check import LARGE_SHARE
 from wgc_mpi.fitting.settings import Settings, Strength
 from wgc_mpi.fitting.setup import Setup
 from wgc_mpi.glm.families import FAMILIES
 from wgc_mpi.glm.kernel import best_kernel
-from wgc_mpi.native import INSTRUCTION_SETS
+from wgc_mpi.native import kernel_problem
 from wgc_mpi.runs.checkpoint import Checkpoint
 from wgc_mpi.runs.outcome import describe_outcome, listed
 from wgc_mpi.solvers.referee import Verdict
@@ -51,11 +52,8 @@ def introduce(console: Console, setup: Setup, start: Checkpoint, *, resume: bool
         console.say("no checkpoint to resume from: starting afresh")
     for flag, reason in _idle_flags(setup):
         console.warn(f"{flag} has no effect {reason}")
-    if not INSTRUCTION_SETS:
-        console.warn(
-            "the native kernel is not built, so the slower NumPy kernel runs; "
-            "install wgc_mpi again where there is a C compiler"
-        )
+    if problem := kernel_problem():
+        console.warn(f"the slower NumPy kernel runs, as {problem}")
     if manifest.is_in_place and not cluster.scheme.code.exact:
         console.warn(
             f"the run began in place, so its rows are not shuffled, and --code "
@@ -89,6 +87,14 @@ def _idle_flags(setup: Setup) -> Iterator[tuple[str, str]]:
             given.sampling != "leverage"
         ):
             yield flag, "without a --rho above 1"
+
+
+def name_slow_kernel(console: Console, roster: Roster) -> None:
+    """Warn of the first worker that lacked the native kernel for another reason than rank 0's."""
+    for worker, problem in sorted(roster.introductions.items()):
+        if problem not in (None, kernel_problem()):
+            console.warn(f"{roster.name(worker)} ran the slower NumPy kernel, as {problem}")
+            return
 
 
 def conclude(

@@ -46,7 +46,7 @@ def summarize(
     pieces: int,
 ) -> dict[str, Any]:
     manifest, metric, names = setup.manifest, setup.family.metric, setup.feature_names
-    is_built = False not in roster.introductions.values()
+    is_built = not any(roster.introductions.values())
     separation, check, tally = verdict.separation, findings.sample_check, findings.tally
     test, penalty = findings.test.score, solver.point.penalty
     return {

@@ -115,6 +115,7 @@ class _Training:
         model.summary.update(summary, confirmed=self._is_confirmed)
         server.roster.dismiss(model)
         server.roster.announce_faults(server.console.warn)
+        narration.name_slow_kernel(server.console, server.roster)
         model.summary["lost_workers"] = lost_workers(server.roster, setup)
         self._record.save_summary(model.summary)
         narration.conclude(

@@ -8,7 +8,6 @@ import numpy as np
 
 from wgc_mpi.glm.family import Family
 from wgc_mpi.glm.kernel import Buffer, Kernel, best_kernel, bind_kernel
-from wgc_mpi.native import INSTRUCTION_SETS
 from wgc_mpi.rows import Array, Batch, stored_values
 
 # Values to process in one step, between a worker's looks at its link: alone, and for each of
@@ -112,7 +111,3 @@ def _run_and_check(
     kernel(theta, out, add)
     for check in checks:
         check()
-
-
-def has_native_kernel() -> bool:
-    return bool(INSTRUCTION_SETS)

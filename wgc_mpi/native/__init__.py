@@ -1,8 +1,24 @@
-"""The compiled loops. An install without a C compiler has none, and each has a twin in NumPy."""
+"""The compiled loops. Each has a twin in NumPy, which runs if they are missing or unsound."""
 
+from wgc_mpi.native.known_values import check_known_values
+
+_problem = None
 try:
-    from wgc_mpi.native import _native as compiled
+    import wgc_mpi.native._native as compiled
 
-    INSTRUCTION_SETS = compiled.instruction_sets()
-except ImportError:
-    compiled, INSTRUCTION_SETS = None, ()  # type: ignore[assignment]
+    check_known_values(compiled)
+except ModuleNotFoundError:
+    _problem = "is not built; install wgc_mpi again where there is a C compiler"
+except ImportError as error:
+    _problem = f"does not load: {error}"
+except ArithmeticError as error:
+    _problem = f"{error}; install wgc_mpi again with another compiler, or without CFLAGS"
+if _problem:
+    compiled = None  # type: ignore[assignment]
+
+INSTRUCTION_SETS = compiled.instruction_sets() if compiled else ()
+
+
+def kernel_problem() -> str | None:
+    """Say why this process cannot use the compiled loops, or return None if it can."""
+    return _problem and f"the native kernel {_problem}"

@@ -2,15 +2,19 @@
 #include "binding.h"
 #include "sum.h"
 
+#include <fenv.h>
+
 const InstructionSet *kernels[3];
 static int kernel_count;
 
 static void find_kernels(void)
 {
     kernel_count = 0;
-#ifdef __x86_64__
+#if defined(__x86_64__) && !defined(WITHOUT_AVX512)
     if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq"))
         kernels[kernel_count++] = &avx512;
+#endif
+#if defined(__x86_64__) && !defined(WITHOUT_AVX2)
     if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
         kernels[kernel_count++] = &avx2;
 #endif
@@ -175,8 +179,18 @@ static PyMethodDef methods[] = {
 static struct PyModuleDef definition = {
     PyModuleDef_HEAD_INIT, .m_name = "_native", .m_size = -1, .m_methods = methods};
 
+/* Some linker flags add start-up code that makes the whole process flush tiny numbers to zero. This
+ * runs before that code, and the module's initialization undoes it. */
+static fenv_t arithmetic;
+__attribute__((constructor(101))) static void note_arithmetic(void) { fegetenv(&arithmetic); }
+
+#ifdef WITHOUT_BFLOAT
+int add_bfloat_methods(PyObject *Py_UNUSED(module)) { return 0; }
+#endif
+
 PyMODINIT_FUNC PyInit__native(void)
 {
+    fesetenv(&arithmetic);
     find_kernels();
     PyObject *module = PyType_Ready(&mapping_type) ? NULL : PyModule_Create(&definition);
     if (module && (PyModule_AddFunctions(module, loop_methods) ||
