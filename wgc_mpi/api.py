@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 
+from wgc_mpi.blas import one_blas_thread
 from wgc_mpi.coding.own import Code
 from wgc_mpi.console import Console
 from wgc_mpi.dataset.layout import Layout
@@ -27,7 +28,6 @@ from wgc_mpi.keywords import check_paths, check_switches, in_keywords, naming_ke
 from wgc_mpi.readers.options import ReadOptions
 from wgc_mpi.runs.folder import RunFolder
 from wgc_mpi.runs.model import Model, load_model
-from wgc_mpi.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm

@@ -1,11 +1,9 @@
 """Work on several threads of one process, with results that do not depend on their number."""
 
-import functools
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager
 from contextvars import copy_context
 from types import GeneratorType
 from typing import Any, TypeAlias, TypeVar
@@ -18,18 +16,6 @@ Steps: TypeAlias = Generator[None, None, T]
 Task: TypeAlias = Callable[[], Steps[T] | T]
 
 _GLANCE_SECONDS = 0.05
-
-
-def one_blas_thread() -> AbstractContextManager[Any]:
-    """For a program that has loaded NumPy already. BLAS's threads would fight with these."""
-    return _blas().limit(limits=1)
-
-
-@functools.cache
-def _blas() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController().select(user_api="blas")
 
 
 def steps_of(task: Task[T]) -> Steps[T]:
