@@ -14,6 +14,8 @@ fi
 
 # Without --kill-on-bad-exit, workers on other nodes would outlive rank 0.
 SRUN=(srun "--mpi=$WGC_SRUN_MPI" --kill-on-bad-exit=1)
+# Since SLURM 22.05, srun does not inherit this from sbatch.
+SRUN+=(${SLURM_CPUS_PER_TASK:+"--cpus-per-task=$SLURM_CPUS_PER_TASK"})
 # srun ends a step at its first death, so ULFM needs mpirun. With TCP keep-alive on, mpirun would
 # end the job minutes after a whole node has gone silent.
 ULFM=(mpirun --with-ft ulfm --prtemca oob_tcp_keepalive_time 0 --bind-to none)

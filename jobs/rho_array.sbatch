@@ -8,7 +8,8 @@
 #SBATCH --signal=B:USR1@120
 set -eo pipefail
 # sbatch runs a copy of this script, and may pass on none of your variables.
-here=$(scontrol show job "$SLURM_JOB_ID" | sed -n 's/^ *Command=\(.*\)\/[^/]*\.sbatch.*/\1/p') || true
+# The last task has the array's own job id, for which scontrol shows every task.
+here=$(scontrol show job "$SLURM_JOB_ID" | sed -n 's/^ *Command=\(.*\)\/[^/]*\.sbatch.*/\1/p' | head -n 1) || true
 [[ -e $here/launch.sh ]] || here=jobs
 source "${WGC_JOBS:-$here}/launch.sh"
 

@@ -7,7 +7,7 @@
 #SBATCH --signal=B:USR1@120
 set -eo pipefail
 # sbatch runs a copy of this script, and may pass on none of your variables.
-here=$(scontrol show job "$SLURM_JOB_ID" | sed -n 's/^ *Command=\(.*\)\/[^/]*\.sbatch.*/\1/p') || true
+here=$(scontrol show job "$SLURM_JOB_ID" | sed -n 's/^ *Command=\(.*\)\/[^/]*\.sbatch.*/\1/p' | head -n 1) || true
 [[ -e $here/launch.sh ]] || here=jobs
 source "${WGC_JOBS:-$here}/launch.sh"
 

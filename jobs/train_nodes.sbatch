@@ -12,10 +12,10 @@
 set -eo pipefail
 : "${SLURM_NTASKS:=$((SLURM_JOB_NUM_NODES * SLURM_NTASKS_PER_NODE))}"
 # sbatch runs a copy of this script, and may pass on none of your variables.
-here=$(scontrol show job "$SLURM_JOB_ID" | sed -n 's/^ *Command=\(.*\)\/[^/]*\.sbatch.*/\1/p') || true
+here=$(scontrol show job "$SLURM_JOB_ID" | sed -n 's/^ *Command=\(.*\)\/[^/]*\.sbatch.*/\1/p' | head -n 1) || true
 [[ -e $here/launch.sh ]] || here=jobs
 source "${WGC_JOBS:-$here}/launch.sh"
 
-# Some releases of SLURM do not pass this on from sbatch to srun.
-SRUN+=("--cpus-per-task=${SLURM_CPUS_PER_TASK:-$((SLURM_CPUS_ON_NODE / SLURM_NTASKS_PER_NODE))}")
+# Nodes may differ in size, so no one count of cores fits. The ranks of each share all that it has.
+[[ -n $SLURM_CPUS_PER_TASK ]] || SRUN+=(--whole --cpu-bind=none)
 train "$WGC_LAUNCHER" "$@"

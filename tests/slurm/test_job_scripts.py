@@ -10,10 +10,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from throwaway import throwaway_slurm, wait_for
+from throwaway import note_cores, noted_cores, throwaway_slurm, wait_for
 
 from mpi_jobs import count_rounds, freeze, read_summary, read_theta
 from support import (
+    ROOT,
     SLOW_DESCENT,
     assert_undisturbed,
     make_problem,
@@ -125,6 +126,26 @@ def test_the_array_trains_each_rho(slurm, submit, regression, tmp_path):
     for rho in (1, 2, 4, 10, 20):
         settings = read_summary(tmp_path / "runs" / f"rho-{rho}")["settings"]
         assert (settings["rho"], settings["l2"]) == (rho, 0.1)
+
+
+def test_the_last_task_of_an_array_finds_the_scripts_from_elsewhere(slurm, regression, tmp_path):
+    sbatch = ("sbatch", "--parsable", "-n", 2, "--array=1,2%1", ROOT / "jobs/rho_array.sbatch")
+    job = slurm.run(*sbatch, regression, "runs", "--l2", 0.1, cwd=tmp_path)
+    assert slurm.wait(job) == [0, 0]
+    assert read_summary(tmp_path / "runs/rho-2")["settings"]["rho"] == 2
+
+
+@pytest.mark.parametrize(
+    "script", ["prepare", "train", "train_nodes", "train_requeue", "rho_array"]
+)
+def test_cpus_per_task_reach_srun(slurm, submit, regression, tmp_path, script):
+    """A step that is told takes just those CPUs, and one that is not takes the whole node."""
+    np.savetxt(tmp_path / "raw.csv", np.column_stack(make_problem()), delimiter=",")
+    arguments = {"prepare": ("raw.csv", "--target", 9, "--out"), "rho_array": (regression,)}
+    words = *arguments.get(script, (regression, "--out")), "made"
+    options = ("--exclusive", "--nodes=1", "--ntasks-per-node=2", "--cpus-per-task=3", "--array=1")
+    job = submit(f"{script}.sbatch", *words, tasks=2, options=options, **note_cores(tmp_path))
+    assert slurm.wait(job) == [0] and noted_cores(tmp_path) == [6, 6]
 
 
 def test_the_wrong_pmi_is_named_with_its_cure(slurm, submit, regression, tmp_path):

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from throwaway import throwaway_slurm, wait_for
+from throwaway import note_cores, noted_cores, throwaway_slurm, wait_for
 
 from hosts import make_hosts
 from mpi_jobs import count_rounds, read_summary
@@ -40,6 +40,17 @@ def test_prepare_then_train_through_the_loss_of_a_node(slurm, submit, tmp_path, 
     assert slurm.wait(job) == [0]
     assert read_summary(tmp_path / "run")["lost_workers"] == [2]
     assert_undisturbed(tmp_path / "run", tmp_path / "set", 100)
+
+
+@pytest.mark.parametrize("launcher", ["srun", "ulfm"])
+def test_each_rank_gets_the_whole_of_a_node_whatever_its_size(
+    slurm, submit, regression, tmp_path, launcher
+):
+    (tmp_path / "hook").mkdir()
+    site = {"WGC_LAUNCHER": launcher, **note_cores(tmp_path / "hook")}
+    job = submit("train_nodes.sbatch", regression, "--out", "run", options=["--nodes=4"], **site)
+    assert slurm.wait(job) == [0] and read_summary(tmp_path / "run")["workers"] == 3
+    assert noted_cores(tmp_path / "hook") == [4, 4, 4, 1]
 
 
 def test_a_requeue_goes_on_once_slurm_has_given_up_a_node(

@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager, suppress
 
 import psutil
 
-from mpi_jobs import ENVIRONMENT
+from mpi_jobs import ENVIRONMENT, startup_hook
 
 CONFIGURATION = """\
 ClusterName=throwaway
@@ -40,7 +40,8 @@ NodeName={} NodeAddr=127.0.0.1 CPUs=64 RealMemory=64000"""
 _ON_HOSTS = """\
 SlurmdTimeout=10
 MessageTimeout=5
-NodeName={} CPUs=2 RealMemory=8000"""
+NodeName={} CPUs=4 RealMemory=8000
+NodeName={} CPUs=1 RealMemory=8000"""
 ENDED = ("COMPLETED", "FAILED", "CANCELLED", "TIMEOUT")
 
 
@@ -49,6 +50,20 @@ def wait_for(condition, what="a condition", timeout=120, pause=0.2):
     while not condition():
         assert time.monotonic() < deadline, f"timed out waiting for {what}"
         time.sleep(pause)
+
+
+def note_cores(folder):
+    """The variables with which each rank notes how many CPUs its step has on its node."""
+    hook = f"""
+import os, pathlib
+if rank := os.environ.get("PMIX_RANK"):
+    pathlib.Path({str(folder)!r}, f"cores-{{rank}}").write_text(os.environ["SLURM_CPUS_ON_NODE"])
+"""
+    return startup_hook(folder, hook)
+
+
+def noted_cores(folder):
+    return [int(path.read_text()) for path in sorted(folder.glob("cores-*"))]
 
 
 class Slurm:
@@ -107,9 +122,16 @@ def free_port():
 
 @contextmanager
 def throwaway_slurm(folder, hosts=()):
-    """`hosts` are from `make_hosts` in the same folder. The first has the controller too."""
+    """`hosts` are from `make_hosts` in the same folder. The first has the controller too.
+
+    The last is smaller than the others.
+    """
     slurm, names = Slurm(folder, hosts), hosts or [socket.gethostname().partition(".")[0]]
-    nodes = _ON_HOSTS.format(",".join(names)) if hosts else _ON_LOOPBACK.format(names[0])
+    nodes = (
+        _ON_HOSTS.format(",".join(names[:-1]), names[-1])
+        if hosts
+        else _ON_LOOPBACK.format(names[0])
+    )
     place = {"host": names[0], "address": names[0] if hosts else "127.0.0.1", "nodes": nodes}
     ports = {"controller_port": free_port(), "node_port": free_port()}
     (folder / "slurm.conf").write_text(CONFIGURATION.format(folder=folder, **place, **ports))
