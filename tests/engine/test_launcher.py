@@ -1,8 +1,11 @@
 import os
+import re
 import sys
 
 import pytest
 
+from mpi_jobs import TRAIN, open_mpi_version, read_summary, run_job
+from support import ROOT, assert_one_message
 from wgc_mpi.engine.launcher import Launch, find_launch, skip_fabric_search
 
 ONE_HOST = {"OMPI_COMM_WORLD_SIZE": "4", "OMPI_COMM_WORLD_LOCAL_SIZE": "4"}
@@ -41,6 +44,7 @@ SHELL = STEP | {"SLURM_PTY_PORT": "40000"}
     ("variables", "launch"),
     [
         pytest.param(STEP, Launch(0, 4), id="srun"),
+        pytest.param(STEP | {"PMI_PORT": "host:1", "PMI_ID": "7"}, Launch(7, None), id="-pmi-port"),
         pytest.param(SHELL | {"PMIX_RANK": "0"}, None, id="typed into srun --pty bash"),
         pytest.param(SHELL | {"SLURM_TASK_PID": "own"}, Launch(0, 4), id="srun --pty python"),
         pytest.param(SHELL | {"SLURM_PROCID": "2"}, Launch(2, 4), id="srun in that shell"),
@@ -55,3 +59,42 @@ def test_a_process_in_an_interactive_step_is_alone(monkeypatch, variables, launc
     own = {name: value.replace("own", str(os.getpid())) for name, value in variables.items()}
     monkeypatch.setattr(os, "environ", own)
     assert find_launch() == launch
+
+
+def run_with_pmi_port(*arguments):
+    if open_mpi_version():
+        pytest.skip("only MPICH's launcher has -pmi-port")
+    return run_job(3, *arguments, launcher_flags=("-iface", "lo", "-pmi-port"), timeout=30)
+
+
+@pytest.mark.mpi
+@pytest.mark.library
+def test_ranks_that_hydra_reaches_through_a_port_train_together(tmp_path):
+    run_with_pmi_port(*TRAIN, "--out", tmp_path / "run").check()
+    assert read_summary(tmp_path / "run")["workers"] == 2
+
+
+@pytest.mark.mpi
+@pytest.mark.library
+def test_one_of_them_that_cannot_load_mpi_ends_the_job(tmp_path):
+    script = """
+import os, sys
+from wgc_mpi import job, train
+job._ECHO_SECONDS = 0
+if os.environ["PMI_ID"] == "2":
+    os.environ["MPI4PY_LIBMPI"] = "no-such-library"
+sys.exit(train.main())
+"""
+    job = run_with_pmi_port("-c", script, "--out", tmp_path / "run")
+    assert_one_message(job, 2, "cannot load an MPI library")
+
+
+@pytest.mark.mpi
+@pytest.mark.library
+def test_the_manuals_ways_to_place_ranks_work():
+    if not open_mpi_version():
+        pytest.skip("they are Open MPI's flags")
+    ways = re.findall(r"(?m)^mpirun (--map-by .*?) wgc", (ROOT / "docs/cluster.md").read_text())
+    assert len(ways) == 2
+    for flags in ways:
+        run_job(1, "-c", "", launcher_flags=flags.split(), check=True)

@@ -15,17 +15,21 @@ _LOCAL_SIZE_VARIABLES = (
     "MV2_COMM_WORLD_LOCAL_SIZE",
     "PALS_LOCAL_SIZE",
 )
-_CPU_QUOTA = Path("/sys/fs/cgroup/cpu.max")
+_CPU_QUOTA, _OWN_CGROUPS = Path("/sys/fs/cgroup/cpu.max"), Path("/proc/self/cgroup")
+# A line of that file names no controllers in version 2, and a list of them in version 1.
+_CPU_GROUP = r"(?m)^\d+:(?:|(?:\w+,)*cpu(?:,\w+)*):/(.*)"
 
 
 def own_cores() -> int:
     """The least of what it is bound to, what SLURM gave it, and its share of the node."""
     bound, ranks = _cores_of(0), 1
-    node = _number("SLURM_CPUS_ON_NODE") or len(bound)
+    # Flux may run within a SLURM job, and binds each of its own jobs to a part of that.
+    given = None if "FLUX_TASK_RANK" in os.environ else _number("SLURM_CPUS_ON_NODE")
+    node = given or len(bound)
     if launch := find_launch():
         ranks = _ranks_on_node() or launch.size or sys.maxsize
         # The launcher's daemon keeps all the job's cores, wherever it binds the ranks.
-        node = _number("SLURM_CPUS_ON_NODE") or len(bound | _cores_of(os.getppid()))
+        node = given or len(bound | _cores_of(os.getppid()))
     share = min(node, _quota()) / ranks
     return max(int(min(len(bound), share, _number("SLURM_CPUS_PER_TASK") or math.inf)), 1)
 
@@ -33,6 +37,8 @@ def own_cores() -> int:
 def _ranks_on_node() -> int | None:
     if count := next(filter(None, map(_number, _LOCAL_SIZE_VARIABLES)), None):
         return count
+    if (size := _number("FLUX_JOB_SIZE")) and (nodes := _number("FLUX_JOB_NNODES")):
+        return max(math.ceil(size / nodes), (_number("FLUX_TASK_LOCAL_ID") or 0) + 1)
     # SLURM writes "2(x3),1" for three nodes with two tasks and then a node with one.
     runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
     counts = [int(tasks) for tasks, nodes in runs for _ in range(int(nodes or 1))]
@@ -47,10 +53,24 @@ def _cores_of(process: int) -> set[int]:
 
 
 def _quota() -> float:
-    """A container's limit, in cores."""
+    """The tightest limit, in cores, of this process's control groups and those above them."""
+    root, groups = _CPU_QUOTA.parent, {Path()}
+    with suppress(OSError):
+        groups |= set(map(Path, re.findall(_CPU_GROUP, _OWN_CGROUPS.read_text())))
+    # A container may see its own group at the root, under whatever name it has outside.
+    groups |= {above for group in groups for above in group.parents}
+    limits = [_limit(root / group / _CPU_QUOTA.name) for group in groups]
+    for folder in (root / mount / group for mount in ("cpu", "cpu,cpuacct") for group in groups):
+        limits.append(_limit(folder / "cpu.cfs_quota_us", folder / "cpu.cfs_period_us"))
+    return min(limits)
+
+
+def _limit(*files: Path) -> float:
+    """Version 2 has one file, with "max" for no limit. Version 1 has two, and -1 for none."""
     with suppress(OSError, ValueError):
-        allowed, period = map(int, _CPU_QUOTA.read_text().split())
-        return math.ceil(allowed / period)
+        allowed, period = map(int, " ".join(file.read_text() for file in files).split())
+        if allowed > 0:
+            return math.ceil(allowed / period)
     return math.inf
 
 

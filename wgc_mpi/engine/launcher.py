@@ -42,6 +42,8 @@ def find_launch() -> Launch | None:
     """None if this process is on its own, and so needs no MPI library."""
     if _is_typed_in_a_step():
         return None
+    if "PMI_PORT" in os.environ and os.environ.get("PMI_ID", "").isdecimal():
+        return Launch(int(os.environ["PMI_ID"]), None)  # mpiexec.hydra -pmi-port tells no size
     for rank, size in _VARIABLES:
         if rank in os.environ and size in os.environ:
             launch = Launch(int(os.environ[rank]), int(os.environ[size]))
@@ -74,11 +76,25 @@ def abandon_launch(status: int) -> None:
                 time.sleep(0.2)  # for it to pass on the last output
                 os.kill(ancestor, signal.SIGTERM)
                 return
-    if (descriptor := os.environ.get("PMI_FD", "")).isdecimal() and "MPI_LOCALRANKID" in os.environ:
-        with suppress(OSError):
-            os.write(int(descriptor), b"cmd=init pmi_version=1 pmi_subversion=1\n")
-            os.read(int(descriptor), 1024)
-            os.write(int(descriptor), f"cmd=abort exitcode={status}\n".encode())
+    if "MPI_LOCALRANKID" in os.environ:
+        with suppress(OSError, KeyError, ValueError):
+            hydra = int(os.environ["PMI_FD"]) if "PMI_FD" in os.environ else _connect_to_hydra()
+            os.write(hydra, b"cmd=init pmi_version=1 pmi_subversion=1\n")
+            os.read(hydra, 1024)
+            os.write(hydra, f"cmd=abort exitcode={status}\n".encode())
+
+
+def _connect_to_hydra() -> int:
+    """Under -pmi-port, a rank opens its link to the launcher itself, and says who it is."""
+    import socket
+
+    host, _, port = os.environ["PMI_PORT"].rpartition(":")
+    with socket.create_connection((host, int(port)), timeout=10) as link:
+        link.sendall(f"cmd=initack pmiid={os.environ['PMI_ID']}\n".encode())
+        with link.makefile("rb") as answers:
+            any(b"debug=" in line for line in answers)  # which is the last line of its answer
+        link.setblocking(True)
+        return link.detach()
 
 
 def cap_blas_threads() -> None:
