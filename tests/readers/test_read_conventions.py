@@ -4,6 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from input_helpers import predict, read, write
 from numpy.testing import assert_array_equal
@@ -127,10 +129,12 @@ def test_later_files_use_the_same_one_of_two_namesakes(tmp_path, dropped, values
     path = write(tmp_path / "t", "x,y,x\n1,0,5\n2,1,6\n")
     turned = write(tmp_path / "turned", "y,x,x\n0,1,5\n1,2,6\n")
     bare = write(tmp_path / "bare", "1,0,5\n2,1,6\n")
-    result = read(path, turned, drop=(dropped,), numeric=("x",))
+    typed = tmp_path / "typed"
+    pq.write_table(pa.table([[1, 2], [0, 1], [5, 6]], names=["x", "y", "x"]), typed)
+    result = read(path, turned, typed, drop=(dropped,), numeric=("x",))
     assert result.schema.feature_names() == ["x"]
-    assert_array_equal(result.X, values * 2)
-    assert_array_equal(predict(result.schema, path, turned, bare).X, values * 3)
+    assert_array_equal(result.X, values * 3)
+    assert_array_equal(predict(result.schema, path, turned, bare, typed).X, values * 4)
 
 
 @pytest.mark.parametrize(("target", "dropped", "y"), [("b", "3", 2), ("3", "2", 3)])

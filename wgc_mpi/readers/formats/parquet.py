@@ -61,7 +61,7 @@ class _RowGroups:
         raise InputError(f"{self.name} is truncated or corrupt (it ends at row {at})")
 
     def _names(self, wanted: Wanted) -> list[str]:
-        return [self.stored_names[position] for position in wanted.positions]
+        return list(dict.fromkeys(self.stored_names[position] for position in wanted.positions))
 
     def _read(self, file: pq.ParquetFile, groups: list[int], wanted: Wanted, start: int) -> Columns:
         with reading(self.name, pa.ArrowException):
@@ -70,9 +70,14 @@ class _RowGroups:
 
     def _columns(self, rows: Any, wanted: Wanted, start: int) -> Columns:
         with reading(self.name, pa.ArrowException, KeyError):
-            return columns_of(
-                wanted, [rows[name] for name in self._names(wanted)], self.name, start
-            )
+            columns = [self.column_in(rows, position) for position in wanted.positions]
+            return columns_of(wanted, columns, self.name, start)
+
+    def column_in(self, rows: Any, position: int) -> Any:
+        """Pick a column from rows that were read by name, which brings all of that name."""
+        name = self.stored_names[position]
+        places = rows.schema.get_all_field_indices(name)
+        return rows[places[self.stored_names[:position].count(name) if places[1:] else 0]]
 
 
 def _runs_of_groups(metadata: pq.FileMetaData, most_rows: int) -> Iterator[tuple[list[int], int]]:
@@ -117,12 +122,11 @@ def open_parquet(request: Request) -> Table:
     # Under the first rules a timestamp is a word, whose spelling depends on its unit.
     is_coarse = request.rules != FIRST_RULES and has_int96(metadata)
     file_class = Int96File if is_coarse else pq.ParquetFile
+    content = _RowGroups(path, name, stored_names, starts, rows, file_class)
 
     def head(position: int) -> Any:
         with _parquet_file(path, name, file_class, metadata) as file:
             batches = file.iter_batches(limits.SAMPLE_ROWS, columns=[stored_names[position]])
-            return next(filter(len, batches))[0]
+            return content.column_in(next(filter(len, batches)), position)
 
-    return table_of(
-        _RowGroups(path, name, stored_names, starts, rows, file_class), schema, name, head
-    )
+    return table_of(content, schema, name, head)
