@@ -15,6 +15,7 @@ from openpyxl.xml.constants import MAX_COLUMN, SHEET_MAIN_NS
 from openpyxl.xml.functions import fromstring, iterparse
 
 _ROW, _FORMULA, _VALUE, _MERGE = (f"{{{SHEET_MAIN_NS}}}{t}" for t in ("row", "f", "v", "mergeCell"))
+_FORMULA_TAG = re.compile(rb"f(?<=[<:]f)[\s/>]")
 _SUM = re.compile(r"(?i)=?(?:SUM\(|SUBTOTAL\(\d+, ?)([A-Z]+)\d+:\1(\d+)\)")
 
 
@@ -43,6 +44,8 @@ class Structure:
 def structure_of(archive: ZipFile, sheet_path: str) -> Structure:
     """Find the structure in one pass over the sheet's XML."""
     structure, row = Structure(dict(_declared_totals(archive, sheet_path))), 0
+    if not _has_formulas_or_merges(archive, sheet_path):
+        return structure
     zeros, calculated = dict[int, int](), set[int]()
     with archive.open(sheet_path) as source:
         for _, element in iterparse(source):
@@ -66,6 +69,17 @@ def structure_of(archive: ZipFile, sheet_path: str) -> Structure:
     if re.search(rb"""fullCalcOnLoad=["'](1|true)""", archive.read("xl/workbook.xml")):
         structure.uncalculated |= {c: last for c, last in zeros.items() if c not in calculated}
     return structure
+
+
+def _has_formulas_or_merges(archive: ZipFile, sheet_path: str) -> bool:
+    """A search of the bytes takes a small part of the time that parsing them does."""
+    with archive.open(sheet_path) as source:
+        text = b""
+        while piece := source.read(1 << 20):
+            text = text[-16:] + piece
+            if b"mergeCell" in text or b"\0" in text or _FORMULA_TAG.search(text):  # or UTF-16
+                return True
+    return False
 
 
 def _declared_totals(archive: ZipFile, sheet_path: str) -> Iterator[tuple[int, range]]:
