@@ -17,7 +17,7 @@ from wgc_mpi.glm.families import FAMILIES
 from wgc_mpi.keywords import in_keywords
 from wgc_mpi.readers.memory import NamedMatrix
 from wgc_mpi.rows import Array
-from wgc_mpi.runs.model import with_classes
+from wgc_mpi.runs.model import fitted_theta, with_classes
 from wgc_mpi.runs.outcome import describe_status
 
 try:
@@ -161,7 +161,8 @@ class CodedRegressor(RegressorMixin, _CodedEstimator):
             X, y = validate_data(self, X, y, y_numeric=True, **_MATRICES)
             y, weights = y.astype(np.float64, copy=False), _weights(sample_weight, len(y))
         self.model_ = self._fit(X, y, settings, weights, offset, exposure)
-        self.coef_, self.intercept_ = self.model_.coef, self.model_.intercept
+        (theta,) = fitted_theta(self.model_)
+        self.coef_, self.intercept_ = theta[:-1], float(theta[-1])
         return self
 
     def predict(self, X: Any, offset: Any = None, exposure: Any = None) -> Array:
@@ -221,7 +222,8 @@ class CodedClassifier(ClassifierMixin, _CodedEstimator):
             weights = _weights(sample_weight, len(y))
         model = self._fit(X, numbers, settings, weights, offset, exposure)
         self.classes_, self.model_ = classes, with_classes(model, classes)
-        self.coef_, self.intercept_ = np.atleast_2d(model.coef), np.atleast_1d(model.intercept)
+        theta = fitted_theta(model)
+        self.coef_, self.intercept_ = theta[:, :-1], theta[:, -1]
         return self
 
     def decision_function(self, X: Any, offset: Any = None, exposure: Any = None) -> Array:

@@ -37,13 +37,17 @@ def _predict(args: argparse.Namespace) -> None:
     unknown = UnknownLabels(classifies=model.classes is not None)
     batches = read_for_prediction(args.inputs, options, schema_of(model), console, unknown)
     with offering_command(args):
-        rows, score = write_predictions(model, batches, args.out, console)
+        rows, score, is_weighted = write_predictions(model, batches, args.out, console)
     console.say(f"wrote {rows} predictions to {args.out}")
     if unknown.rows:
         known = f"; its labels are {listing(schema_of(model).labels or [])}" * unknown.classifies
         console.warn(f"{unknown}{known}. So there are no metrics")
     elif score.rows:
-        console.say(f"on {score.rows} labelled rows: {family_of(model).metric.describe(score)}")
+        weights, how = schema_of(model).weights, ", with their weights" * is_weighted
+        how = f", without the weights {weights!r} of training" if weights and not how else how
+        console.say(
+            f"on {score.rows} labelled rows{how}: {family_of(model).metric.describe(score)}"
+        )
 
 
 def main(argv: Sequence[str] | None = None) -> int:

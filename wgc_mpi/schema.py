@@ -63,6 +63,15 @@ class Schema:
     has_offsets: bool = False  # whether each row brings a number that is added to its prediction
     # Where that comes from, for "offset" and "exposure". None is an array that had no name.
     offset_columns: dict[str, Column | None] = field(default_factory=dict)
+    weights: str | None = None  # the column or array of row weights
+    whole_targets: bool | None = None  # None in the schemas of earlier releases
+
+    @property
+    def has_whole_targets(self) -> bool:
+        """Whether all targets are whole numbers, as counts and class labels are."""
+        if self.whole_targets is None:
+            return bool(self.label_values) and not any(v % 1 for v in self.label_values or ())
+        return self.whole_targets
 
     def feature_names(self) -> list[str] | None:
         if self.columns is None:

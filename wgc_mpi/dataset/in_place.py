@@ -47,7 +47,9 @@ class InPlace(Dataset):
     ) -> None:
         readers = seekable_readers(inputs)
         layout.training_rows(sum(reader.rows for reader in readers))
-        tail = 0 if layout.shuffle or inputs.options.may_drop_rows else layout.test_rows
+        tail = (
+            0 if layout.shuffle or inputs.layout.may_drop_rows(inputs.options) else layout.test_rows
+        )
         spans = cut_inputs(readers, partitions, tail, pieces=pieces, evenly=evenly)
         server.place(first_stages(inputs, spans), scheme, kernel_problem)
         self._survey = survey(inputs, layout, server, server.console)

@@ -169,6 +169,10 @@ def make_piles(folder: Path, bounds: Array, shuffle: Shuffle, source: Source) ->
     inputs, memory = source.inputs, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     readers = [r for r in inputs.readers if isinstance(r, MatrixReader) and r.can_take]
     is_small = max(source.nbytes, sum(inputs.file_bytes)) <= min(_MOST_PICKED_BYTES, memory / 4)
-    if len(readers) == len(inputs.readers) and is_small and not inputs.options.may_drop_rows:
+    if (
+        len(readers) == len(inputs.readers)
+        and is_small
+        and not inputs.layout.may_drop_rows(inputs.options)
+    ):
         return Picking(readers, source.schema.dtype, bounds, shuffle)
     return Piles(folder, bounds, shuffle, source)

@@ -97,7 +97,7 @@ def _take(arrays: Arrays, encoding: Encoding, rows: Array) -> Batch:
     """The rows with these ascending numbers."""
     parts, start, options = [], int(rows[0]), encoding.options
     blocks = arrays.blocks(start, int(rows[-1]) + 1)
-    if options.may_drop_rows:  # which the numbers do not count
+    if arrays.layout.may_drop_rows(options):  # which the numbers do not count
         start, raw = 0, arrays.blocks(0, arrays.rows)
         blocks = (keep_wanted(block, arrays.layout, options) for block in raw)
     for block in blocks:

@@ -1,4 +1,4 @@
-"""How much of the targets' deviance a model explains, against the best constant."""
+"""How much of the targets' deviance a model explains, against a model without features."""
 
 from functools import partial
 
@@ -23,7 +23,11 @@ def describe_deviance(passes: Passes, point: Point, manifest: Manifest) -> dict[
     classes = max(outputs, 2) * family.classifies
     totals = passes.sum(PlainStatistic(partial(target_totals, family, classes)), np.zeros(1))
     (mass, least, offset), sums = totals[:3], totals[3:].clip(0 if classes else -np.inf)
-    if classes and not manifest.schema.has_offsets:
+    has_intercept = passes.problem.objective.intercept
+    if not has_intercept:  # the model without features then predicts z = 0, as in NIST and R
+        statistic = PlainStatistic(partial(constant_fit, family))
+        null = mass * np.log(outputs) if outputs > 1 else passes.sum(statistic, np.zeros(1))[0]
+    elif classes and not manifest.schema.has_offsets:
         null = -sums @ np.log(np.where(sums > 0, sums / mass, 1))
     else:
         y, weights = (np.arange(classes), sums) if classes else (sums / mass, np.ones(1))
@@ -35,7 +39,8 @@ def describe_deviance(passes: Passes, point: Point, manifest: Manifest) -> dict[
         2 * max(loss - least, 0) * manifest.total_weight / mass for loss in losses
     )
     has_spread = null - least > 1e-12 * abs(null) + 1e-26 * (sums @ sums) / mass
-    has_spread &= family.is_quadratic or sums.any()  # no constant is best for counts of only 0
+    # No constant is best for counts of only 0.
+    has_spread &= family.is_quadratic or sums.any() or not has_intercept
     explained = 1 - deviance / null_deviance if has_spread else np.nan
     found = zip(keys, (deviance, null_deviance, explained), strict=True)
     return {key: float(value) if np.isfinite(value) else None for key, value in found}

@@ -4,11 +4,15 @@ Each has little bearing on the other, so a few turns are enough.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
 
 from wgc_mpi.errors import InputError
 from wgc_mpi.fitting.passes import Passes
 from wgc_mpi.glm.families.negative_binomial import NegativeBinomial
+from wgc_mpi.glm.folds import Folds, Together
 from wgc_mpi.glm.information import SCORE_STEP, DispersionScore
 from wgc_mpi.rows import Array
 from wgc_mpi.solvers.newton import Newton
@@ -16,6 +20,7 @@ from wgc_mpi.solvers.problem import Problem
 
 _MOST_TURNS, _MOST_STEPS, _LONGEST_STEP = 50, 50, 3.0
 _LARGEST = 1e6
+ROUGH, TIGHTEST = 1e-3, 1e-8  # accuracies of log A
 
 
 def least_dispersion(largest_target: float) -> float:
@@ -33,7 +38,9 @@ def estimate_dispersion(
         newton.start(problem.zeros()) if theta is None else newton.start_near(theta)
         newton.approach(accuracy := max(goal, 1e-3 * change), _MOST_STEPS)
         theta = newton.point.theta
-        found = _likeliest(problem, theta, least, accuracy)
+        found = _likeliest(
+            partial(_score, problem, theta), problem.family.parameter, least, accuracy
+        )
         change = abs(math.log(found / problem.family.parameter))
         passes.aim_at(NegativeBinomial(found), problem.penalty)
         yield theta
@@ -42,12 +49,33 @@ def estimate_dispersion(
     raise InputError("the dispersion does not settle, as there are too few rows: give --dispersion")
 
 
-def _likeliest(problem: Problem, theta: Array, least: float, accuracy: float) -> float:
+def held_out_dispersion(passes: Passes, folds: Folds, thetas: Array, least: float) -> float:
+    """Return the likeliest dispersion of each fold's rows under the model that left them out.
+
+    A model's own rows understate it, down to none at all if it has learnt them by heart.
+    """
+    problem = passes.problem
+    arguments = np.array([problem.objective.argument(theta) for theta in thetas[: folds.count]])
+
+    def score(dispersion: float) -> Array:
+        statistic = DispersionScore(family=problem.family, dispersion=dispersion)
+        together = Together([(statistic, partial(folds.inside, f)) for f in range(folds.count)])
+        return passes.sum(together, arguments.ravel()).reshape(folds.count, -1)[:, -2:].sum(axis=0)
+
+    return _likeliest(score, problem.family.parameter, least, ROUGH)
+
+
+def _score(problem: Problem, theta: Array, dispersion: float) -> Array:
+    return problem.measure(DispersionScore(family=problem.family, dispersion=dispersion), theta)[1]
+
+
+def _likeliest(
+    score_at: Callable[[float], Array], start: float, least: float, accuracy: float
+) -> float:
     """Newton's method on log A. No step goes beyond the middle of the root's bracket."""
-    low, high, here = -math.inf, math.log(_LARGEST), math.log(problem.family.parameter)
+    low, high, here = -math.inf, math.log(_LARGEST), math.log(max(start, least))
     for _ in range(_MOST_STEPS):
-        statistic = DispersionScore(family=problem.family, dispersion=math.exp(here))
-        score, above = problem.measure(statistic, theta)[1].tolist()
+        score, above = score_at(math.exp(here)).tolist()
         bend = (above - score) / SCORE_STEP
         low, high = (here, high) if score > 0 else (low, here)
         step = -score / bend if bend < 0 else math.copysign(math.inf, score)

@@ -11,11 +11,14 @@ from wgc_mpi.fitting.sample_check import LARGE_SHARE
 from wgc_mpi.fitting.settings import Settings, Strength
 from wgc_mpi.fitting.setup import Setup
 from wgc_mpi.glm.families import FAMILIES
+from wgc_mpi.glm.families.log_link import LogLink
 from wgc_mpi.glm.kernel import best_kernel
 from wgc_mpi.native import kernel_problem
 from wgc_mpi.runs.checkpoint import Checkpoint
 from wgc_mpi.runs.outcome import describe_outcome, listed
 from wgc_mpi.solvers.referee import Verdict
+
+_LEAST_FREEDOM = 2 / 3  # of the rows; HC0 then falls short by about a fifth
 
 
 def introduce(console: Console, setup: Setup, start: Checkpoint, *, resume: bool) -> None:
@@ -52,6 +55,13 @@ def introduce(console: Console, setup: Setup, start: Checkpoint, *, resume: bool
         console.say("no checkpoint to resume from: starting afresh")
     for flag, reason in _idle_flags(setup):
         console.warn(f"{flag} has no effect {reason}")
+    has_exposure = "exposure" in manifest.schema.offset_columns
+    if has_exposure and not given.loss and setup.family.name in ("squared", "logistic"):
+        console.warn(
+            f"under the {setup.family.name} loss, the exposure's logarithm is only added to the "
+            "linear prediction. For a target in proportion to it, choose --loss poisson, gamma "
+            "or tweedie"
+        )
     if problem := kernel_problem():
         console.warn(f"the slower NumPy kernel runs, as {problem}")
     if manifest.is_in_place and not cluster.scheme.code.exact:
@@ -130,7 +140,7 @@ def _explain_separation(setup: Setup, features: list[str], is_complete: bool) ->
     if not features:
         cause = "a class has no training row" if family.classifies else "every target is 0"
         return f"{cause}{where}. Like separation, that leaves no finite intercept that is best"
-    if not family.classifies:
+    if isinstance(family, LogLink):
         found = f"some rows{where} whose target is 0 are separable from the others, by {by}"
     else:
         found = (
@@ -148,13 +158,31 @@ def _warn_of_choices(console: Console, setup: Setup, summary: dict[str, Any]) ->
         console.warn(
             "the counts vary no more than Poisson's, so the model is that of the poisson loss"
         )
-    errors = summary["standard_errors"]
-    if errors and errors["refused"]:
-        console.warn(f"no standard errors are given, as {errors['refused']}")
+    if summary["standard_errors"]:
+        warn_of_errors(console, summary["standard_errors"])
     if setup.estimates_dispersion and setup.manifest.weighted:
         console.warn(
             "the dispersion's estimate takes a row of weight w for w equal rows. If your rows are "
             "means of groups, it is too low, and so are classical errors: give --dispersion"
+        )
+
+
+def warn_of_errors(console: Console, errors: dict[str, Any]) -> None:
+    """Say why standard errors are refused, and which of them are missing or too small."""
+    if errors["refused"]:
+        console.warn(f"no standard errors are given, as {errors['refused']}")
+        return
+    if features := errors["exactly_fitted_features"]:
+        console.warn(
+            f"no robust error is given for {listed(features)}: these rest on rows that the model "
+            "fits exactly, such as the only row of a level, and whose variance a sandwich cannot "
+            "see. Merge rare levels, or choose --standard-errors classical"
+        )
+    rows, freedom = errors["rows"], errors["degrees_of_freedom"]
+    if errors["kind"] == "robust" and freedom < _LEAST_FREEDOM * rows:
+        console.warn(
+            f"robust errors are too small with so few rows for each coefficient: {rows} rows "
+            f"leave {freedom} degrees of freedom"
         )
 
 

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, cast
@@ -18,7 +18,7 @@ from wgc_mpi.engine.scheme import Scheme, choose_stragglers
 from wgc_mpi.errors import InputError
 from wgc_mpi.fitting.partition_weights import read_partition_weights
 from wgc_mpi.fitting.settings import FILES, Settings, is_choice
-from wgc_mpi.glm.families import FAMILIES, usual_family
+from wgc_mpi.glm.families import FAMILIES, stored_family, usual_family
 from wgc_mpi.glm.families.own import Loss, OwnFamily
 from wgc_mpi.glm.family import Family
 from wgc_mpi.glm.penalty import Penalty
@@ -106,13 +106,13 @@ class Setup:
         manifest: Manifest,
         custom_loss: Loss | None,
         partitions: int,
-        earlier_optimizer: str | None = None,
+        earlier: Mapping[str, Any],
     ) -> "Setup":
+        """`earlier` is the identity of the checkpoint that the run goes on from, if any."""
         given, schema = cluster.given, manifest.schema
         family: Family
         if custom_loss is None:
-            kind = FAMILIES[given.loss or usual_family(schema)]
-            family = kind(**{n: v for n in kind.options if (v := getattr(given, n)) is not None})
+            family = _family(given, manifest, earlier.get("loss"))
         else:
             family = OwnFamily.of(custom_loss, manifest.target_range)
         family.check_targets(schema, manifest.target_range[0])
@@ -123,9 +123,8 @@ class Setup:
             )
         if given.is_search and given.folds > manifest.rows:
             raise InputError(f"--folds {given.folds} is more than the {manifest.rows} rows")
-        return cls(
-            cluster, manifest, family, _penalty(given, schema), partitions, earlier_optimizer
-        )
+        penalty = _penalty(given, schema)
+        return cls(cluster, manifest, family, penalty, partitions, earlier.get("optimizer"))
 
     def first_code(self, partitions: int) -> GradientCode:
         """Of the cluster as it was started, whatever its hosts, so that a loss changes no step."""
@@ -141,9 +140,13 @@ class Setup:
         return "dispersion" in self.family.options and self.given.dispersion is None
 
     def feature_names(self, features: Sequence[int]) -> list[str]:
-        """For a summary or a message, which have no use for very many."""
-        known = self.manifest.schema.feature_names() if features else None
-        return [known[j] if known else f"feature {j + 1}" for j in features[:_MOST_NAMED]]
+        """Name the first thousand of these columns of theta, for a summary or a message."""
+        schema = self.manifest.schema
+        known = schema.feature_names() if features else None
+        return [
+            "intercept" if j == schema.width else known[j] if known else f"feature {j + 1}"
+            for j in features[:_MOST_NAMED]
+        ]
 
     @property
     def classes(self) -> Classes:
@@ -216,6 +219,19 @@ class Setup:
             "bounds": _digest(given.bounds and [penalty.lower, penalty.upper]),
             "penalty_factors": _digest(given.penalty_factors and penalty.factors),
         }
+
+
+def _family(given: Settings, manifest: Manifest, earlier_loss: str | None) -> Family:
+    schema, (least, most) = manifest.schema, manifest.target_range
+    are_whole = schema.has_whole_targets
+    # A run that began with the squared loss before counts were told apart goes on with it.
+    name = given.loss or usual_family(
+        schema, are_whole and least >= 0 and earlier_loss != "squared"
+    )
+    if given.loss == "logistic" and not are_whole and 0 <= least <= most <= 1:
+        return stored_family(name, {"takes_shares": True})
+    options = {n: v for n in FAMILIES[name].options if (v := getattr(given, n)) is not None}
+    return stored_family(name, options)
 
 
 def _penalty(given: Settings, schema: Schema) -> Penalty:

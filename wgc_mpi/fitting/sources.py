@@ -106,7 +106,9 @@ def _why_blocks_are_needed(context: Context, layout: Layout, options: ReadOption
     cluster = context.cluster
     if context.settings.rho > 1:
         return "--rho samples by leverage"
-    if cluster.block_weights is not None and (layout.shuffle or options.may_drop_rows):
+    if cluster.block_weights is not None and (
+        layout.shuffle or options.tolerates_missing or options.classes
+    ):
         return "--partition-weights refer to prepared rows"
     if not cluster.scheme.code.exact and not context.earlier:  # a run keeps its dataset
         return "an inexact code needs shuffled rows"

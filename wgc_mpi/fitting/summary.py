@@ -11,7 +11,7 @@ from typing import Any
 
 from wgc_mpi import __version__
 from wgc_mpi.engine.roster import Roster
-from wgc_mpi.fitting.inference import Inference
+from wgc_mpi.fitting.inference.standard_errors import Inference
 from wgc_mpi.fitting.sample_check import SampleCheck
 from wgc_mpi.fitting.setup import Setup
 from wgc_mpi.glm.assessment import HeldOut

@@ -13,15 +13,16 @@ from wgc_mpi.fitting.confirmation import Confirmer, Contradiction, Spoiled
 from wgc_mpi.fitting.context import Context
 from wgc_mpi.fitting.course import Course
 from wgc_mpi.fitting.deviance import describe_deviance
-from wgc_mpi.fitting.inference import Inference, check_size, infer
+from wgc_mpi.fitting.inference.standard_errors import Inference, check_size, infer
 from wgc_mpi.fitting.passes import Passes
 from wgc_mpi.fitting.plan import all_blocks, make_plan
 from wgc_mpi.fitting.sample_check import check_sample
 from wgc_mpi.fitting.settings import Settings
 from wgc_mpi.fitting.setup import Setup
 from wgc_mpi.fitting.summary import Findings, lost_workers, summarize
+from wgc_mpi.rows import Array
 from wgc_mpi.runs.checkpoint import Checkpoint, Tally
-from wgc_mpi.runs.model import CoefficientStatistics, Model, load_model, make_model
+from wgc_mpi.runs.model import Model, load_model, make_model
 from wgc_mpi.runs.record import FolderRecord, Record
 from wgc_mpi.runs.round_log import Entry
 from wgc_mpi.solvers.objective import Point
@@ -39,9 +40,7 @@ def train(dataset: Dataset, context: Context) -> Model:
     partitions = dataset.partitions or context.cluster.choose_partitions(
         manifest.rows, fixed=was.get("partitions")
     )
-    setup = Setup.of(
-        context.cluster, manifest, context.custom_loss, partitions, was.get("optimizer")
-    )
+    setup = Setup.of(context.cluster, manifest, context.custom_loss, partitions, was)
     if folder and earlier:
         earlier.check_fits(setup.identity(), folder.path)
         if folder.summary.exists():
@@ -53,7 +52,6 @@ def train(dataset: Dataset, context: Context) -> Model:
         # Without sampling, partitions are cut anew to suit the number of workers.
         plan = earlier.plan if setup.is_sampled else make_plan(dataset, setup, server)
         start = replace(earlier, plan=plan)
-        folder.summary.unlink(missing_ok=True)
     else:
         start = Checkpoint(setup.identity(), make_plan(dataset, setup, server), {}, Tally())
         if folder:
@@ -66,7 +64,8 @@ def train(dataset: Dataset, context: Context) -> Model:
 def _is_final(model: Model, settings: Settings) -> bool:
     """Whether these settings ask for no more than the finished run has done."""
     summary = model.summary
-    if settings.standard_errors not in (None, summary["settings"].get("standard_errors")):
+    errors = summary.get("standard_errors")
+    if settings.standard_errors not in (None, errors and not errors["refused"] and errors["kind"]):
         return False
     if summary["stop_reason"] != "max-iter" and settings.tol >= summary["settings"]["tol"]:
         return True
@@ -79,6 +78,7 @@ class _Training:
     ) -> None:
         self._dataset, self._setup, self._start, self._record = dataset, setup, start, record
         self._server, self._folder = context.server, context.folder
+        self._custom_loss = context.custom_loss
         self._started = self._saved_at = self._server.now()
         self._look_at = time.monotonic() + _LOOK_SECONDS
         self._passes = Passes(dataset, setup, start.plan, context.server, self._log)
@@ -106,10 +106,12 @@ class _Training:
         except Unreadable as error:
             error.args = (f"{error}{self._save_for_later()}",)
             raise
+        if self._record.keeps_finished_run and findings.inference.is_refused:
+            return self._finished_model(findings.inference)
         if verdict.reason != "max-iter":
             solver.release_history()
         self._save_checkpoint()
-        self._record.save_model(model := self._make_model(findings.inference))
+        self._record.save_model(model := self._make_model(solver.point.theta, findings.inference))
         where = self._dataset.folder, server.roster, self._passes.pieces
         summary = summarize(verdict, solver, findings, self._record.round_seconds(), setup, *where)
         model.summary.update(summary, confirmed=self._is_confirmed)
@@ -166,7 +168,7 @@ class _Training:
     def _examine(self, solver: Solver, verdict: Verdict) -> Findings:
         setup, passes, point, search = self._setup, self._passes, solver.point, self._course.search
         inference = infer(passes, setup, verdict, point.theta)
-        test, check = passes.score_test_rows(inference.theta), None
+        test, check = passes.score_test_rows(point.theta), None
         if setup.is_sampled:
             where = self._dataset, setup, self._server
             check = check_sample(*where, all_blocks(*where), passes.problem, point.theta)
@@ -174,16 +176,25 @@ class _Training:
         deviance = describe_deviance(passes, point, setup.manifest)
         return Findings(passes.problem.family, path, inference, test, check, deviance, tally)
 
-    def _make_model(self, inference: Inference) -> Model:
+    def _make_model(self, theta: Array, inference: Inference) -> Model:
         problem, manifest = self._passes.problem, self._setup.manifest
-        statistics = CoefficientStatistics(np.sqrt(problem.moments.variance), inference.std_error)
-        return make_model(
-            inference.theta, problem.family, manifest.divide_by, manifest.schema, statistics
-        )
+        known = np.sqrt(problem.moments.variance), inference.estimates
+        return make_model(theta, problem.family, manifest.divide_by, manifest.schema, *known)
+
+    def _finished_model(self, refused: Inference) -> Model:
+        """Return the stored model, with a summary that says why it gets no new errors."""
+        assert self._folder and refused.summary
+        model = load_model(self._folder.path, custom_loss=self._custom_loss)
+        model.summary["standard_errors"] = refused.summary
+        self._server.roster.dismiss(model)
+        narration.warn_of_errors(self._server.console, refused.summary)
+        return model
 
     def _save_for_later(self) -> str:
         """The end of the message that stops the run."""
         folder = self._folder
+        if self._record.keeps_finished_run:
+            return "; the finished run is kept"
         if (
             folder
             and folder.mention_earlier_run()
@@ -214,6 +225,7 @@ class _Training:
         return Tally(rounds, earlier.rows_processed + rows, self._seconds())
 
     def _save_if_due(self) -> None:
+        self._record.begin()
         if self._server.now() - self._saved_at >= self._setup.given.checkpoint_seconds:
             self._save_checkpoint()
             self._saved_at = self._server.now()

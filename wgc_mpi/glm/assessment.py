@@ -28,9 +28,9 @@ class HeldOut:
 def score_test_rows(family: Family, theta: Array, partition: Partition, _: int) -> Steps[HeldOut]:
     total = HeldOut()
     for batch in partition.test_batches():
-        z, y = predictions_with_offsets(batch, theta), batch.targets
-        calibration = Calibration.of(family, z, y) if family.predicts_targets else Calibration()
-        total += HeldOut(family.metric.score(family, z, y), calibration)
+        rows = predictions_with_offsets(batch, theta), batch.targets, batch.weights_or_ones()
+        calibration = Calibration.of(family, *rows) if family.predicts_targets else Calibration()
+        total += HeldOut(family.metric.score(family, *rows), calibration)
         yield
     if partition.check:
         partition.check()

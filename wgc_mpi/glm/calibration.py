@@ -23,19 +23,21 @@ _MOST_BINS, _LEAST_ROWS_IN_BIN = 10, 20
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """Rows count equally, whatever their training weight."""
+    """The sums behind a calibration chart, in which each row counts with its weight."""
 
     kind: str = ""  # "mean", "chance" of the second class, or that of the "likeliest" of many
     exponent: int = _FINEST
     cells: Array = field(default_factory=lambda: np.empty(0))  # ascending, in units of the width
-    # A column for each cell: its rows, and their sums of predictions, targets, squared residuals.
-    sums: Array = field(default_factory=lambda: np.empty((4, 0)))
+    # A column for each cell: its rows, and their weighted sums of 1, the weight, the prediction,
+    # the target and the squared residual.
+    sums: Array = field(default_factory=lambda: np.empty((6, 0)))
 
     @classmethod
-    def of(cls, family: Family, z: Array, y: Array) -> Calibration:
+    def of(cls, family: Family, z: Array, y: Array, weights: Array | None = None) -> Calibration:
         """Rows of an unknown class, or with a prediction that overflows, are left out."""
         kind, place, predicted, observed = _compared(family, z, y)
         kept = np.abs(place) + np.abs(predicted) + np.abs(observed) < _LARGEST
+        kept &= (weights := np.ones(len(y)) if weights is None else weights) > 0
         if family.classifies:
             kept &= y >= 0
         if not kept.any():
@@ -44,7 +46,9 @@ class Calibration:
         # Some of the rows never need wider cells than all of them do.
         some = np.sort(place[:: 1 + len(place) // (16 * _MOST_CELLS)])
         exponent = _FINEST + _doublings_needed(_scaled(some, -_FINEST))
-        sums = [np.ones(len(place)), predicted, observed, np.square(observed - predicted)]
+        weights = weights[kept]
+        values = 1, weights, predicted, observed, np.square(observed - predicted)
+        sums = [np.ones(len(place)), *(weights * value for value in values)]
         return cls(kind, exponent, *_by_cell(_scaled(place, -exponent), sums))._narrowest()
 
     def __add__(self, other: Calibration) -> Calibration:
@@ -62,17 +66,14 @@ class Calibration:
         counts = self.sums[0]
         wanted = np.clip(counts.sum() // _LEAST_ROWS_IN_BIN, 1, _MOST_BINS)
         bins = (counts.cumsum() - counts / 2) * wanted // counts.sum()
-        rows, *totals = _by_cell(bins, list(self.sums))[1]
-        predicted, observed, squares = totals / rows
+        rows, weight, *totals = _by_cell(bins, list(self.sums))[1]
+        mean_weight, predicted, observed, squares = totals / weight
         spread = np.sqrt(np.maximum(squares - np.square(observed - predicted), 0))
-        columns = zip(rows.tolist(), predicted, observed, spread, strict=True)
-        return {
-            "kind": self.kind,
-            "bins": [
-                {"rows": int(n), "predicted": float(p), "observed": float(o), "spread": float(s)}
-                for n, p, o, s in columns
-            ],
-        }
+        columns = {"rows": rows.astype(int), "predicted": predicted, "observed": observed}
+        # Kish's effective size: so many rows of equal weight would give as precise a mean.
+        columns |= {"spread": spread, "weight": weight, "effective_rows": weight / mean_weight}
+        cells = zip(*(column.tolist() for column in columns.values()), strict=True)
+        return {"kind": self.kind, "bins": [dict(zip(columns, own, strict=True)) for own in cells]}
 
     def _narrowest(self) -> Calibration:
         more = _doublings_needed(self.cells)

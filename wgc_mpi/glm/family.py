@@ -82,6 +82,10 @@ class Family(ABC):
         """How far each row's move of z leads where its loss falls for ever, and the other way."""
         return np.zeros_like(y), np.abs(moves)
 
+    def needed_class(self, y: Array) -> Array:
+        """Number the kinds of target without which no intercept is best; -1 is for the others."""
+        return np.full(len(y), -1)
+
     def predict(self, z: Array) -> Array:
         """The expected target, by the inverse link; for a classifier, the likeliest class."""
         return z
@@ -112,7 +116,10 @@ class Classifier(Family):
     """Its y is the number of a class, from 0."""
 
     classifies = may_separate = True
-    metric = Misclassified()
+    metric: Metric = Misclassified()
+
+    def needed_class(self, y: Array) -> Array:
+        return y.astype(np.intp)
 
     def predict(self, z: Array) -> Array:
         return (z > 0).astype(np.intp) if z.ndim == 1 else z.argmax(axis=1)

@@ -8,13 +8,13 @@ import numpy as np
 
 from wgc_mpi.glm.family import Family
 from wgc_mpi.glm.kernel import Folded
+from wgc_mpi.glm.row_hash import as_numbers, random_bits
 from wgc_mpi.glm.row_statistic import RowStatistic
 from wgc_mpi.glm.statistics import Gradient, Partition
 from wgc_mpi.rows import Array, Batch, offsets, tiles
 
 View = Callable[[Partition], Partition]
 _CACHED_VALUES = 1 << 16
-_MIXERS = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], np.uint64)
 
 
 @dataclass(frozen=True)
@@ -26,19 +26,22 @@ class Folds:
 
     count: int
     seed: int
+    # The rows of these `Family.needed_class`es are in every model, as one fold would have them all.
+    family: Family | None = None
+    kept_classes: tuple[int, ...] = ()
 
     def of_rows(self, numbers: range | Array) -> Array:
-        if isinstance(numbers, range):
-            numbers = np.arange(numbers.start, numbers.stop)
-        runs, places = np.divmod(numbers.astype(np.uint64), np.uint64(self.count))
-        turns = runs + np.uint64((self.seed + 1 << 40) % 2**63)
-        for mixer in _MIXERS:
-            turns *= mixer
-            turns ^= turns >> np.uint64(31)
-        return ((places + (turns >> np.uint64(8))) % np.uint64(self.count)).astype(np.intp)
+        """Return the fold of each row with these numbers."""
+        runs, places = np.divmod(as_numbers(numbers), np.uint64(self.count))
+        return ((places + random_bits(runs, self.seed)) % np.uint64(self.count)).astype(np.intp)
 
     def label(self, partition: Partition) -> Iterator[tuple[Batch, Array]]:
-        return zip(partition.batches, map(self.of_rows, partition.row_numbers()), strict=True)
+        """Yield each batch with its rows' folds. A row that is never held out has -1."""
+        for batch, numbers in zip(partition.batches, partition.row_numbers(), strict=True):
+            folds = self.of_rows(numbers)
+            if self.family and self.kept_classes:
+                folds[np.isin(self.family.needed_class(batch.targets), self.kept_classes)] = -1
+            yield batch, folds
 
     def outside(self, fold: int, partition: Partition) -> Partition:
         """The fold's rows lose their weight, which needs no copy of the others."""
@@ -49,13 +52,18 @@ class Folds:
         batches = [batch[np.flatnonzero(folds == fold)] for batch, folds in self.label(partition)]
         return replace(partition, batches=list(filter(len, batches)), counts=None)
 
-    def totals(self, family: Family, partition: Partition, _: Array) -> Array:
-        """Two rows: each fold's weight, and its loss under a perfect fit."""
-        totals = np.zeros((2, self.count))
+    def totals(self, family: Family, classes: int, partition: Partition, _: Array) -> Array:
+        """Return a column for the rows that are never held out, and then one for each fold.
+
+        Its rows are the weight, the loss under a perfect fit, and the weight of each needed class.
+        """
+        totals, size = np.zeros((2 + classes, self.count + 1)), self.count + 1
         for batch, folds in self.label(partition):
-            weights = batch.weights_or_ones()
-            totals[0] += np.bincount(folds, weights, self.count)
-            totals[1] += np.bincount(folds, weights * family.least_loss(batch.targets), self.count)
+            weights, own = batch.weights_or_ones(), family.needed_class(batch.targets) + 1
+            totals[0] += np.bincount(folds + 1, weights, size)
+            totals[1] += np.bincount(folds + 1, weights * family.least_loss(batch.targets), size)
+            by_class = np.bincount(own * size + folds + 1, weights, (classes + 1) * size)
+            totals[2:] += by_class.reshape(-1, size)[1:]
         return totals
 
     def squares(self, partition: Partition, center: Array) -> Array:

@@ -20,6 +20,7 @@ from wgc_mpi.rows import Array, Batch, SparseRows, tiles
 from wgc_mpi.threads import run_all
 
 DENSE_SHARE = 0.12  # of non-zeros, from which BLAS is quicker than adding entry by entry
+_LEAST_ROWS_OF_TERMS = 256  # that repay a loop over thousands of terms
 _SHARED_FLOPS = 2e7  # from which threads pay
 
 
@@ -49,9 +50,24 @@ class Gram(RowStatistic):
     def size(self) -> int:
         return len(self.thresholds) * self.panels.size
 
+    @property
+    def part_bytes_a_row(self) -> int:
+        """What a row adds to the parts of an exact matrix, besides its own bytes."""
+        copies = 1 if self.is_scattered or self._is_one_product else self.panels.order
+        return 8 * len(self.thresholds) * copies
+
+    @property
+    def _is_one_product(self) -> bool:
+        """With more terms than variables, as for many classes, each row's x x' is made once, and
+        one matrix product weights it for all terms."""
+        is_exact = self.most_merged == 1 and not self.is_scattered
+        return is_exact and len(self.thresholds) > max(self.panels.order, 8)
+
     def _cut(self, batch: Batch, parameters: int) -> Iterable[slice]:
-        most = PIECE_VALUES // max(len(self.thresholds), 8)
-        if not self.is_scattered:
+        most = max(PIECE_VALUES // max(len(self.thresholds), 8), _LEAST_ROWS_OF_TERMS)
+        if self._is_one_product:
+            most = min(most, max(PIECE_VALUES // self.panels.size, _LEAST_ROWS_OF_TERMS))
+        elif not self.is_scattered:
             values = PIECE_VALUES
             if self.most_merged == 1:  # then each term has a copy of each row
                 room = max(PIECE_VALUES // 4, min(self.size, 4 * PIECE_VALUES))
@@ -72,19 +88,39 @@ class Gram(RowStatistic):
             rows = rows.dense_columns(self.columns)
         elif len(self.columns) < rows.shape[1]:
             rows = rows.take(self.columns, axis=1)
+        if self._is_one_product:
+            return np.column_stack([(rows - self.shift) * self.scale, np.ones(len(rows))]), weights
         weights = np.divide(weights, self.thresholds[:, None], order="C")
         return sketch_rows(rows, self.shift, self.scale, weights, self.most_merged, self.is_single)
 
     def _fullness(self, part: Any) -> float:
         """A product is quick once its rows outweigh the matrix that it is added to."""
+        if self._is_one_product:
+            return len(part[0]) / _LEAST_ROWS_OF_TERMS
         return (part[0].nbytes + part[1].nbytes) / min(max(32 * self.size, 1 << 20), 32 << 20)
 
     def _add(self, parts: Sequence[Any], factors: Array, out: Array, threads: int) -> None:
         by_term = out.reshape(len(out), -1, self.panels.size).swapaxes(0, 1)
         if self.is_scattered:
             self._scatter(parts, factors, by_term, threads)
+        elif self._is_one_product:
+            self._weight_products(parts, factors, by_term, threads)
         else:
             self._multiply(parts, factors, by_term, threads)
+
+    def _weight_products(
+        self, parts: Sequence[Any], factors: Array, out: Array, threads: int
+    ) -> None:
+        first, second = np.triu_indices(self.panels.order)
+        places = self.panels.starts[first] + second
+        rows, weights = np.vstack([p[0] for p in parts]), np.hstack([p[1] for p in parts])
+        products = rows[:, first] * rows[:, second]
+
+        def add_terms(terms: slice) -> None:
+            total = weights[terms] @ products
+            out[terms, :, places] += total[:, None] * factors[:, None]
+
+        run_all(add_terms, [slice(t, t + 512) for t in range(0, len(out), 512)], threads)
 
     def _multiply(
         self, parts: Sequence[Sketches], factors: Array, out: Array, threads: int

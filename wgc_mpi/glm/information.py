@@ -17,34 +17,48 @@ SCORE_STEP = 1e-4  # of log A
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Information(Gram):
-    """The expected information. Pearson's chi-square and the number of rows with weight follow."""
+class _GramAndTotals(Gram):
+    """A `Gram`, and then Pearson's chi-square, the number of rows that count, and their weight.
+
+    A row counts if it has weight, unless it is separated: its loss could fall for ever, and its
+    curvature is below `least_curvature`.
+    """
+
+    least_curvature: float = 0.0
 
     @property
     def size(self) -> int:
-        return super().size + 2
-
-    def _term_weights(self, piece: Batch, z: Array) -> Array:
-        return super()._term_weights(_as_expected(self.family, piece, z), z)
+        return super().size + 3
 
     def _of_piece(self, piece: Batch, z: Array) -> Any:
-        weights, pearson = piece.weights_or_ones(), 0.0
-        if self.family.has_scale:
-            slopes = self.family.value_and_slope(z, piece.targets)[1]
-            variances = self.family.curvature(z, self.family.predict(z))
-            pearson = weights @ (slopes**2 / variances)
-        return super()._of_piece(piece, z), np.array([pearson, np.count_nonzero(weights)])
+        family, y, weights, pearson = self.family, piece.targets, piece.weights_or_ones(), 0.0
+        if family.has_scale:
+            variances = family.curvature(z, family.predict(z))
+            pearson = weights @ (family.value_and_slope(z, y)[1] ** 2 / variances.clip(1e-300))
+        counts = weights > 0
+        if self.least_curvature:
+            may_vanish = family.gain_and_harm(-family.value_and_slope(z, y)[1], y)[1] <= 0
+            counts &= ~may_vanish | (family.curvature(z, y) > self.least_curvature)
+        return super()._of_piece(piece, z), np.array([pearson, counts.sum(), weights.sum()])
 
     def _fullness(self, part: Any) -> float:
         return super()._fullness(part[0])
 
     def _add(self, parts: Sequence[Any], factors: Array, out: Array, threads: int) -> None:
-        super()._add([part[0] for part in parts], factors, out[:, :-2], threads)
-        out[:, -2:] += np.outer(factors, sum(part[1] for part in parts))
+        super()._add([part[0] for part in parts], factors, out[:, :-3], threads)
+        out[:, -3:] += np.outer(factors, sum(part[1] for part in parts))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Sandwich(Gram):
+class ExpectedInformation(_GramAndTotals):
+    """The terms of the Hessian's mean over the targets, which gives classical errors."""
+
+    def _term_weights(self, piece: Batch, z: Array) -> Array:
+        return super()._term_weights(_as_expected(self.family, piece, z), z)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Sandwich(_GramAndTotals):
     """The terms of the observed Hessian, and then those of the rows' squared gradients.
 
     With several outputs, the second are the difference of two sets of terms.
@@ -59,6 +73,8 @@ class Sandwich(Gram):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class InformationProducts(HessianProducts):
+    """Products with the expected information, in place of the observed Hessian."""
+
     def _of_piece(self, piece: Batch, z: Array) -> tuple[Rows, Array]:
         return super()._of_piece(_as_expected(self.family, piece, z), z)
 

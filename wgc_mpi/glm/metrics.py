@@ -1,4 +1,4 @@
-"""How well a model predicts known targets. Rows count equally, whatever their training weight."""
+"""How well a model predicts known targets. Like the objective, each is a weighted mean."""
 
 from abc import ABC, abstractmethod
 from dataclasses import astuple, dataclass
@@ -11,9 +11,10 @@ from wgc_mpi.rows import Array
 
 @dataclass(frozen=True)
 class Score:
-    """Sums over rows."""
+    """Sums over the rows that have weight."""
 
     rows: int = 0
+    weight: float = 0.0
     errors: float = 0.0
     extra: float = 0.0  # behind a second figure
 
@@ -33,10 +34,18 @@ class Metric(ABC):
     name: str
 
     @abstractmethod
-    def score(self, family: _Predictor, z: Array, y: Array) -> Score: ...
+    def errors(self, family: _Predictor, z: Array, y: Array) -> tuple[Array, Array]:
+        """Return each row's error, and its part of the second figure."""
+
+    def score(self, family: _Predictor, z: Array, y: Array, weights: Array) -> Score:
+        """Add up these rows' errors. A row without weight has no say, however wrong it is."""
+        if not (counts := weights > 0).all():
+            z, y, weights = z[counts], y[counts], weights[counts]
+        errors, extra = (float(weights @ each) for each in self.errors(family, z, y))
+        return Score(len(y), float(weights.sum()), errors, extra)
 
     def error(self, score: Score) -> float:
-        return score.errors / score.rows
+        return score.errors / score.weight
 
     def format(self, error: float) -> str:
         return f"{self.name} {error:.6g}"
@@ -48,15 +57,15 @@ class Metric(ABC):
 class RootMeanSquare(Metric):
     name = "RMSE"
 
-    def score(self, family: _Predictor, z: Array, y: Array) -> Score:
+    def errors(self, family: _Predictor, z: Array, y: Array) -> tuple[Array, Array]:
         residuals = family.predict(z) - y
-        return Score(len(y), float(np.square(residuals).sum()), float(np.abs(residuals).sum()))
+        return np.square(residuals), np.abs(residuals)
 
     def error(self, score: Score) -> float:
         return super().error(score) ** 0.5
 
     def describe(self, score: Score) -> str:
-        return f"{super().describe(score)}, mean absolute error {score.extra / score.rows:.6g}"
+        return f"{super().describe(score)}, mean absolute error {score.extra / score.weight:.6g}"
 
 
 class Misclassified(Metric):
@@ -64,16 +73,14 @@ class Misclassified(Metric):
 
     name = "error"
 
-    def score(self, family: _Predictor, z: Array, y: Array) -> Score:
-        known = y >= 0
-        losses = float(family.value_and_slope(z[known], y[known])[0].sum())
-        return Score(len(y), int((family.predict(z) != y).sum()), losses)
+    def errors(self, family: _Predictor, z: Array, y: Array) -> tuple[Array, Array]:
+        return family.predict(z) != y, (y >= 0) * family.value_and_slope(z, y.clip(0))[0]
 
     def format(self, error: float) -> str:
         return f"error {error:.2%}"
 
     def describe(self, score: Score) -> str:
-        log_loss = score.extra / score.rows
+        log_loss = score.extra / score.weight
         accuracy = 1 - self.error(score)
         return f"{super().describe(score)}, accuracy {accuracy:.2%}, log loss {log_loss:.6g}"
 
@@ -83,8 +90,8 @@ class MeanLoss(Metric):
 
     name = "mean loss"
 
-    def score(self, family: _Predictor, z: Array, y: Array) -> Score:
-        return Score(len(y), float(family.value_and_slope(z, y)[0].sum()))
+    def errors(self, family: _Predictor, z: Array, y: Array) -> tuple[Array, Array]:
+        return family.value_and_slope(z, y)[0], np.zeros(len(y))
 
 
 class MeanDeviance(Metric):
@@ -92,15 +99,14 @@ class MeanDeviance(Metric):
 
     name = "mean deviance"
 
-    def score(self, family: _Predictor, z: Array, y: Array) -> Score:
+    def errors(self, family: _Predictor, z: Array, y: Array) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
             halves = family.value_and_slope(z, y)[0] - family.least_loss(y)
             deviances = np.where(np.isnan(halves) | (y < 0), np.inf, 2 * halves.clip(0))
-            squares = np.square(family.predict(z) - y)
-            return Score(len(y), float(deviances.sum()), float(squares.sum()))
+            return deviances, np.square(family.predict(z) - y)
 
     def describe(self, score: Score) -> str:
-        return f"{super().describe(score)}, RMSE {(score.extra / score.rows) ** 0.5:.6g}"
+        return f"{super().describe(score)}, RMSE {(score.extra / score.weight) ** 0.5:.6g}"
 
 
 def format_error(name: str, error: float) -> str:

@@ -82,6 +82,10 @@ class Penalty:
             table = table - np.clip(table, -amount, amount)
         return self.confine(table)
 
+    def is_fixed(self, features: int) -> Array:
+        """Say for each feature whether equal bounds make its coefficient a constant."""
+        return np.equal(*self.bounds(features))[:-1]
+
     def is_at_bound(self, theta: Array) -> Array:
         lower, upper = self.bounds(theta.shape[1] - 1)
         return (theta == lower) | (theta == upper)

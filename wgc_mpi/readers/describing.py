@@ -33,6 +33,10 @@ def build_schema(
             raise InputError(f"--classes names {name!r}, but no row has that label")
     if dropped := count.dropped:
         console.say(f"dropped {dropped} rows with missing values")
+    if count.unexposed:
+        console.say(f"left out {count.unexposed} rows that have no exposure and no events")
+    if count.unexposed and not count.rows:
+        raise InputError("no row has any exposure")
     if not count.rows:
         raise InputError("every row has a missing value" if dropped else "the input has no rows")
     problems = [vocabulary.problem_of(name, w, count.rows) for name, w in vocabulary.words.items()]
@@ -64,6 +68,8 @@ def build_schema(
         rules=layout.rules,
         has_offsets=bool(layout.offset_columns),
         offset_columns=dict(layout.offset_columns),
+        weights=None if layout.weights in (layout.features or ()) else layout.weights,
+        whole_targets=count.whole_targets,
     )
     if options.missing not in ("mean", "zero"):
         return schema

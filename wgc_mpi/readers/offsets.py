@@ -15,14 +15,16 @@ from wgc_mpi.schema import Schema
 
 
 def total_offsets(terms: Mapping[str, Array]) -> Array | None:
-    parts = [np.log(values) if role == "exposure" else values for role, values in terms.items()]
+    """Add up the terms. An exposure of 0 gives minus infinity, and so predicts 0."""
+    with np.errstate(divide="ignore"):
+        parts = [np.log(values) if role == "exposure" else values for role, values in terms.items()]
     return sum(parts[1:], parts[0]) if parts else None
 
 
 def check_terms(terms: Mapping[str, Array], origin: Origin) -> None:
     for role, values in terms.items():
-        least, rule = (0, "positive and finite") if role == "exposure" else (-np.inf, "finite")
-        if (bad := ~((values > least) & (values < np.inf))).any():
+        least, rule = (0, "finite and not negative") if role == "exposure" else (-np.inf, "finite")
+        if (bad := ~np.isfinite(values) | (values < least)).any():
             value = values[row := bad.argmax()]
             problem = "missing" if np.isnan(value) else f"{value:g}; it must be {rule}"
             raise origin.error(row, None, f"the {role} is {problem}")

@@ -117,10 +117,6 @@ class ReadOptions:
     def tolerates_missing(self) -> bool:
         return self.missing not in (None, "error")
 
-    @property
-    def may_drop_rows(self) -> bool:
-        return self.tolerates_missing or bool(self.classes)
-
 
 def add_read_arguments(parser: argparse.ArgumentParser, *, for_prediction: bool = False) -> None:
     add = parser.add_argument_group("reading input files").add_argument
@@ -145,6 +141,7 @@ def add_read_arguments(parser: argparse.ArgumentParser, *, for_prediction: bool 
         "--offset", metavar="COLUMN", help=f"column or array to add to the linear prediction{usual}"
     )
     add("--exposure", metavar="COLUMN", help=f"column or array whose logarithm is added{usual}")
+    add("--weights", metavar="COLUMN", help=f"column or array of row weights{usual}")
     if for_prediction:
         add(
             "--missing",
@@ -152,7 +149,6 @@ def add_read_arguments(parser: argparse.ArgumentParser, *, for_prediction: bool 
             help="what to do with missing values (default: fill them as in training)",
         )
     else:
-        add("--weights", metavar="COLUMN", help="column or array of row weights")
         add("--categorical", metavar="COLUMN,...", help="columns to read as categories", **listed)
         add("--numeric", metavar="COLUMN,...", help="columns to read as numbers", **listed)
         add(

@@ -89,7 +89,7 @@ def _read_files(
 ) -> Iterator[Batch]:
     if options.missing is not None:
         schema = with_fill(schema, 0.0 if options.missing == "zero" else None)
-    expected, rows = Layout.of(schema), 0
+    expected, rows = replace(Layout.of(schema), weights=schema.weights), 0
     for request in requests:
         with tempfile.TemporaryDirectory(dir=request.scratch) as scratch:
             request = replace(request, options=options, expected=expected, predicting=True)

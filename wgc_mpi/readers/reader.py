@@ -66,6 +66,12 @@ class Layout:
     def offset_names(self) -> dict[str, str]:
         return {role: column.name for role, column in self.offset_columns.items() if column}
 
+    def may_drop_rows(self, options: ReadOptions) -> bool:
+        """Whether some rows of the input may be left out of training."""
+        return (
+            options.tolerates_missing or bool(options.classes) or "exposure" in self.offset_columns
+        )
+
     @property
     def kind(self) -> str:
         if self.features is not None:

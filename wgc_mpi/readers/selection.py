@@ -40,7 +40,20 @@ def keep_classes(block: Block, options: ReadOptions, rules: int = RULES) -> Bloc
 
 
 def keep_wanted(block: Block, layout: Layout, options: ReadOptions) -> Block:
-    return keep_complete(keep_classes(block, options, layout.rules), layout, options)
+    """Return the rows that are trained on."""
+    return keep_complete(keep_exposed(keep_classes(block, options, layout.rules)), layout, options)
+
+
+def keep_exposed(block: Block) -> Block:
+    """Leave out the rows with no exposure and no events, which say nothing of any rate."""
+    if (exposure := block.offset_terms.get("exposure")) is None or exposure.all():
+        return block
+    assert block.labels is not None
+    is_idle = (exposure == 0) & (isinstance(block.labels, Numbers) and block.labels.values == 0)
+    if (has_events := (exposure == 0) & ~is_idle & ~block.labels.missing()).any():
+        problem = "the exposure is 0; it must be positive, unless the target is 0 too"
+        raise block.origin.error(has_events.argmax(), None, problem)
+    return block[~is_idle]
 
 
 def keep_complete(block: Block, layout: Layout, options: ReadOptions) -> Block:

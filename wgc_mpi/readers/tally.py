@@ -13,7 +13,7 @@ from wgc_mpi.readers import limits
 from wgc_mpi.readers.blocks import Block, Numbers, Words
 from wgc_mpi.readers.options import ReadOptions, as_pattern
 from wgc_mpi.readers.reader import Layout, listing
-from wgc_mpi.readers.selection import keep_classes, keep_complete
+from wgc_mpi.readers.selection import keep_classes, keep_complete, keep_exposed
 from wgc_mpi.readers.spelling import are_bands, is_number, meant_as_number
 from wgc_mpi.readers.totals import Totals
 from wgc_mpi.rows import Array, SparseRows
@@ -31,12 +31,15 @@ class Count:
     index_range: tuple[int, int] | None = None
     gaps: Array | int = 0  # for each numeric column
     sums: Array | int = 0
+    unexposed: int = 0  # rows that were left out, as they have no exposure and no events
+    whole_targets: bool = True
 
     @classmethod
     def of(cls, block: Block, dropped: int, entries: int, options: ReadOptions) -> Count:
         count, numbers = cls(len(block), dropped, entries), block.numbers
         if isinstance(block.labels, Numbers):
             distinct = np.unique(block.labels.values)
+            count.whole_targets = bool((distinct == np.floor(distinct)).all())
             if len(distinct) <= limits.MAX_NUMERIC_CLASSES:
                 count.classes = block.labels.among(distinct)
         count.entries += sum(len(column.rows.data) for column in block.vectors.values())
@@ -57,6 +60,8 @@ class Count:
         for count in counts:
             total.rows += count.rows
             total.dropped += count.dropped
+            total.unexposed += count.unexposed
+            total.whole_targets &= count.whole_targets
             total.entries += count.entries
             total.gaps, total.sums = total.gaps + count.gaps, total.sums + count.sums
             if count.index_range:
@@ -151,6 +156,9 @@ def screen(
 ) -> tuple[Block, Count]:
     """The rows that are to be trained on, with their count. Their words join the vocabulary."""
     wanted = keep_classes(block, options, vocabulary.layout.rules)
-    kept = keep_complete(wanted, vocabulary.layout, options)
+    exposed = keep_exposed(wanted)
+    kept = keep_complete(exposed, vocabulary.layout, options)
     vocabulary.add_block(kept)
-    return kept, Count.of(kept, len(wanted) - len(kept), entries, options)
+    count = Count.of(kept, len(exposed) - len(kept), entries, options)
+    count.unexposed = len(wanted) - len(exposed)
+    return kept, count

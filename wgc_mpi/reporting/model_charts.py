@@ -97,7 +97,7 @@ def _along_path(axes: Axes, path: PenaltyPath, key: str) -> list[tuple[Html, str
 
 @chart("Calibration on the test rows")
 def chances(axes: Axes, bins: Records, is_likeliest: bool) -> Html:
-    rows, predicted, observed = _columns(bins, "rows", "predicted", "observed")
+    rows, (predicted, observed) = _effective_rows(bins), _columns(bins, "predicted", "observed")
     # Wilson's interval, which keeps a width where a group has only one outcome.
     shrink = NORMAL_95**2 / rows
     middle = (observed + shrink / 2) / (1 + shrink)
@@ -111,9 +111,9 @@ def chances(axes: Axes, bins: Records, is_likeliest: bool) -> Html:
 
 @chart("Calibration on the test rows")
 def means(axes: Axes, bins: Records) -> Html:
-    rows, predicted, observed, spread = _columns(bins, "rows", "predicted", "observed", "spread")
+    predicted, observed, spread = _columns(bins, "predicted", "observed", "spread")
     axes.set(xlabel="mean prediction", ylabel="mean target")
-    half = NORMAL_95 * spread / np.sqrt(np.maximum(rows - 1, 1))
+    half = NORMAL_95 * spread / np.sqrt(np.maximum(_effective_rows(bins) - 1, 1))
     return _against_diagonal(axes, predicted, observed, observed, half)
 
 
@@ -141,6 +141,10 @@ def _against_diagonal(
     axes.locator_params(axis="x", nbins=5)
     groups = "a group of rows, with its 95% interval"
     return legend([(glyph(BLUE, "●"), groups), (swatch(INK, "dotted"), "a perfect match")])
+
+
+def _effective_rows(bins: Records) -> Array:
+    return np.array([own.get("effective_rows", own["rows"]) for own in bins], float)
 
 
 def _columns(records: Records, *keys: str) -> list[Array]:

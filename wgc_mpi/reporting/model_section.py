@@ -5,7 +5,7 @@ from typing import Any
 
 from wgc_mpi.reporting import model_charts
 from wgc_mpi.reporting.markup import Html, note, tag
-from wgc_mpi.reporting.model_charts import NORMAL_95, PenaltyPath
+from wgc_mpi.reporting.model_charts import PenaltyPath
 from wgc_mpi.reporting.runs import Run
 from wgc_mpi.reporting.terms import Term, Terms, choose_terms, harmless, p_text, shortened
 from wgc_mpi.runs.model import Model, family_of, load_model, schema_of
@@ -56,7 +56,7 @@ def _cells(term: Term, has_errors: bool) -> list[Html]:
     name = tag("th", shortened(term.feature), label, scope="row", title=harmless(term.feature))
     if not has_errors:
         return [name, tag("td", _number(term.coef))]
-    reach = NORMAL_95 * term.std_error
+    reach = term.reach
     # Enough digits to tell the ends of a narrow interval apart.
     digits = 2 + math.ceil(math.log10(min(abs(term.z), 1e8))) if abs(term.z) > 10 else 3
     interval = term.remark or " to ".join(_number(term.coef + r, digits) for r in (-reach, reach))
@@ -71,7 +71,7 @@ def _cells(term: Term, has_errors: bool) -> list[Html]:
 
 def _effect_range(term: Term) -> list[float]:
     """The effect between the ends of its interval, or nothing if there is none to draw."""
-    reach = NORMAL_95 * term.std_error if math.isfinite(term.std_error) else 0
+    reach = term.reach if math.isfinite(term.reach) else 0
     effects = [(term.coef + shift) * term.spread for shift in (-reach, 0, reach)]
     return effects if not term.remark and all(map(math.isfinite, effects)) else []
 
@@ -122,6 +122,10 @@ def _remarks(model: Model, terms: Terms, has_file: bool) -> list[str]:
         remarks.append("A reference is held at 0, and the others are measured against it.")
     if "aliased" in marks:
         remarks.append("An aliased feature is a combination of others, and is held at 0.")
+    if "separated" in marks:
+        remarks.append("A separated coefficient has no finite estimate: it grows as training runs.")
+    if "no residuals" in marks:
+        remarks.append("A robust error needs residuals, and some coefficients' rows have none.")
     return remarks
 
 

@@ -6,12 +6,19 @@ from typing import Any
 import numpy as np
 
 from wgc_mpi.rows import Array
-from wgc_mpi.runs.coefficients import row_names, with_intercepts, z_and_p
+from wgc_mpi.runs.coefficients import reach_of_95, row_names, with_intercepts, z_and_p
 from wgc_mpi.runs.model import Model, schema_of, statistics_of
 
 _MOST_IN_FULL, _LARGEST_SHOWN = 40, 25
 _MOST_INTERCEPTS = 10
 _LONGEST_NAME = 48
+# Why a coefficient has no error, by the list in the summary that names it.
+_REMARKS = {
+    "reference_levels": "reference",
+    "fixed_features": "fixed",
+    "infinite_features": "separated",
+    "exactly_fitted_features": "no residuals",
+}
 
 
 @dataclass(frozen=True)
@@ -22,6 +29,7 @@ class Term:
     label: str | None  # of the class, under softmax
     coef: float
     std_error: float
+    reach: float  # of its 95% interval, to each side
     z: float
     p_value: float
     spread: float  # 1 in a model that has none, and NaN for an intercept
@@ -60,18 +68,18 @@ def choose_terms(model: Model) -> Terms:
         errors = statistics.std_error.ravel()[places]
     coefs, names = theta.ravel()[places], row_names(schema)
     inference = model.summary.get("standard_errors") or {}
-    shown = []
+    shown, reach = [], np.nan if statistics.std_error is None else reach_of_95(statistics.freedom)
     for place, coef, error, z, p in zip(
-        places, coefs, errors, *z_and_p(coefs, errors), strict=True
+        places, coefs, errors, *z_and_p(coefs, errors, statistics.freedom), strict=True
     ):
         output, j = divmod(place, width + 1)
         label = schema.labels[output] if outputs > 1 and schema.labels else None
         remark = ""
         if statistics.std_error is not None and np.isnan(error):
-            is_reference_class = outputs > 1 and np.isnan(statistics.std_error[output]).all()
-            name = names[j] if j < width else None
+            name = names[j] if schema.columns or j == width else f"feature {j + 1}"
+            is_reference_class = outputs > 1 and not output
             remark = "reference class" if is_reference_class else _remark(name, inference)
-        shown.append(Term(names[j], label, coef, error, z, p, spread[j], remark))
+        shown.append(Term(names[j], label, coef, error, reach * error, z, p, spread[j], remark))
     return Terms(
         shown,
         theta.size - len(shown),
@@ -82,10 +90,9 @@ def choose_terms(model: Model) -> Terms:
     )
 
 
-def _remark(feature: str | None, inference: dict[str, Any]) -> str:
-    if feature is None:
-        return "fixed"
-    return "reference" if feature in inference.get("reference_levels", ()) else "aliased"
+def _remark(feature: str, inference: dict[str, Any]) -> str:
+    found = (remark for key, remark in _REMARKS.items() if feature in inference.get(key, ()))
+    return next(found, "fixed" if feature == "intercept" else "aliased")
 
 
 def harmless(text: str) -> str:

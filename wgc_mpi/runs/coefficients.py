@@ -19,6 +19,9 @@ class _Statistics(Protocol):
     @property
     def std_error(self) -> Array | None: ...
 
+    @property
+    def freedom(self) -> Any: ...
+
 
 class _Model(Protocol):
     """`Model` imports this module, so it cannot be named here."""
@@ -52,11 +55,22 @@ def row_names(schema: Schema) -> list[str]:
     return [*(schema.feature_names() or map(str, range(1, schema.width + 1))), "intercept"]
 
 
-def z_and_p(coef: Array, std_error: Array) -> tuple[Array, Array]:
-    """The two-sided test that each coefficient is 0, by the normal distribution."""
+def z_and_p(coef: Array, std_error: Array, freedom: float | None) -> tuple[Array, Array]:
+    """Test that each coefficient is 0, on both sides: by Student's t, or else as normal."""
     with np.errstate(all="ignore"):
         z = coef / std_error
-    return z, np.fromiter(map(math.erfc, (np.abs(z) / math.sqrt(2)).tolist()), float, len(z))
+    if freedom is None:
+        return z, np.fromiter(map(math.erfc, (np.abs(z) / math.sqrt(2)).tolist()), float, len(z))
+    from scipy.special import stdtr
+
+    return z, 2 * stdtr(freedom, -np.abs(z))
+
+
+def reach_of_95(freedom: float | None) -> float:
+    """Return how many standard errors a 95% interval reaches to each side."""
+    from scipy.special import ndtri, stdtrit
+
+    return float(ndtri(0.975) if freedom is None else stdtrit(freedom, 0.975))
 
 
 def write_coefficients(model: _Model, path: Path) -> None:
@@ -81,7 +95,8 @@ def _columns(model: _Model) -> dict[str, list[str] | Array]:
         columns["class"] = [label for label in model._schema.labels or [] for _ in names]
     if (std_error := model._statistics.std_error) is not None:
         columns["std_error"] = std_error.ravel()
-        columns["z"], columns["p_value"] = z_and_p(theta.ravel(), std_error.ravel())
+        freedom = model._statistics.freedom
+        columns["z"], columns["p_value"] = z_and_p(theta.ravel(), std_error.ravel(), freedom)
     return columns
 
 

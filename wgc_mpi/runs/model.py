@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wgc_mpi.errors import InputError, Problems
-from wgc_mpi.glm.families import FAMILIES
+from wgc_mpi.glm.families import FAMILIES, stored_family
 from wgc_mpi.glm.families.own import Loss, OwnFamily, check_loss
 from wgc_mpi.glm.family import Family
 from wgc_mpi.glm.kernel import divided, predictions
@@ -24,12 +24,23 @@ from wgc_mpi.schema import Schema
 from wgc_mpi.storage.stamped import read_hdf5, read_json, write_hdf5
 
 
+class Estimates(NamedTuple):
+    """The coefficients that standard errors belong to. Tables have a row for each output."""
+
+    theta: Array  # with the intercept last, and with references and aliases at 0
+    std_error: Array  # NaN where there is none
+    freedom: float | None  # of Student's t; None where tests use the normal distribution
+
+
 class CoefficientStatistics(NamedTuple):
-    """Older models have none."""
+    """What a model knows besides its coefficients. Older models lack some of it."""
 
     spread: Array | None = None  # each feature's standard deviation
-    # A row for each output, with the intercept last. It is NaN for a reference or an alias.
-    std_error: Array | None = None
+    std_error: Array | None = None  # as in `Estimates`
+    freedom: Any = None
+    # With standard errors, `coef` has references and aliases at 0, and this is theta as it was
+    # fitted. The two predict alike only for rows like those of training.
+    fitted: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +50,8 @@ class Model:
     Attributes
     ----------
     coef : array of shape (features,), or (classes, features) for softmax
-        It refers to the features after `divide_by`, which the methods apply themselves.
+        It refers to the features after `divide_by`, which the methods apply themselves. With
+        standard errors, references and aliases are at 0, which changes no prediction.
     intercept : float, or array of shape (classes,)
     loss : str
     summary : dict
@@ -90,7 +102,7 @@ class Model:
         values = {role: t for role, t in terms.items() if not isinstance(t, str | None)}
         try:
             z = _predictions_of(self, X, ReadOptions(**names), values.keys())
-            return _shifted(z, offsets_from(values, len(z)))
+            return _shifted(self, z, offsets_from(values, len(z)))
         except Problems as problems:  # whose remedies are for training
             raise InputError(str(problems)) from None
 
@@ -109,13 +121,21 @@ def make_model(
     family: Family,
     divide_by: float,
     schema: Schema,
-    statistics: CoefficientStatistics = CoefficientStatistics(),  # noqa: B008
+    spread: Array | None = None,
+    estimates: Estimates | None = None,
 ) -> Model:
-    coef, intercept = theta[0, :-1], float(theta[0, -1])
+    """Make the model that predicts with `theta`, and shows the `estimates` if there are any."""
     if len(theta) > 1:
         # A constant added to all intercepts changes nothing, so they are made to sum to zero.
-        has_reference = statistics.std_error is not None
-        coef, intercept = theta[:, :-1], theta[:, -1] - theta[:, -1].mean() * (not has_reference)
+        theta = np.column_stack([theta[:, :-1], theta[:, -1] - theta[:, -1].mean()])
+    statistics = CoefficientStatistics(spread)
+    if estimates:
+        statistics = CoefficientStatistics(spread, estimates.std_error, estimates.freedom, theta)
+        theta = estimates.theta
+    coef = theta[:, :-1] if len(theta) > 1 else theta[0, :-1]
+    intercept = theta[:, -1] if len(theta) > 1 else float(theta[0, -1])
+    if not family.classifies:  # its "labels" would be the training targets
+        schema = replace(schema, labels=None, label_values=None)
     if isinstance(family, OwnFamily) and not family.has_link:
         family = replace(family, loss=None)  # so that the model pickles without the user's code
     return Model(coef, intercept, family.name, divide_by, schema, family, {}, statistics)
@@ -168,7 +188,7 @@ def load_model(run: str | os.PathLike[str], *, custom_loss: Loss | None = None) 
         name,
         details["divide_by"],
         Schema.from_json(details["schema"]),
-        FAMILIES[name](**stored) if name in FAMILIES else OwnFamily(name, custom_loss, **stored),
+        stored_family(name, stored) if name in FAMILIES else OwnFamily(name, custom_loss, **stored),
         read_json(folder.summary, "summary") if folder.summary.exists() else {},
         CoefficientStatistics(*map(arrays.get, CoefficientStatistics._fields)),
     )
@@ -186,13 +206,24 @@ def statistics_of(model: Model) -> CoefficientStatistics:
     return model._statistics
 
 
+def fitted_theta(model: Model) -> Array:
+    """Return the coefficients that predict: a row for each output, with the intercept last."""
+    fitted = model._statistics.fitted
+    return with_intercepts(model) if fitted is None else fitted
+
+
 def linear_predictions(model: Model, rows: Rows, offsets: Array | None = None) -> Array:
-    return _shifted(predictions(rows, divided(with_intercepts(model), model.divide_by)), offsets)
+    """Return z for encoded rows: a vector for one output, and otherwise a column for each."""
+    return _shifted(
+        model, predictions(rows, divided(fitted_theta(model), model.divide_by)), offsets
+    )
 
 
-def _shifted(z: Array, offsets: Array | None) -> Array:
+def _shifted(model: Model, z: Array, offsets: Array | None) -> Array:
     if offsets is not None and z.ndim > 1:
         raise InputError("a softmax model takes no --offset or --exposure")
+    if offsets is not None and model._family.is_quadratic and np.isinf(offsets).any():
+        raise InputError("an exposure of 0 has no logarithm, which the squared loss would add")
     return z if offsets is None else z + offsets
 
 

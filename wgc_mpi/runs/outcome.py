@@ -84,4 +84,9 @@ def _describe_model(summary: dict[str, Any]) -> Iterator[str]:
         if errors["reference_levels"]:
             yield f"reference levels: {listed(errors['reference_levels'])}"
         if errors["aliased_features"]:
-            yield f"aliased, and so set to 0: {listed(errors['aliased_features'])}"
+            yield f"aliased, and so shown as 0: {listed(errors['aliased_features'])}"
+        if infinite := errors.get("infinite_features"):
+            yield (
+                f"separated, and so without errors: {listed(infinite)}; the other errors come "
+                f"from {errors['rows']} rows"
+            )

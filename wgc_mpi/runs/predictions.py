@@ -17,8 +17,9 @@ _ROWS_AT_ONCE = 10_000
 
 def write_predictions(
     model: Model, batches: Iterable[Batch], path: Path, console: Console
-) -> tuple[int, Score]:
-    """Return the number of rows, and the score of those that had labels."""
+) -> tuple[int, Score, bool]:
+    """Return the number of rows, the score of those with labels, and whether they had weights."""
+    is_weighted = False
     schema, family, score, rows = schema_of(model), family_of(model), Score(), 0
     labels = [] if model.classes is None else schema.labels or []
     cells = np.array([text_cell(label) for label in labels], dtype=object)
@@ -28,7 +29,10 @@ def write_predictions(
             for start in range(0, len(whole), _ROWS_AT_ONCE):
                 batch = whole[start : start + _ROWS_AT_ONCE]
                 z = linear_predictions(model, batch.rows, batch.offsets)
+                # A row without exposure and without events says nothing of the model.
                 labelled = np.isfinite(batch.targets)
+                if batch.offsets is not None:
+                    labelled &= np.isfinite(batch.offsets) | (batch.targets != 0)
                 outcomes = family.predict(z)
                 if labels:
                     columns = [cells[outcomes], *family.probabilities(z).T]
@@ -39,8 +43,10 @@ def write_predictions(
                     csv_lines(zip(*(map(str, column.tolist()) for column in columns), strict=True))
                 )
                 if family.predicts_targets:
-                    score += family.metric.score(family, z[labelled], batch.targets[labelled])
+                    is_weighted |= batch.weights is not None
+                    weights = labelled * np.nan_to_num(batch.weights_or_ones())
+                    score += family.metric.score(family, z, batch.targets, weights)
                 if rows:
                     progress.show(rows + len(batch))
                 rows += len(batch)
-    return rows, score
+    return rows, score, is_weighted

@@ -15,8 +15,13 @@ from wgc_mpi.storage.stamped import write_hdf5, write_json
 class Record:
     """Writes nothing."""
 
+    keeps_finished_run = False
+
     def __init__(self) -> None:
         self._seconds = array("d")
+
+    def begin(self) -> None:
+        """Note that the run has something new, so that an earlier result no longer stands."""
 
     def log(self, entry: Entry) -> None:
         self._seconds.append(entry.record.seconds)
@@ -38,14 +43,30 @@ class Record:
 
 
 class FolderRecord(Record):
+    """Writes a run's folder. One that holds a finished run is left as it is until `begin`."""
+
     def __init__(self, folder: RunFolder, start: Checkpoint) -> None:
-        self._folder = folder
+        self._folder, self._start, self._waiting = folder, start, list[Entry]()
+        self.keeps_finished_run = folder.summary.exists()
+        if not self.keeps_finished_run:
+            self._open()
+
+    def begin(self) -> None:
+        if self.keeps_finished_run:
+            self._open()
+
+    def _open(self) -> None:
+        folder = self._folder
         folder.check_claim()
-        write_hdf5(folder.plan, "plan", vars(start.plan))
-        self._log = RoundLog(folder.rounds, start.tally.rounds)
+        folder.summary.unlink(missing_ok=True)
+        write_hdf5(folder.plan, "plan", vars(self._start.plan))
+        self._log = RoundLog(folder.rounds, self._start.tally.rounds)
+        self.keeps_finished_run = False
+        for entry in self._waiting:
+            self._log.write(entry)
 
     def log(self, entry: Entry) -> None:
-        self._log.write(entry)
+        (self._waiting.append if self.keeps_finished_run else self._log.write)(entry)
 
     def round_seconds(self) -> Sequence[float]:
         """Of all starts of the run."""
@@ -53,6 +74,7 @@ class FolderRecord(Record):
         return array("d", (float(row["round_seconds"]) for row in read_rounds(self._folder.rounds)))
 
     def save_checkpoint(self, checkpoint: Checkpoint) -> None:
+        self.begin()
         self._folder.check_claim()
         self._log.flush()
         checkpoint.save(self._folder.checkpoint)
@@ -70,4 +92,5 @@ class FolderRecord(Record):
         write_json(self._folder.summary, "summary", summary)
 
     def close(self) -> None:
-        self._log.close()
+        if not self.keeps_finished_run:
+            self._log.close()

@@ -27,10 +27,10 @@ from wgc_mpi.storage.blank_chunks import (
 from wgc_mpi.storage.read_only import open_read_only
 
 FORMAT_VERSIONS = {
-    "dataset": 2,
+    "dataset": 3,
     "shard": 1,
     "columns": 1,
-    "model": 2,
+    "model": 3,
     "checkpoint": 1,
     "plan": 1,
     "summary": 1,

@@ -20,6 +20,12 @@ def candidates(problem: Problem, l1: Strength, l2: Strength, start: Array) -> Ar
     return np.array([(one, two) for two in l2s for one in l1s], np.float64)
 
 
+def next_weaker(strengths: Array) -> float:
+    """Continue a falling grid by one more step of its size."""
+    step = (strengths[-1] / strengths[0]) ** (1 / (len(strengths) - 1))
+    return float(f"{strengths[-1] * step:.3g}")
+
+
 def _l1_range(problem: Problem, start: Array) -> Array:
     """From where all coefficients are zero, to where the smallest feature is all but free."""
     features, factors = _penalized(problem)

@@ -1,29 +1,25 @@
 """The search: each candidate is fitted on all folds, from where the last one ended."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
-from wgc_mpi.engine.statistic import PlainStatistic
 from wgc_mpi.errors import InputError
 from wgc_mpi.fitting.passes import Passes
+from wgc_mpi.fitting.path.ending import MOST_VALUES, has_turned, hides_an_effect, is_falling
+from wgc_mpi.fitting.path.fold_split import FoldSplit
 from wgc_mpi.fitting.path.gram_folds import GramFolds
-from wgc_mpi.fitting.path.grid import candidates
+from wgc_mpi.fitting.path.grid import candidates, next_weaker
 from wgc_mpi.fitting.path.newton_folds import NewtonFolds
 from wgc_mpi.fitting.settings import Settings, is_choice
-from wgc_mpi.glm.folds import Folds
-from wgc_mpi.glm.penalty import Penalty
 from wgc_mpi.rows import Array
 from wgc_mpi.runs.coefficients import PATH_COLUMNS
 from wgc_mpi.solvers.problem import Problem
 
 # A fold's model only has to rank the penalties, so it may be so many times `tol` from its optimum.
 _SLACK, _LOOSEST = 5000, 5e-3
-# `auto` may end after so many rises in a row, with so small a share of the loss on training rows.
-_RISES, _BY_HEART = 3, 0.25
 _OUTLIER = 100  # times the best loss, which overfitting alone hardly explains
 EXTREME_ROWS = (
     "Some held-out rows are predicted wildly: look for extreme values of the features, such as a "
@@ -40,6 +36,7 @@ class Search:
     table: Array  # a row for each that is done, with the columns of `path.csv`
     thetas: Array  # of the folds, where the next candidate starts
     best_theta: Array  # near the optimum of all rows, under the best penalty so far
+    best_thetas: Array  # of the folds, under that penalty
 
     @classmethod
     def begin(cls, passes: Passes, given: Settings) -> "Search":
@@ -48,15 +45,31 @@ class Search:
         remaining = candidates(problem, given.l1, given.l2, start)
         # Zeros cannot be averaged over the folds, so they take one more model, of all rows.
         models = given.folds + bool(remaining[:, _L1].any() or problem.penalty.has_bounds)
-        return cls(remaining, np.empty((0, 5)), np.tile(start, (models, 1, 1)), start)
+        thetas = np.tile(start, (models, 1, 1))
+        return cls(remaining, np.empty((0, 5)), thetas, start, thetas)
+
+    @classmethod
+    def restore(cls, saved: Mapping[str, Array]) -> "Search":
+        """Go on from a checkpoint. That of an earlier release lacks the folds' best models."""
+        saved = {"best_thetas": np.tile(saved["best_theta"], (len(saved["thetas"]), 1, 1)), **saved}
+        return cls(*(saved[field.name] for field in fields(cls)))
+
+    @property
+    def was_cut_off(self) -> bool:
+        """Whether the validation loss was still falling after the most penalties of one search."""
+        return len(self.table) >= MOST_VALUES and is_falling(self.table[:, _LOSS])
 
     @property
     def best(self) -> tuple[float, float]:
         """The l1 and the l2 with the least validation loss."""
+        self.require_finite_loss()
         row = self.table[self._best_row]
-        if not np.isfinite(row[_LOSS]):
-            raise InputError(f"no penalty has a finite validation loss. {EXTREME_ROWS}")
         return float(row[_L1]), float(row[_L2])
+
+    def require_finite_loss(self) -> None:
+        """Raise an error if no penalty gave a model that can be scored."""
+        if not np.isfinite(self.table[self._best_row, _LOSS]):
+            raise InputError(f"no penalty has a finite validation loss. {EXTREME_ROWS}")
 
     @property
     def has_outlier(self) -> bool:
@@ -76,17 +89,10 @@ class Search:
             for row in rows
         ]
 
-    def advance(self, passes: Passes, given: Settings) -> Iterator["Search"]:
-        """After each of the remaining candidates."""
-        if not len(self.remaining):
-            return
-        problem, folds = passes.problem, Folds(given.folds, int(given.seed))
-        weights, least = passes.sum(
-            PlainStatistic(partial(folds.totals, problem.family)), np.zeros(1)
-        )
-        if (weights < 1e-9 * weights.sum()).any():
-            raise InputError(f"--folds {folds.count} leaves a fold without any rows: choose fewer")
-        boosts = np.append(1 / (1 - weights / weights.sum()), 1)[: len(self.thetas)]
+    def advance(self, passes: Passes, given: Settings, split: FoldSplit) -> Iterator["Search"]:
+        """Yield the search as it stands after each of the remaining candidates."""
+        problem, (folds, weights, least, total) = passes.problem, split
+        boosts = np.append(total / (total - weights), 1)[: len(self.thetas)]
         kind = GramFolds if GramFolds.suits(problem, folds.count) else NewtonFolds
         models = kind(passes, folds, boosts, min(_SLACK * given.tol or _LOOSEST, _LOOSEST))
         search = self
@@ -97,28 +103,37 @@ class Search:
             score = _mean_and_error(left_out[: folds.count] - least, weights)
             row = np.array([l1, l2, np.count_nonzero(theta[:, :-1]), *score])
             table = np.vstack([search.table, row])
-            search = Search(search.remaining[1:], table, thetas, search.best_theta)
+            search = replace(search, remaining=search.remaining[1:], table=table, thetas=thetas)
             if search._best_row == len(table) - 1:
-                search = replace(search, best_theta=theta)
-            weaker, best = search._weaker_if_overfitting(given), table[search._best_row, _LOSS:]
-            if weaker.any() and _has_learnt_by_heart(problem, theta, least.sum(), *best):
-                search = replace(search, remaining=search.remaining[~weaker])
-            yield search
+                search = replace(search, best_theta=theta, best_thetas=thetas)
+            yield (search := replace(search, remaining=search._to_try(problem, given, theta)))
 
     @property
     def _best_row(self) -> int:
         return int(self.table[:, _LOSS].argmin())
 
-    def _weaker_if_overfitting(self, given: Settings) -> Array:
-        """Which of the remaining `auto` may skip, as weak penalties are the slowest to fit."""
-        table = self.table
-        moving, fixed = (given.l1, _L2) if is_choice(given.l1) else (given.l2, _L1)
-        line = table[table[:, fixed] == table[-1, fixed]]
-        best, last = line[line[:, _LOSS].argmin()], line[-_RISES - 1 :, _LOSS]
-        is_rising = len(last) > _RISES and (last[1:] > last[:-1]).all()
-        is_far = last[-1] > best[_LOSS] + max(best[_ERROR], 0.01 * abs(best[_LOSS]))
-        is_over = moving == "auto" and is_rising and is_far
-        return is_over & (self.remaining[:, fixed] == table[-1, fixed])
+    def _to_try(self, problem: Problem, given: Settings, theta: Array) -> Array:
+        """Return the remaining candidates: fewer or more, if `auto` should end sooner or later."""
+        table, remaining = self.table, self.remaining
+        moving, fixed = (_L1, _L2) if is_choice(given.l1) else (_L2, _L1)
+        line, is_ahead = (
+            table[table[:, fixed] == table[-1, fixed]],
+            remaining[:, fixed] == table[-1, fixed],
+        )
+        if (given.l1, given.l2)[moving] == "auto":
+            if not is_ahead.any() and is_falling(line[:, _LOSS]) and len(line) < MOST_VALUES:
+                weaker = line[-1, :2].copy()
+                weaker[moving] = next_weaker(line[:, moving])
+                return np.vstack([weaker, remaining])
+            is_past = is_ahead.any() and has_turned(line[:, _LOSS], line[:, _ERROR])
+            if is_past and not hides_an_effect(problem, theta, table[self._best_row, _ERROR]):
+                remaining = remaining[~is_ahead]
+        if not len(remaining) and moving == _L1 and given.l2 == "auto":
+            ridges = np.unique(table[:, _L2])[::-1]
+            losses = np.array([table[table[:, _L2] == l2, _LOSS].min() for l2 in ridges])
+            if is_falling(losses) and len(ridges) < MOST_VALUES / 4:
+                return np.column_stack([line[:, _L1], np.full(len(line), next_weaker(ridges))])
+        return remaining
 
 
 def _mean_and_error(sums: Array, weights: Array) -> tuple[float, float]:
@@ -127,20 +142,3 @@ def _mean_and_error(sums: Array, weights: Array) -> tuple[float, float]:
         mean = sums.sum() / weights.sum()
         variance = np.average((sums / weights - mean) ** 2, weights=weights) / (len(sums) - 1)
     return mean if np.isfinite(mean) else np.inf, variance**0.5
-
-
-def _has_learnt_by_heart(
-    problem: Problem, theta: Array, least: float, validation_loss: float, error: float
-) -> bool:
-    """Whether the training rows have so little loss left that no effect can be hidden in it.
-
-    A rising validation loss is no proof: noise overfits before a penalty lets go of a feature in
-    small units, or of the difference of two that are alike.
-    """
-    units, sample = problem.units, problem.small_sample()
-    point, mass = problem.under(Penalty()).objective(theta), sample.weights.sum()
-    down, up = problem.penalty.leeway(theta, past_zero=True)
-    gradient = units.centred_gradient(point.gradient)
-    slopes = gradient * units.inverse_spread * (np.where(gradient > 0, down, up) != 0) / mass
-    best_single_gain = (slopes**2 / sample.mean_curvatures(theta)[:, None]).max() / 2
-    return (point.value - least) / mass < _BY_HEART * validation_loss and best_single_gain < error

@@ -1,6 +1,7 @@
 """A file for each family."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 from wgc_mpi.registry import Registry
 from wgc_mpi.schema import Schema
@@ -22,7 +23,19 @@ FAMILIES: "Registry[type[Family]]" = Registry(
 )
 
 
-def usual_family(schema: Schema) -> str:
+def usual_family(schema: Schema, are_counts: bool) -> str:
+    """Name the loss for a user who names none."""
     if len(schema.labels or ()) == 2:
         return "logistic"
-    return "softmax" if schema.labels_are_words else "squared"
+    if schema.labels_are_words:
+        return "softmax"
+    return "poisson" if are_counts and "exposure" in schema.offset_columns else "squared"
+
+
+def stored_family(name: str, stored: Mapping[str, Any]) -> "Family":
+    """Make a family from its name and its parameters, as `Family.stored` gives them."""
+    if stored.get("takes_shares"):
+        from wgc_mpi.glm.families.binomial import Binomial
+
+        return Binomial()
+    return FAMILIES[name](**stored)

@@ -26,6 +26,9 @@ class LogLink(Family):
     def gain_and_harm(self, moves: Array, y: Array) -> tuple[Array, Array]:
         return np.where(y == 0, -moves, 0), np.where(y == 0, moves, np.abs(moves))
 
+    def needed_class(self, y: Array) -> Array:
+        return np.where(y > 0, 1, -1)
+
     def predict(self, z: Array) -> Array:
         with np.errstate(over="ignore"):
             return np.exp(z)

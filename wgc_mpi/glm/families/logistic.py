@@ -12,8 +12,9 @@ class Logistic(Classifier):
     name, native = "logistic", 1
 
     def value_and_slope(self, z: Array, y: Array) -> tuple[Array, Array]:
-        sign = 1 - 2 * y
-        return np.logaddexp(0, sign * z), sign * sigmoid(sign * z)
+        # In this form nothing cancels when the fit is good.
+        value = np.where(z > 0, (1 - y) * z, -y * z) + np.log1p(np.exp(-np.abs(z)))
+        return value, (1 - y) * sigmoid(z) - y * sigmoid(-z)
 
     def curvature(self, z: Array, y: Array) -> Array:
         small = np.exp(-np.abs(z))
@@ -31,7 +32,8 @@ class Logistic(Classifier):
             raise InputError(
                 "the logistic loss needs exactly two labels, and the target has "
                 f"{describe_labels(schema)}. Pick two with --classes when preparing, or use "
-                "another --loss"
+                "another --loss. For successes out of trials, give the share from 0 to 1 as the "
+                "target and the trials as --weights"
             )
 
     def describe(self, schema: Schema) -> str:

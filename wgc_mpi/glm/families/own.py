@@ -8,7 +8,7 @@ import numpy as np
 
 from wgc_mpi.errors import InputError
 from wgc_mpi.glm.family import Family
-from wgc_mpi.glm.metrics import MeanLoss, Metric, RootMeanSquare, Score
+from wgc_mpi.glm.metrics import MeanLoss, Metric, RootMeanSquare
 from wgc_mpi.rows import Array
 
 
@@ -48,11 +48,11 @@ class _OwnMetric(Metric):
     name: str
     loss: Loss
 
-    def score(self, family: Any, z: Array, y: Array) -> Score:
+    def errors(self, family: Any, z: Array, y: Array) -> tuple[Array, Array]:
         errors = self.loss.prediction_error(family.predict(z), y)
         if np.shape(errors) != y.shape:
             raise InputError("the loss's `prediction_error` must return one number for each row")
-        return Score(len(y), float(np.sum(errors)))
+        return errors, np.zeros(len(y))
 
 
 @dataclass

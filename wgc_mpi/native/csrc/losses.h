@@ -8,11 +8,10 @@ INLINE Vector squared(Vector *z, Vector y)
 
 INLINE Vector logistic(Vector *z, Vector y)
 {
-    /* In terms of the margin against the true class, nothing cancels when the fit is good. */
-    Vector sign = 1. - 2. * y, against = sign * *z;
-    Vector small = vector_exp(-larger(against, -against));
-    *z = sign * WHERE(against > 0., splat(1), small) / (1. + small);
-    return WHERE(against > 0., against, splat(0)) + vector_log1p(small);
+    /* y is a share of successes. In this form nothing cancels when the fit is good. */
+    Vector odds = *z, failures = 1. - y, small = vector_exp(-larger(odds, -odds));
+    *z = WHERE(odds > 0., failures - y * small, failures * small - y) / (1. + small);
+    return WHERE(odds > 0., failures * odds, -y * odds) + vector_log1p(small);
 }
 
 INLINE Vector poisson(Vector *z, Vector y)

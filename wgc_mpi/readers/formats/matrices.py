@@ -74,7 +74,7 @@ class MatrixReader:
             sparse=isinstance(self.features, CsrArrays),
             word_labels=self.labels is not None and self.labels.holds_words,
             target=self.target,
-            weights=None if self.weights is None else self.weights.name,
+            weights=None if self.weights is None else self.weights.key or self.weights.name,
             offset_columns={
                 role: Column(vector.key) if vector.key else None
                 for role, vector in self.offset_terms.items()
@@ -183,6 +183,8 @@ def _read_named(open_archive: Callable[[Path, Request], Archive], request: Reque
     labels = open_labels(request) if target is None else _vector(archive, target, request)
     if options.weights is not None:
         weights = _vector(archive, _named(archive, options.weights, request), request)
+    elif request.predicting and request.expected and request.expected.weights in archive:
+        weights = _vector(archive, str(request.expected.weights), request)
     terms = {
         role: _vector(archive, k, request) for role, k in _offset_keys(archive, request).items()
     }

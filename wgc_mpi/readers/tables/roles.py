@@ -190,7 +190,8 @@ class _Casting:
         """For a model whose features have no names, the columns count in their order."""
         stored = {r: self._finder.named(n, self._dropped) for r, n in expected.offset_names.items()}
         offsets = {role: p for role, p in stored.items() if p is not None} | self._named_offsets()
-        others = [position for position in self._kept if position not in offsets.values()]
+        weights = self._weights_of_metrics(None)
+        others = [p for p in self._kept if p not in (*offsets.values(), weights)]
         target = self._optional_target(expected)
         if target is None and len(others) != expected.width:
             target = self._usual_target()
@@ -203,21 +204,29 @@ class _Casting:
         name = None if target is None else self._names[target]
         terms = {role: self._names[position] for role, position in offsets.items()}
         positions = self._positions() | {terms[role]: p for role, p in offsets.items()}
-        return Roles(self._names, positions, features, name, offsets=terms)
+        weighted_by = None if weights is None else self._names[weights]
+        return Roles(self._names, positions, features, name, weighted_by, terms)
 
     def matching(self, expected: Layout) -> Roles:
         """Find the columns of the first input, or of the model."""
         header, predicting = expected.header or [], self._request.predicting
         were_numbered = header == [str(number + 1) for number in range(len(header))]
         features = list(expected.features or ())
-        needed = [*features, *filter(None, [expected.weights])]
+        weights = None if predicting else expected.weights
+        needed = [*features, *filter(None, [weights])]
         flagged = self._named_offsets()
         offsets = {role: n for role, n in expected.offset_names.items() if role not in flagged}
         if self._has_header and not were_numbered:
-            found = {n: self._finder.named(n, self._dropped) for n in (*needed, *offsets.values())}
+            found = {
+                n: self._finder.named(n, self._dropped)
+                for n in filter(None, (*needed, expected.weights, *offsets.values()))
+            }
             target = self._optional_target(expected)
         else:
             found, target = self._by_position(expected, needed, flagged)
+        found_weights = (
+            found.pop(expected.weights, None) if predicting and expected.weights else None
+        )
         positions = {n: p for n, p in found.items() if p is not None and p not in self._dropped}
         if predicting:  # whose caller may have the offsets from elsewhere
             offsets = {role: name for role, name in offsets.items() if name in positions}
@@ -252,7 +261,20 @@ class _Casting:
         if target is not None:
             name = expected.target or self._names[target]
             positions[name] = target
-        return Roles(header, positions, features, name, expected.weights, offsets)
+        if predicting and (place := self._weights_of_metrics(found_weights)) is not None:
+            own = self._names[place]
+            if place in positions.values():
+                raise self._error(f"--weights names {own!r}, which is in use")
+            if target is not None or self._request.labels_path:
+                weights = f"{own} (weights)" if own in positions else own
+                positions[weights] = place
+        return Roles(header, positions, features, name, weights, offsets)
+
+    def _weights_of_metrics(self, as_in_training: int | None) -> int | None:
+        """Find the column that --weights names, or else the one that training used."""
+        if self._options.weights is not None:
+            return self._finder.require(self._options.weights, "--weights")
+        return None if as_in_training in self._dropped else as_in_training
 
     def _by_position(
         self, expected: Layout, needed: list[str], flagged: dict[str, int]
@@ -276,7 +298,9 @@ class _Casting:
                     found: dict[str, int | None] = dict(zip(order, positions, strict=True))
                     if not self._request.has_labels:
                         target = found.get(expected.target or "", target)
-                    return {name: found[name] for name in order if name in used}, target
+                    return {
+                        n: found[n] for n in order if n in used or n == expected.weights
+                    }, target
         raise self._error(
             f"{len(self._names)} columns, which cannot be matched by position with the "
             f"{len(header)} of the training table; see --header, --target and --drop"

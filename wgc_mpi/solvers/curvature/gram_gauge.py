@@ -1,6 +1,7 @@
 """Sizing a `Gram` by its cost: exact or sketched, in which precision, and by which road."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -18,8 +19,10 @@ _SINGLE_FLOPS = 4e9  # from which float32 is worth trying
 _GATHER_BYTES = 64 << 20  # of coded replies, from which it may pay to send rows instead
 
 
-def exact_gram(problem: Problem, columns: Array, kind: type[Gram] = Gram, terms: int = 1) -> Gram:
-    """Of these features, standardized."""
+def exact_gram(
+    problem: Problem, columns: Array, kind: type[Gram] = Gram, terms: int = 1, **more: Any
+) -> Any:
+    """Return the statistic of this kind that gives the Hessian of these features, standardized."""
     units, divisor = problem.units, problem.objective.divide_by
     shift, spread = units.center[columns], units.spread[columns]
     if _is_scattered(problem):  # a shift fills a column, so only those get one that need it
@@ -31,6 +34,7 @@ def exact_gram(problem: Problem, columns: Array, kind: type[Gram] = Gram, terms:
         scale=1 / (spread * divisor),
         thresholds=np.ones(terms),
         is_scattered=_is_scattered(problem),
+        **more,
     )
 
 

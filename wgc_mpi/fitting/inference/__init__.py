@@ -1,0 +1,1 @@
+"""Standard errors of a finished fit, from the information matrix of its coefficients."""

@@ -1,0 +1,117 @@
+"""The variance of each coefficient, and which coefficients have none that can be trusted."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from wgc_mpi.engine.statistic import PlainStatistic
+from wgc_mpi.fitting.inference.information import Information, Misleading
+from wgc_mpi.fitting.inference.redundancy import Redundancy
+from wgc_mpi.fitting.passes import Passes
+from wgc_mpi.glm.kernel import divided
+from wgc_mpi.glm.leverage_one import PROBES, probe_sums
+from wgc_mpi.rows import Array
+
+# A sandwich's middle has no digits left along a direction whose variance is inflated so much.
+_MOST_INFLATION = 1e11
+_MOST_NAMED = 3
+# Shares of a coefficient's variance: that marks it as infinite, that rows of leverage 1 may have,
+# and that its robust variance must have of the usual one to be more than a rounding error.
+_INFINITE, _UNSEEN, _ROUNDING = 1e-8, 1e-4, 1e-10
+
+
+@dataclass(frozen=True)
+class Variances:
+    """Its tables have a row for each class that has variables, and the redundancy's columns."""
+
+    values: Array
+    redundancy: Redundancy  # which says what the coefficients are measured from
+    is_infinite: Array  # whether separation lets the coefficient run away
+    lacks_residuals: Array  # whether it rests on rows that are fitted exactly, if it is robust
+    scale: float  # the factor on the targets' variance
+    rows: int  # that have weight, and are not separated
+    freedom: float  # those rows, less the coefficients that they determine for each output
+
+
+def variances_of(information: Information, passes: Passes, is_separated: bool) -> Variances:
+    """Return classical variances or the sandwich HC0, or raise `Misleading`."""
+    variables, bread = information.variables, information.bread
+    problem, row_factor = variables.problem, float(passes.blocks.factors[0])
+    _refuse_collinear(information)
+    if is_separated:
+        runaway = variables.moves(bread.flat).reshape(-1, len(variables.used))
+        shares = problem.moments.mean * problem.objective.divide_by
+        reported = variables.redundancy.with_finite_references(runaway, shares)
+    else:
+        reported = variables.without(bread.flat).redundancy
+    plain = variables.variances(bread.matrix, reported)
+    is_infinite = is_separated & (variables.squares(bread.flat, reported) > _INFINITE * plain)
+
+    rows, lacks_residuals = round(information.rows / row_factor), np.zeros(plain.shape, bool)
+    freedom, scale, values = float(rows), 1.0, plain
+    if information.is_robust or problem.family.has_scale:
+        rank = len(variables) - len(information.data_bread.flat)
+        if (freedom := rows - rank / variables.classes) <= 0:
+            raise Misleading("there are no more rows than coefficients")
+    if information.is_robust:
+        middle = information.meat
+        usual = float(np.vdot(information.data_bread.matrix, middle)) / max(rank, 1)
+        _refuse_exact_fit(information, usual * information.rows)
+        values = variables.variances(bread.matrix @ middle @ bread.matrix, reported)
+        unshrunk = variables.variances(information.data_bread.matrix, reported)
+        unseen = variables.squares(_influence_of_leverage_one(information, passes), reported)
+        lacks_residuals = unseen > _UNSEEN * row_factor * unshrunk
+        if not problem.penalty.l2:
+            lacks_residuals |= values < _ROUNDING * usual * plain
+    else:
+        if problem.family.has_scale:
+            _refuse_exact_fit(information, information.pearson)
+            scale = float(information.pearson / row_factor / freedom)
+        if problem.penalty.l2:
+            values = variables.variances(
+                bread.matrix @ information.hessian @ bread.matrix, reported
+            )
+    values = scale * row_factor * values.clip(0)
+    return Variances(
+        values, reported, is_infinite, lacks_residuals & ~is_infinite, scale, rows, freedom
+    )
+
+
+def _refuse_collinear(information: Information) -> None:
+    variables, bread = information.variables, information.bread
+    inflation = (bread.matrix.diagonal() * information.hessian.diagonal()).reshape(
+        variables.classes, -1
+    )
+    inflation = inflation.max(axis=0)[: len(variables.features)]
+    if not bread.is_sure or (information.is_robust and (inflation > _MOST_INFLATION).any()):
+        raise Misleading(
+            "features such as {} are so nearly collinear that rounding errors would decide "
+            "the result. Centre them, or drop some",
+            variables.features[np.argsort(-inflation)[:_MOST_NAMED]].tolist(),
+        )
+
+
+def _refuse_exact_fit(information: Information, mean_square: float) -> None:
+    """Residuals say nothing if rounding or one more step accounts for them."""
+    problem = information.variables.problem
+    rounding = problem.units.rounding_error(information.point.theta)
+    rounding += np.finfo(float).eps * (not problem.family.is_quadratic)
+    if mean_square <= 4 * information.newton_step[1] + information.level * (30 * rounding) ** 2:
+        raise Misleading("the model fits every row exactly, so its residuals are rounding errors")
+
+
+def _influence_of_leverage_one(information: Information, passes: Passes) -> Array:
+    """Return rows whose squares add up to about the variance that rows of leverage 1 cause."""
+    variables, theta = information.variables, information.point.theta
+    problem, bread = variables.problem, information.data_bread.matrix
+    statistic = PlainStatistic(partial(probe_sums, problem.family, theta.shape))
+
+    def stored(tables: Array) -> Array:
+        return divided(tables.reshape(-1, theta.shape[1]), problem.objective.divide_by)
+
+    def solve(*fits: Array) -> Array:
+        sums = passes.sum(statistic, stored(np.concatenate([theta[None], *fits])).ravel())
+        return variables.gradients(stored(sums)) @ bread
+
+    return solve(variables.whole(variables.moves(solve()))) / PROBES**0.5

@@ -1,0 +1,48 @@
+"""Dealing the training rows to the folds, so that every fold's model has an optimum."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from wgc_mpi.engine.statistic import PlainStatistic
+from wgc_mpi.errors import InputError
+from wgc_mpi.fitting.passes import Passes
+from wgc_mpi.fitting.settings import Settings
+from wgc_mpi.glm.folds import Folds
+from wgc_mpi.rows import Array
+
+_NONE = 1e-9  # of a weight, which decoding may leave where there is none
+
+
+class FoldSplit(NamedTuple):
+    """The folds, and sums over their rows on the scale of the objective."""
+
+    folds: Folds
+    weights: Array  # of each fold
+    least_losses: Array  # of each fold, under a perfect fit
+    total_weight: float  # which includes the rows that are never held out
+
+
+def split_rows(passes: Passes, given: Settings) -> FoldSplit:
+    """Deal the rows. A class that one fold would have alone is never held out.
+
+    The model without that fold would give the class a chance that falls for ever, so its loss on
+    the fold would show only how long it was trained.
+    """
+    family, classes = passes.problem.family, max(passes.problem.outputs, 2)
+
+    def totals_of(folds: Folds) -> Array:
+        return passes.sum(PlainStatistic(partial(folds.totals, family, classes)), np.zeros(1))
+
+    totals = totals_of(folds := Folds(given.folds, int(given.seed)))
+    by_class = totals[2:]
+    is_lone = (by_class > _NONE * np.abs(by_class).max(axis=1, keepdims=True)).sum(axis=1) == 1
+    if is_lone.any():
+        kept = tuple(np.flatnonzero(is_lone).tolist())
+        totals = totals_of(folds := replace(folds, family=family, kept_classes=kept))
+    total = float(totals[0].sum())
+    if (totals[0, 1:] < _NONE * total).any():
+        raise InputError(f"--folds {folds.count} leaves a fold without any rows: choose fewer")
+    return FoldSplit(folds, totals[0, 1:], totals[1, 1:], total)
