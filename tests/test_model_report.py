@@ -16,7 +16,7 @@ from wgc_mpi.glm.calibration import Calibration
 from wgc_mpi.glm.families import FAMILIES
 from wgc_mpi.runs.coefficients import coefficient_table, write_coefficients, write_penalty_path
 from wgc_mpi.runs.folder import RunFolder
-from wgc_mpi.runs.model import CoefficientStatistics, make_model, save_model
+from wgc_mpi.runs.model import Estimates, make_model, save_model
 from wgc_mpi.schema import Column, Schema
 
 NAN = float("nan")
@@ -37,9 +37,10 @@ def run_of(original, tmp_path):
     def run_of(theta, columns=None, *, spread=None, std_error=None, labels=None, **summary):
         folder, theta = RunFolder(shutil.copytree(original, tmp_path / "run")), np.array(theta)
         schema = Schema(theta.shape[1] - 1, "float64", False, labels, None, True, columns)
-        arrays = (None if a is None else np.array(a, float) for a in (spread, std_error))
+        spread = None if spread is None else np.array(spread, float)
+        estimates = None if std_error is None else Estimates(theta, np.array(std_error), None)
         family = FAMILIES["softmax" if labels else "squared"]()
-        model = make_model(theta, family, 1.0, schema, CoefficientStatistics(*arrays))
+        model = make_model(theta, family, 1.0, schema, spread, estimates)
         save_model(model, folder.model)
         write_coefficients(model, folder.coefficients)
         folder.summary.write_text(json.dumps(json.loads(folder.summary.read_text()) | summary))
