@@ -51,6 +51,7 @@ def test_bins_are_tenths_of_the_sorted_rows_however_those_were_split(case):
     for one, other, rows in zip(whole, merged, np.split(order, np.cumsum(counts)), strict=False):
         spread = (observed[rows] - predicted[rows]).std()
         expected = [len(rows), predicted[rows].mean(), observed[rows].mean(), spread]
+        expected += [len(rows), len(rows)]  # the weight and the effective rows
         assert list(one.values()) == pytest.approx(expected, rel=1e-6, abs=0)
         assert list(other.values()) == pytest.approx(expected, rel=1e-6, abs=0)
 
@@ -59,7 +60,16 @@ def test_unknown_classes_and_overflows_are_left_out():
     logistic, poisson = FAMILIES["logistic"](), FAMILIES["poisson"]()
     assert Calibration.of(logistic, np.zeros(2), np.array([-1.0, -1.0])).to_json() is None
     found = Calibration.of(poisson, np.array([0.0, 0.0, 900.0]), np.array([0.0, 4.0, 1.0]))
+    expected = {"rows": 2, "predicted": 1.0, "observed": 2.0, "spread": 2.0}
     assert json.loads(json.dumps(found.to_json(), allow_nan=False)) == {
         "kind": "mean",
-        "bins": [{"rows": 2, "predicted": 1.0, "observed": 2.0, "spread": 2.0}],
+        "bins": [expected | {"weight": 2.0, "effective_rows": 2.0}],
     }
+
+
+def test_a_whole_weight_counts_as_so_many_rows():
+    z, y, weights = np.array([0.0, 1, 2, 5]), np.array([1.0, 0, 4, 99]), np.array([1, 3, 2, 0])
+    (found,) = Calibration.of(FAMILIES["squared"](), z, y, weights * 1.0).to_json()["bins"]
+    z, y = z.repeat(weights), y.repeat(weights)
+    expected = {"predicted": z.mean(), "observed": y.mean(), "spread": (y - z).std()}
+    assert found == pytest.approx(expected | {"rows": 3, "weight": 6, "effective_rows": 36 / 14})

@@ -82,7 +82,8 @@ def test_weights_a_divisor_and_test_rows_give_scikit_learns_model(wgc, form, par
     peer.fit(X[:500] / 4, labels[:500], weights[:500])
     assert relative_error(read_theta(RUN), np.append(peer.coef_, peer.intercept_)) < 1e-7
     summary = read_summary(RUN)
-    assert summary["test_error"] == np.mean(peer.predict(X[500:] / 4) != labels[500:])
+    accuracy = peer.score(X[500:] / 4, labels[500:], weights[500:])
+    assert summary["test_error"] == pytest.approx(1 - accuracy)
     assert summary["rows_processed"] == 500 * summary["rounds"]
 
 

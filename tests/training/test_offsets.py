@@ -167,7 +167,7 @@ def test_ways_to_give_a_prediction_its_offsets(model):
         (X, {}, "trained with the offset 'shift', which is not here; pass `offset`"),
         (X, {"offset": 0}, "such as exposure=1"),
         (TABLE.drop(columns="years"), {}, "the exposure 'years', which is not here"),
-        (TABLE.assign(years=0), {}, "row 1: the exposure is 0; it must be positive"),
+        (TABLE.assign(years=-1), {}, "row 1: the exposure is -1; it must be positive"),
         (TABLE.assign(shift=np.nan), {}, "row 1: the offset is missing"),
         (TABLE, {"offset": SHIFT[1:]}, "400 rows, but offset has 399 values"),
         (TABLE, {"offset": np.inf}, "the offset is inf"),

@@ -13,6 +13,8 @@ from wgc_mpi.readers.blocks import Origin
 from wgc_mpi.rows import Array
 from wgc_mpi.schema import Schema
 
+_EXPOSURES = "positive and finite, or 0"
+
 
 def total_offsets(terms: Mapping[str, Array]) -> Array | None:
     """Add up the terms. An exposure of 0 gives minus infinity, and so predicts 0."""
@@ -23,7 +25,7 @@ def total_offsets(terms: Mapping[str, Array]) -> Array | None:
 
 def check_terms(terms: Mapping[str, Array], origin: Origin) -> None:
     for role, values in terms.items():
-        least, rule = (0, "finite and not negative") if role == "exposure" else (-np.inf, "finite")
+        least, rule = (0, _EXPOSURES) if role == "exposure" else (-np.inf, "finite")
         if (bad := ~np.isfinite(values) | (values < least)).any():
             value = values[row := bad.argmax()]
             problem = "missing" if np.isnan(value) else f"{value:g}; it must be {rule}"

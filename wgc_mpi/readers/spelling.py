@@ -35,11 +35,10 @@ _MEANT_AS_NUMBER = re.compile(
     rf"[-+(<>~'{MINUS}]?\s?-?[.,]?\d[\d.,'\N{{RIGHT SINGLE QUOTATION MARK}}\s]*(?:[eEdD][+-]?\d+)?"
     rf"(?:[-\N{{EN DASH}})]|\s[^\W\d]{{1,3}})?|{INFINITY}"
 )
-_LIMIT = r"\s*(-?[\d.,]*\d)\s*"
+_LIMIT = r"\s*-?[\d.,]*\d\s*"
 _BAND = re.compile(
-    rf"(?:([<>≤≥]=?|=[<>]){_LIMIT}|{_LIMIT}(?:\+|(?:[-\N{{EN DASH}}]|to)\s*<?{_LIMIT}))[^\W\d]*"
+    rf"(?:(?:[<>≤≥]=?|=[<>]){_LIMIT}|{_LIMIT}(?:\+|(?:[-\N{{EN DASH}}]|to)\s*<?{_LIMIT}))[^\W\d]*"
 )
-_MOST_NUMBERS_AMONG_BANDS = 12
 _WHOLE_WITH_ZEROS = re.compile(r"(-?\d+)(?:\.0*|,00?)")
 _INVISIBLE = dict.fromkeys(map(ord, "\N{ZERO WIDTH SPACE}\N{WORD JOINER}\ufeff\N{SOFT HYPHEN}"))
 _FLAG_WORDS, _FLAG_LETTERS = {"true", "false", "yes", "no"}, {"t", "f", "y", "n", "on", "off"}
@@ -85,26 +84,10 @@ def mostly_numbers(cells: Collection[str]) -> bool:
 def are_bands(cells: Collection[str]) -> bool:
     """Tell whether the cells are bands, such as <25, 25-34 and 65+.
 
-    A few whole numbers may lie between the bands, as in 0, 1, 2 and 3+. Numbers with a limit of
-    detection among them, such as <0.05, are no bands.
+    A plain number among them, as in 1, 2 and 3+ or in 0.2 and <0.05, leaves the choice to the user.
     """
-    found = {cell: _BAND.fullmatch(_UNIT.sub("", cell).strip()) for cell in set(cells)}
-    bands = [band for band in found.values() if band]
-    numbers = [cell for cell, band in found.items() if not band and meant_as_number(cell)]
-    most = len(bands) if all(band[1] for band in bands) else _MOST_NUMBERS_AMONG_BANDS
-    if not bands or len(numbers) > most or not all(map(str.isdecimal, numbers)):
-        return False
-    return not any(_lies_in(band, int(number)) for band in bands for number in numbers)
-
-
-def _lies_in(band: re.Match[str], number: int) -> bool:
-    sign, *limits = band.groups()
-    if not all(is_number(limit) for limit in limits if limit):
-        return True  # which cannot be ruled out
-    bound, low, high = (float(limit or "inf") for limit in limits)
-    if not sign:
-        return low <= number <= high
-    return sign not in "<>" if number == bound else (number < bound) == bool({*sign} & {*"<≤"})
+    bands = {cell for cell in set(cells) if _BAND.fullmatch(_UNIT.sub("", cell).strip())}
+    return bool(bands) and not any(map(meant_as_number, set(cells) - bands))
 
 
 def tidy(text: str) -> str:
