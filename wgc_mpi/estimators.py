@@ -130,6 +130,8 @@ class _CodedEstimator(_Parameters, BaseEstimator):
 class CodedRegressor(RegressorMixin, _CodedEstimator):
     """A generalized linear model, by default of least squares.
 
+    With `loss="logistic"`, the targets are shares from 0 to 1 and the sample weights their trials.
+
     Parameters
     ----------
     comm : mpi4py communicator, optional
@@ -157,9 +159,10 @@ class CodedRegressor(RegressorMixin, _CodedEstimator):
     ) -> Self:
         """The offset and the logarithm of the exposure are added to each linear prediction."""
         with self._failing_together():
-            settings = self._settings("squared", classifies=False)
             X, y = validate_data(self, X, y, y_numeric=True, **_MATRICES)
             y, weights = y.astype(np.float64, copy=False), _weights(sample_weight, len(y))
+            are_shares = self.loss == "logistic" and (y % 1).any() and y.min() >= 0 and y.max() <= 1
+            settings = self._settings("squared", classifies=bool(are_shares))
         self.model_ = self._fit(X, y, settings, weights, offset, exposure)
         (theta,) = fitted_theta(self.model_)
         self.coef_, self.intercept_ = theta[:-1], float(theta[-1])

@@ -48,6 +48,8 @@ def _predict(args: argparse.Namespace) -> None:
         console.say(
             f"on {score.rows} labelled rows{how}: {family_of(model).metric.describe(score)}"
         )
+    elif is_weighted:
+        console.warn("no labelled row has a weight above 0, so there are no metrics")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -237,7 +237,11 @@ def add_settings_arguments(parser: argparse.ArgumentParser) -> None:
         )
 
     group = parser.add_argument_group("objective")
-    add("loss", "default: logistic for two labels, softmax for more words, else squared")
+    add(
+        "loss",
+        "default: logistic for two labels, softmax for more words, poisson for counts with an "
+        "exposure, else squared",
+    )
     add("power", "tweedie's variance grows as the mean to this power (default: 1.5)", float, "P")
     add(
         "dispersion", "negative-binomial's variance is mu + A mu^2 (default: estimated)", float, "A"

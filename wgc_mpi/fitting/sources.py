@@ -94,20 +94,25 @@ def from_arrays(arrays: Arrays, context: Context) -> Dataset:
     layout = Layout(shuffle=context.cluster.block_weights is None, seed=context.settings.seed)
     with arrays.listing_problems():
         inputs = arrays.as_inputs(context.server.console)
-        if _why_blocks_are_needed(context, layout, inputs.options):
+        has_exposure = "exposure" in inputs.layout.offset_columns
+        if _why_blocks_are_needed(context, layout, inputs.options, has_exposure):
             return RankedArrays(arrays, inputs, layout, context.server)
         pieces = math.ceil(arrays.rows * arrays.row_bytes / PIECE_BYTES)
         partitions = context.cluster.choose_partitions(arrays.rows, pieces)
         return _in_place(inputs, layout, partitions, context, row_bytes=arrays.row_bytes)
 
 
-def _why_blocks_are_needed(context: Context, layout: Layout, options: ReadOptions) -> str | None:
+def _why_blocks_are_needed(
+    context: Context, layout: Layout, options: ReadOptions, has_exposure: bool = False
+) -> str | None:
     """Rows in place have no leverage scores, and can be cut only into runs of the input."""
     cluster = context.cluster
     if context.settings.rho > 1:
         return "--rho samples by leverage"
+    # Rows without exposure are left out, but a run that began in place goes on so.
+    may_be_unexposed = (has_exposure or options.exposure) and not context.earlier
     if cluster.block_weights is not None and (
-        layout.shuffle or options.tolerates_missing or options.classes
+        layout.shuffle or options.tolerates_missing or options.classes or may_be_unexposed
     ):
         return "--partition-weights refer to prepared rows"
     if not cluster.scheme.code.exact and not context.earlier:  # a run keeps its dataset

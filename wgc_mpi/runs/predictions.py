@@ -43,7 +43,7 @@ def write_predictions(
                     csv_lines(zip(*(map(str, column.tolist()) for column in columns), strict=True))
                 )
                 if family.predicts_targets:
-                    is_weighted |= batch.weights is not None
+                    is_weighted |= batch.weights is not None and bool(labelled.any())
                     weights = labelled * np.nan_to_num(batch.weights_or_ones())
                     score += family.metric.score(family, z, batch.targets, weights)
                 if rows:

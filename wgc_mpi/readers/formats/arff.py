@@ -81,7 +81,7 @@ def _has_weights(file: TextFile, request: Request) -> bool:
     """Weka writes no weight of 1, so the first may come late, or in another input."""
     options, expected = request.options, request.expected
     named = (options.weights, expected and expected.weights, *options.drop)
-    if request.predicting or _WEIGHTS in named:
+    if _WEIGHTS in named:
         return True
     others = (open_text(replace(other, notices=[])) for other in request.others)
     files = chain([file], (other for other in others if looks_like_arff(other.sample())))

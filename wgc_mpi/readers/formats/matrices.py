@@ -183,8 +183,9 @@ def _read_named(open_archive: Callable[[Path, Request], Archive], request: Reque
     labels = open_labels(request) if target is None else _vector(archive, target, request)
     if options.weights is not None:
         weights = _vector(archive, _named(archive, options.weights, request), request)
-    elif request.predicting and request.expected and request.expected.weights in archive:
-        weights = _vector(archive, str(request.expected.weights), request)
+    elif labels is not None and request.predicting and request.expected:
+        name = request.expected.weights
+        weights = _vector(archive, name, request) if name and name in archive else None
     terms = {
         role: _vector(archive, k, request) for role, k in _offset_keys(archive, request).items()
     }

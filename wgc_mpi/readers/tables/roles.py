@@ -190,9 +190,16 @@ class _Casting:
         """For a model whose features have no names, the columns count in their order."""
         stored = {r: self._finder.named(n, self._dropped) for r, n in expected.offset_names.items()}
         offsets = {role: p for role, p in stored.items() if p is not None} | self._named_offsets()
-        weights = self._weights_of_metrics(None)
-        others = [p for p in self._kept if p not in (*offsets.values(), weights)]
-        target = self._optional_target(expected)
+        others = [p for p in self._kept if p not in offsets.values()]
+        target, weights = self._optional_target(expected), None
+        if self._request.predicting:
+            # A feature may have the name that the array of weights had.
+            has_spare = len({*others} - {target, *self._usual_targets()}) > (expected.width or 0)
+            name = expected.weights if has_spare else None
+            weights = self._weights_of_metrics(self._finder.named(name) if name else None)
+        elif self._options.weights is not None:
+            weights = self._finder.require(self._options.weights, "--weights")
+        others = [p for p in others if p != weights]
         if target is None and len(others) != expected.width:
             target = self._usual_target()
         features = [self._names[position] for position in others if position != target]
@@ -205,6 +212,7 @@ class _Casting:
         terms = {role: self._names[position] for role, position in offsets.items()}
         positions = self._positions() | {terms[role]: p for role, p in offsets.items()}
         weighted_by = None if weights is None else self._names[weights]
+        positions |= {} if weights is None else {self._names[weights]: weights}
         return Roles(self._names, positions, features, name, weighted_by, terms)
 
     def matching(self, expected: Layout) -> Roles:
@@ -271,10 +279,11 @@ class _Casting:
         return Roles(header, positions, features, name, weights, offsets)
 
     def _weights_of_metrics(self, as_in_training: int | None) -> int | None:
-        """Find the column that --weights names, or else the one that training used."""
+        """Find the column that --weights names, or else that of training, or the file's own."""
         if self._options.weights is not None:
             return self._finder.require(self._options.weights, "--weights")
-        return None if as_in_training in self._dropped else as_in_training
+        usual = self._table.weights if as_in_training is None else as_in_training
+        return None if usual in self._dropped else usual
 
     def _by_position(
         self, expected: Layout, needed: list[str], flagged: dict[str, int]
@@ -289,7 +298,9 @@ class _Casting:
         unlabelled = [name for name in header if name != expected.target]
         shorter = [unlabelled, [name for name in header if name in used], needed]
         orders = [header] * (target is None) + shorter * self._request.predicting
-        for available in (range(len(self._names)), self._kept):
+        added = self._weights_of_metrics(None) if self._request.predicting else None
+        unweighted = [position for position in self._kept if position != added]
+        for available in (range(len(self._names)), self._kept, unweighted):
             positions = [
                 position for position in available if position not in (target, *flagged.values())
             ]
