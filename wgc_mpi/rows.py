@@ -1,8 +1,8 @@
-"""Rows of features, dense or sparse, in their stored type."""
+"""Rows of features in their stored type, and the side columns that travel with them."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -92,44 +92,105 @@ class SparseRows:
         return SparseRows(indptr, self.indices[entries], self.data[entries], self.width)
 
 
-Rows: TypeAlias = Array | SparseRows
-
-
 @dataclass(frozen=True)
-class Batch:
-    """Rows with their float64 targets, weights and offsets."""
+class TableRows:
+    """A table's rows, in which a text column is one integer code and not a feature for each level.
 
-    rows: Rows
-    targets: Array
-    weights: Array | None = None
-    offsets: Array | None = None  # added to the linear predictions
+    The gradient's kernel reads them as they are. Other code asks for `one_hot` of a few at a time.
+    """
+
+    numbers: Array  # of the shape (rows, numeric columns), and one of STORAGE_TYPES
+    codes: Array  # int32, of the shape (rows, text columns): the feature that is 1, or -1 for none
+    places: Array  # int32 and ascending: the feature that each numeric column is
+    width: int
+    is_sparse: bool  # whether the one-hot form is sparse
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self), self.width
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.numbers.dtype
+
+    @property
+    def nbytes(self) -> int:
+        return self.numbers.nbytes + self.codes.nbytes
+
+    @cached_property
+    def is_sound(self) -> bool:
+        """Whether the codes and places have their type, and name only features that exist."""
+        return (
+            self.codes.dtype == self.places.dtype == np.int32
+            and self.codes.max(initial=0) < self.width
+            and self.places.view(np.uint32).max(initial=0) < self.width
+        )
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __getitem__(self, rows: slice | Array) -> TableRows:
+        return replace(self, numbers=self.numbers[rows], codes=self.codes[rows])
+
+
+Matrix: TypeAlias = Array | SparseRows  # rows with a column for each feature
+Rows: TypeAlias = Matrix | TableRows
+
+
+class Batch:
+    """Rows with their targets and their side columns, which have a float64 for each row.
+
+    A side column goes by its name, and follows its rows through every cut, join and file. The loss
+    reads two: `weights`, and `offsets`, which are added to the linear predictions.
+    """
+
+    def __init__(
+        self,
+        rows: Rows,
+        targets: Array,
+        weights: Array | None = None,
+        offsets: Array | None = None,
+        **sides: Array | None,
+    ) -> None:
+        self.rows, self.targets, self.weights, self.offsets = rows, targets, weights, offsets
+        named = {"weights": weights, "offsets": offsets, **sides}.items()
+        self.sides: Mapping[str, Array] = {k: column for k, column in named if column is not None}
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def __getitem__(self, rows: slice | Array) -> Batch:
-        optional = (None if c is None else c[rows] for c in (self.weights, self.offsets))
-        return Batch(self.rows[rows], self.targets[rows], *optional)
+        sides = {name: column[rows] for name, column in self.sides.items()}
+        return Batch(self.rows[rows], self.targets[rows], **sides)
+
+    def with_sides(self, **sides: Array | None) -> Batch:
+        """Return the batch with these side columns added or replaced. None removes one."""
+        return Batch(self.rows, self.targets, **{**self.sides, **sides})
+
+    def with_rows(self, rows: Rows) -> Batch:
+        """Return the batch with its features in another form."""
+        return Batch(rows, self.targets, **self.sides)
 
     def weights_or_ones(self) -> Array:
+        """Return a weight for each row, whether or not the batch has that side column."""
         return np.ones(len(self)) if self.weights is None else self.weights
 
     def without_weight(self, rows: Array) -> Batch:
-        """The batch in which these rows count for nothing, which needs no copy of the others."""
+        """Return the batch in which these rows count for nothing. It copies no features."""
         if not len(rows):
             return self
         weights = self.weights_or_ones().copy()
         weights[rows] = 0
-        return replace(self, weights=weights)
+        return self.with_sides(weights=weights)
 
     def with_class_numbers(self, label_values: Sequence[float] | None) -> Batch:
-        """Each target becomes its place among the labels, or -1. Without labels, it stays."""
+        """Replace each target by its place among the labels, or by -1. Without labels, it stays."""
         if label_values is None:
             return self
         labels = np.asarray(label_values)
         numbers = np.searchsorted(labels, self.targets).clip(max=len(labels) - 1)
         targets = np.where(labels[numbers] == self.targets, numbers, -1.0)
-        return replace(self, targets=targets)
+        return Batch(self.rows, targets, **self.sides)
 
 
 def offsets(lengths: Sequence[int] | Array) -> Array:
@@ -150,43 +211,51 @@ def cut_evenly(bounds: Array, pieces: int) -> Array:
     return np.append(inner, bounds[-1])
 
 
-def as_matrix(rows: Rows) -> Any:
-    """The rows in float64, as an array or a SciPy matrix: something that supports `@`."""
-    matrix = rows.to_scipy() if isinstance(rows, SparseRows) else rows
-    return matrix.astype(np.float64, copy=False)
-
-
 def to_dense(matrix: Any) -> Array:
+    """Turn a SciPy matrix into an array, and leave an array as it is."""
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
 def stored_values(rows: Rows) -> Array:
+    """Return the array that holds the rows' numbers, without any indices or codes."""
+    if isinstance(rows, TableRows):
+        return rows.numbers
     return rows.data if isinstance(rows, SparseRows) else rows
 
 
+def count_entries(rows: Rows) -> int:
+    """Count the values that the rows store, or for a table those of its one-hot form."""
+    if not isinstance(rows, TableRows):
+        return stored_values(rows).size
+    return rows.numbers.size + rows.codes.size if rows.is_sparse else len(rows) * rows.width
+
+
 def tiles(rows: Rows, entries: int, at_most: int = 1 << 20) -> Iterator[slice]:
-    """Cut rows into runs of about so many stored entries, and of at most so many rows."""
-    step = min(entries * len(rows) // max(stored_values(rows).size, 1), at_most) + 1
+    """Cut rows into runs of about so many entries, and of at most so many rows."""
+    step = min(entries * len(rows) // max(count_entries(rows), 1), at_most) + 1
     return (slice(start, start + step) for start in range(0, len(rows), step))
 
 
-def join_rows(parts: Sequence[Rows]) -> Rows:
+def join_rows(parts: Sequence[Any]) -> Any:
     """Stack rows of one kind and width."""
+    first = parts[0]
     if len(parts) == 1:
-        return parts[0]
-    sparse = [part for part in parts if isinstance(part, SparseRows)]
-    if not sparse:
-        return np.concatenate([part for part in parts if isinstance(part, np.ndarray)])
-    return SparseRows(
-        offsets(np.concatenate([np.diff(part.indptr) for part in sparse])),
-        np.concatenate([part.indices for part in sparse]),
-        np.concatenate([part.data for part in sparse]),
-        sparse[0].width,
-    )
+        return first
+    if isinstance(first, TableRows):
+        numbers = np.concatenate([part.numbers for part in parts])
+        return replace(first, numbers=numbers, codes=np.concatenate([p.codes for p in parts]))
+    if isinstance(first, SparseRows):
+        return SparseRows(
+            offsets(np.concatenate([np.diff(part.indptr) for part in parts])),
+            np.concatenate([part.indices for part in parts]),
+            np.concatenate([part.data for part in parts]),
+            first.width,
+        )
+    return np.concatenate(parts)
 
 
 def regroup(batches: Iterable[Batch], rows: int) -> Iterator[Batch]:
-    """The same rows in batches of about so many, copying only those that have to be joined."""
+    """Yield the same rows in batches of about so many. Only those that are joined are copied."""
     short: list[Batch] = []
     for batch in filter(len, batches):
         for start, stop in pairwise(even_bounds(len(batch), max(len(batch) // rows, 1)).tolist()):
@@ -199,13 +268,9 @@ def regroup(batches: Iterable[Batch], rows: int) -> Iterator[Batch]:
 
 
 def join_batches(parts: Sequence[Batch]) -> Batch:
+    """Stack batches that have the same side columns."""
     if len(parts) == 1:
         return parts[0]
-    weights = [part.weights for part in parts if part.weights is not None]
-    shifts = [part.offsets for part in parts if part.offsets is not None]
-    return Batch(
-        join_rows([part.rows for part in parts]),
-        np.concatenate([part.targets for part in parts]),
-        np.concatenate(weights) if weights else None,
-        np.concatenate(shifts) if shifts else None,
-    )
+    sides = {name: np.concatenate([part.sides[name] for part in parts]) for name in parts[0].sides}
+    targets = np.concatenate([part.targets for part in parts])
+    return Batch(join_rows([part.rows for part in parts]), targets, **sides)

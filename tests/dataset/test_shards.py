@@ -14,7 +14,8 @@ from wgc_mpi.dataset.dataset import Block
 from wgc_mpi.dataset.layout import Layout
 from wgc_mpi.dataset.sharded import Shards
 from wgc_mpi.dataset.shuffle import Shuffle
-from wgc_mpi.rows import as_matrix, even_bounds, join_batches, to_dense
+from wgc_mpi.native.one_hot import as_matrix
+from wgc_mpi.rows import even_bounds, join_batches, to_dense
 
 ROWS = 1003
 X = np.random.default_rng(0).integers(0, 200, (ROWS, 7)) * (np.arange(7 * ROWS) % 3 > 0).reshape(

@@ -82,7 +82,7 @@ def test_each_model_of_folded_rows_leaves_out_its_own_fold(loss, kernel):
     )
     expected = np.append(sums[:, 0, :-1], sums[:, :, -1])
     batch, found = (
-        Folded(X, y, weights, offsets, folds=folds, models=4),
+        Folded(Batch(X, y, weights, offsets), folds, 4),
         np.empty(2 * len(expected)),
     )
     bind_kernel([batch], FAMILIES[loss](), 2 + 3j, kernel, 2)(thetas.ravel(), found)

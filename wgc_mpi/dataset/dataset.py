@@ -13,6 +13,7 @@ from wgc_mpi.dataset.manifest import Manifest
 from wgc_mpi.engine.scheme import Scheme
 from wgc_mpi.engine.server import Server
 from wgc_mpi.errors import InputError
+from wgc_mpi.native.one_hot import one_hot_batch
 from wgc_mpi.rows import EVERY_ROW, Array, Batch, cut_evenly, even_bounds, regroup
 from wgc_mpi.sketch.moments import Moments
 
@@ -58,17 +59,6 @@ class Blocks:
         return by_block[block_of(self.bounds, places)]
 
 
-@dataclass(frozen=True, kw_only=True)
-class Drawn(Batch):
-    """Rows whose weights are divided by the chances with which they were drawn."""
-
-    chances: Array
-
-    @classmethod
-    def of(cls, batch: Batch, chances: Array) -> "Drawn":
-        return cls(batch.rows, batch.targets, batch.weights, batch.offsets, chances=chances)
-
-
 class Dataset(ABC):
     """Whatever takes a pass over the rows is given the server, and leaves it to the workers."""
 
@@ -101,12 +91,12 @@ class Dataset(ABC):
         """About so many rows of the placed blocks, weighted so that their loss estimates theirs."""
         for tried in (size, 4 * size, EVERY_ROW):  # bad luck among very few rows can leave none
             if tiles := list(regroup(self.draw(server, blocks, tried, seed), _TILE_ROWS)):
-                return tiles
+                return list(map(one_hot_batch, tiles))
         raise InputError("no row of the sampled blocks has any weight")
 
     @abstractmethod
-    def draw(self, server: Server, blocks: Blocks, size: int, seed: int) -> list[Drawn]:
-        """One try at that, in parts that may be empty."""
+    def draw(self, server: Server, blocks: Blocks, size: int, seed: int) -> list[Batch]:
+        """Draw once, in parts that may be empty. The side column `chances` has each row's."""
 
     def watching(self) -> AbstractContextManager[None]:
         """Raises at its end if files that the workers rely on have been touched."""

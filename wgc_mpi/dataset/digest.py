@@ -9,6 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from wgc_mpi.native import compiled
+from wgc_mpi.native.one_hot import one_hot
 from wgc_mpi.rows import Array, Batch, SparseRows
 
 MODULUS = 2**64
@@ -19,7 +20,7 @@ _TERMS = {"offset": _TARGETS + 2**61, "exposure": _WEIGHTS + 2**61}
 
 def digest_of(batch: Batch, first_row: int) -> int:
     """Without the offsets, for which there is `digest_of_terms`."""
-    rows, width = batch.rows, batch.rows.shape[1]
+    rows, width = one_hot(batch.rows), batch.rows.shape[1]
     if isinstance(rows, SparseRows):
         starts = (first_row + np.arange(len(rows))) * width
         total = _mixed(rows.data, np.repeat(starts, np.diff(rows.indptr)) + rows.indices)

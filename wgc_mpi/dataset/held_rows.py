@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wgc_mpi.dataset.dataset import Classes, Drawn
+from wgc_mpi.dataset.dataset import Classes
 from wgc_mpi.dataset.digest import MODULUS, digest_of, digest_of_terms
 from wgc_mpi.dataset.means import Split
 from wgc_mpi.dataset.row_sample import luck_of
@@ -224,25 +224,23 @@ def draw(
     spread: Moments | None,
     partition: HeldPartition,
     threads: int,
-) -> Steps[list[Drawn]]:
+) -> Steps[list[Batch]]:
     """A row's chance follows its weight and, given the `spread`, its distance from the mean."""
 
-    def draw_from(piece: Piece) -> Drawn:
+    def draw_from(piece: Piece) -> Batch:
         weights = factors[partition.number] * piece.training().weights_or_ones()
         chances = rate * weights
         if spread:
             chances *= (1 + spread.squared_distances(piece.batch.rows)) / 2
         chosen = np.flatnonzero(luck_of(piece.first_row, len(weights), seed) < chances)
         batch, chances = piece.batch[chosen], chances[chosen].clip(max=1)
-        return Drawn.of(replace(batch, weights=weights[chosen] / chances), chances)
+        return batch.with_sides(weights=weights[chosen] / chances, chances=chances)
 
     parts = []
     for part in map_in_order(draw_from, partition.pieces, threads if spread else 1):
         parts.append(part)
         yield
-    if not parts:
-        return []
-    return [Drawn.of(join_batches(parts), np.concatenate([part.chances for part in parts]))]
+    return [join_batches(parts)] if parts else []
 
 
 def check_digests(partition: HeldPartition, threads: int) -> Steps[None]:

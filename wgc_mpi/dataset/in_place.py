@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from wgc_mpi.dataset import held_rows
-from wgc_mpi.dataset.dataset import Blocks, Classes, Dataset, Drawn, Order
+from wgc_mpi.dataset.dataset import Blocks, Classes, Dataset, Order
 from wgc_mpi.dataset.layout import Layout
 from wgc_mpi.dataset.recipe import Recipe
 from wgc_mpi.dataset.spans import cut_inputs
@@ -17,7 +17,7 @@ from wgc_mpi.engine.scheme import Scheme
 from wgc_mpi.engine.server import Server
 from wgc_mpi.native import kernel_problem
 from wgc_mpi.readers.opening import Inputs
-from wgc_mpi.rows import EVERY_ROW, Array, offsets
+from wgc_mpi.rows import EVERY_ROW, Array, Batch, offsets
 from wgc_mpi.sketch.moments import Moments
 
 _LEEWAY = 1.5
@@ -78,17 +78,17 @@ class InPlace(Dataset):
         if self.manifest.recipe:
             server.collect(held_rows.check_digests, lambda *_: None)
 
-    def draw(self, server: Server, blocks: Blocks, size: int, seed: int) -> list[Drawn]:
+    def draw(self, server: Server, blocks: Blocks, size: int, seed: int) -> list[Batch]:
         factors = np.repeat(blocks.factors, self.pieces)
         rate = size / float(factors @ self._survey.weights)
         draw = partial(held_rows.draw, factors, rate, seed)
-        sample: list[Drawn] = server.collect(partial(draw, None), operator.add)
+        sample: list[Batch] = server.collect(partial(draw, None), operator.add)
         if size >= EVERY_ROW or self._is_typical(sample):
             return sample
         sample.clear()
         return server.collect(partial(draw, self.moments()), operator.add)
 
-    def _is_typical(self, sample: list[Drawn]) -> bool:
+    def _is_typical(self, sample: list[Batch]) -> bool:
         """A sample that misses rare or heavy rows shows it in the columns' variances."""
         true = self.moments().variance
         if sum(map(len, sample)) < 2 * len(true):

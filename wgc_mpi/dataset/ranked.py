@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from wgc_mpi.dataset.dataset import Blocks, Classes, Dataset, Drawn, Order
+from wgc_mpi.dataset.dataset import Blocks, Classes, Dataset, Order
 from wgc_mpi.dataset.held_rows import Encoding, Surveyed
 from wgc_mpi.dataset.layout import Layout
 from wgc_mpi.dataset.row_sample import LeverageDraw, totals_by_block
@@ -55,7 +55,7 @@ class RankedArrays(Dataset):
         loads = [partial(load, np.sort(rows[block.start : block.stop])) for block in blocks]
         server.place(loads, scheme, kernel_problem)
 
-    def draw(self, server: Server, blocks: Blocks, size: int, seed: int) -> list[Drawn]:
+    def draw(self, server: Server, blocks: Blocks, size: int, seed: int) -> list[Batch]:
         rows = self._rows_in(blocks.order)
         table = self._table(rows)
         totals = totals_by_block(blocks.bounds, *table)
@@ -65,7 +65,7 @@ class RankedArrays(Dataset):
             return []
         order = np.argsort(rows[chosen])
         batch = _take(self._arrays, self._survey.encoding, rows[chosen][order])
-        return [Drawn.of(replace(batch, weights=weights[order]), chances[order])]
+        return [batch.with_sides(weights=weights[order], chances=chances[order])]
 
     def _rows_in(self, order: Order) -> Array:
         rows = self._survey.encoding.shuffle.rows_at(np.arange(self.manifest.rows))

@@ -16,6 +16,7 @@ import numpy as np
 
 from wgc_mpi.dataset.manifest import ShardEntry
 from wgc_mpi.errors import Unreadable
+from wgc_mpi.native.one_hot import one_hot
 from wgc_mpi.native.rows import are_finite
 from wgc_mpi.rows import Array, Batch, Rows, SparseRows, stored_values
 from wgc_mpi.sketch.leverage import by_falling_leverage
@@ -63,7 +64,7 @@ def _in_order(batch: Batch, order: Array) -> dict[str, Any]:
 
 
 def batch_arrays(batch: Batch) -> dict[str, Array]:
-    rows = batch.rows
+    rows = one_hot(batch.rows)
     columns = {"y": batch.targets, "weights": batch.weights, "offsets": batch.offsets}
     arrays = {name: column for name, column in columns.items() if column is not None}
     if isinstance(rows, SparseRows):

@@ -3,7 +3,6 @@
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, suppress
-from dataclasses import replace
 from functools import cache, cached_property, partial
 from itertools import pairwise
 from pathlib import Path
@@ -11,7 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from wgc_mpi.dataset.dataset import Block, Blocks, Classes, Dataset, Drawn, Order
+from wgc_mpi.dataset.dataset import Block, Blocks, Classes, Dataset, Order
 from wgc_mpi.dataset.layout import Layout
 from wgc_mpi.dataset.manifest import COLUMNS_FILE, Manifest
 from wgc_mpi.dataset.row_sample import LeverageDraw, totals_by_block
@@ -140,7 +139,7 @@ class Shards(Dataset):
                 with open_shard(self.folder, entry) as shard:
                     yield from (slab.with_class_numbers(classes) for slab in shard.slabs(chosen))
 
-    def draw(self, server: Server, blocks: Blocks, size: int, seed: int) -> list[Drawn]:
+    def draw(self, server: Server, blocks: Blocks, size: int, seed: int) -> list[Batch]:
         """Neighbours in a shard have about the same leverage and nothing else in common, so they
         are drawn in runs, which read quickly."""
         run = max(1, min(chunk_rows(self.row_bytes), size // _FEWEST_RUNS))
@@ -149,11 +148,11 @@ class Shards(Dataset):
         numbers = range(len(self.manifest.shards))
         return server.map([partial(self._draw_from, number, draw) for number in numbers])
 
-    def _draw_from(self, number: int, draw: LeverageDraw) -> Steps[Drawn]:
+    def _draw_from(self, number: int, draw: LeverageDraw) -> Steps[Batch]:
         table = self.row_table(number, draw.blocks.order)
         chosen, weights, chances = draw.choose(int(self._starts[number]), *table)
         batch = yield from self.read([(number, chosen)])
-        return Drawn.of(replace(batch, weights=weights), chances)
+        return batch.with_sides(weights=weights, chances=chances)
 
     def _shard_totals(self, number: int, order: Order, bounds: Array) -> Array:
         return totals_by_block(bounds, *self.row_table(number, order))
@@ -231,7 +230,7 @@ def _copy_into(batch: Batch, start: int, slab: Batch) -> None:
         batch.offsets[start:stop] = slab.offsets
     if isinstance(batch.rows, np.ndarray):
         batch.rows[start:stop] = slab.rows
-    elif isinstance(slab.rows, SparseRows):
+    elif isinstance(slab.rows, SparseRows) and isinstance(batch.rows, SparseRows):
         indptr = batch.rows.indptr
         indptr[start : stop + 1] = indptr[start] + slab.rows.indptr
         batch.rows.indices[indptr[start] : indptr[stop]] = slab.rows.indices

@@ -8,11 +8,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wgc_mpi.dataset.dataset import Blocks, Dataset, Drawn
+from wgc_mpi.dataset.dataset import Blocks, Dataset
 from wgc_mpi.engine.server import Server
 from wgc_mpi.fitting.setup import Setup
 from wgc_mpi.glm.penalty import Penalty
-from wgc_mpi.rows import EVERY_ROW, Array, join_batches
+from wgc_mpi.native.one_hot import one_hot_batch
+from wgc_mpi.rows import EVERY_ROW, Array, Batch, join_batches
 from wgc_mpi.solvers.newton import Newton
 from wgc_mpi.solvers.objective import Point
 from wgc_mpi.solvers.problem import Problem
@@ -37,8 +38,7 @@ def check_sample(
     size = int(min(wanted, _MOST_BYTES) / dataset.row_bytes) + 1
     size = EVERY_ROW if size >= dataset.manifest.rows else size
     parts = [p for p in dataset.draw(server, everything, size, int(setup.given.seed) + 1) if len(p)]
-    rows = join_batches(parts).with_class_numbers(setup.classes)
-    drawn = Drawn.of(rows, np.concatenate([part.chances for part in parts]))
+    drawn = one_hot_batch(join_batches(parts)).with_class_numbers(setup.classes)
     del parts
     moments = dataset.moments().divided(dataset.manifest.divide_by)
     constant = np.flatnonzero((moments.variance > 0) & (fit.moments.variance == 0)).tolist()
@@ -53,14 +53,14 @@ def check_sample(
     return SampleCheck(len(drawn), excess, excess / (room or 1), constant)
 
 
-def _excess(problem: Problem, drawn: Drawn, point: Point) -> float:
+def _excess(problem: Problem, drawn: Batch, point: Point) -> float:
     newton, noise = Newton(problem), 0.0
     newton.follow(point)
     gap = newton.outlook().step.gap
     # With these weights and random signs, a gradient has the variance that the draw gave to ours.
-    spread = drawn.weights_or_ones() * np.sqrt(1 - drawn.chances)
+    spread = drawn.weights_or_ones() * np.sqrt(1 - drawn.sides["chances"])
     for seed in range(_NOISE_DRAWS if spread.any() else 0):
         signed = spread * np.random.default_rng(seed).choice([-1.0, 1.0], len(drawn))
-        sample = problem.on_sample([replace(drawn, weights=signed)])
+        sample = problem.on_sample([drawn.with_sides(weights=signed)])
         noise += newton.gap_of(replace(sample.objective, penalty=Penalty())(point.theta).gradient)
     return gap - noise / _NOISE_DRAWS

@@ -11,6 +11,7 @@ from wgc_mpi.glm.kernel import Folded
 from wgc_mpi.glm.row_hash import as_numbers, random_bits
 from wgc_mpi.glm.row_statistic import RowStatistic
 from wgc_mpi.glm.statistics import Gradient, Partition
+from wgc_mpi.native.one_hot import one_hot
 from wgc_mpi.rows import Array, Batch, offsets, tiles
 
 View = Callable[[Partition], Partition]
@@ -72,7 +73,7 @@ class Folds:
         for batch, folds in self.label(partition):
             shares = (folds == np.arange(self.count)[:, None]) * batch.weights_or_ones()
             for cut in tiles(batch.rows, _CACHED_VALUES):
-                centred = batch.rows[cut] - center
+                centred = one_hot(batch.rows[cut]) - center
                 squares += shares[:, cut] @ np.square(centred, out=centred)
         return squares
 
@@ -96,10 +97,7 @@ class FoldGradients:
         return Gradient(self.family, losses=2 * self.models)
 
     def _folded(self, partition: Partition) -> Partition:
-        batches = [
-            Folded(b.rows, b.targets, b.weights, b.offsets, folds=1.0 * folds, models=self.models)
-            for b, folds in self.folds.label(partition)
-        ]
+        batches = [Folded(*labelled, self.models) for labelled in self.folds.label(partition)]
         return replace(partition, batches=batches)
 
 

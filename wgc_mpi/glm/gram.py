@@ -16,6 +16,7 @@ from wgc_mpi.glm.sketching import (
     ready_to_multiply,
     sketch_rows,
 )
+from wgc_mpi.native.one_hot import one_hot
 from wgc_mpi.rows import Array, Batch, SparseRows, tiles
 from wgc_mpi.threads import run_all
 
@@ -81,7 +82,7 @@ class Gram(RowStatistic):
         return self._weighted(by_term(z, piece.targets, self.damping), piece)
 
     def _of_piece(self, piece: Batch, z: Array) -> Any:
-        rows, weights = piece.rows, self._term_weights(piece, z)
+        rows, weights = one_hot(piece.rows), self._term_weights(piece, z)
         if self.is_scattered:
             return rows, np.ascontiguousarray(weights)
         if isinstance(rows, SparseRows):

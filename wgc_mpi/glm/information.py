@@ -1,7 +1,7 @@
 """The sums behind standard errors, and behind an estimate of the dispersion."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -81,7 +81,7 @@ class InformationProducts(HessianProducts):
 
 def _as_expected(family: Family, piece: Batch, z: Array) -> Batch:
     """A curvature is linear in y, so its mean is its value at the mean."""
-    return replace(piece, targets=family.predict(z))
+    return Batch(piece.rows, family.predict(z), **piece.sides)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

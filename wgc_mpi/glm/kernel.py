@@ -5,7 +5,6 @@ A result is laid out in the same way, with the loss as one more entry.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Protocol, TypeAlias, cast
 
@@ -15,13 +14,14 @@ from numpy.typing import ArrayLike
 from wgc_mpi.errors import InputError
 from wgc_mpi.glm.family import Family
 from wgc_mpi.native import INSTRUCTION_SETS, compiled
+from wgc_mpi.native.one_hot import as_matrix
 from wgc_mpi.rows import (
     STORAGE_TYPES,
     Array,
     Batch,
     Rows,
     SparseRows,
-    as_matrix,
+    TableRows,
     stored_values,
     tiles,
 )
@@ -31,7 +31,6 @@ _CACHE_BYTES = 1 << 19
 Buffer: TypeAlias = Array | memoryview
 
 
-@dataclass(frozen=True, kw_only=True)
 class Folded(Batch):
     """Rows for several models at once, of which model m leaves out fold m.
 
@@ -39,8 +38,9 @@ class Folded(Batch):
     each model: that of its own rows, and that of the rows that it leaves out.
     """
 
-    folds: Array  # float64
-    models: int
+    def __init__(self, batch: Batch, folds: Array, models: int) -> None:
+        super().__init__(batch.rows, batch.targets, **batch.sides)
+        self.folds, self.models = folds.astype(np.float64), models
 
 
 class Kernel(Protocol):
@@ -119,10 +119,11 @@ def divided(table: Array, divisor: float) -> Array:
 def _native_arguments(batch: Batch) -> tuple[Any, ...]:
     rows = batch.rows
     indptr, indices = (rows.indptr, rows.indices) if isinstance(rows, SparseRows) else (None, None)
+    text = (rows.codes, rows.places) if isinstance(rows, TableRows) else (None, None)
     values = np.ascontiguousarray(stored_values(rows))
     models, folds = (batch.models, batch.folds) if isinstance(batch, Folded) else (1, None)
     columns = batch.targets, batch.weights, batch.offsets, folds
-    return models, rows.shape[1], values, indptr, indices, *columns
+    return models, rows.shape[1], values, indptr, indices, *text, *columns
 
 
 def _evaluate_in_numpy(
@@ -155,7 +156,7 @@ def _accumulate_folds(
     gradients, losses = (part.reshape(batch.models, -1) for part in np.split(out, [theta.size]))
     for model, own in enumerate(theta.reshape(batch.models, -1)):
         is_left_out, results = batch.folds == model, np.zeros((2, own.size + 1))
-        kept = replace(batch, weights=batch.weights_or_ones() * ~is_left_out)
+        kept = batch.with_sides(weights=batch.weights_or_ones() * ~is_left_out)
         _accumulate(kept, family, own, results[0], scale)
         _accumulate(batch[is_left_out], family, own, results[1], scale)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -190,7 +191,7 @@ def _tiles(rows: Rows, theta: Array) -> Iterator[slice]:
 def _check_layout(batch: Batch) -> None:
     """The native kernel follows types and indices blindly."""
     rows = batch.rows
-    columns = [c for c in (batch.targets, batch.weights, batch.offsets) if c is not None]
+    columns = batch.targets, *batch.sides.values()
     sound = rows.dtype in STORAGE_TYPES and all(column.dtype == np.float64 for column in columns)
-    if not sound or (isinstance(rows, SparseRows) and not rows.is_sound):
-        raise InputError("the rows are damaged: a type or a sparse index is out of place")
+    if not sound or not (isinstance(rows, np.ndarray) or rows.is_sound):
+        raise InputError("the rows are damaged: a type, a code or a sparse index is out of place")

@@ -4,7 +4,6 @@ Each result is a list of one, as rank 0 knows which partitions have weight.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ import numpy as np
 from wgc_mpi.glm.family import Family
 from wgc_mpi.glm.kernel import gradient_and_predictions
 from wgc_mpi.glm.statistics import Partition
+from wgc_mpi.native.one_hot import one_hot
 from wgc_mpi.rows import Array, Rows, SparseRows, tiles
 from wgc_mpi.threads import Steps
 
@@ -36,7 +36,7 @@ def margins_of(
     for batch in partition.batches:
         counted = batch.weights_or_ones() > 0
         for number, move in enumerate(moves if counted.any() else []):
-            z = gradient_and_predictions(replace(batch, offsets=None), family, move.ravel())[1]
+            z = gradient_and_predictions(batch.with_sides(offsets=None), family, move.ravel())[1]
             gain, harm = family.gain_and_harm(z[counted], batch.targets[counted])
             found[number] = found[number].merge(Margins(gain.max(), gain.min(), harm.max()))
             yield
@@ -63,7 +63,7 @@ def _has_entry(rows: Rows, if_positive: Array, if_negative: Array) -> Array:
     """For each column, whether a marked row has an entry of that sign."""
     found = np.zeros(rows.shape[1], bool)
     for tile in tiles(rows, 1 << 18):
-        part, positive, negative = rows[tile], if_positive[tile], if_negative[tile]
+        part, positive, negative = one_hot(rows[tile]), if_positive[tile], if_negative[tile]
         if isinstance(part, SparseRows):
             owners = part.owners()
             marked = (part.data > 0) & positive[owners] | (part.data < 0) & negative[owners]

@@ -12,7 +12,8 @@ import numpy as np
 
 from wgc_mpi.glm.row_statistic import PIECE_VALUES, RowStatistic
 from wgc_mpi.native.columns import sum_columns
-from wgc_mpi.rows import Array, Batch, Rows, SparseRows, as_matrix, join_rows, tiles
+from wgc_mpi.native.one_hot import as_matrix
+from wgc_mpi.rows import Array, Batch, Rows, SparseRows, join_rows, tiles
 from wgc_mpi.threads import run_all
 
 

@@ -11,7 +11,8 @@ import numpy as np
 from wgc_mpi.glm.family import Family
 from wgc_mpi.glm.kernel import gradient_and_predictions
 from wgc_mpi.glm.statistics import Partition
-from wgc_mpi.rows import Array, Batch, stored_values, tiles
+from wgc_mpi.native.one_hot import one_hot_batch
+from wgc_mpi.rows import Array, Batch, count_entries, tiles
 from wgc_mpi.threads import Steps, map_in_order
 
 PIECE_VALUES = 1 << 19  # so few stay in the cache from one pass over them to the next
@@ -103,7 +104,7 @@ class RowStatistic(ABC):
         for partition, scale in scaled:
             counts = partition.counts or map(len, partition.batches)
             for batch, count in zip(partition.batches, counts, strict=True):
-                values += stored_values(batch.rows).size
+                values += count_entries(batch.rows)
                 for cut in self._cut(batch, theta.size):
                     pieces.append((scale, batch, cut, 0 if cut.start else count))
         yield from map_in_order(partial(self._part, theta), pieces, threads * (values > 1 << 17))
@@ -116,7 +117,7 @@ class RowStatistic(ABC):
         piece = batch if cut.stop - cut.start >= len(batch) else batch[cut]
         gradient, z = gradient_and_predictions(piece, self.family, theta)
         with np.errstate(all="ignore"):
-            own = self._of_piece(piece, z) if np.isfinite(gradient[-1]) else None
+            own = self._of_piece(one_hot_batch(piece), z) if np.isfinite(gradient[-1]) else None
         return scale, Part(rows, gradient, own)
 
     def _accumulate(

@@ -8,7 +8,7 @@ import numpy as np
 
 from wgc_mpi.glm.family import Family
 from wgc_mpi.glm.kernel import Buffer, Kernel, best_kernel, bind_kernel
-from wgc_mpi.rows import Array, Batch, stored_values
+from wgc_mpi.rows import Array, Batch, count_entries
 
 # Values to process in one step, between a worker's looks at its link: alone, and for each of
 # several threads, whose start has to pay.
@@ -101,7 +101,7 @@ def _cut_steps(
                 steps.append([])
                 values = 0
             steps[-1].append((number, batch, rows))
-            values += stored_values(batch.rows).size + width
+            values += count_entries(batch.rows) + width
     return steps
 
 

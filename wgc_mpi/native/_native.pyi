@@ -9,7 +9,7 @@ def bind(
     kernel: int, is_complex: bool, threads: int, terms: tuple[tuple, ...], /
 ) -> Callable[..., None]:
     """A kernel for a sum of terms (scale, subtotal, loss, parameter, models, width, values,
-    indptr, indices, y, weights, offsets, folds): see sum.h and kernel.h."""
+    indptr, indices, codes, places, y, weights, offsets, folds): see sum.h and kernel.h."""
 
 def sum_columns(values: Array, weights: Array, origin: Array, out: Array, /) -> None:
     """Add the weighted sums of `values - origin`, and of their squares, to the rows of `out`."""
@@ -66,6 +66,18 @@ def descend(
     sweeps: int,
     /,
 ) -> None: ...
+def one_hot(
+    rows: int,
+    numbers: Array,
+    codes: Array,
+    places: Array,
+    out: Array,
+    indptr: Array = ...,
+    indices: Array = ...,
+    /,
+) -> None:
+    """Write a table's rows into dense zeros, or with `indptr` and `indices` as a CSR matrix."""
+
 def are_finite(values: Array, /) -> bool: ...
 def digest(values: Array, first: int, /) -> int:
     """Of values whose places start at `first`."""

@@ -1,9 +1,9 @@
-"""Weighted sums over the columns of dense or sparse rows."""
+"""Weighted sums over the columns of any kind of rows."""
 
 import numpy as np
 
 from wgc_mpi.native import compiled
-from wgc_mpi.rows import Array, Rows, SparseRows, tiles
+from wgc_mpi.rows import Array, Rows, SparseRows, TableRows, tiles
 
 
 def sum_columns(rows: Rows, weights: Array, origin: Array) -> Array:
@@ -14,6 +14,8 @@ def sum_columns(rows: Rows, weights: Array, origin: Array) -> Array:
         # cumsum adds in the same order, so a full column has no zeros' weight at all.
         zeros = weights.cumsum()[-1] - stored
         return np.stack([first - zeros * origin, second + zeros * origin**2])
+    if isinstance(rows, TableRows):
+        return _sum_table(rows, weights, origin)
     sums = np.zeros((2, len(origin)))
     if compiled:
         compiled.sum_columns(np.ascontiguousarray(rows), weights, origin, sums)
@@ -22,6 +24,16 @@ def sum_columns(rows: Rows, weights: Array, origin: Array) -> Array:
         offset = rows[tile] - origin
         sums[0] += weights[tile] @ offset
         sums[1] += weights[tile] @ np.square(offset, out=offset)
+    return sums
+
+
+def _sum_table(rows: TableRows, weights: Array, origin: Array) -> Array:
+    each = np.repeat(weights, rows.codes.shape[1])
+    ones = np.bincount(rows.codes.ravel() + 1, each, rows.width + 1)[1:]
+    zeros, rise = weights.cumsum()[-1] - ones, 1 - origin
+    sums = np.stack([ones * rise - zeros * origin, ones * rise**2 + zeros * origin**2])
+    if len(rows.places):
+        sums[:, rows.places] = sum_columns(rows.numbers, weights, origin[rows.places])
     return sums
 
 

@@ -21,7 +21,7 @@ def check_known_values(compiled: Any) -> None:
 def _compare(compiled: Any, family: int, z: float, *, slope: float, loss: float) -> None:
     """The data is one row, with a feature of 1 and a target of 0."""
     row, target, out = array("d", [1]), array("d", [0]), array("d", [0, 0, 0])
-    term = 1, 0, family, 0, 1, 1, row, None, None, target, None, None, None
+    term = 1, 0, family, 0, 1, 1, row, None, None, None, None, target, None, None, None
     compiled.bind(0, False, 1, (term,))(array("d", [z, 0]), out)
     for found, known in zip(out, (slope, slope, loss), strict=True):
         if not math.isclose(found, known, rel_tol=_TOLERANCE):

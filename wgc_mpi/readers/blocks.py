@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from wgc_mpi.errors import Problems
-from wgc_mpi.rows import Array, Rows, SparseRows
+from wgc_mpi.rows import Array, Matrix, SparseRows
 
 
 @dataclass(frozen=True)
@@ -123,7 +123,7 @@ class Vectors:
 @dataclass(frozen=True)
 class Block:
     origin: Origin
-    numbers: Rows  # the numeric features, NaN where missing
+    numbers: Matrix  # the numeric features, NaN where missing
     labels: Numbers | Words | None = None
     weights: Array | None = None
     words: Mapping[str, Words] = field(default_factory=dict)  # the text features, by name
@@ -150,7 +150,7 @@ class Block:
         return {name: column.missing() for name, column in columns.items()}
 
 
-def first_cell(rows: Rows, marked: Array) -> tuple[int, int, float]:
+def first_cell(rows: Matrix, marked: Array) -> tuple[int, int, float]:
     """The row, column and value of the first stored entry that is marked."""
     entry = int(marked.argmax())
     if isinstance(rows, SparseRows):

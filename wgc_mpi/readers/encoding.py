@@ -15,7 +15,7 @@ from wgc_mpi.readers.blocks import Block, Numbers, Words, first_cell, storage_ty
 from wgc_mpi.readers.offsets import total_offsets
 from wgc_mpi.readers.selection import MISSING_ADVICE, refuse_infinities
 from wgc_mpi.readers.spelling import is_number, label_key, level_key
-from wgc_mpi.rows import Array, Batch, Rows, SparseRows, offsets, stored_values
+from wgc_mpi.rows import Array, Batch, Matrix, SparseRows, offsets, stored_values
 from wgc_mpi.schema import FIRST_RULES, Schema
 
 _LARGEST_EXACT_INTEGER = 2**53
@@ -65,7 +65,7 @@ class Encoder:
         targets = self._targets(block.labels, len(block))
         return Batch(rows, targets, block.weights, total_offsets(block.offset_terms))
 
-    def _clean(self, block: Block, dtype: str | None) -> Rows:
+    def _clean(self, block: Block, dtype: str | None) -> Matrix:
         rows = block.numbers
         values = rows.data if isinstance(rows, SparseRows) else rows
 
@@ -99,7 +99,7 @@ class Encoder:
             refuse(changed, f"{{}} does not fit in {dtype}; choose a wider --dtype")
         return replace(rows, data=stored) if isinstance(rows, SparseRows) else stored
 
-    def _one_hot(self, numbers: Array, block: Block) -> Rows:
+    def _one_hot(self, numbers: Array, block: Block) -> Matrix:
         """A category that is missing or unknown sets none of its column's features."""
         count, width = len(block), self.schema.width
         hot = [

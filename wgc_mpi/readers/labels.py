@@ -17,7 +17,7 @@ from wgc_mpi.readers.files import scratch_file, unpacked
 from wgc_mpi.readers.known_formats import binary_format
 from wgc_mpi.readers.options import ReadOptions
 from wgc_mpi.readers.reader import TARGET_NAMES, Layout, Part, Reader, Request, Seekable
-from wgc_mpi.readers.sparse import CsrArrays, Matrix
+from wgc_mpi.readers.sparse import CsrArrays, StoredMatrix
 from wgc_mpi.readers.spelling import evenly_spaced, is_number, mostly_numbers
 from wgc_mpi.rows import Array
 from wgc_mpi.schema import FIRST_RULES, RULES
@@ -36,7 +36,7 @@ class Vector:
     key: str | None = None  # among a file's named arrays
 
     @classmethod
-    def of(cls, array: Matrix, name: str, rules: int = RULES) -> Vector:
+    def of(cls, array: StoredMatrix, name: str, rules: int = RULES) -> Vector:
         if isinstance(array, CsrArrays):
             raise InputError(f"{name} is a sparse matrix, not a vector")
         if len(array.shape) == 2 and array.shape[0] == 1:

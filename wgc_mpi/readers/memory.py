@@ -25,7 +25,7 @@ from wgc_mpi.readers.options import ReadOptions
 from wgc_mpi.readers.prediction import encoded_batches
 from wgc_mpi.readers.reader import Layout, Part, Reader, Request
 from wgc_mpi.readers.sparse import CsrArrays
-from wgc_mpi.rows import Array, Batch, Rows, SparseRows
+from wgc_mpi.rows import Array, Batch, Matrix, SparseRows
 from wgc_mpi.schema import Column, Schema
 
 _GLANCED_ROWS = 16
@@ -248,7 +248,7 @@ def _unmasked(array: Any) -> Any:
     return array.astype(object).filled(np.nan) if is_masked else array
 
 
-def _bytes_of(rows: Rows) -> bytes:
+def _bytes_of(rows: Matrix) -> bytes:
     if isinstance(rows, SparseRows):
         return rows.indices.tobytes() + rows.data.tobytes()
     return rows.tobytes()

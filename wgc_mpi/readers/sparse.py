@@ -68,7 +68,7 @@ class CsrArrays:
         return part if is_ascending(part) else _with_duplicates_summed(part)
 
 
-Matrix: TypeAlias = Sliceable | CsrArrays
+StoredMatrix: TypeAlias = Sliceable | CsrArrays
 
 
 def is_ascending(rows: SparseRows) -> bool:

@@ -12,7 +12,8 @@ import numpy as np
 
 from wgc_mpi.errors import InputError
 from wgc_mpi.native import compiled
-from wgc_mpi.rows import Array, Batch, as_matrix, tiles, to_dense
+from wgc_mpi.native.one_hot import as_matrix
+from wgc_mpi.rows import Array, Batch, tiles, to_dense
 from wgc_mpi.sketch.moments import Moments
 
 _WIDEST_EXACT = 8192

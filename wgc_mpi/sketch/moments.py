@@ -10,6 +10,7 @@ from wgc_mpi.errors import InputError
 from wgc_mpi.glm.sketching import measure_rows
 from wgc_mpi.glm.statistics import Partition
 from wgc_mpi.native.columns import sum_columns
+from wgc_mpi.native.one_hot import one_hot
 from wgc_mpi.rows import Array, Batch, Rows, SparseRows
 from wgc_mpi.threads import Steps
 
@@ -34,7 +35,7 @@ class Moments:
             return cls.empty(rows.shape[1])
         # Sums are taken about one of the rows, so that a large offset does not cancel.
         heaviest = int(weights.argmax())
-        row = rows[heaviest : heaviest + 1]
+        row = one_hot(rows[heaviest : heaviest + 1])
         row = row.dense_columns(np.arange(row.width)) if isinstance(row, SparseRows) else row
         origin = row[0].astype(np.float64)
         with np.errstate(over="ignore", invalid="ignore"):  # `check` reports it
@@ -64,7 +65,7 @@ class Moments:
         """Of each row from the mean, in standard deviations. Their weighted mean is 1."""
         varies = self.variance > 0
         scale = np.divide(1 / varies.sum(), self.variance, np.zeros(len(varies)), where=varies)
-        if isinstance(rows, SparseRows):
+        if isinstance(rows := one_hot(rows), SparseRows):
             mean = self.mean[rows.indices]
             terms = ((rows.data - mean) ** 2 - mean**2) * scale[rows.indices]
             return (np.bincount(rows.owners(), terms, len(rows)) + self.mean**2 @ scale).clip(0)

@@ -13,7 +13,8 @@ import numpy as np
 
 from wgc_mpi.glm.families.squared import Squared
 from wgc_mpi.glm.gram import Gram, unpack
-from wgc_mpi.rows import Array, Batch, as_matrix, offsets, stored_values, to_dense
+from wgc_mpi.native.one_hot import as_matrix
+from wgc_mpi.rows import Array, Batch, offsets, stored_values, to_dense
 from wgc_mpi.solvers.inverse import Inverse, Remeasured, rounding_noise, single_resolution
 from wgc_mpi.solvers.lbfgs import Lbfgs
 from wgc_mpi.solvers.objective import Point

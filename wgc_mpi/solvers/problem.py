@@ -104,7 +104,7 @@ class Problem:
 
         def thinned(size: int) -> SampleProblem:
             some = rows[np.arange(0, len(rows), step := len(rows) // size + 1)]
-            return self.on_sample([replace(some, weights=step * some.weights_or_ones())])
+            return self.on_sample([some.with_sides(weights=step * some.weights_or_ones())])
 
         def measure(
             statistic: RowStatistic, theta: Array, *, gather: bool = False

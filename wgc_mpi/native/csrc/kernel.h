@@ -17,9 +17,12 @@ typedef struct {
     double parameter; /* Tweedie's power, or the negative binomial's dispersion */
     Storage storage;
     ptrdiff_t rows, width, outputs, models;
-    const char *values;     /* rows x width, or the non-zeros of a CSR matrix */
+    ptrdiff_t numeric, texts; /* columns of dense rows; without text, `width` and 0 */
+    const char *values;     /* rows x numeric, or the non-zeros of a CSR matrix */
     const int64_t *indptr;  /* NULL for dense rows */
     const int32_t *indices;
+    const int32_t *codes;   /* rows x texts: the feature that is 1, or -1. NULL without text. */
+    const int32_t *places;  /* with text, the feature that each numeric column is */
     const double *targets;
     const double *weights;  /* NULL for all ones */
     const double *offsets;  /* NULL for all zeros */

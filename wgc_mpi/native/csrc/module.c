@@ -1,4 +1,4 @@
-/* The module, and the binding of the kernel. kernel.py vouches for sparse indices. */
+/* The module, and the binding of the kernel. kernel.py vouches for indices and codes. */
 #include "binding.h"
 #include "sum.h"
 
@@ -21,7 +21,7 @@ static void find_kernels(void)
     kernels[kernel_count++] = &baseline;
 }
 
-enum { VALUES, INDPTR, INDICES, TARGETS, WEIGHTS, OFFSETS, FOLDS, BUFFERS };
+enum { VALUES, INDPTR, INDICES, CODES, PLACES, TARGETS, WEIGHTS, OFFSETS, FOLDS, BUFFERS };
 
 /* A sum whose buffers stay held, as asking for them costs more than a small pass. */
 typedef struct {
@@ -39,6 +39,10 @@ static int describe(Pass *pass, const Py_buffer *view)
     pass->values = view[VALUES].buf;
     pass->indptr = view[INDPTR].buf;
     pass->indices = view[INDICES].buf;
+    pass->codes = view[CODES].buf;
+    pass->places = view[PLACES].buf;
+    pass->numeric = pass->codes ? view[PLACES].len / 4 : pass->width;
+    pass->texts = pass->rows ? view[CODES].len / 4 / pass->rows : 0;
     pass->targets = view[TARGETS].buf;
     pass->weights = view[WEIGHTS].buf;
     pass->offsets = view[OFFSETS].buf;
@@ -51,7 +55,8 @@ static int describe(Pass *pass, const Py_buffer *view)
         return 0;
     const Py_ssize_t entries = view[VALUES].len / view[VALUES].itemsize;
     if (!pass->indptr)
-        return entries == pass->rows * pass->width;
+        return entries == pass->rows * pass->numeric &&
+               view[CODES].len == 4 * pass->rows * pass->texts;
     return view[INDPTR].len == 8 * (pass->rows + 1) && view[INDICES].len == 4 * entries &&
            pass->indptr[pass->rows] == entries;
 }
@@ -61,10 +66,11 @@ static int hold(Term *term, Py_buffer *view, PyObject *description)
     PyObject *array[BUFFERS];
     Py_complex scale;
     int loss;
-    if (!PyArg_ParseTuple(description, "DnidnnOOOOOOO", &scale, &term->subtotal, &loss,
+    if (!PyArg_ParseTuple(description, "DnidnnOOOOOOOOO", &scale, &term->subtotal, &loss,
                           &term->pass.parameter, &term->pass.models, &term->pass.width,
-                          &array[VALUES], &array[INDPTR], &array[INDICES], &array[TARGETS],
-                          &array[WEIGHTS], &array[OFFSETS], &array[FOLDS]))
+                          &array[VALUES], &array[INDPTR], &array[INDICES], &array[CODES],
+                          &array[PLACES], &array[TARGETS], &array[WEIGHTS], &array[OFFSETS],
+                          &array[FOLDS]))
         return 0;
     term->pass.loss = (Loss)loss;
     term->real = scale.real;
@@ -194,6 +200,7 @@ PyMODINIT_FUNC PyInit__native(void)
     find_kernels();
     PyObject *module = PyType_Ready(&mapping_type) ? NULL : PyModule_Create(&definition);
     if (module && (PyModule_AddFunctions(module, loop_methods) ||
+                   PyModule_AddFunctions(module, one_hot_methods) ||
                    PyModule_AddFunctions(module, curvature_methods) ||
                    PyModule_AddFunctions(module, repeat_methods) ||
                    PyModule_AddFunctions(module, reply_methods) ||

@@ -106,16 +106,49 @@ static void *zeroed(size_t bytes)
     return posix_memalign(&memory, CACHE_LINE, bytes) ? NULL : memset(memory, 0, bytes);
 }
 
+enum { SPARSE_AHEAD = 256 }; /* entries between asking for a feature's number and using it */
+
+/* For a tile of rows with text, add each level's coefficient to the products; or, on the way back,
+ * add the slopes to each level's gradient. */
+INLINE void sweep_codes(const Pass *pass, ptrdiff_t first, ptrdiff_t count, double *products,
+                        int is_back)
+{
+    const ptrdiff_t texts = pass->texts, last = pass->rows * texts - 1;
+    const int32_t *codes = pass->codes;
+    for (ptrdiff_t c = 0; texts && c < pass->outputs; c++) {
+        const double *coef = pass->theta + c * (pass->width + 1);
+        double *gradient = pass->out + c * (pass->width + 1);
+        for (ptrdiff_t r = 0, e = first * texts; r < count; r++) {
+            double product = products[c * TILE_ROWS + r];
+            for (const ptrdiff_t end = e + texts; e < end; e++) {
+                const int32_t ahead = codes[smaller(e + SPARSE_AHEAD, last)];
+                __builtin_prefetch((is_back ? gradient : coef) + ahead, 0, 2);
+                if (codes[e] >= 0 && is_back)
+                    gradient[codes[e]] += product;
+                else if (codes[e] >= 0)
+                    product += coef[codes[e]];
+            }
+            products[c * TILE_ROWS + r] = product;
+        }
+    }
+}
+
+INLINE ptrdiff_t feature_of(const Pass *pass, ptrdiff_t output, ptrdiff_t column)
+{
+    return output * (pass->width + 1) + (pass->codes ? pass->places[column] : column);
+}
+
 /* A row is read in whole vectors, so on into the next row, where zero coefficients cancel it.
  * The last rows have no next one to read into: they are copied to a buffer with room to spare. */
 INLINE int dense_pass(const Pass *pass, double *products, Storage type)
 {
-    const ptrdiff_t width = pass->width, outputs = pass->outputs, span = round_up(width, LANES);
+    const ptrdiff_t width = pass->numeric, outputs = pass->outputs, span = round_up(width, LANES);
     const ptrdiff_t row_bytes = width * item_size(type);
-    const ptrdiff_t copied = smaller(pass->rows, (span - 1) / width), safe = pass->rows - copied;
+    const ptrdiff_t copied = width ? smaller(pass->rows, (span - 1) / width) : 0;
+    const ptrdiff_t safe = pass->rows - copied;
     /* With many classes, more rows share each trip through all their coefficients. */
     const ptrdiff_t tile_bytes = TILE_BYTES * smaller(outputs, 3);
-    const ptrdiff_t tile = smaller(TILE_ROWS, round_up(tile_bytes / row_bytes + 1, GROUP));
+    const ptrdiff_t tile = smaller(TILE_ROWS, round_up(tile_bytes / (row_bytes + !width) + 1, GROUP));
 
     double *coef = zeroed((2 * outputs * span + LANES) * sizeof(double) + copied * row_bytes);
     if (!coef)
@@ -124,7 +157,8 @@ INLINE int dense_pass(const Pass *pass, double *products, Storage type)
     char *spare = (char *)(gradient + outputs * span);
     memcpy(spare, pass->values + safe * row_bytes, copied * row_bytes);
     for (ptrdiff_t c = 0; c < outputs; c++)
-        memcpy(coef + c * span, pass->theta + c * (width + 1), width * sizeof(double));
+        for (ptrdiff_t j = 0; j < width; j++)
+            coef[c * span + j] = pass->theta[feature_of(pass, c, j)];
 
     for (ptrdiff_t first = 0; first < pass->rows; first += tile) {
         const ptrdiff_t count = smaller(tile, pass->rows - first), padded = round_up(count, GROUP);
@@ -135,19 +169,19 @@ INLINE int dense_pass(const Pass *pass, double *products, Storage type)
             row[r] = i < safe ? pass->values + i * row_bytes : spare + (i - safe) * row_bytes;
         }
         SWEEP(multiply_group, coef, next)
+        sweep_codes(pass, first, count, products, 0);
         apply_loss(pass, first, count, padded, products);
+        sweep_codes(pass, first, count, products, 1);
         next = ahead;
         SWEEP(accumulate_group, gradient, next)
     }
 
     for (ptrdiff_t c = 0; c < outputs; c++)
         for (ptrdiff_t j = 0; j < width; j++)
-            pass->out[c * (width + 1) + j] += gradient[c * span + j];
+            pass->out[feature_of(pass, c, j)] += gradient[c * span + j];
     free(coef);
     return 0;
 }
-
-enum { SPARSE_AHEAD = 256 }; /* entries between asking for a feature's number and using it */
 
 INLINE int sparse_pass(const Pass *pass, double *products, Storage type)
 {

@@ -31,7 +31,7 @@ typedef struct {
 
 static ptrdiff_t values_of(const Pass *pass)
 {
-    return pass->indptr ? pass->indptr[pass->rows] : pass->rows * pass->width;
+    return pass->indptr ? pass->indptr[pass->rows] : pass->rows * (pass->numeric + pass->texts);
 }
 
 static ptrdiff_t piece_values(ptrdiff_t size)
@@ -62,10 +62,12 @@ static const Term *take_piece(Work *work, Pass *piece)
             piece->offsets += first;
         if (piece->folds)
             piece->folds += first;
+        if (piece->codes)
+            piece->codes += first * whole->texts;
         if (piece->indptr)
             piece->indptr += first;
         else
-            piece->values += first * whole->width * item;
+            piece->values += first * whole->numeric * item;
         work->row += piece->rows;
         return term;
     }

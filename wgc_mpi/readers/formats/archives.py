@@ -14,10 +14,10 @@ from wgc_mpi.errors import InputError
 from wgc_mpi.readers.arrays import Sliceable, open_npy
 from wgc_mpi.readers.files import copy_to_scratch, reading
 from wgc_mpi.readers.reader import Request
-from wgc_mpi.readers.sparse import CsrArrays, Matrix
+from wgc_mpi.readers.sparse import CsrArrays, StoredMatrix
 
 # Arrays are opened on demand, because that may mean unpacking them.
-Archive: TypeAlias = dict[str, Callable[[], Matrix]]
+Archive: TypeAlias = dict[str, Callable[[], StoredMatrix]]
 
 _SCIPY_MEMBERS = {"format", "shape", "data"}
 
@@ -67,5 +67,5 @@ def open_hdf5(path: Path, request: Request) -> Archive:
     return hdf5_arrays(path, request)
 
 
-def _on_demand(open_array: Callable[[str], Matrix], keys: list[str]) -> Archive:
+def _on_demand(open_array: Callable[[str], StoredMatrix], keys: list[str]) -> Archive:
     return {key: partial(open_array, key) for key in keys}

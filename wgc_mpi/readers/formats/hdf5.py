@@ -18,7 +18,7 @@ from wgc_mpi.readers.files import reading
 from wgc_mpi.readers.formats import netcdf
 from wgc_mpi.readers.formats.hdf5_sources import checked_sources, follow_links
 from wgc_mpi.readers.reader import TARGET_NAMES, Request
-from wgc_mpi.readers.sparse import CsrArrays, Matrix
+from wgc_mpi.readers.sparse import CsrArrays, StoredMatrix
 from wgc_mpi.rows import Array
 from wgc_mpi.schema import FIRST_RULES, SECOND_RULES
 from wgc_mpi.storage.read_only import open_read_only
@@ -48,10 +48,10 @@ class Hdf5Array:
             return file[self.key][..., rows].T if self.axes_reversed else file[self.key][rows]
 
 
-def hdf5_arrays(path: Path, request: Request) -> dict[str, Callable[[], Matrix]]:
+def hdf5_arrays(path: Path, request: Request) -> dict[str, Callable[[], StoredMatrix]]:
     """This gives a function that opens each array. All names of one array share theirs."""
-    arrays: dict[str, Callable[[], Matrix]] = {}
-    openers: dict[object, Callable[[], Matrix]] = {}
+    arrays: dict[str, Callable[[], StoredMatrix]] = {}
+    openers: dict[object, Callable[[], StoredMatrix]] = {}
     frames: dict[str, int | None] = {}
     with _hdf5_file(path, request.path) as file:
         for key, node in _members(file):
@@ -95,7 +95,7 @@ def _is_array(node: Any) -> bool:
     return not netcdf.is_bare_dimension(node)
 
 
-def _open_array(path: Path, request: Request, key: str) -> Matrix:
+def _open_array(path: Path, request: Request, key: str) -> StoredMatrix:
     name = f"array {key!r} of {request.path}"
     with _hdf5_file(path, request.path) as file:
         node = follow_links(file, key, name)

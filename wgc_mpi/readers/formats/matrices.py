@@ -21,8 +21,8 @@ from wgc_mpi.readers.kind import NUMBER
 from wgc_mpi.readers.labels import Vector, open_labels
 from wgc_mpi.readers.offsets import total_offsets
 from wgc_mpi.readers.reader import TARGET_NAMES, Layout, Part, Request, listing
-from wgc_mpi.readers.sparse import CsrArrays, Matrix
-from wgc_mpi.rows import Array, Batch, Rows
+from wgc_mpi.readers.sparse import CsrArrays, StoredMatrix
+from wgc_mpi.rows import Array, Batch, Matrix
 from wgc_mpi.schema import Column
 
 _FEATURE_NAMES = ("x", "features", "data")
@@ -32,7 +32,7 @@ _FLAGS = ("--labels", "--transpose", "--missing")
 @dataclass(frozen=True)
 class MatrixReader:
     name: str
-    features: Matrix
+    features: StoredMatrix
     labels: Vector | None
     weights: Vector | None = None
     target: str | None = None
@@ -127,7 +127,7 @@ class MatrixReader:
         return [vector for vector in vectors if vector is not None]
 
     @property
-    def _arrays(self) -> list[Matrix]:
+    def _arrays(self) -> list[StoredMatrix]:
         return [self.features, *(vector.array for vector in self._vectors)]
 
     def _runs(self, start: int, stop: int, size: int) -> Iterator[tuple[slice, int]]:
@@ -159,13 +159,15 @@ class MatrixReader:
         with reading(self.name):
             return self._block(rows, self.features[rows] if mapped is None else mapped)
 
-    def _block(self, rows: slice, numbers: Rows) -> Block:
+    def _block(self, rows: slice, numbers: Matrix) -> Block:
         if isinstance(numbers, np.ndarray):
             numbers = numbers.reshape(-1, self.width)
         return replace(self._peek(rows), numbers=numbers)
 
 
-def _read_single(open_array: Callable[[Path, Path], Matrix], request: Request) -> MatrixReader:
+def _read_single(
+    open_array: Callable[[Path, Path], StoredMatrix], request: Request
+) -> MatrixReader:
     path = request.path
     request.options.allow_only(_FLAGS, path, "a single array (give its targets with --labels)")
     array = open_array(unpacked(request.content, request.scratch, path), path)
@@ -200,7 +202,7 @@ read_npz, read_hdf5, read_mat = (partial(_read_named, f) for f in (open_npz, ope
 
 def _reader(
     request: Request,
-    features: Matrix,
+    features: StoredMatrix,
     labels: Vector | None,
     weights: Vector | None = None,
     target: str | None = None,
