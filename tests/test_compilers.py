@@ -88,6 +88,12 @@ def test_a_kernel_that_does_not_load_says_why(copy):
     assert kernel == "numpy" and f"does not load: {copy / LIBRARY}" in output
 
 
+def test_so_does_one_that_is_left_from_other_sources(copy):
+    (copy / "wgc_mpi/native/_native.py").write_text("def bind(other, arguments): ...")
+    output, kernel = train_in(copy)
+    assert kernel == "numpy" and "the native kernel was built from other sources" in output
+
+
 @pytest.mark.mpi
 def test_so_does_one_that_fails_on_a_worker_alone(tmp_path):
     script = """

@@ -11,8 +11,10 @@ except ModuleNotFoundError:
     _problem = "is not built; install wgc_mpi again where there is a C compiler"
 except ImportError as error:
     _problem = f"does not load: {error}"
+except (TypeError, AttributeError) as error:
+    _problem = f"was built from other sources ({error}); install wgc_mpi again"
 except ArithmeticError as error:
-    _problem = f"{error}; install wgc_mpi again with another compiler, or without CFLAGS"
+    _problem = f"{error}; install wgc_mpi again, if need be with another compiler or no CFLAGS"
 if _problem:
     compiled = None  # type: ignore[assignment]
 

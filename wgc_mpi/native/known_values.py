@@ -15,12 +15,15 @@ def check_known_values(compiled: Any) -> None:
         mean = math.exp(z)
         _compare(compiled, _LOGISTIC, z, slope=mean / (1 + mean), loss=math.log1p(mean))
         _compare(compiled, _POISSON, z, slope=mean, loss=mean)
+    _compare(compiled, _LOGISTIC, math.log(3), slope=0.5, loss=math.log(4 / 3**0.25), y=0.25)
     _compare(compiled, _POISSON, 800, slope=math.inf, loss=math.inf)
 
 
-def _compare(compiled: Any, family: int, z: float, *, slope: float, loss: float) -> None:
-    """The data is one row, with a feature of 1 and a target of 0."""
-    row, target, out = array("d", [1]), array("d", [0]), array("d", [0, 0, 0])
+def _compare(
+    compiled: Any, family: int, z: float, *, slope: float, loss: float, y: float = 0
+) -> None:
+    """The data is one row, with a feature of 1 and the target y."""
+    row, target, out = array("d", [1]), array("d", [y]), array("d", [0, 0, 0])
     term = 1, 0, family, 0, 1, 1, row, None, None, None, None, target, None, None, None
     compiled.bind(0, False, 1, (term,))(array("d", [z, 0]), out)
     for found, known in zip(out, (slope, slope, loss), strict=True):
