@@ -203,6 +203,16 @@ def test_a_filter_that_is_not_installed_is_named(code, name):
     assert_refused(path, rf"filter {code} \({name}\), which is not installed")
 
 
+@pytest.mark.parametrize("way", ["virtual", "link"])
+def test_a_source_that_the_program_holds_open_is_named_as_the_cause(way):
+    source, layout = save("data/source.h5", X=X), h5py.VirtualLayout(X.shape, X.dtype)
+    layout[:] = h5py.VirtualSource("source.h5", "X", X.shape)
+    path = save(X=layout if way == "virtual" else h5py.ExternalLink("source.h5", "X"), y=Y)
+    with h5py.File(source, "r"):
+        assert_refused(path, "holds open; close that file first")
+    assert_array_equal(read(path).X, X)
+
+
 def test_anndata_is_named_unless_its_arrays_will_do():
     notes = {"obs/age": Y, "var/_index": [b"g", b"h"]}
     assert_refused(save(X=X, **notes), "is an AnnData file")

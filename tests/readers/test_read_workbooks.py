@@ -103,6 +103,13 @@ def test_rows_that_sum_their_own_column_are_left_out(workbook):
     assert_array_equal(read(store_results(workbook(rows), 7, 3)).X, [[1], [2], [5]])
 
 
+@pytest.mark.parametrize("name", ["AVERAGE", "MAX", "_xlfn.STDEV.S"])
+def test_so_are_rows_of_other_statistics_unless_one_fills_a_gap(workbook, name):
+    rows = [["g", "a", "y"], ["p", 1, 3], ["q", 3, 5], ["p", f"={name}(B2:B3)", 6]]
+    rows += [["All", f"={name}(B2:B4)", f"={name}(C$2:C$4)"]]
+    assert_array_equal(read(store_results(workbook(rows), 2, 2, 4)).y, [3, 5, 6])
+
+
 FORMULAS = [["a", "b", "y"], [0, "=A2^2", 1], [2, "=A3^2", 5]]
 
 

@@ -84,3 +84,13 @@ def test_a_signal_soon_after_overwrite_keeps_the_earlier_run(
 def test_a_flag_without_effect_gets_a_warning(wgc, regression, tmp_path, flags):
     job = wgc("train", regression, *flags.split(), "--out", tmp_path)
     assert job.status == 0 and f"warning: {flags.split()[0]} has no effect" in job.output
+
+
+def test_the_model_of_a_regression_holds_no_training_targets(wgc, tmp_path):
+    salaries = [51234.25, 67890.75, 88123.5] * 4
+    (path := tmp_path / "in.csv").write_text(
+        "age,y\n" + "".join(f"{age},{salary}\n" for age, salary in enumerate(salaries))
+    )
+    assert wgc("train", path, "--out", tmp_path / "run").status == 0
+    stored = (tmp_path / "run" / "model.h5").read_bytes()
+    assert b"age" in stored and not any(str(salary).encode() in stored for salary in salaries)

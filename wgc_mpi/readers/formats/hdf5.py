@@ -169,4 +169,11 @@ def _matlab_sparse(group: Any, scratch: Path) -> CsrArrays:
 @contextmanager
 def _hdf5_file(path: Path, name: Path) -> Iterator[Any]:
     with reading(name, KeyError, RuntimeError, TypeError), open_read_only(path) as file:
-        yield file
+        try:
+            yield file
+        except (OSError, KeyError) as error:
+            # HDF5 opens other files without a lock too, unless this process has locked them.
+            if "locking flag" not in str(error):
+                raise
+            problem = "draws on a file that this program holds open; close that file first"
+            raise InputError(f"{name} {problem}") from error

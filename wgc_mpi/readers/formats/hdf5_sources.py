@@ -31,7 +31,7 @@ def follow_links(file: Any, key: str, name: str) -> Any:
         return file[key]
     except (KeyError, RuntimeError) as error:
         link = file.get(key, getlink=True)
-        if not isinstance(link, h5py.SoftLink | h5py.ExternalLink):
+        if not isinstance(link, h5py.SoftLink | h5py.ExternalLink) or "locking flag" in str(error):
             raise
         place = f" in {link.filename}" if isinstance(link, h5py.ExternalLink) else ""
         problem = "leads in a circle" if "too many links" in str(error) else "cannot be found"

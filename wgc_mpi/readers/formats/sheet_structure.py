@@ -16,7 +16,11 @@ from openpyxl.xml.functions import fromstring, iterparse
 
 _ROW, _FORMULA, _VALUE, _MERGE = (f"{{{SHEET_MAIN_NS}}}{t}" for t in ("row", "f", "v", "mergeCell"))
 _FORMULA_TAG = re.compile(rb"f(?<=[<:]f)[\s/>]")
-_SUM = re.compile(r"(?i)=?(?:SUM\(|SUBTOTAL\(\d+, ?)([A-Z]+)\d+:\1(\d+)\)")
+_OF_A_COLUMN = r"([A-Z]+)\d+:\1(\d+)\)"
+_SUM = re.compile(r"(?i)=?(?:SUM\(|SUBTOTAL\(\d+, ?)" + _OF_A_COLUMN)
+_STATISTIC = re.compile(
+    r"(?i)=?(?:_xlfn\.)?(?:AVERAGE|MEDIAN|MIN|MAX|COUNTA?|(?:STDEV|VAR)\.?[SP]?)\(" + _OF_A_COLUMN
+)
 
 
 class Area(NamedTuple):
@@ -54,7 +58,7 @@ def structure_of(archive: ZipFile, sheet_path: str) -> Structure:
             elif element.tag == _ROW:
                 row = int(float(element.get("r", row + 1)))
                 formulas = dict(_formulas(element))
-                if any(_sums_rows_above(cell, row, column) for column, cell in formulas.items()):
+                if formulas and _is_summary(element, row, formulas):
                     structure.totals[row] = range(MAX_COLUMN)
                 for column in (c for c in formulas if c not in structure.totals.get(row, ())):
                     value = formulas[column].findtext(_VALUE)
@@ -103,6 +107,13 @@ def _formulas(row: Element) -> Iterator[tuple[int, Element]]:
             yield column - 1, cell
 
 
-def _sums_rows_above(cell: Element, row: int, column: int) -> bool:
-    found = _SUM.fullmatch(cell.findtext(_FORMULA, "").replace("$", ""))
-    return bool(found and found[1].upper() == get_column_letter(column + 1) and int(found[2]) < row)
+def _is_summary(cells: Element, row: int, formulas: dict[int, Element]) -> bool:
+    """Tell whether a row sums up rows above it. An average beside typed numbers fills a gap."""
+    typed = (cell for cell in cells if cell.find(_FORMULA) is None)
+    has_numbers = any(cell.get("t", "n") == "n" and cell.findtext(_VALUE) for cell in typed)
+    for column, cell in formulas.items():
+        text = cell.findtext(_FORMULA, "").replace("$", "")
+        found = _SUM.fullmatch(text) or (None if has_numbers else _STATISTIC.fullmatch(text))
+        if found and found[1].upper() == get_column_letter(column + 1) and int(found[2]) < row:
+            return True
+    return False
