@@ -50,6 +50,8 @@ def variances_of(information: Information, passes: Passes, is_separated: bool) -
 
     rows, lacks_residuals = round(information.rows / row_factor), np.zeros(plain.shape, bool)
     freedom, scale, values = float(rows), 1.0, plain
+    if problem.penalty.l2:
+        values = variables.variances(bread.matrix @ information.hessian @ bread.matrix, reported)
     if information.is_robust or problem.family.has_scale:
         rank = len(variables) - len(information.data_bread.flat)
         if (freedom := rows - rank / variables.classes) <= 0:
@@ -58,20 +60,15 @@ def variances_of(information: Information, passes: Passes, is_separated: bool) -
         middle = information.meat
         usual = float(np.vdot(information.data_bread.matrix, middle)) / max(rank, 1)
         _refuse_exact_fit(information, usual * information.rows)
+        expected = usual * values  # if all rows had residuals of the usual size
         values = variables.variances(bread.matrix @ middle @ bread.matrix, reported)
         unshrunk = variables.variances(information.data_bread.matrix, reported)
         unseen = variables.squares(_influence_of_leverage_one(information, passes), reported)
         lacks_residuals = unseen > _UNSEEN * row_factor * unshrunk
-        if not problem.penalty.l2:
-            lacks_residuals |= values < _ROUNDING * usual * plain
-    else:
-        if problem.family.has_scale:
-            _refuse_exact_fit(information, information.pearson)
-            scale = float(information.pearson / row_factor / freedom)
-        if problem.penalty.l2:
-            values = variables.variances(
-                bread.matrix @ information.hessian @ bread.matrix, reported
-            )
+        lacks_residuals |= values < _ROUNDING * expected
+    elif problem.family.has_scale:
+        _refuse_exact_fit(information, information.pearson)
+        scale = float(information.pearson / row_factor / freedom)
     values = scale * row_factor * values.clip(0)
     return Variances(
         values, reported, is_infinite, lacks_residuals & ~is_infinite, scale, rows, freedom

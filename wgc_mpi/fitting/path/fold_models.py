@@ -2,8 +2,10 @@
 
 from abc import ABC, abstractmethod
 
+import numpy as np
+
 from wgc_mpi.fitting.passes import Passes
-from wgc_mpi.glm.folds import Folds
+from wgc_mpi.fitting.path.fold_split import FoldSplit
 from wgc_mpi.glm.penalty import Penalty
 from wgc_mpi.rows import Array
 
@@ -14,8 +16,10 @@ class FoldModels(ABC):
     A model's loss is multiplied by its `boost`, so that a penalty weighs as it does on all rows.
     """
 
-    def __init__(self, passes: Passes, folds: Folds, boosts: Array, goal: float) -> None:
-        self._passes, self._folds, self._boosts, self._goal = passes, folds, boosts, goal
+    def __init__(self, passes: Passes, split: FoldSplit, count: int, goal: float) -> None:
+        self._passes, self._folds, self._goal = passes, split.folds, goal
+        total = split.total_weight
+        self._boosts = np.append(total / (total - split.weights), 1)[:count]
 
     @abstractmethod
     def fit(self, penalty: Penalty, thetas: Array) -> tuple[Array, Array]:

@@ -23,6 +23,7 @@ class FoldSplit(NamedTuple):
     weights: Array  # of each fold
     least_losses: Array  # of each fold, under a perfect fit
     total_weight: float  # which includes the rows that are never held out
+    total_least_loss: float  # likewise
 
 
 def split_rows(passes: Passes, given: Settings) -> FoldSplit:
@@ -45,4 +46,4 @@ def split_rows(passes: Passes, given: Settings) -> FoldSplit:
     total = float(totals[0].sum())
     if (totals[0, 1:] < _NONE * total).any():
         raise InputError(f"--folds {folds.count} leaves a fold without any rows: choose fewer")
-    return FoldSplit(folds, totals[0, 1:], totals[1, 1:], total)
+    return FoldSplit(folds, totals[0, 1:], totals[1, 1:], total, float(totals[1].sum()))

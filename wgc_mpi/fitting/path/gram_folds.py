@@ -6,7 +6,8 @@ import numpy as np
 
 from wgc_mpi.fitting.passes import Passes
 from wgc_mpi.fitting.path.fold_models import FoldModels
-from wgc_mpi.glm.folds import Folds, Together
+from wgc_mpi.fitting.path.fold_split import FoldSplit
+from wgc_mpi.glm.folds import Together
 from wgc_mpi.glm.gram import Gram, unpack
 from wgc_mpi.glm.panels import Panels
 from wgc_mpi.glm.penalty import Penalty
@@ -20,6 +21,8 @@ from wgc_mpi.threads import run_all
 
 _MOST_ENTRIES = 5e7  # of all folds' matrices
 _NARROW = 600
+# A loss is found as a difference from the origin's, so at this share of that the origin moves.
+_FEW_DIGITS = 1e-9
 _DAMPING = 1e-11  # on a unit diagonal, as features may be collinear
 
 
@@ -34,24 +37,25 @@ class GramFolds(FoldModels):
         is_thin = order > _NARROW and (problem.costs.is_sparse or problem.costs.rows < order)
         return problem.family.is_quadratic and is_small and order > 1 and not is_thin
 
-    def __init__(self, passes: Passes, folds: Folds, boosts: Array, goal: float) -> None:
-        super().__init__(passes, folds, boosts, goal)
+    def __init__(self, passes: Passes, split: FoldSplit, count: int, goal: float) -> None:
+        super().__init__(passes, split, count, goal)
         problem = self._problem = passes.problem
         self._features = np.flatnonzero(problem.units.movable)
         self._spread = problem.units.spread[self._features]
-        self._origin = problem.within_bounds(problem.small_sample().constant_model())
         # Each fold's loss at the origin, with its gradient and its Hessian.
-        order = len(self._features)
-        self._losses, self._slopes = np.empty(folds.count), np.empty((folds.count, order))
-        self._grams = np.empty((folds.count, order, order))
-        gram = exact_gram(problem, all_columns(problem))
-        packed = np.zeros(gram.size)
-        for first in range(0, folds.count, step := _folds_a_round(problem)):
-            packed += self._measure(gram, range(first, min(first + step, folds.count)))
-        passes.known_hessian = gram, packed
-        self._whole = self._grams.sum(axis=0)
+        folds, order = split.folds.count, len(self._features)
+        self._losses, self._slopes = np.empty(folds), np.empty((folds, order))
+        self._grams = np.empty((folds, order, order))
+        self._measure_at(problem.within_bounds(problem.small_sample().constant_model()))
 
     def fit(self, penalty: Penalty, thetas: Array) -> tuple[Array, Array]:
+        thetas, left_out = self._fit_all(penalty, thetas)
+        if left_out.sum() < _FEW_DIGITS * self._losses.sum():
+            self._measure_at(thetas[-1].copy())
+            return self._fit_all(penalty, thetas)
+        return thetas, left_out
+
+    def _fit_all(self, penalty: Penalty, thetas: Array) -> tuple[Array, Array]:
         thetas, left_out = thetas.copy(), np.zeros(len(thetas))
 
         def fit_one(model: int) -> None:
@@ -63,6 +67,15 @@ class GramFolds(FoldModels):
 
         run_all(fit_one, range(len(thetas)), self._problem.threads * (len(self._whole) > 100))
         return thetas, left_out
+
+    def _measure_at(self, origin: Array) -> None:
+        problem, count, self._origin = self._problem, self._folds.count, origin
+        gram = exact_gram(problem, all_columns(problem))
+        packed = np.zeros(gram.size)
+        for first in range(0, count, step := _folds_a_round(problem)):
+            packed += self._measure(gram, range(first, min(first + step, count)))
+        self._passes.known_hessian = gram, packed
+        self._whole = self._grams.sum(axis=0)
 
     def _measure(self, gram: Gram, some: range) -> Array:
         """Return the sum of these folds' matrices, as they travel."""

@@ -10,8 +10,9 @@ import numpy as np
 from wgc_mpi.fitting.passes import Passes
 from wgc_mpi.fitting.path.common_hessian import CommonHessian
 from wgc_mpi.fitting.path.fold_models import FoldModels
+from wgc_mpi.fitting.path.fold_split import FoldSplit
 from wgc_mpi.fitting.path.lockstep import Lockstep
-from wgc_mpi.glm.folds import FoldGradients, Folds, Together
+from wgc_mpi.glm.folds import FoldGradients, Together
 from wgc_mpi.glm.gram import Gram
 from wgc_mpi.glm.penalty import Penalty
 from wgc_mpi.glm.row_statistic import RowStatistic
@@ -20,7 +21,7 @@ from wgc_mpi.solvers.newton import Newton
 from wgc_mpi.solvers.objective import Objective, Point
 from wgc_mpi.solvers.problem import Problem
 
-_MOST_STEPS = 200
+_MOST_STEPS, _MOST_EXTRA_STEPS = 200, 20
 # From a warm start a diagonal needs few rounds, and the folds share those but not their factoring.
 _SPARSE_HESSIAN_ROUNDS = 10
 
@@ -32,9 +33,11 @@ class _Question(NamedTuple):
 
 
 class NewtonFolds(FoldModels):
-    def __init__(self, passes: Passes, folds: Folds, boosts: Array, goal: float) -> None:
-        super().__init__(passes, folds, boosts, goal)
-        problem, count = passes.problem, len(boosts)
+    def __init__(self, passes: Passes, split: FoldSplit, count: int, goal: float) -> None:
+        super().__init__(passes, split, count, goal)
+        problem, folds = passes.problem, split.folds
+        least_losses = split.total_least_loss - np.append(split.least_losses, 0)[:count]
+        self._least_values = self._boosts * least_losses  # of each model's objective
         costs = replace(problem.costs, replies=problem.costs.replies * count)
         if costs.is_sparse:
             costs = replace(costs, hessian_rounds=_SPARSE_HESSIAN_ROUNDS)
@@ -66,7 +69,19 @@ class NewtonFolds(FoldModels):
             newton.start_near(thetas[model].copy())
         self._solvers[model] = earlier = newton
         newton.approach(self._goal, _MOST_STEPS)
+        for _ in range(_MOST_EXTRA_STEPS):
+            if self._is_near_for_its_residuals(newton, model):
+                break
+            newton.step()
         thetas[model] = newton.point.theta
+
+    def _is_near_for_its_residuals(self, newton: Newton, model: int) -> bool:
+        """Whether a further step would gain next to nothing of the deviance that is left.
+
+        If one effect dwarfs the others, a tiny share of the coefficients can be most of that.
+        """
+        left = abs(newton.point.value - self._least_values[model])
+        return newton.outlook().step.gap <= self._goal**2 * left or newton.is_at_rounding_limit()
 
     def _problem_of(self, model: int, penalty: Penalty) -> Problem:
         def data_term(argument: Array) -> Array:

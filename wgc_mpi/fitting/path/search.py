@@ -91,16 +91,18 @@ class Search:
 
     def advance(self, passes: Passes, given: Settings, split: FoldSplit) -> Iterator["Search"]:
         """Yield the search as it stands after each of the remaining candidates."""
-        problem, (folds, weights, least, total) = passes.problem, split
-        boosts = np.append(total / (total - weights), 1)[: len(self.thetas)]
+        if not len(self.remaining):
+            return
+        problem, folds = passes.problem, split.folds
+        goal = min(_SLACK * given.tol or _LOOSEST, _LOOSEST)
         kind = GramFolds if GramFolds.suits(problem, folds.count) else NewtonFolds
-        models = kind(passes, folds, boosts, min(_SLACK * given.tol or _LOOSEST, _LOOSEST))
+        models = kind(passes, split, len(self.thetas), goal)
         search = self
         while len(search.remaining):
             l1, l2 = search.remaining[0].tolist()
             thetas, left_out = models.fit(replace(problem.penalty, l1=l1, l2=l2), search.thetas)
             theta = thetas[-1] if len(thetas) > folds.count else thetas.mean(axis=0)
-            score = _mean_and_error(left_out[: folds.count] - least, weights)
+            score = _mean_and_error(left_out[: folds.count] - split.least_losses, split.weights)
             row = np.array([l1, l2, np.count_nonzero(theta[:, :-1]), *score])
             table = np.vstack([search.table, row])
             search = replace(search, remaining=search.remaining[1:], table=table, thetas=thetas)

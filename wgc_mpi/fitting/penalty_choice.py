@@ -1,0 +1,98 @@
+"""Choosing the penalty: running the search, repeating it if need be, and warning of its doubts."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from wgc_mpi.console import Console
+from wgc_mpi.fitting.dispersion_choice import DispersionChoice
+from wgc_mpi.fitting.passes import Passes
+from wgc_mpi.fitting.path.fold_split import FoldSplit, split_rows
+from wgc_mpi.fitting.path.search import EXTREME_ROWS, Search
+from wgc_mpi.fitting.setup import Setup
+from wgc_mpi.runs.outcome import listed
+
+_MOST_SEARCHES, _ROWS_FOR_A_FEATURE = 3, 10
+
+
+class PenaltyChoice:
+    """Aims the passes at the best penalty. `after_step` is called after each candidate."""
+
+    def __init__(
+        self,
+        passes: Passes,
+        setup: Setup,
+        console: Console,
+        saved: Mapping[str, Any],
+        after_step: Callable[[], None],
+    ) -> None:
+        self._passes, self._setup, self._console = passes, setup, console
+        self._after_step = after_step
+        self.search = Search.restore(saved) if "table" in saved else None
+
+    def saved(self) -> dict[str, Any]:
+        """Return what a checkpoint holds of the choice."""
+        return vars(self.search) if self.search else {}
+
+    def choose(self, dispersion: DispersionChoice | None) -> None:
+        """Search for the penalty. A `dispersion` is given if that is to be estimated too."""
+        if dispersion and not (self.search and dispersion.is_past_search):
+            search = self._search_with(dispersion)
+        elif self.search is None or len(self.search.remaining):
+            search = self._finish_search(self._split_rows())
+        else:
+            search = self.search
+        self._aim_at(*search.best)
+        if search.has_outlier:
+            self._console.warn(f"the chosen penalty may be far too strong. {EXTREME_ROWS}")
+        if search.was_cut_off:
+            self._console.warn(
+                "the validation loss still fell at the weakest penalty: the data may need none"
+            )
+
+    def _search_with(self, dispersion: DispersionChoice) -> Search:
+        """Search, and search again while held-out rows contradict the dispersion that was used.
+
+        Losses can be compared only under one dispersion, so the first search starts with a guess.
+        """
+        if self.search is None:
+            problem = self._passes.problem
+            candidates = Search.begin(self._passes, self._setup.given).remaining
+            may_overfit = problem.costs.rows < _ROWS_FOR_A_FEATURE * problem.width
+            self._aim_at(*candidates[0 if may_overfit else len(candidates) // 2].tolist())
+            dispersion.guess()
+        split = self._split_rows()
+        for tries_left in reversed(range(_MOST_SEARCHES)):
+            search = self._finish_search(split)
+            search.require_finite_loss()
+            if dispersion.check(split.folds, search.best_thetas, may_change=tries_left > 0):
+                break
+            self.search = None
+        return search
+
+    def _finish_search(self, split: FoldSplit) -> Search:
+        passes, given = self._passes, self._setup.given
+        begun = self.search = self.search or Search.begin(passes, given)
+        total = len(begun.table) + len(begun.remaining)
+        with self._console.progress("cross-validating", total, "penalties") as progress:
+            for self.search in begun.advance(passes, given, split):
+                l1, l2, _, loss, _ = self.search.table[-1]
+                detail = f"l1 {l1:g}, l2 {l2:g}, validation loss {loss:.6g}"
+                progress.show(min(len(self.search.table), total), detail)
+                self._after_step()
+        return self.search
+
+    def _split_rows(self) -> FoldSplit:
+        split = split_rows(self._passes, self._setup.given)
+        if kept := split.folds.kept_classes:
+            rows, labels = "the rows whose target is above 0", self._setup.manifest.schema.labels
+            if self._setup.family.classifies and labels:
+                rows = f"the rows of the class {listed([labels[number] for number in kept])}"
+            self._console.warn(
+                f"{rows} are so few that one fold has them all. They stay in every fold's model, "
+                "and have no say in the choice of the penalty"
+            )
+        return split
+
+    def _aim_at(self, l1: float, l2: float) -> None:
+        self._passes.aim_at(self._passes.problem.family, replace(self._setup.penalty, l1=l1, l2=l2))
