@@ -59,7 +59,7 @@ class DispersionChoice:
 
     def guess(self) -> None:
         """Make a rough estimate under the present penalty, for a search to start with."""
-        self._take_turns(self.estimate.theta, ROUGH)
+        self._take_turns(None, ROUGH)
         self.estimate = Estimate(self.estimate.dispersion)
 
     def check(self, folds: Folds, thetas: Array, may_change: bool) -> bool:

@@ -39,7 +39,8 @@ class PenaltyChoice:
         if dispersion and not (self.search and dispersion.is_past_search):
             search = self._search_with(dispersion)
         elif self.search is None or len(self.search.remaining):
-            search = self._finish_search(self._split_rows())
+            self._warn_of_kept_rows(split := split_rows(self._passes, self._setup.given))
+            search = self._finish_search(split)
         else:
             search = self.search
         self._aim_at(*search.best)
@@ -56,18 +57,21 @@ class PenaltyChoice:
         Losses can be compared only under one dispersion, so the first search starts with a guess.
         """
         if self.search is None:
+            self._passes.aim_at(self._setup.family, self._setup.penalty)  # not a half-made guess
             problem = self._passes.problem
             candidates = Search.begin(self._passes, self._setup.given).remaining
             may_overfit = problem.costs.rows < _ROWS_FOR_A_FEATURE * problem.width
             self._aim_at(*candidates[0 if may_overfit else len(candidates) // 2].tolist())
             dispersion.guess()
-        split = self._split_rows()
         for tries_left in reversed(range(_MOST_SEARCHES)):
+            split = split_rows(self._passes, self._setup.given)  # its losses follow the dispersion
             search = self._finish_search(split)
             search.require_finite_loss()
-            if dispersion.check(split.folds, search.best_thetas, may_change=tries_left > 0):
+            may_change = tries_left > 0 and split.can_rank
+            if dispersion.check(split.folds, search.best_thetas, may_change):
                 break
             self.search = None
+        self._warn_of_kept_rows(split)
         return search
 
     def _finish_search(self, split: FoldSplit) -> Search:
@@ -82,17 +86,15 @@ class PenaltyChoice:
                 self._after_step()
         return self.search
 
-    def _split_rows(self) -> FoldSplit:
-        split = split_rows(self._passes, self._setup.given)
+    def _warn_of_kept_rows(self, split: FoldSplit) -> None:
         if kept := split.folds.kept_classes:
             rows, labels = "the rows whose target is above 0", self._setup.manifest.schema.labels
             if self._setup.family.classifies and labels:
                 rows = f"the rows of the class {listed([labels[number] for number in kept])}"
-            self._console.warn(
-                f"{rows} are so few that one fold has them all. They stay in every fold's model, "
-                "and have no say in the choice of the penalty"
-            )
-        return split
+            outcome = "They stay in every fold's model, and have no say in the choice of penalty"
+            if not split.can_rank:
+                outcome = "No fold can rank penalties without them, so the strongest is taken"
+            self._console.warn(f"{rows} are so few that one fold has them all. {outcome}")
 
     def _aim_at(self, l1: float, l2: float) -> None:
         self._passes.aim_at(self._passes.problem.family, replace(self._setup.penalty, l1=l1, l2=l2))

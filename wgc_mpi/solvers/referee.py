@@ -94,7 +94,8 @@ class Referee:
     def _unless_separated(self, reason: str) -> Verdict:
         outlook = self._outlook() if self._can_measure else None
         separation = self._separation(outlook, is_stuck=reason == "stalled")
-        if separation := separation or self._separation_ahead(outlook):
+        separation = separation or self._separation_ahead(outlook)
+        if separation := separation or self._separation_behind(outlook):
             return Verdict(reason if reason == "max-iter" else "separation", None, separation)
         return Verdict(reason, outlook and outlook.distance)
 
@@ -125,6 +126,16 @@ class Referee:
             if separation := self._separation(outlook):
                 return separation
         return None
+
+    def _separation_behind(self, outlook: Outlook | None) -> Separation | None:
+        """One long step may have gone so far along a separation that no later one shows it."""
+        problem = self._problem
+        if not outlook or problem.penalty.restrains_all or not problem.family.may_separate:
+            return None
+        if self._newton.curvature.is_rough:
+            return self._test.by_single_features
+        flat, theta = self._newton.curvature.flat_directions(), self._solver.point.theta
+        return None if flat is None else self._test.by_flat_directions(theta, flat)
 
     def _outlook(self) -> Outlook:
         newton, point = self._newton, self._solver.point

@@ -72,6 +72,20 @@ class SeparationTest:
                 return self._describe(move, margins.least_gain > _HARMLESS * margins.gain)
         return None
 
+    def by_flat_directions(self, theta: Array, flat: Array) -> Separation | None:
+        """Find rows that one long step has separated so far that they have no curvature left.
+
+        Their direction then looks flat, but unlike a truly flat one it changes predictions.
+        """
+        units = self._problem.units
+        sizes = np.tile(np.append(units.spread[:-1], 1), len(theta))
+        centred = units.centred_move(theta).ravel()
+        amounts = np.linalg.lstsq(flat * sizes[:, None], centred * sizes, rcond=None)[0]
+        move = units.plain_move((flat @ amounts).reshape(theta.shape))
+        if self._witness.find_margins([move])[0].gain <= _FAR:
+            return None
+        return self.by_single_features or self.by_step(units.centred_move(move), None, False)
+
     @cached_property
     def by_single_features(self) -> Separation | None:
         """The commonest features first."""

@@ -24,6 +24,7 @@ class FoldSplit(NamedTuple):
     least_losses: Array  # of each fold, under a perfect fit
     total_weight: float  # which includes the rows that are never held out
     total_least_loss: float  # likewise
+    can_rank: bool  # whether the rows that are held out can tell a good model from a bad one
 
 
 def split_rows(passes: Passes, given: Settings) -> FoldSplit:
@@ -39,11 +40,13 @@ def split_rows(passes: Passes, given: Settings) -> FoldSplit:
 
     totals = totals_of(folds := Folds(given.folds, int(given.seed)))
     by_class = totals[2:]
-    is_lone = (by_class > _NONE * np.abs(by_class).max(axis=1, keepdims=True)).sum(axis=1) == 1
-    if is_lone.any():
+    spread_over = (by_class > _NONE * np.abs(by_class).max(axis=1, keepdims=True)).sum(axis=1)
+    if (is_lone := spread_over == 1).any():
         kept = tuple(np.flatnonzero(is_lone).tolist())
         totals = totals_of(folds := replace(folds, family=family, kept_classes=kept))
     total = float(totals[0].sum())
     if (totals[0, 1:] < _NONE * total).any():
         raise InputError(f"--folds {folds.count} leaves a fold without any rows: choose fewer")
-    return FoldSplit(folds, totals[0, 1:], totals[1, 1:], total, float(totals[1].sum()))
+    # On rows of one class, or on counts of only 0, the most extreme model always looks best.
+    can_rank = not is_lone.any() or (spread_over > 1).sum() > family.classifies
+    return FoldSplit(folds, totals[0, 1:], totals[1, 1:], total, totals[1].sum(), bool(can_rank))

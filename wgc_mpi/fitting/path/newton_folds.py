@@ -80,7 +80,8 @@ class NewtonFolds(FoldModels):
 
         If one effect dwarfs the others, a tiny share of the coefficients can be most of that.
         """
-        left = abs(newton.point.value - self._least_values[model])
+        point = newton.point
+        left = abs(point.value - point.penalty.value(point.theta) - self._least_values[model])
         return newton.outlook().step.gap <= self._goal**2 * left or newton.is_at_rounding_limit()
 
     def _problem_of(self, model: int, penalty: Penalty) -> Problem:

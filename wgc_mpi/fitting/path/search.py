@@ -108,7 +108,8 @@ class Search:
             search = replace(search, remaining=search.remaining[1:], table=table, thetas=thetas)
             if search._best_row == len(table) - 1:
                 search = replace(search, best_theta=theta, best_thetas=thetas)
-            yield (search := replace(search, remaining=search._to_try(problem, given, theta)))
+            ahead = search._to_try(problem, given, theta) if split.can_rank else np.empty((0, 2))
+            yield (search := replace(search, remaining=ahead))
 
     @property
     def _best_row(self) -> int:
