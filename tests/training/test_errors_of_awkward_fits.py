@@ -180,6 +180,16 @@ def test_separated_rows_leave_the_errors_to_the_others(loss, kind, closed):
     assert np.isnan(terms_of(model).p_value[f"town={closed}"])
 
 
+@pytest.mark.parametrize("loss", ["poisson", "tweedie"])
+def test_a_row_that_a_tiny_value_separates_is_left_out_too(loss):
+    whole = with_closed_town(table := shops(loss), "b")
+    whole["repairs"] = np.pad(np.geomspace(1e-5, 1, 6), (0, len(table)))
+    model = fit_arrays(whole, "y", Settings(loss=loss, standard_errors="classical"))
+    assert model.summary["standard_errors"]["rows"] == len(table)
+    peer = smf.glm("y ~ size + town", table, family=FAMILIES[loss][0])
+    assert_like(terms_of(model), peer.fit(tol=1e-13))
+
+
 @pytest.mark.parametrize("kind", COVARIANCES)
 def test_separated_rows_of_softmax_leave_the_errors_to_the_others(kind):
     table = shops("softmax")

@@ -60,6 +60,13 @@ class Variables:
         )
         return (centred / units.spread[self.columns]).reshape(len(tables), -1)
 
+    def values_at(self, theta: Array) -> Array:
+        """Return the variables of the model that predicts as the `used` columns of theta do."""
+        units = self.problem.units
+        table = self.redundancy.remove((theta - theta[0] * (len(theta) > 1))[:, self.used])
+        table[:, -1] += table[:, :-1] @ units.center[self.redundancy.used]
+        return (table[-self.classes :, self._places] * units.spread[self.columns]).ravel()
+
     def moves(self, vectors: Array, *, is_centred: bool = False) -> Array:
         """Turn each row of variables into a move of the `used` columns, for each of the classes."""
         by_class = vectors.reshape(len(vectors), self.classes, len(self.columns))
