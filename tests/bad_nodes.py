@@ -35,7 +35,7 @@ def spoil_sums(change):
         payload = np.asarray(reply)[worker.REPLY_HEADER :]
         payload[:] = change(payload)
 
-    worker.stamp_reply, worker.Repeat = stamp, lambda *_: None
+    worker.stamp_reply = stamp
 
 
 def while_preparing(number):

@@ -9,7 +9,7 @@ import pytest
 from transports import never_changes, train_on
 from wgc_mpi.api import prepare_arrays
 from wgc_mpi.dataset.example import paper_regression
-from wgc_mpi.engine.transports.simulated import Costs, SimulatedTransport
+from wgc_mpi.engine.transports.simulated import SimulatedCosts, SimulatedTransport
 from wgc_mpi.reporting.advice import NoAdvice, advise
 from wgc_mpi.reporting.lateness import STATES, measure_lateness
 from wgc_mpi.reporting.runs import load_run
@@ -27,7 +27,7 @@ def play(tmp_path_factory):
     @functools.cache
     def play(code, stragglers, rounds=40, dead=(), finished=True, **more):
         folder = RunFolder(root / str(next(numbers)))
-        costs = Costs(row_seconds=SHARE_SECONDS * WORKERS / 1000)
+        costs = SimulatedCosts(row_seconds=SHARE_SECONDS * WORKERS / 1000)
         transport = SimulatedTransport(WORKERS, costs)
         for rank in dead:
             transport.kill(rank)

@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 
 from wgc_mpi.blas import one_blas_thread
+from wgc_mpi.code_comparison import compare_codes
+from wgc_mpi.coded_sum import CodedSum
 from wgc_mpi.coding.own import Code
 from wgc_mpi.console import Console
 from wgc_mpi.dataset.layout import Layout
-from wgc_mpi.engine.coded_sum import CodedSum
-from wgc_mpi.engine.comparison import compare_codes
 from wgc_mpi.engine.cores import own_cores
 from wgc_mpi.engine.server import Server
 from wgc_mpi.engine.session import session

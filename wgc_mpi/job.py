@@ -28,7 +28,7 @@ _ECHO_SECONDS = 4  # in which a launcher ends the job, if rank 0 has met the sam
 
 
 def _join(launch: launcher.Launch) -> Intracomm:
-    """Or else end the job, with the error told once if all ranks meet it."""
+    """Join the world, or else end the job, with the error told once if all ranks meet it."""
     joined = []
 
     def join() -> None:
@@ -54,6 +54,8 @@ def _join(launch: launcher.Launch) -> Intracomm:
 
 @dataclass(frozen=True)
 class Job:
+    """A command's work on rank 0, with what it takes to start and end the other ranks."""
+
     work: Callable[[Server], None]  # rank 0's
     console: Console
     status_file: Path | None = None
@@ -63,7 +65,7 @@ class Job:
     advice: str = ""  # for when rank 0 has died
 
     def run(self, launch: launcher.Launch | None) -> int:
-        """Under a launcher, it ends the process and does not return."""
+        """Do the work and return its exit status. Under a launcher, end the process instead."""
         launcher.cap_blas_threads()
         threads = self.threads or own_cores()
         if launch:

@@ -6,8 +6,6 @@ import pytest
 from wgc_mpi.coding import CODES
 from wgc_mpi.coding.baselines import Ignore, Uncoded
 from wgc_mpi.coding.binary import Binary
-from wgc_mpi.coding.staggered import Staggered
-from wgc_mpi.engine.rounds.ledger import Ledger
 from wgc_mpi.fitting.settings import CHOICES
 
 
@@ -21,7 +19,9 @@ def test_the_shares_are_the_rows_of_the_matrix(name):
     for share, row in zip(code.shares, code.encoding_matrix(), strict=True):
         assert sorted(share.partitions) == np.flatnonzero(row).tolist()
         assert (share.coefficients == row[share.partitions]).all()
-    assert sorted(j for s in code.shares for j in s.partitions[: s.owned]) == list(range(10))
+    for worker, share in enumerate(code.shares):
+        is_owned = (code.holders[share.partitions, 0] == worker).tolist()
+        assert is_owned == sorted(is_owned, reverse=True)
 
 
 @pytest.mark.parametrize("n", range(1, 10))
@@ -52,24 +52,3 @@ def test_uncoded_needs_everyone_and_ignore_rescales():
     assert Uncoded(4, 8, 2).decode(np.arange(4)).multipliers.tolist() == [1] * 4
     decoding = Ignore(4, 8, 2).decode(np.array([3, 0]))
     assert decoding.multipliers.tolist() == [2, 2] and decoding.residual == 1
-
-
-def test_the_ledger_sums_in_one_order_whatever_the_order_of_arrival():
-    rng = np.random.default_rng(0)
-    results = rng.normal(size=(12, 5)) * 10.0 ** rng.integers(-8, 8, (12, 1))
-    for _ in range(10):
-        ledger = Ledger(Staggered(4, 12, 1), np.add)
-        entered = [ledger.enter(j, results[j]) for j in rng.permutation(24) % 12]
-        assert sum(entered) == 12 and ledger.complete
-        assert ledger.total.tolist() == sum(results).tolist()
-
-
-def test_the_ledger_hands_out_second_copies_only_when_allowed():
-    ledger = Ledger(Staggered(3, 3, 1), np.add)
-    assert ledger.claim_own(1) and ledger.claim_own(2)
-    assert ledger.claim_backup(1) == 0
-    assert not ledger.claim_own(0)
-    assert ledger.claim_backup(2) is None
-    ledger.enter(2, np.ones(1))
-    ledger.allow_another_copy()
-    assert ledger.claim_backup(2) == 1

@@ -144,11 +144,11 @@ def test_only_a_copy_is_read_whole_and_a_missing_file_is_asked_for_again(monkeyp
     monkeypatch.setattr(originals, "_SAMPLE_BYTES", 0)
     np.save(path := Path("X.npy"), X)
     noted = Originals.of([path])
-    assert finish(noted.testify()) == {}
+    assert finish(noted.inspect()) == {}
     path.rename("original")
-    assert not noted.judge("rank 1", finish(noted.testify()))
+    assert not noted.verify("rank 1", finish(noted.inspect()))
     np.save(path, one_value_changed(X))
-    testimony = finish(noted.testify())
+    checksums = finish(noted.inspect())
     Path("original").replace(path)
     with pytest.raises(InputError, match=r"rank 1 finds another file at X\.npy"):
-        noted.judge("rank 1", testimony)
+        noted.verify("rank 1", checksums)

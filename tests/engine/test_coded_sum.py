@@ -1,5 +1,8 @@
 """The engine as users get it, and any statistic on the simulated cluster."""
 
+import threading
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -10,7 +13,7 @@ from wgc_mpi.coding import CODES
 from wgc_mpi.engine.scheme import Scheme
 from wgc_mpi.engine.server import Server
 from wgc_mpi.engine.statistic import PlainStatistic
-from wgc_mpi.engine.transports.simulated import Costs, SimulatedTransport
+from wgc_mpi.engine.transports.simulated import SimulatedCosts, SimulatedTransport
 
 EXACT = ["reed-solomon", "binary", "staggered", "uncoded"]
 
@@ -61,7 +64,7 @@ def test_the_sum_is_usable_after_an_error_and_not_after_its_block():
 
 
 def simulated(code, workers, stragglers, values, **options):
-    transport = SimulatedTransport(workers, Costs(row_seconds=1.0))
+    transport = SimulatedTransport(workers, SimulatedCosts(row_seconds=1.0))
     server = Server(transport)
     loads = [lambda *_, value=value: value for value in values]
     server.place(loads, Scheme(CODES[code], stragglers, **options))
@@ -108,6 +111,44 @@ def test_collecting_waits_for_no_frozen_worker_and_reports_the_first_failure():
         server.collect(refuse_some, lambda *_: None)
 
 
+@pytest.mark.parametrize("code", EXACT)
+def test_a_calm_collect_does_each_partition_once_and_shares_them_evenly(code):
+    def count(j, _):
+        calls.append(j)
+        return [j]
+
+    calls, (server, _) = [], simulated(code, 6, 2, range(12))
+    server.sum(PlainStatistic(lambda j, _: j), np.empty(0), np.ones(12))  # all have loaded then
+    server.collect(lambda *_: None, lambda *_: None)
+    assert server.collect(count, list.__add__) == sorted(calls) == list(range(12))
+    assert server.last_round.replied.shares.tolist() == [1] * 6
+
+
+def test_what_an_overdue_holder_has_in_hand_is_collected_from_another():
+    server, transport = simulated("staggered", 4, 1, range(64))
+    server.collect(lambda *_: None, lambda *_: None)
+    transport.freeze(2)
+    assert server.collect(lambda j, _: [j], list.__add__) == list(range(64))
+    assert server.last_round.replied.workers.tolist() == [0, 2, 3] and server.now() < 0.1
+
+
+def test_tasks_run_only_a_little_ahead_of_one_that_is_stuck():
+    def task(number):
+        begun.append(number)
+        if number == 0:
+            assert has_run_ahead.wait(60)
+        elif number == 15:  # 8 for each of the two threads
+            has_run_ahead.set()
+        return number
+
+    def consume(number):
+        ahead.append(len(begun) - number)
+
+    begun, ahead, has_run_ahead = [], [], threading.Event()
+    Server(SimulatedTransport(1), threads=2).run([partial(task, j) for j in range(99)], consume)
+    assert sorted(begun) == list(range(99)) and len(ahead) == 99 and max(ahead) == 16
+
+
 def test_a_long_sum_on_the_simulator_is_no_silence(capsys):
     server, _ = simulated("uncoded", 2, 0, [1.0] * 60, worker_timeout=4)
     total = server.sum(PlainStatistic(lambda number, _: number), np.empty(0), np.ones(60))
@@ -148,6 +189,25 @@ for code in ("reed-solomon", "staggered"):
         print("told" if "ZeroDivisionError" in str(error) else error, flush=True)
 """
     assert run_job(4, "-c", script, timeout=60, check=True).output.count("told") == 8
+
+
+@pytest.mark.mpi
+def test_holders_that_differ_bring_one_warning():
+    script = """
+import wgc_mpi
+from mpi4py import MPI
+from bad_nodes import hear_everyone
+if MPI.COMM_WORLD.rank == 0:
+    hear_everyone()
+for bias in (1e-8, 1e-3):
+    compute = lambda j, theta: (j + theta) * (1 + bias * (MPI.COMM_WORLD.rank == 2))
+    with wgc_mpi.CodedSum(MPI.COMM_WORLD, partitions=3, load=int, compute=compute) as total:
+        if total is not None:
+            for theta in range(5):
+                total(theta)
+"""
+    output = run_job(4, "-c", script, cwd=ROOT / "tests", timeout=60, check=True).output
+    assert output.count("so sums may be wrong") == 1
 
 
 @pytest.mark.mpi

@@ -88,14 +88,14 @@ def test_a_shard_that_only_workers_read_is_reported_once(regression, tmp_path):
 
 @pytest.mark.parametrize(
     ("rank", "method"),
-    [(0, "server.Server._sort_out"), (2, "worker.Worker._sum"), (2, "worker_end._Link.send")],
+    [(0, "roster.Roster.add_payloads"), (2, "worker.Worker._sum"), (2, "worker_end._Link.send")],
 )
 @pytest.mark.library
 def test_an_exception_on_any_rank_ends_the_job(regression, tmp_path, rank, method):
     script = f"""
 import sys
 from wgc_mpi import train
-from wgc_mpi.engine import launcher, server, worker
+from wgc_mpi.engine import launcher, roster, worker
 from wgc_mpi.engine.transports.mpi import worker_end
 if launcher.find_launch().rank == {rank}:
     {method} = lambda *_: 1 / 0

@@ -10,11 +10,11 @@ from support import each_pair, relative_error, theta_of
 from transports import train_on
 from wgc_mpi import Settings, StoppedEarly, fit
 from wgc_mpi.coding.reed_solomon import ReedSolomon
-from wgc_mpi.engine.transports.simulated import Costs, SimulatedTransport
+from wgc_mpi.engine.transports.simulated import SimulatedCosts, SimulatedTransport
 
 TOLERANT = ["reed-solomon", "binary", "staggered"]
 STEPS = {"optimizer": "nesterov", "step": 0.01, "tol": 0, "max_iter": 30}
-SLOW_ROWS = Costs(row_seconds=1e-3)
+SLOW_ROWS = SimulatedCosts(row_seconds=1e-3)
 
 
 class Scripted(SimulatedTransport):

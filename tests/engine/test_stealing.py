@@ -19,7 +19,7 @@ from wgc_mpi.engine.scheme import Scheme, choose_stragglers
 from wgc_mpi.engine.server import Server
 from wgc_mpi.engine.statistic import InTurn, PlainStatistic
 from wgc_mpi.engine.trace import Trace
-from wgc_mpi.engine.transports.simulated import FAST_NETWORK, Costs, SimulatedTransport
+from wgc_mpi.engine.transports.simulated import FAST_NETWORK, SimulatedCosts, SimulatedTransport
 from wgc_mpi.fitting.context import Context
 from wgc_mpi.fitting.sources import from_arrays
 from wgc_mpi.fitting.training import train
@@ -98,7 +98,7 @@ def test_every_bit_is_the_same_whatever_happens(data, n, k, seed):
 
     scale = data.draw(st.sampled_from([1e-4, 1e-2, 1.0]))
     # A slow server finds many replies waiting together.
-    costs = Costs(0, 1e-5, data.draw(st.sampled_from([0, scale / 100, scale / 3])))
+    costs = SimulatedCosts(0, 1e-5, data.draw(st.sampled_from([0, scale / 100, scale / 3])))
     delays = Delays(trace=Trace(scale * rng.lognormal(0, 1, (n, 5))))
     transport, s = SimulatedTransport(n, costs), data.draw(st.integers(0, n - 1))
     server = placed(transport, values, s, delays=delays, worker_timeout=100 * scale + 1)
@@ -131,7 +131,7 @@ def test_arrays_in_pieces_give_the_model_of_one_process(settings):
     settings, weights = settings | {"loss": "softmax", "l2": 1e-3}, np.arange(700) % 3
 
     def fitted(workers, **more):
-        server = Server(SimulatedTransport(workers, Costs(1e-3)))
+        server = Server(SimulatedTransport(workers, SimulatedCosts(1e-3)))
         context = Context(server, Settings(**settings, **more))
         return train(from_arrays(Arrays(OwnArrays(X, y, weights)), context), context)
 
@@ -148,7 +148,7 @@ def test_arrays_in_pieces_give_the_model_of_one_process(settings):
     frozen="ab",
 )
 def test_a_frozen_host_costs_no_time_out(classification, tmp_path, code, hosts, frozen):
-    transport = SimulatedTransport(len(hosts), Costs(1e-4), hosts)
+    transport = SimulatedTransport(len(hosts), SimulatedCosts(1e-4), hosts)
     for rank in [rank for rank, host in enumerate(hosts, 1) if host == frozen]:
         transport.freeze(rank)
     model = train_on(transport, classification, tmp_path, code=code, stragglers=1)
@@ -157,7 +157,7 @@ def test_a_frozen_host_costs_no_time_out(classification, tmp_path, code, hosts, 
 
 
 def test_nor_does_it_cost_the_expander_one(classification, tmp_path):
-    transport = SimulatedTransport(8, Costs(1e-4), "aaaabbbb")
+    transport = SimulatedTransport(8, SimulatedCosts(1e-4), "aaaabbbb")
     for rank in range(1, 5):
         transport.freeze(rank)
     model = train_on(transport, classification, tmp_path, code="expander", stragglers=1, max_iter=5)

@@ -11,7 +11,7 @@ from traces import generated_trace
 from transports import train_on
 from wgc_mpi import InputError, Settings
 from wgc_mpi.engine.delays import Delays
-from wgc_mpi.engine.transports.simulated import Costs, SimulatedTransport
+from wgc_mpi.engine.transports.simulated import SimulatedCosts, SimulatedTransport
 from wgc_mpi.reporting.hint import faster_flags
 
 STEPS = {"step": 0.01, "tol": 0, "max_iter": 9}
@@ -19,7 +19,7 @@ STEPS = {"step": 0.01, "tol": 0, "max_iter": 9}
 
 def play(dataset, folder, trace, workers=None, scale="", **settings):
     np.savetxt(path := folder / "a, b.csv", trace, delimiter=",")
-    transport = SimulatedTransport(workers or np.shape(trace)[1], Costs(0, 1e-7))
+    transport = SimulatedTransport(workers or np.shape(trace)[1], SimulatedCosts(0, 1e-7))
     train_on(transport, dataset, folder / "run", delay=f"trace:{path}{scale}", **STEPS | settings)
     return np.array([float(row["round_seconds"]) for row in read_rounds(folder / "run")])
 

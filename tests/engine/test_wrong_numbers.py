@@ -1,5 +1,7 @@
 """Workers that return wrong numbers, on the simulator."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from sklearn.linear_model import LogisticRegression
@@ -9,12 +11,13 @@ from support import each_pair, make_problem, relative_error, theta_of
 from transports import train_on
 from wgc_mpi import Settings, StoppedEarly, fit, prepare_arrays
 from wgc_mpi.coding.binary import Binary
+from wgc_mpi.coding.own import find_code
 from wgc_mpi.engine import protocol
 from wgc_mpi.engine.protocol import KIND, REPLY_HEADER, ROUND
 from wgc_mpi.engine.scheme import Scheme
 from wgc_mpi.engine.server import Server
 from wgc_mpi.engine.statistic import PlainStatistic
-from wgc_mpi.engine.transports.simulated import Costs, SimulatedTransport
+from wgc_mpi.engine.transports.simulated import SimulatedCosts, SimulatedTransport
 from wgc_mpi.glm import kernel, statistics
 from wgc_mpi.runs.checkpoint import Checkpoint
 
@@ -27,7 +30,9 @@ class Lying(SimulatedTransport):
     """`change(rank, round, sums)` gives what a worker sends."""
 
     def __init__(self, workers, change):
-        super().__init__(workers, Costs(row_seconds=1e-6), [f"node{w}" for w in range(workers)])
+        super().__init__(
+            workers, SimulatedCosts(row_seconds=1e-6), [f"node{w}" for w in range(workers)]
+        )
         self.change, self.rounds = change, set()
 
     def _arrive(self, worker, reply, moment):
@@ -93,12 +98,54 @@ def test_with_two_holders_it_stops_and_names_the_suspects(classification, best, 
 
 
 @pytest.mark.parametrize("code", ["reed-solomon", "binary"])
-def test_late_replies_find_it_long_before_the_end(regression, tmp_path, code):
+def test_a_routine_audit_finds_it_long_before_the_end(regression, tmp_path, code):
     steps, pace = {**ENDLESS, "max_iter": 400}, {"delay": "exponential:0.001,0.001"}
     transport = Lying(6, biased([4]))
     model = train_on(transport, regression, tmp_path, code=code, stragglers=2, **steps, **pace)
     assert model.summary["lost_workers"] == [4] and count_rounds(tmp_path) < 700
     assert relative_error(theta_of(model), theta_of(fit(regression, Settings(**steps)))) < 1e-10
+
+
+@pytest.mark.parametrize("code", CODES)
+def test_so_it_does_for_a_worker_that_goes_bad_late(regression, tmp_path, code):
+    def change(rank, round_id, sums):
+        last.append(max(last[-1], round_id))
+        return sums + 0.01 * (rank == 2 and last[-1] > 80)
+
+    last, steps = [0], {**ENDLESS, "max_iter": 10**6, "code": code, "stragglers": 2}
+    with (
+        mock.patch.object(Server, "bar", side_effect=StoppedEarly("barred")) as bar,
+        pytest.raises(StoppedEarly, match="barred"),
+    ):
+        train_on(Lying(3, change), regression, tmp_path, **steps)
+    assert bar.call_args.args[0] == 1 and 80 < last[-1] < 400
+
+
+def summing(transport, code, stragglers):
+    """A server, and a call that sums the numbers from 0 to n - 1 on it."""
+    server, n, itself = Server(transport), transport.workers, PlainStatistic(lambda j, _: j)
+    server.place([lambda *_, j=j: j for j in range(n)], Scheme(find_code(code), stragglers))
+    return server, lambda: server.sum(itself, np.empty(0), np.ones(n))
+
+
+@each_pair(code=CODES, when=["in sums", "now and then"])
+def test_a_nan_that_an_audit_need_not_show_never_reaches_the_total(code, when):
+    def change(rank, round_id, sums):
+        is_wrong = round_id > 0 if when == "in sums" else rng.random() < 0.5
+        return np.nan if rank == 1 and is_wrong else sums
+
+    rng = np.random.default_rng(0)
+    server, total = summing(Lying(4, change), code, 1)
+    assert [total() for _ in range(20)] == pytest.approx([6] * 20)
+    assert list(server.roster.faults) == [0]
+
+
+@each_pair(code=CODES, fault=["kill", "freeze"])
+def test_a_nan_is_found_out_though_the_other_holder_is_lost(code, fault):
+    transport = Lying(4, lambda rank, _, sums: np.nan if rank == 1 else sums)
+    getattr(transport, fault)(int(find_code(code)(4, 4, 1, np.arange(4)).holders[0, 1]) + 1)
+    server, total = summing(transport, code, 1)
+    assert total() == pytest.approx(6) and list(server.roster.faults) == [0]
 
 
 @pytest.mark.parametrize("code", CODES)

@@ -7,7 +7,7 @@ from mpi_jobs import read_rounds
 from support import make_problem, relative_error, theta_of
 from transports import train_on
 from wgc_mpi import InputError, Settings, fit, fit_arrays
-from wgc_mpi.engine.transports.simulated import Costs, SimulatedTransport
+from wgc_mpi.engine.transports.simulated import SimulatedCosts, SimulatedTransport
 from wgc_mpi.sketch.sampling import sample_strata
 
 FRESH = {"rho": 5, "resample": True, "tol": 0}
@@ -49,7 +49,7 @@ def test_it_tends_to_the_optimum_of_all_rows(optimizer, loss, penalty):
 @pytest.mark.parametrize("code", ["reed-solomon", "binary", "staggered", "uncoded"])
 def test_every_code_takes_the_same_steps_and_shares_them_evenly(regression, tmp_path, code):
     steps = FRESH | {"partitions": 6, "max_iter": 20}
-    transport = SimulatedTransport(6, Costs(1e-3))
+    transport = SimulatedTransport(6, SimulatedCosts(1e-3))
     model = train_on(transport, regression, tmp_path, code=code, stragglers=1, **steps)
     assert relative_error(theta_of(model), theta_of(fit(regression, Settings(**steps)))) < 1e-10
     copies = 2 if code in ("reed-solomon", "binary") else 1

@@ -15,6 +15,8 @@ from wgc_mpi.rows import Array, even_bounds
 
 
 class Binary(GradientCode):
+    """The fractional repetition code, for any n and s."""
+
     name = "binary"
 
     def decode(self, replied: Array) -> Decoding | None:
@@ -29,6 +31,7 @@ class Binary(GradientCode):
         return Decoding((is_whole.argmax(axis=1)[cluster] == replica).astype(float))
 
     def _chain(self, replied: Array) -> Decoding | None:
+        """Find replies whose runs follow each other from the first partition to the last."""
         held = [(self.shares[worker].partitions, reply) for reply, worker in enumerate(replied)]
         runs = sorted(
             (int(own.min()), int(own.max()) + 1, reply) for own, reply in held if len(own)
@@ -47,6 +50,7 @@ class Binary(GradientCode):
 
     @cached_property
     def _clusters(self) -> list[list[Array]]:
+        """The workers of each replica of each cluster."""
         copies, largest = self.stragglers + 1, np.bincount(self.hosts).max()
         if copies == 1 or largest in (1, self.workers):
             return [[np.arange(first, self.workers, copies) for first in range(copies)]]

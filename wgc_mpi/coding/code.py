@@ -1,12 +1,12 @@
 """What all codes have in common."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from wgc_mpi.native.replies import miss_of_decoding
 from wgc_mpi.rows import Array
 
 WORST_ERROR = 1e-11  # of an exact code's decoding; nothing above this reaches the optimizer
@@ -15,11 +15,10 @@ _EPSILON = float(np.finfo(np.float64).eps)
 
 @dataclass(frozen=True)
 class Share:
-    """The partitions that one worker holds: first those it owns, then its back-ups."""
+    """The partitions that one worker holds, first those that it owns and then its back-ups."""
 
     partitions: Array
     coefficients: Array
-    owned: int
 
 
 class Decoding(NamedTuple):
@@ -60,25 +59,26 @@ class GradientCode:
 
     @classmethod
     def fitting_partitions(cls, workers: int, stragglers: int) -> int:
-        """A k with which the code is at its best."""
+        """Return a k with which the code is at its best."""
         return workers * cls.pieces_a_share
 
     def rebuilt(self, workers: int, stragglers: int, hosts: Array) -> Self:
-        """The same partitions on other workers."""
+        """Return this code for the same partitions on other workers."""
         return type(self)(workers, self.partitions, stragglers, hosts)
 
     @property
     def needed(self) -> int:
-        """f, the number of replies that is always enough."""
+        """The number of replies that is always enough, f = n - s."""
         return self.workers - self.stragglers
 
     @cached_property
     def spans_hosts(self) -> bool:
+        """Whether the workers are on more than one host."""
         return bool((self.hosts != self.hosts[0]).any())
 
     @cached_property
     def run_bounds(self) -> Array:
-        """Of the runs of partitions that have one owner, who may send their plain sum."""
+        """The bounds of the runs of partitions that have one owner, who may send their sum."""
         return np.arange(self.partitions + 1)
 
     @cached_property
@@ -87,11 +87,8 @@ class GradientCode:
         partition, copy = np.nonzero(self.coefficients)
         holders, coefficients = self.holders[partition, copy], self.coefficients[partition, copy]
         order = np.lexsort((-copy % self.holders.shape[1], holders))
-        owned = np.bincount(self.holders[:, 0], minlength=self.workers)
-        return [
-            Share(partition[entries], coefficients[entries], int(count))
-            for entries, count in zip(np.split(order, self.held.cumsum()[:-1]), owned, strict=True)
-        ]
+        rows = np.split(order, self.held.cumsum()[:-1])
+        return [Share(partition[entries], coefficients[entries]) for entries in rows]
 
     @cached_property
     def held(self) -> Array:
@@ -104,41 +101,41 @@ class GradientCode:
         return self.held
 
     def encoding_matrix(self) -> Array:
-        """B, dense."""
+        """Return B as a dense matrix."""
         matrix = np.zeros((self.workers, self.partitions), self.coefficients.dtype)
         np.add.at(matrix, (self.holders, np.arange(self.partitions)[:, None]), self.coefficients)
         return matrix
 
     def covers(self, replied: Array) -> bool:
-        """Whether these workers hold every partition between them."""
+        """Return whether these workers hold every partition between them."""
         is_present = np.zeros(self.workers, bool)
         is_present[replied] = True
         return bool(is_present[self.holders].any(axis=1).all())
 
     def decode(self, replied: Array) -> Decoding | None:
-        """How to combine the sums of these workers, or None if that cannot be done safely."""
+        """Return how to combine these workers' sums, or None if that cannot be done safely."""
         return None
 
     def _place(self) -> Array:
-        """Who holds each partition: k rows of worker numbers."""
+        """Return who holds each partition, as k rows of workers' numbers."""
         raise NotImplementedError
 
     def _copy_coefficients(self) -> Array:
-        """The coefficient of the first, second, ... copy of any partition."""
+        """Return the coefficient of the first, second, ... copy of any partition."""
         return np.ones(1)
 
     def _deal(self, takers: int) -> Array:
-        """Who gets each partition, if so many take runs of nearly equal length."""
+        """Return who gets each partition, if so many take runs of nearly equal length."""
         return np.arange(self.partitions) * takers // self.partitions
 
     def _check(self, replied: Array, multipliers: Array) -> tuple[Decoding, float]:
-        """The decoding with its residual, and the error that it may bring into a sum."""
-        residual, bound, size = miss_of_decoding(*self._by_copy, self.workers, replied, multipliers)
-        # Large terms that cancel also magnify the rounding errors in the replies.
-        return Decoding(multipliers, residual, bound), residual + _EPSILON * size
-
-    @cached_property
-    def _by_copy(self) -> tuple[Array, Array]:
-        return np.array(self.holders, np.int64, order="C"), np.array(
-            self.coefficients, complex, order="C"
-        )
+        """Return the decoding with its residual, and the error that it may bring into a sum."""
+        everyone = np.zeros(self.workers, multipliers.dtype)
+        everyone[replied] = multipliers
+        with np.errstate(all="ignore"):
+            terms = everyone[self.holders] * self.coefficients
+            misses = np.abs(terms.sum(axis=1) - 1)
+            residual, bound = float(misses.max()), math.sqrt(misses @ misses / len(misses))
+            # Large terms that cancel also magnify the rounding errors in the replies.
+            rounding = _EPSILON * np.abs(terms).sum(axis=1).max()
+        return Decoding(multipliers, residual, bound), residual + rounding

@@ -18,10 +18,13 @@ _MOST_ITERATIONS = 200
 
 
 class Expander(GradientCode):
+    """The inexact code whose placement is a random graph of degree 3."""
+
     name = "expander"
     exact = False
 
     def decode(self, replied: Array) -> Decoding | None:
+        """Find the a that brings a @ B[I] nearest to all ones."""
         if not self.held[replied].any():
             return None
         # Partitions with the same holders are one equation, weighted by their number.
@@ -43,7 +46,7 @@ class Expander(GradientCode):
         return self._unshrunk(replied, solution)
 
     def _unshrunk(self, replied: Array, multipliers: Array) -> Decoding:
-        """Least squares leaves the mean of a @ B below 1, which would understate the loss."""
+        """Scale the mean of a @ B up to 1. Least squares alone would understate the loss."""
         mean = multipliers @ self.held[replied] / self.partitions
         return self._check(replied, multipliers / mean)[0]
 

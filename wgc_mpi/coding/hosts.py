@@ -8,18 +8,18 @@ MOST_IMBALANCE = 2  # times a worker's usual load, which is what distinct hosts 
 
 
 def by_host(hosts: Array) -> Array:
-    """The workers host by host, the largest host first."""
+    """Return the workers host by host, the largest host first."""
     return np.lexsort((hosts, -np.bincount(hosts)[hosts]))
 
 
 def interleave(hosts: Array) -> Array:
-    """An order of the workers on a ring, in which those of one host stand far apart."""
+    """Return an order of the workers on a ring, in which those of one host stand far apart."""
     rows = np.arange(len(hosts)) % np.bincount(hosts).max()
     return by_host(hosts)[np.argsort(rows, kind="stable")]
 
 
 def swap_apart(holders: Array, hosts: Array, rng: np.random.Generator) -> Array:
-    """As far as swaps between partitions can do it, which leave every worker's load as it is."""
+    """Move copies to different hosts by swaps between partitions, which keep each worker's load."""
     holders = holders.copy()
     for copy in range(1, holders.shape[1]):
         places, column = _places(hosts, copy), holders[:, copy]
@@ -54,5 +54,5 @@ def keep_apart(holders: Array, hosts: Array) -> Array:
 
 
 def _places(hosts: Array, copy: int) -> Array:
-    """What this copy must not share with earlier ones: a host if there are enough, or a worker."""
+    """Return what this copy must not share with earlier ones: a host if it can, else a worker."""
     return hosts if copy < len(np.unique(hosts)) else np.arange(len(hosts))

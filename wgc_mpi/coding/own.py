@@ -25,12 +25,12 @@ class Code(ABC):
 
     @property
     def name(self) -> str:
-        """For the summary and the report."""
+        """The code's name in the summary and the report."""
         return type(self).__name__
 
     @abstractmethod
     def encoding_matrix(self, workers: int, stragglers: int) -> ArrayLike:
-        """B, real or complex, with a row for each worker and any number of columns.
+        """Return B, real or complex, with a row for each worker and any number of columns.
 
         The partitions are dealt evenly to the columns. Worker i holds the columns j in which
         B[i, j] is not zero, and replies with the sum of B[i, j] times their gradients. Workers with
@@ -39,7 +39,7 @@ class Code(ABC):
         """
 
     def decode(self, matrix: Array, replied: Array) -> ArrayLike | None:
-        """The a for which a @ matrix[replied] is all ones, or None to wait for more replies.
+        """Return the a for which a @ matrix[replied] is all ones, or None to wait for more.
 
         `replied` holds the workers' numbers in the order of arrival. The default is least squares.
         """
@@ -47,13 +47,17 @@ class Code(ABC):
 
 
 class OwnCode(GradientCode):
+    """A user's `Code` as a `GradientCode`, which checks all that it returns."""
+
     code: Code
 
     @classmethod
     def fitting_partitions(cls, workers: int, stragglers: int) -> int:
+        """Return the number of columns of the user's matrix."""
         return cls(workers, 1, stragglers)._matrix.shape[1]
 
     def decode(self, replied: Array) -> Decoding | None:
+        """Return the user's decoding, unless its error is too large."""
         if (found := self.code.decode(self._matrix, replied.copy())) is None:
             return None
         wanted = f"a number for each of the {len(replied)} replies"
@@ -104,6 +108,7 @@ class OwnCode(GradientCode):
 
 
 def find_code(code: str | Code) -> type[GradientCode]:
+    """Return the class of the code with this name, or one that wraps a user's code."""
     if isinstance(code, str) and code in CODES:
         return CODES[code]
     if not isinstance(code, Code):

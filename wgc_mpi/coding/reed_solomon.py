@@ -18,9 +18,12 @@ _LEAST_SQUARES_FLOPS = 2e9  # above this, asking the workers again is quicker
 
 
 class ReedSolomon(GradientCode):
+    """The paper's code, with complex coefficients and s + 1 consecutive holders a partition."""
+
     name = "reed-solomon"
 
     def decode(self, replied: Array) -> Decoding | None:
+        """Decode in closed form, or by least squares where that is impossible or inaccurate."""
         if len(replied) < self.needed and not self.covers(replied):
             return None
         best, least_error = None, WORST_ERROR
@@ -37,7 +40,7 @@ class ReedSolomon(GradientCode):
 
     @cached_property
     def stride(self) -> int:
-        """x_i is the root number i * stride, which keeps near ranks far apart.
+        """The step between neighbours' points: x_i is root number i * stride.
 
         The golden angle would be ideal, but the nearest stride can be close to a simple fraction
         of n, as 381 / 1000 is to 8 / 21. Small terms in the continued fraction rule that out.
@@ -48,7 +51,7 @@ class ReedSolomon(GradientCode):
 
     @cached_property
     def _factors(self) -> Array:
-        """1 - x_i / x_l at index i - l, modulo n, in a form that does not cancel."""
+        """The factor 1 - x_i / x_l at index i - l, modulo n, in a form that does not cancel."""
         n = self.workers
         half_angle = np.pi * ((np.arange(n) * self.stride + n // 2) % n - n // 2) / n
         return -2j * np.sin(half_angle) * np.exp(1j * half_angle)
@@ -86,6 +89,6 @@ class ReedSolomon(GradientCode):
 
 
 def _term_sum(numerator: int, denominator: int) -> int:
-    """The sum of the terms of a continued fraction."""
+    """Return the sum of the terms of a continued fraction."""
     term, rest = divmod(numerator, denominator)
     return term + (_term_sum(denominator, rest) if rest else 0)

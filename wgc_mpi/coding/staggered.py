@@ -16,6 +16,8 @@ from wgc_mpi.rows import Array
 
 
 class Staggered(GradientCode):
+    """A placement for work stealing, which spreads each worker's back-ups over many others."""
+
     name = "staggered"
     steals_work = True
     pieces_a_share = 16
@@ -32,15 +34,17 @@ class Staggered(GradientCode):
         super().__init__(workers, partitions, stragglers, hosts)
 
     def rebuilt(self, workers: int, stragglers: int, hosts: Array) -> "Staggered":
-        """The runs stay, and with them the order of every addition."""
+        """Return the code on other workers. The runs stay, and so the order of every addition."""
         return Staggered(workers, self.partitions, stragglers, hosts, self._runs)
 
     @cached_property
     def run_bounds(self) -> Array:
+        """The bounds of the first workers' shares, which a rebuild does not change."""
         return np.searchsorted(self._deal(self._runs), np.arange(self._runs + 1))
 
     @cached_property
     def loads(self) -> Array:
+        """How many pieces each worker owns, as back-ups are computed only when needed."""
         return np.bincount(self.holders[:, 0], minlength=self.workers)
 
     def _place(self) -> Array:

@@ -36,7 +36,7 @@ _checksums: dict[tuple[Path, _Mark], int] = {}
 
 @dataclass(frozen=True)
 class Originals:
-    """Rank 0 notes these files before it reads them. They are the engine's `Witness`."""
+    """Rank 0 notes these files before it reads them. They are the engine's `InputCheck`."""
 
     marks: dict[Path, _Mark]
     sample_bytes: int  # of each file
@@ -54,7 +54,7 @@ class Originals:
         files = [path] if path in self.marks else [f for f in self.marks if path in f.parents]
         return bool(files) and _files_at(path) == files and all(map(self._is_unwritten, files))
 
-    def testify(self) -> Steps[dict[Path, int | None]]:
+    def inspect(self) -> Steps[dict[Path, int | None]]:
         """A worker gives the checksum of each file that is a copy, or None if it cannot read it."""
         checksums: dict[Path, int | None] = {}
         for path, original in self.marks.items():
@@ -67,7 +67,7 @@ class Originals:
             yield
         return checksums
 
-    def judge(self, worker: str, checksums: dict[Path, int | None]) -> bool:
+    def verify(self, worker: str, checksums: dict[Path, int | None]) -> bool:
         """Rank 0 raises if a copy differs, and otherwise says whether the worker had every file."""
         for path, checksum in checksums.items():
             if checksum is not None:

@@ -21,7 +21,7 @@ _CPU_GROUP = r"(?m)^\d+:(?:|(?:\w+,)*cpu(?:,\w+)*):/(.*)"
 
 
 def own_cores() -> int:
-    """The least of what it is bound to, what SLURM gave it, and its share of the node."""
+    """Return the least of its bound cores, those that SLURM gave it, and its share of the node."""
     bound, ranks = _cores_of(0), 1
     # Flux may run within a SLURM job, and binds each of its own jobs to a part of that.
     given = None if "FLUX_TASK_RANK" in os.environ else _number("SLURM_CPUS_ON_NODE")
@@ -53,7 +53,7 @@ def _cores_of(process: int) -> set[int]:
 
 
 def _quota() -> float:
-    """The tightest limit, in cores, of this process's control groups and those above them."""
+    """Return the tightest limit, in cores, of this process's control groups and those above."""
     root, groups = _CPU_QUOTA.parent, {Path()}
     with suppress(OSError):
         groups |= set(map(Path, re.findall(_CPU_GROUP, _OWN_CGROUPS.read_text())))
@@ -66,7 +66,7 @@ def _quota() -> float:
 
 
 def _limit(*files: Path) -> float:
-    """Version 2 has one file, with "max" for no limit. Version 1 has two, and -1 for none."""
+    """Read a quota from one file of version 2, where "max" is none, or two of version 1."""
     with suppress(OSError, ValueError):
         allowed, period = map(int, " ".join(file.read_text() for file in files).split())
         if allowed > 0:

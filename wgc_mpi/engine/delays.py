@@ -13,13 +13,14 @@ _LONGEST_SLEEP = 1e8  # years, and still a time that a process can sleep
 
 @dataclass(frozen=True)
 class DelayModel:
-    """`exponential:SHIFT,MEAN` starts at SHIFT, and `pareto:SCALE,SHAPE` at SCALE."""
+    """A random sleep. `exponential:SHIFT,MEAN` starts at SHIFT, `pareto:SCALE,SHAPE` at SCALE."""
 
     family: str
     least: float
     parameter: float
 
     def draw(self, rng: random.Random) -> float:
+        """Return the seconds of one sleep."""
         if self.family == "pareto":
             exponent = rng.expovariate(self.parameter)
             return self.least * math.exp(min(exponent, 100))
@@ -27,7 +28,7 @@ class DelayModel:
 
 
 def parse_delay(text: str) -> DelayModel | tuple[Path, float]:
-    """A model, or a trace's file and scale. The file is not opened."""
+    """Return the model that `--delay` names, or a trace's file and scale, without opening it."""
     family, _, rest = text.partition(":") if isinstance(text, str) else ("", "", "")
     head, comma, tail = rest.rpartition(",")
     first, last = _number(head), _number(tail)
@@ -53,7 +54,7 @@ def _number(text: str) -> float:
 
 @dataclass(frozen=True)
 class Delays:
-    """A trace slows the computing down. All other sleeps come before a round's first task."""
+    """A run's injected sleeps. A trace slows the computing, and the others precede a round."""
 
     slow_ranks: frozenset[int] = frozenset()
     slow_seconds: float = 0.0
@@ -65,20 +66,22 @@ class Delays:
     def choose(
         cls, workers: int, slow: int, seconds: float, delay: str | None, seed: int
     ) -> "Delays":
+        """Pick so many slow workers by the seed, and read the text of `--delay`."""
         ranks = frozenset(random.Random(seed).sample(range(1, workers + 1), slow))
         if isinstance(parsed := parse_delay(delay) if delay else None, tuple):
             return cls(ranks, seconds, None, seed, Trace.read(*parsed))
         return cls(ranks, seconds, parsed, seed)
 
     def of_rank(self, rank: int) -> "Delays":
-        """No more than this rank needs to know."""
+        """Return these delays with only as much of a trace as this rank needs."""
         return replace(self, trace=self.trace.of_rank(rank)) if self.trace else self
 
     def affects(self, rank: int) -> bool:
+        """Return whether this rank ever sleeps."""
         return rank in self.slow_ranks or bool(self.model or self.trace)
 
     def seconds(self, rank: int, round_id: int) -> float:
-        """It depends on the seed, rank and round alone, so that schemes meet the same delays."""
+        """Return the sleep before a round. It is seeded, so that schemes meet the same delays."""
         fixed = self.slow_seconds if rank in self.slow_ranks else 0.0
         if self.model is None:
             return fixed

@@ -34,12 +34,14 @@ _USER_PARAMETERS = "~/.openmpi/mca-params.conf"
 
 @dataclass(frozen=True)
 class Launch:
+    """This process's place in a job: its rank, and the number of ranks if the launcher tells it."""
+
     rank: int
     size: int | None
 
 
 def find_launch() -> Launch | None:
-    """None if this process is on its own, and so needs no MPI library."""
+    """Return the launch, or None if this process is on its own and so needs no MPI library."""
     if _is_typed_in_a_step():
         return None
     if "PMI_PORT" in os.environ and os.environ.get("PMI_ID", "").isdecimal():
@@ -68,7 +70,7 @@ def _is_typed_in_a_step() -> bool:
 
 
 def abandon_launch(status: int) -> None:
-    """For a rank that ends before MPI_Init, where two launchers let the others wait for ever."""
+    """End the job from a rank that fails before MPI_Init, lest the others wait for ever."""
     if survives_deaths():  # this job's mpirun, or its daemon on this host, ends it on a signal
         ancestor = os.getpid()
         while ancestor := parent_of(ancestor):
@@ -98,7 +100,7 @@ def _connect_to_hydra() -> int:
 
 
 def cap_blas_threads() -> None:
-    """One, unless the user has chosen. It must precede importing NumPy.
+    """Give BLAS one thread, unless the user has chosen. It must precede importing NumPy.
 
     The package has threads of its own, whose results do not depend on their number as BLAS's do.
     """
@@ -132,7 +134,7 @@ def skip_fabric_search() -> None:
 
 
 def survives_deaths() -> bool:
-    """Whether this is `mpirun --with-ft ulfm`."""
+    """Return whether the launcher is `mpirun --with-ft ulfm`."""
     return os.environ.get("OMPI_MCA_mpi_ft_enable", "0").lower() not in ("0", "false")  # noqa: SIM112
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from wgc_mpi.coding.binary import Binary
-from wgc_mpi.coding.code import GradientCode
+from wgc_mpi.coding.code import GradientCode, Share
 from wgc_mpi.coding.hosts import interleave
 from wgc_mpi.engine.roster import Roster
 from wgc_mpi.engine.scheme import Scheme
@@ -19,7 +19,7 @@ _LAST_HOPE_SECONDS = 10.0  # least extra wait, once every worker is past its tim
 
 
 class Lineup:
-    """A code, and the workers that stand for its rows."""
+    """A code, and the workers that stand for its rows, which are its members."""
 
     def __init__(self, code: GradientCode, members: Array, everyone: int) -> None:
         self.code, self.members = code, members
@@ -27,22 +27,28 @@ class Lineup:
         self.row_of[members] = np.arange(len(members))
         self.share = code.partitions / everyone  # in partitions, as the cluster was started
 
+    def share_of(self, worker: int) -> Share:
+        """Return the partitions that a member holds."""
+        return self.code.shares[self.row_of[worker]]
+
     @cached_property
     def holders(self) -> Array:
+        """The workers that hold each partition, its owner first."""
         return self.members[self.code.holders]
 
     @cached_property
     def run_owners(self) -> Array:
+        """The worker that owns each run."""
         return self.holders[self.code.run_bounds[:-1], 0]
 
     @cached_property
     def run_of(self) -> Array:
-        """For each partition."""
+        """The run to which each partition belongs."""
         return np.repeat(np.arange(len(self.run_owners)), np.diff(self.code.run_bounds))
 
     @cached_property
     def first_run_of(self) -> Array:
-        """For each worker; -1 if it owns none."""
+        """The first run that each worker owns, or -1."""
         runs = np.full(len(self.row_of), -1)
         owners, firsts = np.unique(self.run_owners, return_index=True)
         runs[owners] = firsts
@@ -50,38 +56,44 @@ class Lineup:
 
 
 class Placement:
+    """Keeps a line-up with which rounds can be completed."""
+
     def __init__(
-        self,
-        roster: Roster,
-        scheme: Scheme,
-        partitions: int,
-        warn: Callable[[str], None],
-        can_be_read: Callable[[int], bool],
+        self, roster: Roster, scheme: Scheme, partitions: int, warn: Callable[[str], None]
     ) -> None:
-        self._can_be_read = can_be_read
         self._roster, self._scheme, self._warn, n = roster, scheme, warn, roster.count
         self._losses_seen = 0
         self._write_offs, self._barred_until = np.zeros((2, n))
-        names = roster.transport.hosts() if scheme.stragglers else [""] * n
+        names = roster.hosts() if scheme.stragglers else [""] * n
         self._hosts = np.unique(names, return_inverse=True)[1]
         self._looked_at = self._hopeful_at = roster.now()
         members = interleave(self._hosts)
         self._first = scheme.code(n, partitions, scheme.stragglers, self._hosts[members])
         self.lineup = Lineup(self._first, members, n)
 
-    def rebuild_if_stuck(self, now: float, doubted: Array | None = None) -> bool:
-        """The `doubted` workers stay in the code, but are of no use in this round."""
+    @property
+    def stragglers(self) -> int:
+        """The s of the code as it is now."""
+        return self.lineup.code.stragglers
+
+    def rebuild_if_stuck(
+        self, can_be_read: Callable[[int], bool], now: float, doubted: Array | None
+    ) -> bool:
+        """Rebuild the code if the round cannot be completed, and return whether that was so.
+
+        The `doubted` workers stay in the code, but are of no use in this round.
+        """
         roster, timeout = self._roster, self._scheme.worker_timeout
         if roster.losses == self._losses_seen and now < self._looked_at + TICK_SECONDS:
             return False
         # Time in which the server itself did not listen, as in a suspended job, is not silence.
         if (deaf := now - self._looked_at - 10 * TICK_SECONDS) > 0:
             self._hopeful_at += deaf
-            roster.heard_at[:] = np.minimum(roster.heard_at + deaf, now)
+            roster.excuse_silence(deaf)
         self._looked_at, self._losses_seen = now, roster.losses
-        if (is_stuck := self._find_stuck(now)).all():
+        if (is_stuck := roster.find_stuck(now, timeout)).all():
             if roster.is_lost.all():
-                self._refuse_unreadable(is_stuck, is_final=True)
+                self._refuse_unreadable(is_stuck, lambda _: False)
                 raise StoppedEarly(f"every worker has {'failed' if roster.faults else 'died'}")
             if now - self._hopeful_at > max(timeout, _LAST_HOPE_SECONDS):
                 raise StoppedEarly(
@@ -92,12 +104,9 @@ class Placement:
         if not len(stuck := lineup.members[is_stuck[lineup.members]]):
             return False
         is_useless = is_stuck if doubted is None else is_stuck | doubted
-        if (
-            len(stuck) <= lineup.code.stragglers
-            and not is_useless[lineup.holders].all(axis=1).any()
-        ):
+        if len(stuck) <= self.stragglers and not is_useless[lineup.holders].all(axis=1).any():
             return False
-        self._refuse_unreadable(is_stuck)
+        self._refuse_unreadable(is_stuck, can_be_read)
         roster.announce_faults(self._warn)
         if (is_stuck := is_stuck | roster.is_lost).all():
             return True
@@ -110,32 +119,28 @@ class Placement:
         return True
 
     def readmit(self) -> None:
+        """Rebuild the code if workers that were left out have answered since."""
         roster, members = self._roster, self.lineup.members
         if len(members) == roster.count:
             return
-        now = roster.now()
-        back = roster.free(np.flatnonzero((self.lineup.row_of < 0) & (self._barred_until <= now)))
-        if len(back):
-            staying, ranks = members[~self._find_stuck(now)[members]], ", ".join(map(str, back + 1))
+        now, free = roster.now(), roster.free()
+        if len(back := free[(self.lineup.row_of[free] < 0) & (self._barred_until[free] <= now)]):
+            staying = members[~roster.find_stuck(now, self._scheme.worker_timeout)[members]]
+            ranks = ", ".join(map(str, back + 1))
             self._rebuild(np.union1d(back, staying), f"back again: rank {ranks}")
 
-    def _refuse_unreadable(self, is_stuck: Array, *, is_final: bool = False) -> None:
+    def _refuse_unreadable(self, is_stuck: Array, can_be_read: Callable[[int], bool]) -> None:
         """Raise the first failure that is the data's fault, as nobody else can do better."""
-        faults = [self._roster.faults[worker] for worker in self._roster.unannounced]
-        failures = sorted((f.failure for f in faults if f.failure), key=lambda f: f.partition or 0)
-        for failure in failures:
+        failures = filter(None, self._roster.unannounced.values())
+        for failure in sorted(failures, key=lambda failure: failure.partition or 0):
             j = failure.partition
-            if is_final or (j is not None and is_stuck[self.lineup.holders[j]].all()):
-                if j is None or not self._can_be_read(j):
+            if is_stuck.all() or (j is not None and is_stuck[self.lineup.holders[j]].all()):
+                if j is None or not can_be_read(j):
                     raise _as_fault_of_data(failure.error, self._roster.count)
                 break
 
-    def _find_stuck(self, now: float) -> Array:
-        roster, timeout = self._roster, self._scheme.worker_timeout
-        return roster.is_lost | (roster.is_busy & (now - roster.heard_at > timeout))
-
     def _rebuild(self, workers: Array, reason: str) -> None:
-        """The code over these workers, with the same share of stragglers as at the start."""
+        """Make the code over these workers, with the same share of stragglers as at the start."""
         n, everyone = len(workers), self._roster.count
         s = min(math.ceil(self._scheme.stragglers * n / everyone), n - 1)
         members = workers[interleave(self._hosts[workers])]

@@ -22,17 +22,18 @@ from wgc_mpi.threads import Steps
 #   SUM      the coded sum of all that the worker holds
 #   ADD      the plain sum of the partitions from `first` to `stop`, one after the other
 #   TRIM     end the ADD in hand at `stop`, or as soon after it as can be
-#   COLLECT  an object for each of those partitions
+#   COLLECT  an object for each partition that the argument names
+#   RUN      an object for each attached task
 ASSIGN, SUM, ADD, COLLECT, RUN, TRIM, CANCEL, STOP = range(8)
 ORDER_HEADER = 5
 OWN = -1  # in place of `first`: what the assignment says
 SAME_ARGUMENT = -1  # in place of `size`
 read_order = struct.Struct(f"{ORDER_HEADER}d").unpack_from
 
-# A reply is [kind, round, subject, seconds spent computing, work so far, size, payload...]. The
-# subject is the partition of a COLLECT, the one that an ADD has reached, or a number of threads.
-ALIVE, ITEM, READY, RESULT, GAVE_UP, FAILED, BYE = range(7)
-FIRST_FINAL_KIND = READY
+# A reply is [kind, round, subject, seconds spent computing, work so far, size, payload...]. All
+# but ALIVE are final. READY answers ASSIGN, and RAN answers RUN; their subject is the worker's
+# number of threads. Any other subject is the partition that an ADD has reached.
+ALIVE, READY, RAN, RESULT, GAVE_UP, FAILED, BYE = range(7)
 KIND, ROUND, SUBJECT, SECONDS, WORK, SIZE = range(REPLY_HEADER := 6)
 stamp_reply = struct.Struct(f"{REPLY_HEADER}d").pack_into
 
@@ -46,39 +47,40 @@ class Stage(NamedTuple):
     run: Callable[[Any, int], Any]
 
 
-class Witness(Protocol):
-    """A witness makes sure that a worker sees what rank 0 sees, before any of its results count."""
+class InputCheck(Protocol):
+    """Makes sure that a worker sees the input that rank 0 sees, before any of its results count."""
 
-    def testify(self) -> Steps[Any]:
-        """A worker runs this, and what it returns goes to rank 0."""
+    def inspect(self) -> Steps[Any]:
+        """Look at the input on a worker. What this returns is attached to an ALIVE."""
 
-    def judge(self, worker: str, testimony: Any, /) -> bool:
-        """Rank 0 raises to end the job, or says whether this worker need not be asked again."""
+    def verify(self, worker: str, found: Any, /) -> bool:
+        """On rank 0, raise to end the job, or return whether this worker need not look again."""
 
 
 @dataclass(frozen=True)
 class Assignment:
+    """The partitions that a worker is to load, and how it is to behave."""
+
     stages: dict[int, Sequence[Stage]]  # by partition, first those that the worker owns
     coefficients: Array
-    owned: int
     first_run: range  # the partitions that it adds up first
     share: float  # how many partitions an nth of them is
     delays: Delays
     heartbeat_seconds: float
     progress_seconds: float  # at least, between its notes of how far an ADD has come
     introduce: Callable[[], object] | None  # its result is attached to READY
-    witness: Witness | None = None  # and so is its testimony
+    input_check: InputCheck | None
 
 
 class Query(NamedTuple):
     """What the next rounds are about. It is attached to an order only when it has changed."""
 
     statistic: Any
-    weights: Array  # of the worker's own partitions
+    weights: Array  # in an order, only those of the worker's own partitions
 
 
 class Failure(NamedTuple):
-    """In place of a result."""
+    """An error that a worker sends in place of a result."""
 
     error: Exception
     # Where the node may be to blame, as for an I/O error: its cause in a line, and the partition.
@@ -86,18 +88,9 @@ class Failure(NamedTuple):
     partition: int | None = None
 
 
-class Repeat(NamedTuple):
-    """How to answer the next order, should it differ from the last one only in its argument."""
-
-    reply: memoryview  # the last one, which is written over
-    argument: memoryview  # where to put the new one
-    kind: float
-    work: int
-    compute: Callable[..., None]
-    arguments: tuple[Any, ...]
-
-
 class Arrivals(NamedTuple):
+    """What one poll of the transport has brought."""
+
     workers: list[int]  # whose replies have come into their inboxes
     attachments: dict[int, Any]  # by worker
     deaths: list[int]
@@ -110,40 +103,52 @@ class Transport(Protocol):
     is_remote: bool  # whether the workers are other processes
     inboxes: Array  # a row for each worker's last reply. Polling may put a wider table in its place
 
-    def now(self) -> float: ...
+    def now(self) -> float:
+        """Return the time in seconds, on a real or a simulated clock."""
 
     def hosts(self) -> Sequence[str]:
-        """Each worker's, or an empty name if it has not told."""
+        """Return each worker's host, or an empty name if it has not told."""
 
     def send(self, workers: Sequence[int], order: memoryview, attachment: object = None) -> None:
-        """The order must never change afterwards."""
+        """Start to send an order, which must never change afterwards."""
 
     def expect(self, workers: Sequence[int]) -> None:
-        """Let their next replies come in, which may overwrite their last ones."""
+        """Let these workers' next replies come in, which may overwrite their last ones."""
 
-    def poll(self, timeout: float) -> Arrivals | None: ...
+    def poll(self, timeout: float) -> Arrivals | None:
+        """Wait up to so many seconds for expected replies and for deaths."""
 
 
 class Link(Protocol):
-    """A worker's end."""
+    """A worker's end of its link to the server."""
 
     work_seconds: float  # what a unit of work takes on a simulated clock; 0 on a real one
 
-    def now(self) -> float: ...
+    def now(self) -> float:
+        """Return the time in seconds, on a real or a simulated clock."""
 
-    def has_order(self) -> bool: ...
+    def has_order(self) -> bool:
+        """Return whether an order is waiting."""
 
     def receive(self) -> Message:
-        """Its numbers last until the next call to the link."""
-
-    def repeat(self, how: Repeat) -> None:
-        """Answer such orders for as long as they follow each other quickly, or do nothing."""
+        """Return the next order. Its numbers last until the next call to the link."""
 
 
 def make_order(
     kind: int, round_id: int = 0, argument: ArrayLike | None = (), first: int = OWN, stop: int = 0
 ) -> memoryview:
+    """Return the numbers of an order. An argument of None stands for the worker's last one."""
     if argument is None:
         return np.array([kind, round_id, first, stop, SAME_ARGUMENT], np.float64).data
     header = kind, round_id, first, stop, np.size(argument)
     return np.concatenate([header, argument], dtype=np.float64).data
+
+
+def is_local_failure(outcome: Any) -> bool:
+    """Return whether this is a failure for which the worker's node may be to blame."""
+    return isinstance(outcome, Failure) and outcome.local_cause is not None
+
+
+def progress_seconds(workers: int) -> float:
+    """Return the time between a worker's notes at which all take a tenth of the server's time."""
+    return max(2e-3, 4e-5 * workers)

@@ -12,88 +12,111 @@ from wgc_mpi.engine import protocol
 from wgc_mpi.engine.protocol import (
     KIND,
     REPLY_HEADER,
+    SIZE,
     SUBJECT,
     WORK,
     Failure,
+    InputCheck,
     Transport,
-    Witness,
     make_order,
 )
+from wgc_mpi.engine.statistic import unequal_shapes
+from wgc_mpi.native.replies import add_replies
 from wgc_mpi.rows import Array
+from wgc_mpi.threads import Task
 
 _CANCEL = make_order(protocol.CANCEL)
 
 
-class Replies(NamedTuple):
-    """Some that came in together. Their payloads stay in the inboxes until the next orders."""
+class ReplyBatch(NamedTuple):
+    """Replies that came in together. Their payloads stay in the inboxes until the next orders."""
 
     workers: Array
     headers: Array
     arrived_at: float
     attachments: dict[int, Any]  # by worker
 
-    def where(self, chosen: Array | slice) -> "Replies":
+    def where(self, chosen: Array | slice) -> "ReplyBatch":
+        """Return some of these replies."""
         workers, attached = self.workers[chosen], self.attachments
         attached = attached and {w: attached[w] for w in workers.tolist() if w in attached}
-        return Replies(workers, self.headers[chosen], self.arrived_at, attached)
+        return ReplyBatch(workers, self.headers[chosen], self.arrived_at, attached)
 
-
-class Fault(NamedTuple):
-    """Why a worker that lives gets no more work."""
-
-    cause: str
-    failure: Failure | None = None
+    def shape(self, parts: int = 1) -> tuple[int, ...]:
+        """Return the shape of the sums, which must agree. A flat one has no attachment."""
+        sizes = self.headers[:, SIZE].tolist()
+        if not self.attachments and sizes.count(sizes[0]) == len(sizes):
+            return (int(sizes[0]) // parts,)
+        shapes = [
+            self.attachments.get(worker, (int(size) // parts,))
+            for worker, size in zip(self.workers.tolist(), sizes, strict=True)
+        ]
+        if len(set(shapes)) > 1:
+            raise unequal_shapes(shapes)
+        return shapes[0]
 
 
 class Roster:
+    """Sends all orders and receives all replies, and so knows the state of each worker.
+
+    Only its own methods change that state.
+    """
+
     def __init__(self, transport: Transport) -> None:
-        self.transport, self.now, self.is_remote = transport, transport.now, transport.is_remote
+        self._transport, self.now, self.hosts = transport, transport.now, transport.hosts
         self.count = n = transport.workers
+        self.is_remote = transport.is_remote
         self.is_busy = np.zeros(n, bool)  # owes a final reply
-        self.is_dead = np.zeros(n, bool)
         self.is_lost = np.zeros(n, bool)  # dead, or with a fault
-        self.faults: dict[int, Fault] = {}
-        self.unannounced: list[int] = []
+        self.faults: dict[int, str] = {}  # why workers that live get no more work
+        # Of the faults that nobody was told of, the failure behind each, if there was one.
+        self.unannounced: dict[int, Failure | None] = {}
         self.ordered_at, self.heard_at, self.work_done = np.zeros((3, n))
         self.threads = np.ones(n, int)
         self.introductions: dict[int, Any] = {}
         self.losses = 0
         self.unresponsive: list[int] = []  # ranks that did not answer their dismissal
-        self._is_cancellable = np.zeros(n, bool)  # while it is busy
+        self._is_dead, self._is_cancellable = np.zeros((2, n), bool)
         self._dismissed = False
         self.require(None)
 
-    def require(self, witness: Witness | None) -> None:
-        """From now on, each worker testifies before its first task or load is used."""
-        self._witness, self._has_testified = witness, np.full(self.count, not self.is_remote)
+    def require(self, check: InputCheck | None) -> None:
+        """From now on, have each worker pass this check before its first task or load is used."""
+        self._input_check, self._has_passed = check, np.full(self.count, not self.is_remote)
 
-    def witness_for(self, worker: int) -> Witness | None:
-        """Return the witness, if this worker has yet to testify."""
-        return None if self._has_testified[worker] else self._witness
+    def input_check_for(self, worker: int) -> InputCheck | None:
+        """Return the check of the input, if this worker has yet to pass it."""
+        return None if self._has_passed[worker] else self._input_check
 
-    def hear(self, worker: int, testimony: Any) -> None:
-        """Have the witness judge a worker's testimony, if it gave one."""
-        if self._witness and testimony is not None and not self._dismissed:
-            self._has_testified[worker] = self._witness.judge(self.name(worker), testimony)
+    def free(self) -> Array:
+        """Return the workers that can take an order."""
+        return (~(self.is_busy | self.is_lost)).nonzero()[0]
 
-    def free(self, workers: Array) -> Array:
-        return workers[~(self.is_busy | self.is_lost)[workers]]
+    def find_stuck(self, now: float, timeout: float) -> Array:
+        """Return for each worker whether it is lost, or has owed a word for too long."""
+        return self.is_lost | (self.is_busy & (now - self.heard_at > timeout))
 
-    def bar(self, worker: int, fault: Fault) -> None:
+    def excuse_silence(self, seconds: float) -> None:
+        """Take so many seconds off every worker's silence."""
+        self.heard_at[:] = np.minimum(self.heard_at + seconds, self.now())
+
+    def bar(self, worker: int, cause: str, failure: Failure | None = None) -> None:
+        """Give this worker no more work, and ignore its replies."""
         if worker not in self.faults:
-            self.faults[worker], self.is_lost[worker] = fault, True
-            self.unannounced.append(worker)
+            self.faults[worker], self.unannounced[worker] = cause, failure
+            self.is_lost[worker] = True
             self.losses += 1
 
     def announce_faults(self, warn: Callable[[str], None], but_for_loading: bool = False) -> None:
-        """Once it is known that they are the workers' own, and not the data's."""
-        for worker in sorted(self.unannounced):
-            if not (but_for_loading and self.faults[worker].failure):
-                warn(f"{self.name(worker)} {self.faults[worker].cause}; going on without it")
-                self.unannounced.remove(worker)
+        """Warn of each new fault. One in loading a partition may yet prove to be the data's."""
+        for worker, failure in sorted(self.unannounced.items()):
+            if not (but_for_loading and failure and failure.partition is not None):
+                warn(f"{self.name(worker)} {self.faults[worker]}; going on without it")
+                del self.unannounced[worker]
 
     def name(self, worker: int) -> str:
-        host = self.transport.hosts()[worker]
+        """Return a worker's rank and host, for a message."""
+        host = self.hosts()[worker]
         return f"rank {worker + 1} on {host}" if host else f"rank {worker + 1}"
 
     def order(
@@ -102,53 +125,61 @@ class Roster:
         """Give idle workers an assignment or a task."""
         self.is_busy[workers], self._is_cancellable[workers] = True, order[0] != protocol.ASSIGN
         self.ordered_at[workers] = self.heard_at[workers] = self.now()
-        self.transport.expect(listed := workers.tolist())
+        self._transport.expect(listed := workers.tolist())
         if attachments is None:
-            self.transport.send(listed, order)
+            self._transport.send(listed, order)
         else:
             for worker, attachment in zip(listed, attachments, strict=True):
-                self.transport.send([worker], order, attachment)
+                self._transport.send([worker], order, attachment)
+
+    def order_tasks(self, worker: int, round_id: int, tasks: list[Task[Any]]) -> None:
+        """Have an idle worker run these tasks side by side."""
+        attachment = tasks, self.input_check_for(worker)
+        self.order(np.array([worker]), make_order(protocol.RUN, round_id), [attachment])
+
+    def trim(self, worker: int, round_id: int, stop: int) -> None:
+        """Tell a worker that is adding up partitions to stop before this one."""
+        self._transport.send([worker], make_order(protocol.TRIM, round_id, stop=stop))
 
     def cancel_tasks(self, ordered_before: float) -> None:
+        """Tell the workers whose tasks are as old as this to give them up."""
         chosen = self.is_busy & self._is_cancellable & (self.ordered_at < ordered_before)
         if len(workers := chosen.nonzero()[0]):
-            self.transport.send(workers.tolist(), _CANCEL)
+            self._transport.send(workers.tolist(), _CANCEL)
             self._is_cancellable[workers] = False
 
-    def listen(self, timeout: float) -> Replies | None:
-        if (arrivals := self.transport.poll(timeout)) is None:
+    def listen(self, timeout: float) -> ReplyBatch | None:
+        """Wait up to so many seconds for replies, and return those of workers that are not lost."""
+        if (arrivals := self._transport.poll(timeout)) is None:
             return None
         listed, attachments, deaths = arrivals
         if deaths:
-            self.is_dead[deaths], self.is_busy[deaths] = True, False
-            self.is_lost[deaths] = True
+            self._is_dead[deaths], self.is_lost[deaths], self.is_busy[deaths] = True, True, False
             self.losses += len(deaths)
         workers, now = np.array(listed, np.int64), self.now()
-        headers = self.transport.inboxes[workers, :REPLY_HEADER]
+        headers = self._transport.inboxes[workers, :REPLY_HEADER]
         self.heard_at[workers], self.work_done[workers] = now, headers[:, WORK]
-        kinds = headers[:, KIND]
-        if kinds.tolist().count(protocol.RESULT) == len(listed):
-            self.is_busy[workers] = False
-        else:
-            self.is_busy[workers] = goes_on = kinds < protocol.FIRST_FINAL_KIND
-            self.transport.expect(workers[goes_on].tolist())
-            for place in np.flatnonzero(kinds == protocol.READY):
-                self.threads[listed[place]] = headers[place, SUBJECT]
-                self.introductions[listed[place]], testimony = attachments[listed[place]]
-                self.hear(listed[place], testimony)
-            for worker in workers[kinds == protocol.FAILED].tolist():
-                if cause := (failure := attachments[worker]).local_cause:
-                    self.bar(worker, Fault(f"cannot use its data: {cause}", failure))
-        replies = Replies(workers, headers, now, attachments)
+        self.is_busy[workers], replies = False, ReplyBatch(workers, headers, now, attachments)
+        if headers[:, KIND].tolist().count(protocol.RESULT) < len(listed):
+            self._note_others(replies)
         is_filtered = self.faults and not self._dismissed
         return replies.where(~self.is_lost[workers]) if is_filtered else replies
+
+    def payload(self, worker: int) -> Array:
+        """Return a view of the numbers in an idle worker's last reply."""
+        inbox = self._transport.inboxes[worker]
+        return inbox[REPLY_HEADER : REPLY_HEADER + int(inbox[SIZE])]
+
+    def add_payloads(self, workers: Array, factors: Array, total: Array) -> None:
+        """Add these idle workers' last replies to `total`, in this order: see `add_replies`."""
+        add_replies(self._transport.inboxes, REPLY_HEADER, workers, factors, total)
 
     def dismiss(self, farewell: object = None, patience: float = 3.0) -> None:
         """Tell everyone to stop, and wait until all have said goodbye or none has for a while."""
         if self._dismissed:
             return
         self._dismissed = True
-        transport, is_staying = self.transport, ~self.is_dead
+        transport, is_staying = self._transport, ~self._is_dead
         transport.expect(np.flatnonzero(is_staying & ~self.is_busy).tolist())
         transport.send(np.flatnonzero(is_staying).tolist(), make_order(protocol.STOP), farewell)
         deadline = self.now() + patience
@@ -156,7 +187,24 @@ class Roster:
             if replies := self.listen(left):
                 deadline = self.now() + patience
                 is_staying[replies.workers[replies.headers[:, KIND] == protocol.BYE]] = False
-                is_staying &= ~self.is_dead
+                is_staying &= ~self._is_dead
                 heard = replies.workers
                 transport.expect(heard[(is_staying & ~self.is_busy)[heard]].tolist())
         self.unresponsive = (np.flatnonzero(is_staying) + 1).tolist()
+
+    def _note_others(self, replies: ReplyBatch) -> None:
+        """Take in what replies other than sums say about their workers."""
+        workers, kinds = replies.workers, replies.headers[:, KIND]
+        self.is_busy[going_on := workers[kinds == protocol.ALIVE]] = True
+        self._transport.expect(going_on.tolist())
+        has_threads = (kinds == protocol.READY) | (kinds == protocol.RAN)
+        self.threads[workers[has_threads]] = replies.headers[has_threads, SUBJECT]
+        check = None if self._dismissed else self._input_check
+        for worker, kind in zip(workers.tolist(), kinds.tolist(), strict=True):
+            attached: Any = replies.attachments.get(worker)
+            if kind == protocol.READY:
+                self.introductions[worker] = attached
+            elif kind == protocol.FAILED and attached.local_cause:
+                self.bar(worker, f"cannot use its data: {attached.local_cause}", attached)
+            elif kind == protocol.ALIVE and attached is not None and check:
+                self._has_passed[worker] = check.verify(self.name(worker), attached)

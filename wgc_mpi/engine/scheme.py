@@ -13,6 +13,8 @@ _MOST_BY_DEFAULT = 5
 
 @dataclass(frozen=True)
 class Scheme:
+    """The code, its s, and the settings that say how long to wait for workers."""
+
     code: type[GradientCode]
     stragglers: int
     earliest: bool = False
@@ -21,7 +23,7 @@ class Scheme:
 
 
 def choose_stragglers(code: type[GradientCode], wanted: int | None, workers: int, name: str) -> int:
-    """By default a tenth of the workers, and at most 5. `name` is the user's for the setting."""
+    """Return s, by default a tenth of the workers and at most 5. Errors call it `name`."""
     if code.waits_for_all:
         return 0
     if wanted is None:

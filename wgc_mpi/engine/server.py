@@ -2,34 +2,27 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from wgc_mpi.console import Console, Progress
-from wgc_mpi.engine import protocol
-from wgc_mpi.engine.late_checks import LateChecks
-from wgc_mpi.engine.placement import TICK_SECONDS, Lineup, Placement
-from wgc_mpi.engine.protocol import (
-    KIND,
-    ROUND,
-    Assignment,
-    Query,
-    Stage,
-    Transport,
-    make_order,
-)
-from wgc_mpi.engine.roster import Fault, Replies, Roster
-from wgc_mpi.engine.rounds.audited import Audit, AuditRound
+from wgc_mpi.engine.assigner import Assigner
+from wgc_mpi.engine.fingerprints import Fingerprints
+from wgc_mpi.engine.placement import Placement
+from wgc_mpi.engine.protocol import Query, Transport
+from wgc_mpi.engine.roster import Roster
+from wgc_mpi.engine.rounds.audit import Audit, AuditRound, Scrutiny
 from wgc_mpi.engine.rounds.coded import CodedRound
-from wgc_mpi.engine.rounds.collected import CollectedRound
+from wgc_mpi.engine.rounds.collect import CollectRound
 from wgc_mpi.engine.rounds.forecast import Paces
-from wgc_mpi.engine.rounds.probe import can_anyone_read
-from wgc_mpi.engine.rounds.round import Question, Round, RoundRecord
-from wgc_mpi.engine.rounds.sound import SoundRound
-from wgc_mpi.engine.rounds.stealing import StealingRound, progress_seconds
-from wgc_mpi.engine.rounds.tasks import MOST_AT_ONCE, TaskRound
+from wgc_mpi.engine.rounds.probe import Probe
+from wgc_mpi.engine.rounds.round import PlacedRound, RoundRecord
+from wgc_mpi.engine.rounds.stealing import StealingRound
+from wgc_mpi.engine.rounds.tasks import TaskRound, count_task_slots
 from wgc_mpi.engine.scheme import Scheme
 from wgc_mpi.engine.statistic import Statistic
 from wgc_mpi.rows import Array
@@ -37,11 +30,9 @@ from wgc_mpi.threads import Task
 
 T = TypeVar("T")
 
-# A cancellation costs a message, so it is sent only for a task that is long or long overdue.
-_LONG_TASK_SECONDS = 1e-3
-_OVERDUE_SECONDS = 0.02
-_LONGEST_HEARTBEAT_SECONDS = 1.0
 _UNDECODABLE_STREAK = 3
+_MOST_RETRIES = 8  # of a sum that is not finite, though those of all partitions are
+_AUDIT_PAUSE = 100  # times as long as an audit took, before the next one is due
 
 
 class Server:
@@ -62,21 +53,15 @@ class Server:
         self.console, self._check_signals = console or Console(), check_signals
         self.last_round = RoundRecord()
         self._sum_ids, self._other_ids = itertools.count(1), itertools.count(-1, -1)
-        self._serials = itertools.count()
-        self._query = Query(None, np.empty(0))
-        # For each worker: whether it was sent its partitions as they are now, and the query.
-        self._is_assigned, self._has_query = np.zeros((2, transport.workers), bool)
         self._paces = Paces(transport.workers)
+        self._sums = 0  # that have ended with a finite total
         self._undecodable = 0  # rounds in a row
-        self._has_summed = False
-        self.late_checks = LateChecks(transport)
-        self._collecting: list[Callable[[Any, int], Any]] = []
+        self._next_audit_at = -math.inf
 
     @property
     def task_slots(self) -> int:
         """About how many tasks can run at once."""
-        ranks = 1 + self.roster.count * self.roster.is_remote
-        return ranks * min(self.threads, MOST_AT_ONCE)
+        return count_task_slots(self.roster, self.threads)
 
     def place(
         self,
@@ -85,80 +70,64 @@ class Server:
         introduce: Callable[[], object] | None = None,
     ) -> None:
         """Have the workers load the partitions that they hold, given a first stage for each."""
-        self._scheme, self._introduce = scheme, introduce
-        self._placement = Placement(
-            self.roster, scheme, len(loads), self.console.warn, self._can_be_read
-        )
-        self._stages: list[list[Stage]] = [[] for _ in loads]
+        self._scheme = scheme
+        self._placement = Placement(self.roster, scheme, len(loads), self.console.warn)
+        self._assigner = Assigner(self.roster, scheme, self._placement.lineup, introduce)
         self.refine(loads)
 
     def refine(self, stages: Sequence[Callable[[Any, int], Any]]) -> None:
         """Take each partition through one more stage, now and wherever it is loaded later."""
-        self._stages = [
-            [*chain, Stage(next(self._serials), stage)]
-            for chain, stage in zip(self._stages, stages, strict=True)
-        ]
-        self._line_up()
-        self._assign(self.roster.free(self._lineup.members))
+        self._assigner.follow(self._placement.lineup)
+        self._assigner.add_stages(stages)
 
     def sum(self, statistic: Statistic, argument: Array, weights: Array) -> Array:
-        """sum_j weights[j] * statistic(partition j, argument), from the first f replies."""
-        query = self._query
-        if statistic is not query.statistic or weights.tobytes() != query.weights.tobytes():
-            self._change_query(statistic, weights.copy())
-        started, is_uncoded = self.now(), self._undecodable >= _UNDECODABLE_STREAK
-        while True:
-            question = self._ask(next(self._sum_ids), argument)
-            round_: Round
-            if is_uncoded or question.lineup.code.steals_work:
-                round_ = StealingRound(question, self._paces)
-            else:
-                round_ = CodedRound(question, earliest=self._scheme.earliest)
-            if self._play(round_, started):
-                break
-            if round_.is_lost:
-                # The holders of each partition can still be asked for it, which is exact.
-                is_uncoded = True
-                self._note_undecodable()
-        if not is_uncoded:
+        """Return sum_j weights[j] * statistic(partition j, argument), from the first f replies."""
+        started, query = self.now(), Query(statistic, weights)
+        is_coded = self._undecodable < _UNDECODABLE_STREAK
+        if (round_ := self._sum(query, argument, is_coded)).total is None:
+            self._note_undecodable()
+            # The holders of each partition can still be asked for it, which is exact.
+            round_ = self._sum(query, argument, is_coded=False)
+        elif is_coded:
             self._undecodable = 0
-        if question.lineup.code.stragglers and not np.isfinite(round_.total).all():
-            return self._sum_soundly(argument, round_.total, started)
-        self._has_summed = True
-        if isinstance(round_, CodedRound):
-            self.late_checks.watch(round_)
-        return round_.total
-
-    def audit(
-        self, statistic: Any, argument: Array, weights: Array, expected: Array, *, is_thorough: bool
-    ) -> Audit:
-        """Have several holders of each partition vouch for it: see `AuditRound`."""
-        self._change_query(None, weights)
-        query, timeout = Query(statistic, weights), self._scheme.worker_timeout
-        started = self.now()
-        while True:
-            question = self._ask(next(self._other_ids), argument)
-            if self._play(
-                round_ := AuditRound(question, query, expected, timeout, is_thorough), started
-            ):
-                return round_.total
-
-    def bar(self, worker: int, cause: str) -> None:
-        self.roster.bar(worker, Fault(cause))
-        self.roster.announce_faults(self.console.warn, but_for_loading=True)
+        if self._placement.stragglers and not np.isfinite(round_.total).all():
+            round_ = self._sum_without_culprits(query, argument) or round_
+        else:
+            self._sums += 1
+        return self._total_of(round_, started)
 
     def collect(self, function: Callable[[Any, int], Any], merge: Callable[[T, T], T]) -> T:
         """Merge each partition's result in their order, taking it from whichever holder is first.
 
         This is for what cannot be coded, such as a set of labels or the place of an error.
         """
-        self._change_query(function, np.ones(len(self._stages)))
-        self._collecting = [function]
         started = self.now()
-        while True:
-            round_ = CollectedRound(self._ask(next(self._other_ids), np.empty(0)), merge)
-            if self._play(round_, started):
-                return round_.total
+        self._assigner.set_query(function, np.ones(len(self._assigner.stages)))
+        round_ = self._play(partial(CollectRound, merge=merge), self._other_ids, [function])
+        return self._total_of(round_, started)
+
+    def audit(
+        self, prints: Fingerprints, argument: Array, weights: Array, scrutiny: Scrutiny
+    ) -> Audit:
+        """Have the holders of each partition that has weight compare their fingerprints of it."""
+        started, query = self.now(), Query(prints, weights)
+        if scrutiny.answers > 1 and not self._scheme.code.steals_work:
+            scrutiny = scrutiny._replace(answers=math.inf)  # as in any round of such a code
+        self._assigner.set_query(None, weights)  # the audit's own orders replace the workers' query
+        start = partial(AuditRound, query=query, argument=argument, scrutiny=scrutiny)
+        audit = self._play(start, self._other_ids).total
+        self._next_audit_at = self.now() + _AUDIT_PAUSE * (self.now() - started)
+        return audit
+
+    def is_audit_due(self, first_after_sums: int) -> bool:
+        """Return whether it is time for a routine audit. Those take about 1% of the time."""
+        can_compare = self._scheme.code.exact and self._placement.stragglers > 0
+        return can_compare and self._sums >= first_after_sums and self.now() >= self._next_audit_at
+
+    def bar(self, worker: int, cause: str) -> None:
+        """Leave a worker out from now on, with a warning that gives the cause."""
+        self.roster.bar(worker, cause)
+        self.roster.announce_faults(self.console.warn, but_for_loading=True)
 
     def run(
         self,
@@ -174,143 +143,76 @@ class Server:
             if progress:
                 progress.show(next(done))
 
-        TaskRound(self.roster, round_id, tasks, pass_on).play(self.threads, self._check_signals)
+        TaskRound(round_id, self.roster, tasks, pass_on, self.threads).play(self._check_signals)
         self.roster.announce_faults(self.console.warn, but_for_loading=True)
 
     def map(self, tasks: Sequence[Task[T]]) -> list[T]:
+        """Return the results of tasks that any rank can do, as a list."""
         results: list[T] = []
         self.run(tasks, results.append)
         return results
 
-    def _sum_soundly(self, argument: Array, first_total: Array, started: float) -> Array:
+    def _sum(self, query: Query, argument: Array, is_coded: bool) -> PlacedRound:
+        known = self._assigner.query
+        if query.statistic is not known.statistic or (
+            query.weights.tobytes() != known.weights.tobytes()
+        ):
+            self._assigner.set_query(query.statistic, query.weights.copy())
+        if is_coded and not self._scheme.code.steals_work:
+            coded = partial(CodedRound, argument=argument, earliest=self._scheme.earliest)
+            return self._play(coded, self._sum_ids)
+        stealing = partial(StealingRound, argument=argument, paces=self._paces)
+        return self._play(stealing, self._sum_ids)
+
+    def _sum_without_culprits(self, query: Query, argument: Array) -> PlacedRound | None:
+        """Sum again without the workers that made a sum infinite or NaN, unless it truly is."""
+        prints, senders = Fingerprints(query.statistic, tolerance=1), list[int]()
+        # After a finite sum an overflow is likelier than a fault, and a solver steps back from it.
+        scrutiny = Scrutiny(1) if self._sums else Scrutiny(1, wait_seconds=math.inf)
+        for _ in range(_MOST_RETRIES):
+            audit = self.audit(prints, argument, query.weights, scrutiny)
+            if not (audit.is_finite or audit.culprits):
+                break
+            for worker in audit.culprits or senders:
+                self.bar(worker, "returns numbers that are not finite, where others' are")
+            # Without a code's coefficients, an honest reply cannot overflow.
+            if np.isfinite((round_ := self._sum(query, argument, is_coded=False)).total).all():
+                return round_
+            replied = np.intersect1d(round_.record.replied.workers, self.roster.free()).tolist()
+            senders = [w for w in replied if not np.isfinite(self.roster.payload(w)).all()]
+        return None
+
+    def _play(
+        self, start: Callable[..., PlacedRound], ids: Iterator[int], stages: Sequence[Any] = ()
+    ) -> PlacedRound:
+        """Play a round, and again after each rebuild. It takes the partitions through `stages`."""
+        placement = self._placement
+        is_stuck = partial(placement.rebuild_if_stuck, partial(self._can_be_read, stages))
         while True:
-            # After a finite sum, an overflow is likelier, and a solver steps back from that.
-            question = self._ask(next(self._other_ids), argument)
-            round_ = SoundRound(question, self._paces, is_patient=not self._has_summed)
-            if self._play(round_, started):
-                for worker in round_.culprits():
-                    self.bar(worker, "returns numbers that are not finite, where others' are")
-                return round_.total
-            if round_.is_lost:
-                return first_total
+            placement.readmit()
+            self._assigner.follow(placement.lineup)
+            round_ = start(next(ids), self.roster, self._assigner)
+            if round_.play(self._check_signals, is_stuck):
+                self.roster.announce_faults(self.console.warn)
+                return round_
 
-    def _can_be_read(self, partition: int) -> bool:
-        stages = [*(stage.run for stage in self._stages[partition]), *self._collecting]
-        asking = next(self._other_ids), self._scheme.worker_timeout, self._check_signals
-        return can_anyone_read(stages, self.roster, *asking)
+    def _total_of(self, round_: PlacedRound, started: float) -> Any:
+        self.last_round = replace(round_.record, seconds=self.now() - started)
+        return round_.total
 
-    def _change_query(self, statistic: Any, weights: Array) -> None:
-        self._query, self._collecting = Query(statistic, weights), []
-        self._has_query[:] = False
-
-    def _line_up(self) -> None:
-        self._lineup: Lineup = self._placement.lineup
-        self._is_assigned[:] = False
-
-    def _ask(self, round_id: int, argument: Array) -> Question:
-        self._placement.readmit()
-        if self._lineup is not self._placement.lineup:
-            self._line_up()
-        return Question(round_id, argument, self._lineup, self.roster, self._give, self.now())
-
-    def _play(self, round_: Round, started: float) -> bool:
-        """Whether the round came to its end. If not, it has to be asked again."""
-        roster, is_complete = self.roster, False
-        try:
-            self._employ(roster.free(self._lineup.members), round_)
-            while not (is_complete := round_.advance(now := self.now())):
-                if round_.is_lost or self._placement.rebuild_if_stuck(now, round_.doubted):
-                    return False
-                self._check_signals()
-                if replies := roster.listen(min(round_.deadline - now, TICK_SECONDS)):
-                    self._sort_out(replies, round_)
-        finally:
-            now = self.now()
-            is_short = is_complete and (
-                now - started <= _LONG_TASK_SECONDS
-                or round_.record.compute_seconds <= _LONG_TASK_SECONDS
-            )
-            roster.cancel_tasks(now - _OVERDUE_SECONDS if is_short else math.inf)
-        roster.announce_faults(self.console.warn)
-        self.last_round = round_.record
-        self.last_round.seconds = now - started
-        return True
-
-    def _sort_out(self, replies: Replies, round_: Round) -> None:
-        """Pass this round's replies to it, drop late ones, and give their senders new work."""
-        kinds, rounds = replies.headers[:, KIND], replies.headers[:, ROUND]
-        if kinds.tolist().count(protocol.RESULT) < len(kinds):
-            replies = self._sort_out_notes(replies, round_)
-            rounds = replies.headers[:, ROUND]
-        current = rounds.tolist().count(round_id := round_.question.round_id)
-        if current < len(rounds):
-            late = replies.workers[is_late := rounds != round_id]
-            seconds = replies.arrived_at - self.roster.ordered_at[late]
-            round_.record.late.update(zip(late.tolist(), seconds.tolist(), strict=True))
-            self.late_checks.hear(replies, is_late)
-            self._employ(late, round_)
-            replies = replies.where(~is_late) if current else replies
-        if current:
-            round_.accept(replies)
-
-    def _sort_out_notes(self, replies: Replies, round_: Round) -> Replies:
-        """Act on failures, notes and ends of loading, and return the replies that end tasks."""
-        kinds, rounds = replies.headers[:, KIND], replies.headers[:, ROUND]
-        is_current = rounds == round_.question.round_id
-        for worker in replies.workers[(kinds == protocol.FAILED) & (is_current | (rounds == 0))]:
-            raise replies.attachments[worker].error
-        if len((notes := replies.where(is_current & (kinds < protocol.FIRST_FINAL_KIND))).workers):
-            round_.note(notes)
-        if len(ready := replies.workers[kinds == protocol.READY]):
-            self._employ(ready, round_)
-        return replies.where(kinds > protocol.READY)
-
-    def _employ(self, workers: Array, round_: Round) -> None:
-        if False in (is_assigned := self._is_assigned[workers]).tolist():
-            self._assign(workers[~is_assigned & (self._lineup.row_of[workers] >= 0)])
-            workers = workers[is_assigned]
-        if len(workers):
-            round_.employ(workers, self.now())
-
-    def _give(self, workers: Array, order: memoryview) -> None:
-        if False not in (has_query := self._has_query[workers].tolist()):
-            self.roster.order(workers, order)
-            return
-        query, shares = self._query, self._lineup.code.shares
-        queries = [
-            None if is_known else query._replace(weights=query.weights[shares[row].partitions])
-            for row, is_known in zip(self._lineup.row_of[workers], has_query, strict=True)
-        ]
-        self.roster.order(workers, order, queries)
-        self._has_query[workers] = True
-
-    def _assign(self, workers: Array) -> None:
-        assignments = [self._assignment(worker) for worker in workers.tolist()]
-        self.roster.order(workers, make_order(protocol.ASSIGN), assignments)
-        self._is_assigned[workers], self._has_query[workers] = True, False
-
-    def _assignment(self, worker: int) -> Assignment:
-        lineup, scheme = self._lineup, self._scheme
-        share, run = lineup.code.shares[lineup.row_of[worker]], lineup.first_run_of[worker]
-        return Assignment(
-            {j: self._stages[j] for j in share.partitions.tolist()},
-            share.coefficients,
-            share.owned,
-            range(*lineup.code.run_bounds[run : run + 2]) if run >= 0 else range(0),
-            lineup.share,
-            scheme.delays.of_rank(worker + 1),
-            min(scheme.worker_timeout / 4, _LONGEST_HEARTBEAT_SECONDS),
-            progress_seconds(self.roster.count),
-            self._introduce,
-            self.roster.witness_for(worker),
-        )
+    def _can_be_read(self, last_stages: Sequence[Any], partition: int) -> bool:
+        stages = [*(stage.run for stage in self._assigner.stages[partition]), *last_stages]
+        self.roster.cancel_tasks(math.inf)
+        probe = Probe(next(self._other_ids), self.roster, stages, self._scheme.worker_timeout)
+        probe.play(self._check_signals)
+        return probe.was_read
 
     def _note_undecodable(self) -> None:
         self._undecodable += 1
         if self._undecodable == _UNDECODABLE_STREAK:
-            code = self._lineup.code
+            placement = self._placement
             self.console.warn(
-                f"the code is too ill-conditioned at n = {code.workers}, s = {code.stragglers}, or "
-                "cannot decode; going on with uncoded partitions, which is exact. "
-                "--code staggered or binary suits this size better"
+                f"the code is too ill-conditioned at n = {len(placement.lineup.members)}, "
+                f"s = {placement.stragglers}, or cannot decode; going on with uncoded partitions, "
+                "which is exact. --code staggered or binary suits this size better"
             )

@@ -22,6 +22,7 @@ class Served(NamedTuple):
 
 
 def count_ranks(comm: Intracomm | None) -> int:
+    """Return the size of a user's communicator, or 1 for None."""
     if not (comm is None or hasattr(comm, "Dup")):
         raise InputError(f"`comm` must be an mpi4py communicator, not {comm!r:.60}")
     return 1 if comm is None else comm.size
@@ -31,7 +32,7 @@ def count_ranks(comm: Intracomm | None) -> int:
 def session(
     comm: Intracomm | None, threads: int, residents: Sequence[object], console: Console
 ) -> Iterator[Server | Served]:
-    """Rank 0 gets the server. An error that ends its block is raised on every rank."""
+    """Give rank 0 the server, and make the others workers. An error is raised on every rank."""
     if count_ranks(comm) == 1 or comm is None:
         with closing(LocalTransport(threads)) as local:
             yield Server(local, threads, console)

@@ -12,12 +12,13 @@ from wgc_mpi.rows import Array
 # Given the shape of a result, this returns the flat memory to write it to. With complex scales
 # there is room for its real part and then its imaginary part.
 Outbox: TypeAlias = Callable[[tuple[int, ...]], memoryview]
-# Writes a sum for an argument. Before each step it yields the amount of work in that step. One that
-# has a single step may also have the attribute `at_once`: that work, and `(argument, out) -> None`.
+# Writes a sum for an argument. Before each step it yields the amount of work in that step.
 Summation: TypeAlias = Callable[[memoryview, Outbox], Iterator[int]]
 
 
 class Statistic(Protocol):
+    """An array for each partition and argument, of which workers form weighted sums."""
+
     def bind(self, partitions: Sequence[Any], scales: Array, threads: int, /) -> Summation:
         """Prepare for the sum of each loaded partition's scale times its statistic."""
 
@@ -67,6 +68,7 @@ class PlainStatistic:
     argument_shape: tuple[int, ...] = (-1,)
 
     def bind(self, partitions: Sequence[Any], scales: Array, threads: int) -> Summation:
+        """Return the summation that calls the function on one partition after the other."""
         parts = [scales.real, scales.imag] if np.iscomplexobj(scales) else [scales]
         factors = np.column_stack(parts)
 
@@ -91,6 +93,7 @@ class PlainStatistic:
 
 
 def real_array(value: Any, name: str) -> Array:
+    """Return a value as float64, or raise an error that calls it `name`."""
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -101,5 +104,6 @@ def real_array(value: Any, name: str) -> Array:
 
 
 def unequal_shapes(shapes: Sequence[tuple[int, ...]]) -> InputError:
+    """Return the error for results that differ in shape."""
     first, second, *_ = dict.fromkeys(shapes)
     return InputError(f"the partitions' results must have one shape, not {first} and {second}")

@@ -11,15 +11,17 @@ T = TypeVar("T")
 
 
 class Streaming:
-    """Has the `refine` and `collect` of a server whose partitions are placed."""
+    """Offers the `refine` and `collect` of a server, for partitions that are not placed."""
 
     def __init__(self, server: Server, loads: Sequence[Callable[[None, int], Any]]) -> None:
         self._server, self._chains = server, [[load] for load in loads]
 
     def refine(self, stages: Sequence[Callable[[Any, int], Any]]) -> None:
+        """Add one more stage to the loading of each partition."""
         self._chains = [[*chain, stage] for chain, stage in zip(self._chains, stages, strict=True)]
 
     def collect(self, function: Callable[[Any, int], Any], merge: Callable[[T, T], T]) -> T:
+        """Load each partition as a task, and merge the function's results in their order."""
         total: list[T] = []
 
         def consume(result: Any) -> None:

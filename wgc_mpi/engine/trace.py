@@ -20,12 +20,13 @@ _MOST_ENTRIES, _LONGEST_LINE = 50_000_000, 10_000_000
 
 @dataclass(frozen=True)
 class Trace:
-    """Its rounds and its workers repeat as needed."""
+    """A column of seconds for each worker. Its rounds and its workers repeat as needed."""
 
     columns: Sequence[Sequence[float]]
 
     @classmethod
     def read(cls, path: Path, scale: float = 1.0) -> "Trace":
+        """Read a CSV file with a row for each round, and multiply its entries by `scale`."""
         try:
             with _open(path) as file:
                 return cls(_read_columns(_lines(file), scale))
@@ -37,9 +38,11 @@ class Trace:
             raise InputError(f"cannot read the trace {path}: {reason}") from None
 
     def of_rank(self, rank: int) -> "Trace":
+        """Return a trace of only this rank's column."""
         return Trace([self.columns[(rank - 1) % len(self.columns)]])
 
     def seconds(self, rank: int, round_id: int) -> float:
+        """Return what its share takes this rank in this round."""
         column = self.columns[(rank - 1) % len(self.columns)]
         return column[(round_id - 1) % len(column)]
 
@@ -58,7 +61,7 @@ def _lines(file: TextIO) -> Iterator[str]:
 
 
 def _read_columns(lines: Iterator[str], scale: float) -> list[Sequence[float]]:
-    """A first row without any number is a header."""
+    """Return the columns of a table of seconds. A first row without any number is a header."""
     first = next(lines, "")
     separator = next((mark for mark in ";\t" if mark in first), ",")
     entries, width, reader = array("d"), 0, csv.reader(chain([first], lines), delimiter=separator)
@@ -90,7 +93,7 @@ def _read_columns(lines: Iterator[str], scale: float) -> list[Sequence[float]]:
 
 
 def _seconds(cell: str, scale: float) -> float:
-    """Negative if the cell is no such number."""
+    """Return a cell's scaled seconds, or -1 if it is no such number."""
     try:
         return -1 if (seconds := float(cell)) < 0 else scale * seconds
     except ValueError:

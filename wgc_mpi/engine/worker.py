@@ -13,15 +13,14 @@ from wgc_mpi.engine.protocol import (
     ORDER_HEADER,
     OWN,
     REPLY_HEADER,
-    ROUND,
-    WORK,
     Assignment,
     Failure,
+    InputCheck,
     Link,
     Message,
     Query,
-    Repeat,
     Stage,
+    is_local_failure,
     read_order,
     stamp_reply,
 )
@@ -31,17 +30,15 @@ from wgc_mpi.threads import Steps, Task, side_by_side, steps_of
 
 # What the loop asks of its transport: send this reply, whose memory is reused after the next step;
 # sleep so many seconds; or, with None, go on only once there is an order.
-Step: TypeAlias = Message | float | None
+Action: TypeAlias = Message | float | None
 
 _LOOK_SECONDS = 3e-4  # a look at the link can cost more than a small partition
 _SLEEPS_A_SHARE = 16
 
 
-def _is_local_failure(outcome: Any) -> bool:
-    return isinstance(outcome, Failure) and outcome.local_cause is not None
-
-
 class Worker:
+    """Holds partitions and answers orders. Its transport drives it, one `Action` at a time."""
+
     def __init__(self, rank: int, link: Link, threads: int = 1) -> None:
         self._rank, self._link, self._threads = rank, link, threads
         self._round = self._work_done = 0
@@ -50,15 +47,15 @@ class Worker:
         self._stages_done: dict[int, Any] = {}  # by the serial of a partition's last stage
         self._loaded: dict[int, Any] = {}  # the same, by partition
         self._summations: dict[range | None, Any] = {}  # None stands for the coded sum
-        self._memory, self._layout, self._parts = np.empty(REPLY_HEADER).data, ((), 0), 1
+        # The memory of a sum's reply, the sum's shape, and 2 if it has an imaginary part or else 1.
+        self._memory, self._shape, self._parts = np.empty(REPLY_HEADER).data, tuple[int, ...](), 1
         self._argument, self._overslept = np.empty(0).data, 0.0
         # Of an ADD: the first partition that is not in its sum, as last told, and where to stop.
         self._reached = self._told = self._limit = 0
-        self._repeat: Repeat | None = None
         # Not counted as computing: on a shared core, a look at the link gives way to other ranks.
         self._link_seconds = 0.0
 
-    def run(self) -> Generator[Step, None, Any]:
+    def run(self) -> Generator[Action, None, Any]:
         """Answer orders until dismissed, and return the server's farewell."""
         waiting = None
         while True:
@@ -77,12 +74,10 @@ class Worker:
                 self._argument[:] = order[ORDER_HEADER : ORDER_HEADER + int(size)]
             answer = self._answer(kind, int(round_id), int(first), int(stop), attachment)
             waiting = yield from self._attend(answer)
-            if self._repeat:
-                self._link.repeat(self._repeat)
-                self._round, self._work_done = int(self._reply[ROUND]), int(self._reply[WORK])
-                self._repeat = None
 
-    def _attend(self, answer: Generator[Step, None, None]) -> Generator[Step, None, Message | None]:
+    def _attend(
+        self, answer: Generator[Action, None, None]
+    ) -> Generator[Action, None, Message | None]:
         """Mind the link in the answer's pauses, and return the order that cut it short, if any."""
         link = self._link
         looked_at = spoke_at = link.now()
@@ -111,16 +106,18 @@ class Worker:
 
     def _answer(
         self, kind: float, round_id: int, first: int, stop: int, attachment: Any
-    ) -> Generator[Step, None, None]:
-        """Here None is a pause, in which to look whether the order still stands."""
+    ) -> Generator[Action, None, None]:
+        """Carry out an order. A step of None is a pause, to look whether it still stands."""
         is_new, self._round = round_id != self._round, round_id
         try:
             if kind == protocol.ASSIGN:
                 yield from self._load(attachment)
                 return
             if kind == protocol.RUN:
-                outcomes = yield from self._attempt_all(attachment)
-                yield self._note(protocol.RESULT, self._threads, attachment=outcomes)
+                tasks, input_check = attachment
+                yield from self._inspect(input_check)
+                outcomes = yield from self._attempt_all(tasks)
+                yield self._note(protocol.RAN, self._threads, attachment=outcomes)
                 return
             if attachment is not None:
                 self._query: Query = attachment
@@ -131,15 +128,14 @@ class Worker:
                 yield float(sleep)
                 yield None
             if kind == protocol.COLLECT:
-                owned = self._assignment.owned
-                yield from self._collect(list(self._loaded)[:owned] if first == OWN else run)
+                yield from self._collect(list(map(int, self._argument)))
             else:
-                yield from self._sum(kind, first, run if kind == protocol.ADD else None)
+                yield from self._sum(run if kind == protocol.ADD else None)
         except Exception as error:
             yield self._note(protocol.FAILED, attachment=self._failure(error))
 
-    def _load(self, assignment: Assignment) -> Iterator[Step]:
-        """A partition whose content is at fault is reported by the round that needs it."""
+    def _load(self, assignment: Assignment) -> Iterator[Action]:
+        """Load the partitions. One whose content is at fault fails the round that needs it."""
         self._assignment, stages = assignment, assignment.stages
         self._heartbeat_seconds = assignment.heartbeat_seconds
         self._places = {j: place for place, j in enumerate(stages)}
@@ -148,17 +144,21 @@ class Worker:
         self._loaded, self._summations = {}, {}
         wanted = {stage.serial for chain in stages.values() for stage in chain}
         self._stages_done = {s: data for s, data in self._stages_done.items() if s in wanted}
-        testimony = (yield from assignment.witness.testify()) if assignment.witness else None
+        yield from self._inspect(assignment.input_check)
         threads_each = max(1, self._threads // max(len(stages), 1))
         tasks = [partial(self._finish_stages, chain, threads_each) for chain in stages.values()]
         self._loaded = dict(zip(stages, (yield from self._attempt_all(tasks)), strict=True))
         for j, outcome in self._loaded.items():
-            if _is_local_failure(outcome):
+            if is_local_failure(outcome):
                 self._loaded, self._stages_done = {}, {}
                 yield self._note(protocol.FAILED, attachment=outcome._replace(partition=j))
                 return
         introduction = assignment.introduce and assignment.introduce()
-        yield self._note(protocol.READY, self._threads, attachment=(introduction, testimony))
+        yield self._note(protocol.READY, self._threads, attachment=introduction)
+
+    def _inspect(self, check: InputCheck | None) -> Iterator[Action]:
+        if check:
+            yield self._note(protocol.ALIVE, attachment=(yield from check.inspect()))
 
     def _finish_stages(self, chain: Sequence[Stage], threads: int) -> Steps[Any]:
         done = self._stages_done
@@ -169,47 +169,40 @@ class Worker:
         done[chain[-1].serial] = data
         return data
 
-    def _collect(self, partitions: Sequence[int]) -> Iterator[Step]:
+    def _collect(self, partitions: Sequence[int]) -> Iterator[Action]:
+        started, outcomes = self._link.now(), list[Any]()
         for j in partitions:
-            started, outcome = self._link.now(), self._loaded[j]
-            if not isinstance(outcome, Failure):
+            if outcomes:
+                yield None
+            if not isinstance(outcome := self._loaded[j], Failure):
                 task = partial(self._query.statistic, outcome, self._threads)
                 outcome = yield from self._attempt(task)
-            if _is_local_failure(outcome):
+            if is_local_failure(outcome):
                 yield self._note(protocol.FAILED, attachment=outcome._replace(partition=j))
                 return
-            kind = protocol.RESULT if j == partitions[-1] else protocol.ITEM
-            yield self._note(kind, j, self._link.now() - started, outcome)
-            if kind == protocol.ITEM:
-                yield None
+            outcomes.append(outcome)
+        yield self._note(protocol.RESULT, 0, self._link.now() - started, outcomes)
 
-    def _sum(self, kind: float, first: int, run: range | None) -> Iterator[Step]:
-        """sum_j weight_j * g_j over a run, or else sum_j B[i, j] * weight_j * g_j."""
+    def _sum(self, run: range | None) -> Iterator[Action]:
+        """Send sum_j weight_j * g_j over a run, or without one sum_j B[i, j] * weight_j * g_j."""
         link, subject = self._link, 0
-        started, summation = (
-            link.now() - self._link_seconds,
-            self._summations.get(run) or self._bind(run),
-        )
+        started = link.now() - self._link_seconds
+        summation = self._summations.get(run) or self._bind(run)
         self._parts = 2 if run is None and np.iscomplexobj(self._assignment.coefficients) else 1
         if run is None:
             has_result = yield from self._encode(summation)
         else:
             subject = yield from self._add_up(summation, run)
             has_result = subject > run.start
-        is_undisturbed = first == OWN and not (self._delays or link.work_seconds)
-        if not has_result:
-            self._outbox((0,))
-        elif is_undisturbed and (at_once := getattr(summation, "at_once", None)):
-            (work, compute), arguments = at_once, (self._argument, self._payload)
-            self._repeat = Repeat(self._reply, self._argument, kind, work, compute, arguments)
-        seconds, size = max(link.now() - self._link_seconds - started, 0), len(self._payload)
-        stamp_reply(
-            self._reply, 0, protocol.RESULT, self._round, subject, seconds, self._work_done, size
-        )
-        yield self._message
+        shape = self._shape if has_result else (0,)
+        seconds, size = link.now() - self._link_seconds - started, self._parts * math.prod(shape)
+        header = protocol.RESULT, self._round, subject, max(seconds, 0), self._work_done, size
+        stamp_reply(reply := self._memory[: REPLY_HEADER + size], 0, *header)
+        # A flat result, which is the usual one, needs no attachment to tell its shape.
+        yield reply, None if len(shape) == 1 else shape
 
-    def _encode(self, summation: Summation) -> Generator[Step, None, bool]:
-        """Whether there was anything to sum."""
+    def _encode(self, summation: Summation) -> Generator[Action, None, bool]:
+        """Write the coded sum, and return whether there was anything to sum."""
         if self._delays:
             yield from self._sleep_for(int(np.count_nonzero(self._query.weights)))
         has_begun = False
@@ -220,8 +213,8 @@ class Worker:
             yield from self._spend(work)
         return has_begun
 
-    def _add_up(self, summation: InTurn, run: range) -> Generator[Step, None, int]:
-        """The first partition that is not in the sum."""
+    def _add_up(self, summation: InTurn, run: range) -> Generator[Action, None, int]:
+        """Add up a run until told to stop, and return the first partition that is left out."""
         self._reached = self._told = run.start
         if self._limit <= run.start:
             return run.start
@@ -243,8 +236,8 @@ class Worker:
         self._work_done += work
         return (work * self._link.work_seconds,) if self._link.work_seconds else ()
 
-    def _sleep_for(self, partitions: int) -> Iterator[Step]:
-        """As long as the trace says that they take, with a pause for each piece of a share."""
+    def _sleep_for(self, partitions: int) -> Iterator[Action]:
+        """Sleep as long as the trace says for so many partitions, with a pause for each piece."""
         if not (partitions and self._delays and self._delays.trace):
             return
         shares, link = partitions / self._assignment.share, self._link
@@ -278,15 +271,10 @@ class Worker:
         return summation
 
     def _outbox(self, shape: Any) -> memoryview:
-        if (layout := (shape, self._parts)) != self._layout:
-            size = REPLY_HEADER + self._parts * math.prod(shape)
-            if len(self._memory) < size:
-                self._memory = np.empty(size).data
-            self._layout, self._reply = layout, self._memory[:size]
-            self._payload = self._reply[REPLY_HEADER:]
-            # A flat result, which is the usual one, needs no attachment to tell its shape.
-            self._message = self._reply, None if len(shape) == 1 else shape
-        return self._payload
+        self._shape, size = shape, REPLY_HEADER + self._parts * math.prod(shape)
+        if len(self._memory) < size:
+            self._memory = np.empty(size).data
+        return self._memory[REPLY_HEADER:size]
 
     def _attempt_all(self, tasks: Sequence[Task[Any]]) -> Steps[list[Any]]:
         return side_by_side([partial(self._attempt, task) for task in tasks], self._threads)
@@ -306,7 +294,7 @@ class Worker:
     def _note(
         self, kind: int, subject: int = 0, seconds: float = 0.0, attachment: object = None
     ) -> Message:
-        """A reply without a payload."""
+        """Return a reply without a payload."""
         reply = np.empty(REPLY_HEADER).data
         stamp_reply(reply, 0, kind, self._round, subject, seconds, self._work_done, 0)
         return reply, attachment

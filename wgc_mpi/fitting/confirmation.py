@@ -1,19 +1,24 @@
 """Confirming a point from other workers, and what follows if they contradict each other."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
-from wgc_mpi.engine.rounds.audited import Audit
+from wgc_mpi.engine.fingerprints import TOLERANCE, Fingerprints
+from wgc_mpi.engine.rounds.audit import ROUTINE, Audit, Scrutiny
 from wgc_mpi.engine.server import Server
 from wgc_mpi.errors import StoppedEarly
 from wgc_mpi.fitting.passes import Passes
 from wgc_mpi.fitting.setup import Setup
-from wgc_mpi.glm.fingerprints import TOLERANCE, Fingerprints
+from wgc_mpi.glm.statistics import Gradient
 from wgc_mpi.solvers.objective import Point
+from wgc_mpi.solvers.problem import Problem
 
 _MOST_NAMED = 8
-_UNCHECKED_ROUNDS = 64
+_FIRST_AUDIT_AFTER_SUMS = 64  # most fits end before that, and are audited then
+_PROJECTIONS = 3  # of a gradient
+_TWO_HOLDERS = Scrutiny(2)
 
 
 class Spoiled(Exception):
@@ -21,40 +26,57 @@ class Spoiled(Exception):
 
 
 class Contradiction(StoppedEarly):
-    """The same, and nobody can tell whose they are."""
+    """Wrong numbers have gone into the steps, and nobody can tell whose they are."""
 
 
 class Confirmer:
-    def __init__(self, passes: Passes, setup: Setup, server: Server) -> None:
-        self._passes, self._setup, self._server = passes, setup, server
+    """Has the holders of each partition compare its gradient and loss.
 
-    def look(self, point: Point) -> None:
-        """On the way, and once in vain at most. Where work is stolen there are no late replies."""
-        late_checks, code = self._server.late_checks, self._setup.cluster.scheme.code
-        is_due = code.steals_work and self._passes.rounds >= _UNCHECKED_ROUNDS and late_checks.is_on
-        if late_checks.has_doubt or is_due:
-            self.confirm(point, is_last=False)
-            late_checks.stop()
+    Its methods leave out wrong workers, and then raise `Spoiled` or `Contradiction`.
+    """
+
+    def __init__(self, passes: Passes, setup: Setup, server: Server) -> None:
+        self._passes, self._server = passes, server
+        self._scheme, self._resamples = setup.cluster.scheme, setup.given.resample
+
+    def confirm_if_due(self, point: Point | None = None) -> None:
+        """Make a routine comparison, at this point if there is one, if it is time for that."""
+        if self._server.is_audit_due(_FIRST_AUDIT_AFTER_SUMS):
+            self._settle(point, not self._resamples, ROUTINE)
 
     def check_workers(self) -> None:
-        """Without a point to go by."""
-        problem = self._passes.problem
-        zeros = problem.zeros()
-        self._settle(Point(zeros, 0.0, zeros, problem.penalty), is_whole=False)
+        """Have the workers compare at zero, for when there is no point to go by."""
+        self._settle(None, False, _TWO_HOLDERS)
 
     def confirm(self, point: Point, *, is_last: bool) -> bool:
-        """Whether two workers vouch for each partition."""
-        if not point.is_finite:
-            self.check_workers()
-            return False
-        is_exact = self._setup.cluster.scheme.code.exact
-        return self._settle(point, is_exact and (is_last or not self._setup.given.resample))
+        """Return whether two workers vouch for each partition at this point."""
+        is_whole = self._scheme.code.exact and (is_last or not self._resamples)
+        return self._settle(point, is_whole, _TWO_HOLDERS) and point.is_finite
 
-    def _settle(self, point: Point, is_whole: bool) -> bool:
-        if not self._setup.cluster.scheme.stragglers:
+    def _settle(self, point: Point | None, is_whole: bool, scrutiny: Scrutiny) -> bool:
+        """Compare, and act on it. If `is_whole`, the point must fit the sum of all partitions."""
+        if not self._scheme.stragglers:
             return False
-        (server := self._server).late_checks.forget()
-        audit = self._audit(point, is_whole)
+        server, problem = self._server, self._passes.problem
+        if point is None or not point.is_finite:
+            point, is_whole = Point(problem.zeros(), 0.0, problem.zeros(), problem.penalty), False
+        prints, objective = _gradient_fingerprints(problem), problem.objective
+        expected = prints.of(objective.data_result(point))
+        expected[-1] = TOLERANCE * abs(point.value)  # the penalty was added, and taken off again
+        if not is_whole:
+            expected[len(expected) // 2 :] = np.inf
+        asked = objective.argument(point.theta), self._passes.partitions.factors
+        audit = server.audit(prints, *asked, scrutiny)
+        if audit.has_dispute or not audit.fits(expected):
+            thorough = Scrutiny(math.inf, dispute_seconds=self._scheme.worker_timeout)
+            audit = server.audit(replace(prints, measures_noise=True), *asked, thorough)
+        self._blame(audit)
+        if audit.culprits or not audit.fits(expected):
+            raise Spoiled
+        return audit.is_complete
+
+    def _blame(self, audit: Audit) -> None:
+        server = self._server
         for worker in audit.culprits:
             server.bar(worker, "returns other numbers than the other holders of its partitions")
         if audit.suspects and not audit.culprits:
@@ -64,25 +86,14 @@ class Confirmer:
                 f"The suspects are {', '.join(names)}. It takes three holders of a partition to "
                 "tell which is wrong: leave out a host, or choose --stragglers 2"
             )
-        if audit.culprits or not audit.fits:
-            raise Spoiled
-        return audit.is_complete
 
-    def _audit(self, point: Point, is_whole: bool) -> Audit:
-        """If `is_whole`, the point is of all partitions, and must fit their sum."""
-        problem = self._passes.problem
-        objective, moments = problem.objective, problem.moments
-        sizes = np.append(np.sqrt(moments.variance + moments.mean**2) * objective.divide_by, 1)
-        units = np.divide(1, sizes, np.zeros(len(sizes)), where=sizes > 0)
-        units[-1] = objective.intercept
-        prints = Fingerprints(problem.family, np.tile(units, len(point.theta)))
-        expected = prints.of(objective.data_result(point))
-        expected[-1] = TOLERANCE * abs(point.value)  # the penalty was added, and taken off again
-        if not is_whole:
-            expected[len(expected) // 2 :] = np.inf
-        asked = objective.argument(point.theta), self._passes.partitions.factors, expected
-        audit = self._server.audit(prints, *asked, is_thorough=False)
-        if audit.is_odd or (audit.could_ask_more and not audit.is_complete):
-            prints = replace(prints, measures_noise=audit.is_odd)
-            return self._server.audit(prints, *asked, is_thorough=True)
-        return audit
+
+def _gradient_fingerprints(problem: Problem) -> Fingerprints:
+    """Project the gradient in units that make the features alike, and keep the loss apart."""
+    objective, moments = problem.objective, problem.moments
+    sizes = np.append(np.sqrt(moments.variance + moments.mean**2) * objective.divide_by, 1)
+    units = np.divide(1, sizes, np.zeros(len(sizes)), where=sizes > 0)
+    units[-1] = objective.intercept
+    gradient = np.append(np.tile(units, problem.outputs), 0)
+    loss = np.append(np.zeros(len(gradient) - 1), 1)
+    return Fingerprints(Gradient(problem.family), [*[gradient] * _PROJECTIONS, loss])

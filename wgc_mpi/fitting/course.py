@@ -82,9 +82,7 @@ class Course:
         return self._iterate(self._begin(is_aimed_anew=False))
 
     def _after_candidate(self) -> None:
-        if self._server.late_checks.has_doubt:
-            self._confirmer.check_workers()
-            self._server.late_checks.stop()
+        self._confirmer.confirm_if_due()
         self._after_step()
 
     def _warm_start(self) -> Array | None:
@@ -126,5 +124,5 @@ class Course:
                 self._is_stepping = True
                 solver.step()
                 self._is_stepping = False
-                self._confirmer.look(solver.point)
+                self._confirmer.confirm_if_due(solver.point)
                 self._after_step()

@@ -69,7 +69,6 @@ class _GradientSum:
             if checks := [c for j in dict.fromkeys(numbers) if (c := partitions[j].check)]:
                 kernel = partial(_run_and_check, kernel, checks)
             self._steps.append((min(numbers, default=0), sum(entry[2] for entry in step), kernel))
-        self.at_once = self._steps[0][1:] if len(self._steps) == 1 else None
 
     def __call__(
         self, theta: memoryview, outbox: Callable[[tuple[int]], memoryview]

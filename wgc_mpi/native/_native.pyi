@@ -91,27 +91,6 @@ def add_rows(
 def add_replies(
     table: Array, stride: int, offset: int, rows: Array, factors: Array, out: Array, /
 ) -> None: ...
-def miss_of_decoding(
-    holders: Array, coefficients: Array, copies: int, replied: Array, a: Array, workers: int, /
-) -> tuple[float, float, float]: ...
-def join_numbers(values: Array, decimals: int, /) -> str: ...
-def repeat_sum(
-    start_receive: Callable,
-    test_receive: Callable,
-    start_send: Callable,
-    test_send: Callable,
-    mailbox: memoryview,
-    reply: memoryview,
-    argument: memoryview,
-    kind: float,
-    work: float,
-    compute: Callable,
-    arguments: tuple,
-    patience: float,
-    /,
-) -> None:
-    """See repeat.c. It returns with a receive started, whose order it has not answered."""
-
 def fletcher32(data: Array, /) -> int:
     """As HDF5's filter has it."""
 

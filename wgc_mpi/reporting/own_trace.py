@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from wgc_mpi.native.replies import join_numbers
 from wgc_mpi.reporting.runs import Run
 from wgc_mpi.reporting.timing import shares_of, split_tasks
+from wgc_mpi.runs.round_log import join_numbers
 
 
 def trace_of(run: Run) -> str:

@@ -13,7 +13,7 @@ import numpy as np
 
 from wgc_mpi.engine.rounds.round import RoundRecord
 from wgc_mpi.errors import WgcError
-from wgc_mpi.native.replies import join_numbers
+from wgc_mpi.rows import Array
 from wgc_mpi.storage.atomic import explain_write_errors
 
 HEADER = (
@@ -91,6 +91,11 @@ class RoundLog:
         with explain_write_errors(self._path):
             self._file.write(line.encode())
             self._file.flush()
+
+
+def join_numbers(values: Array, decimals: int) -> str:
+    """Return these numbers with spaces between them."""
+    return (f"%.{decimals}f " * len(values) % tuple(values.tolist()))[:-1]
 
 
 def read_rounds(path: Path) -> Iterator[dict[str, str]]:

@@ -1,1 +1,1 @@
-"""The kinds of exchange with the workers: whom to ask for what, and when to stop."""
+"""The kinds of round. Each decides whom to ask for what, and when it has heard enough."""

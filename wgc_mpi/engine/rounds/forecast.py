@@ -1,10 +1,7 @@
 """When each missing piece of a round is likely to come in, if nobody helps."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from wgc_mpi.engine.placement import Lineup
 from wgc_mpi.rows import Array
 
 _MEMORY = 0.7  # the weight of a worker's past rounds against its last one
@@ -22,6 +19,7 @@ class Paces:
         self.has_laggards = False
 
     def learn(self, workers: Array, paces: Array, share: float) -> None:
+        """Take in these workers' seconds for a piece, in a round with `share` pieces for each."""
         self.usual = lower_median(paces)
         if self.usual:
             seen = np.minimum(paces / self.usual, _MOST_SLOWNESS)
@@ -31,48 +29,54 @@ class Paces:
             self.has_laggards = slowest > LAGGING and lag > _LEAST_LAG_SECONDS
 
 
-@dataclass
-class Progress:
-    """Of each run, in the hands of its owner."""
+class RunProgress:
+    """How far each run has got in the hands of its owner."""
 
-    began_at: Array  # NaN before its owner has been asked, and infinite once that has answered
-    noted_at: Array
-    reached: Array  # the first piece that it had not finished by then
-    limit: Array  # at which it is to stop
+    def __init__(self, run_bounds: Array) -> None:
+        self._firsts = run_bounds[:-1]
+        # NaN before the owner has been asked, and infinite once it has answered.
+        self.began_at, self._noted_at = np.full((2, len(self._firsts)), np.nan)
+        self.reached = self._firsts.copy()  # the first piece that it had not finished when noted
+        self.limit = run_bounds[1:].copy()  # the piece at which it is to stop
 
-    @classmethod
-    def of(cls, lineup: Lineup) -> "Progress":
-        bounds = lineup.code.run_bounds
-        times = np.full((2, len(bounds) - 1), np.nan)
-        return cls(times[0], times[1], bounds[:-1].copy(), bounds[1:].copy())
+    def begin(self, runs: Array, now: float) -> None:
+        """Note that the owners were asked for these runs."""
+        self.began_at[runs] = self._noted_at[runs] = now
 
+    def note(self, runs: Array, reached: Array, now: float) -> None:
+        """Note the pieces that the owners say they have reached."""
+        is_news = reached > self.reached[runs]
+        self.reached[runs[is_news]], self._noted_at[runs[is_news]] = reached[is_news], now
 
-def forecast(
-    progress: Progress,
-    runs: Array,
-    pieces: Array,
-    firsts: Array,
-    paces: Array,
-    note_seconds: float,
-    now: float,
-) -> Array:
-    """Seconds until the owners, who have begun, send these pieces. An entry for each piece.
+    def end(self, runs: Array) -> None:
+        """Note that the owners have answered, and so work on these runs no more."""
+        self.began_at[runs] = np.inf
 
-    `paces` are taken until an owner has told of its own. What is overdue by so long is expected to
-    take as long again.
-    """
-    noted_at, reached = progress.noted_at[runs], progress.reached[runs]
-    done, quiet = reached - firsts, now - noted_at
-    paces = np.where(done > 0, (noted_at - progress.began_at[runs]) / np.maximum(done, 1), paces)
-    to_go = np.maximum(progress.limit[runs] - reached, 1)
-    next_word = np.minimum(np.maximum(paces, note_seconds), to_go * paces)
-    overdue = quiet - next_word
-    paces = paces * np.maximum(quiet / np.maximum(next_word, 1e-12), 1)
-    # A finished piece leaves with the next one at the earliest.
-    ahead = np.maximum(pieces - reached, 0)
-    return np.where(overdue > 0, overdue, paces - quiet) + ahead * paces
+    def cut(self, run: int, piece: int) -> None:
+        """Note that the owner is to stop before this piece."""
+        self.limit[run] = min(self.limit[run], piece)
+
+    def forecast(
+        self, runs: Array, pieces: Array, paces: Array, note_seconds: float, now: float
+    ) -> Array:
+        """Return the seconds until the owners, who have begun, send each of these pieces.
+
+        `paces` are taken until an owner has told of its own. What is overdue by so long is expected
+        to take as long again.
+        """
+        noted_at, reached = self._noted_at[runs], self.reached[runs]
+        done, quiet = reached - self._firsts[runs], now - noted_at
+        paces = np.where(done > 0, (noted_at - self.began_at[runs]) / np.maximum(done, 1), paces)
+        to_go = np.maximum(self.limit[runs] - reached, 1)
+        next_word = np.minimum(np.maximum(paces, note_seconds), to_go * paces)
+        overdue = quiet - next_word
+        paces = paces * np.maximum(quiet / np.maximum(next_word, 1e-12), 1)
+        # A finished piece leaves with the next one at the earliest.
+        ahead = np.maximum(pieces - reached, 0)
+        return np.where(overdue > 0, overdue, paces - quiet) + ahead * paces
 
 
 def lower_median(values: Array) -> float:
+    """Return the median, or the lower of the two middle values."""
     middle = (len(values) - 1) // 2
     return float(np.partition(values, middle)[middle])

@@ -9,16 +9,17 @@ import math
 import numpy as np
 
 from wgc_mpi.engine.placement import Lineup
-from wgc_mpi.engine.protocol import REPLY_HEADER, Transport
+from wgc_mpi.engine.roster import Roster
 from wgc_mpi.engine.statistic import unequal_shapes
-from wgc_mpi.native.replies import add_replies
 from wgc_mpi.rows import Array
 
 
 class OrderedSum:
-    def __init__(self, lineup: Lineup, transport: Transport) -> None:
+    """Takes the sums of whole runs, of their fronts and of single pieces from the inboxes."""
+
+    def __init__(self, lineup: Lineup, roster: Roster) -> None:
         bounds = lineup.code.run_bounds
-        self._transport, self._run_of, self._ends = transport, lineup.run_of, bounds[1:]
+        self._roster, self._run_of, self._ends = roster, lineup.run_of, bounds[1:]
         self.summed = bounds[:-1].copy()  # for each run, the first piece that is not in its sum
         self.loose: dict[int, Array] = {}  # pieces that wait for those before them
         self.open_runs = len(self.summed)
@@ -28,45 +29,46 @@ class OrderedSum:
         self._shape: tuple[int, ...] | None = None
 
     def expect_shape(self, shape: tuple[int, ...]) -> None:
+        """Note the shape of a reply, and raise if earlier ones had another."""
         if self._shape not in (None, shape):
             raise unequal_shapes([self._shape or (), shape])
-        self._shape, self._size = shape, math.prod(shape)
+        self._shape = shape
 
     def enter_whole(self, runs: Array, workers: Array) -> None:
-        """The runs must be open."""
+        """Take these workers' sums of whole runs, which must still be open."""
         self.summed[runs], self._inbox_of[runs] = self._ends[runs], workers
         self.open_runs -= len(runs)
 
     def enter_front(self, run: int, stop: int, worker: int) -> None:
+        """Take a worker's sum of a run's pieces before `stop`, if it goes further."""
         if stop > self.summed[run]:
-            self._fronts[run] = self._copy(worker)
+            self._fronts[run] = self._roster.payload(worker).copy()
             self._extend(run, stop)
 
     def enter_piece(self, piece: int, worker: int) -> None:
+        """Take a worker's result for one piece, unless that has been added."""
         run = int(self._run_of[piece])
         if piece >= self.summed[run]:
-            self.loose[piece] = self._copy(worker)
+            self.loose[piece] = self._roster.payload(worker).copy()
             self._extend(run, int(self.summed[run]))
 
     def clear_inbox(self, worker: int) -> None:
-        """Before its next order."""
+        """Copy what is still needed out of a worker's inbox, before its next order."""
         for run in (self._inbox_of == worker).nonzero()[0].tolist():
-            self._fronts[run], self._inbox_of[run] = self._copy(worker), -1
+            self._fronts[run], self._inbox_of[run] = self._roster.payload(worker).copy(), -1
 
     def total(self) -> Array:
-        total, first, count = np.zeros(self._size), 0, len(self.summed)
+        """Return the sum of all runs, of which none may be open."""
+        shape, first, count = self._shape or (), 0, len(self.summed)
+        total = np.zeros(math.prod(shape))
         with np.errstate(over="ignore", invalid="ignore"):
             for run in [*(self._inbox_of < 0).nonzero()[0].tolist(), count]:
                 if len(rows := self._inbox_of[first:run]):
-                    inboxes = self._transport.inboxes
-                    add_replies(inboxes, REPLY_HEADER, rows, np.ones(len(rows)), total)
+                    self._roster.add_payloads(rows, np.ones(len(rows)), total)
                 if run < count:
                     total += self._fronts.pop(run)
                 first = run + 1
-        return total.reshape(self._shape or ())
-
-    def _copy(self, worker: int) -> Array:
-        return self._transport.inboxes[worker, REPLY_HEADER : REPLY_HEADER + self._size].copy()
+        return total.reshape(shape)
 
     def _extend(self, run: int, stop: int) -> None:
         while stop < self._ends[run] and stop in self.loose:

@@ -1,4 +1,4 @@
-"""A round that tells bad data from bad nodes: can any worker at all read this partition?"""
+"""Telling bad data from bad nodes: can any worker at all read this partition?"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -6,44 +6,43 @@ from typing import Any
 
 import numpy as np
 
-from wgc_mpi.engine import protocol
-from wgc_mpi.engine.placement import TICK_SECONDS
-from wgc_mpi.engine.protocol import KIND, ROUND, Failure, make_order
-from wgc_mpi.engine.roster import Roster
+from wgc_mpi.engine.protocol import is_local_failure
+from wgc_mpi.engine.roster import ReplyBatch, Roster
+from wgc_mpi.engine.rounds.round import Round
+from wgc_mpi.rows import Array
 from wgc_mpi.threads import Steps, steps_of
 
 
 def run_stages(stages: Sequence[Callable[[Any, int], Any]]) -> Steps[Any]:
+    """Take a partition through these stages on one thread, and return what the last one gives."""
     data = None
     for stage in stages:
         data = yield from steps_of(partial(stage, data, 1))
     return data
 
 
-def can_anyone_read(
-    stages: Sequence[Callable[[Any, int], Any]],
-    roster: Roster,
-    round_id: int,
-    timeout: float,
-    check_signals: Callable[[], None],
-) -> bool:
-    """To hand it on by rebuilding the code would use up the workers a few at a time."""
-    order, is_unasked = make_order(protocol.RUN, round_id), np.ones(roster.count, bool)
-    roster.cancel_tasks(np.inf)
-    while True:
-        check_signals()
-        idle = roster.free(np.flatnonzero(is_unasked))
-        roster.order(idle, order, [[partial(_try, stages)]] * len(idle))
-        is_unasked[idle] = False
-        is_heard = roster.now() - roster.heard_at <= timeout
-        if not (roster.is_busy & ~roster.is_lost & is_heard).any():
-            return False
-        if replies := roster.listen(TICK_SECONDS):
-            kinds, rounds = replies.headers[:, KIND], replies.headers[:, ROUND]
-            for worker in replies.workers[(kinds == protocol.RESULT) & (rounds == round_id)]:
-                outcome = replies.attachments[worker][0]
-                if not (isinstance(outcome, Failure) and outcome.local_cause):
-                    return True
+class Probe(Round):
+    """Gives every worker the task of loading one partition, until one succeeds or all have failed.
+
+    To hand the partition on by rebuilding the code would use up the workers a few at a time.
+    """
+
+    def __init__(
+        self, round_id: int, roster: Roster, stages: Sequence[Callable[..., Any]], timeout: float
+    ) -> None:
+        super().__init__(round_id, roster)
+        self._task, self._timeout, self.was_read = partial(_try, stages), timeout, False
+
+    def _offer(self, workers: Array) -> None:
+        for worker in workers.tolist():
+            self._roster.order_tasks(worker, self._id, [self._task])
+
+    def _accept(self, replies: ReplyBatch) -> None:
+        self.was_read |= not all(is_local_failure(each) for [each] in replies.attachments.values())
+
+    def _advance(self, now: float) -> bool:
+        is_stuck = self._roster.find_stuck(now, self._timeout)
+        return self.was_read or not np.any(self._roster.is_busy & ~is_stuck)
 
 
 def _try(stages: Sequence[Callable[[Any, int], Any]]) -> Steps[None]:

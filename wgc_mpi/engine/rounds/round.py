@@ -1,33 +1,41 @@
-"""What all rounds over placed partitions have in common."""
+"""The loop that plays a round, and the record that a round leaves."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from wgc_mpi.engine.placement import Lineup
-from wgc_mpi.engine.protocol import SIZE
-from wgc_mpi.engine.roster import Replies, Roster
-from wgc_mpi.engine.statistic import unequal_shapes
+from wgc_mpi.engine import protocol
+from wgc_mpi.engine.assigner import Assigner
+from wgc_mpi.engine.placement import TICK_SECONDS
+from wgc_mpi.engine.protocol import KIND, ROUND, SECONDS
+from wgc_mpi.engine.roster import ReplyBatch, Roster
 from wgc_mpi.rows import Array
 
+# Given the time and the doubted workers, this says whether a round has to start anew.
+IsStuck: TypeAlias = Callable[[float, Array | None], bool]
+
 _NOBODY = np.empty(0, np.int64)
+# A cancellation costs a message, so after a short round it is sent only for a task that is old.
+_SHORT_ROUND_SECONDS, _OLD_TASK_SECONDS = 1e-3, 0.02
 
 
 class Timings(NamedTuple):
-    """For each of some workers."""
+    """How long some workers took in a round, and how much they did."""
 
     workers: Array = _NOBODY
-    seconds: Array = _NOBODY  # from its tasks to their answers
+    seconds: Array = _NOBODY  # from a worker's orders to its answers
     compute_seconds: Array = _NOBODY
     shares: Array = _NOBODY  # that it computed, where a share is an nth of the partitions
 
 
 @dataclass
 class RoundRecord:
+    """What `rounds.csv` says of a round."""
+
     seconds: float = 0.0
     decode_seconds: float = 0.0
     residual: float = 0.0
@@ -38,62 +46,126 @@ class RoundRecord:
 
     @property
     def compute_seconds(self) -> float:
-        """Of the busiest worker whose reply was used."""
+        """The computing time of the busiest worker whose reply was used."""
         return max(self.replied.compute_seconds.tolist(), default=0.0)
 
 
-class Question(NamedTuple):
-    round_id: int
-    argument: Array
-    lineup: Lineup
-    roster: Roster
-    give: Callable[[Array, memoryview], None]  # an order to idle workers
-    asked_at: float
-
-
 class Round(ABC):
-    total: Any  # once it is complete
-    doubted: Array | None = None  # for each worker, whether it is of no more use in this round
+    """One exchange with the workers. A subclass gives the orders, and `play` brings the replies."""
 
-    def __init__(self, question: Question) -> None:
-        self.question, self.record = question, RoundRecord()
-        self.deadline = math.inf  # for the next `advance`, should nothing come in
-        self.is_lost = False  # whether it has to be asked again in another way
+    def __init__(self, round_id: int, roster: Roster) -> None:
+        self._id, self._roster, self._started = round_id, roster, roster.now()
+        self._wake_at = math.inf  # for the next `_advance`, should nothing come in
+        self._is_doubted: Array | None = None  # for each worker: of no more use in this round
+        self.record = RoundRecord()
+
+    def play(self, check_signals: Callable[[], None], is_stuck: IsStuck | None = None) -> bool:
+        """Play the round, and return whether it came to its end. If not, ask it again."""
+        roster, is_over = self._roster, False
+        try:
+            self._offer(roster.free())
+            while not (is_over := self._advance(now := roster.now())):
+                if is_stuck and is_stuck(now, self._is_doubted):
+                    return False
+                check_signals()
+                if replies := self._listen(min(self._wake_at - now, TICK_SECONDS)):
+                    self._sort_out(replies)
+        finally:
+            is_short = is_over and self._was_short()
+            roster.cancel_tasks(roster.now() - _OLD_TASK_SECONDS if is_short else math.inf)
+        return True
 
     @abstractmethod
-    def employ(self, workers: Array, now: float) -> None:
-        """These are idle, and have not answered in this round."""
+    def _offer(self, workers: Array) -> None:
+        """Take on workers that are idle and have not answered in this round."""
 
     @abstractmethod
-    def accept(self, replies: Replies) -> None:
-        """Final answers."""
-
-    def note(self, replies: Replies) -> None:  # noqa: B027
-        """Words from workers that go on with their tasks."""
+    def _accept(self, replies: ReplyBatch) -> None:
+        """Take the final answers to this round's orders."""
 
     @abstractmethod
-    def advance(self, now: float) -> bool:
-        """Act on what has come in and on the time, and say whether the round is complete."""
+    def _advance(self, now: float) -> bool:
+        """Act on what has come in and on the time, and return whether the round is over."""
 
-    def drags_at(self, last_arrival: float, missing: int) -> float:
-        asked_at, are_few = self.question.asked_at, missing <= self.question.lineup.code.stragglers
-        return asked_at + lull_end(last_arrival - asked_at, are_few)
+    def _note_progress(self, replies: ReplyBatch) -> None:  # noqa: B027
+        """Take the notes of workers that go on with this round's orders."""
+
+    def _was_short(self) -> bool:
+        return False
+
+    def _listen(self, timeout: float) -> ReplyBatch | None:
+        return self._roster.listen(timeout)
+
+    def _sort_out(self, replies: ReplyBatch) -> None:
+        """Accept this round's answers, drop late ones, and give their senders new work."""
+        kinds = replies.headers[:, KIND]
+        if kinds.tolist().count(protocol.RESULT) < len(kinds):
+            replies = self._sort_out_notes(replies)
+        rounds = replies.headers[:, ROUND]
+        if (current := rounds.tolist().count(self._id)) < len(rounds):
+            late = replies.workers[is_late := rounds != self._id]
+            seconds = replies.arrived_at - self._roster.ordered_at[late]
+            self.record.late.update(zip(late.tolist(), seconds.tolist(), strict=True))
+            self._offer(late)
+            replies = replies.where(~is_late) if current else replies
+        if current:
+            self._accept(replies)
+
+    def _sort_out_notes(self, replies: ReplyBatch) -> ReplyBatch:
+        """Act on failures, notes and ends of loading, and return the replies that end tasks."""
+        kinds, rounds = replies.headers[:, KIND], replies.headers[:, ROUND]
+        is_current = rounds == self._id
+        for worker in replies.workers[(kinds == protocol.FAILED) & (is_current | (rounds == 0))]:
+            raise replies.attachments[worker].error
+        self._note_progress(replies.where(is_current & (kinds == protocol.ALIVE)))
+        if len(ready := replies.workers[kinds == protocol.READY]):
+            self._offer(ready)
+        return replies.where(kinds > protocol.READY)
+
+
+class PlacedRound(Round):
+    """A round over partitions that the workers hold. It starts anew if the code is rebuilt."""
+
+    total: Any = None  # the round's result, once it has one
+
+    def __init__(self, round_id: int, roster: Roster, assigner: Assigner) -> None:
+        super().__init__(round_id, roster)
+        self._assigner, self._lineup = assigner, assigner.lineup
+        self._code = self._lineup.code
+        self._seconds, self._compute_seconds, self._finished = np.zeros((3, roster.count))
+
+    @abstractmethod
+    def _employ(self, workers: Array) -> None:
+        """Take on idle workers that hold their partitions."""
+
+    def _offer(self, workers: Array) -> None:
+        if len(workers := self._assigner.assign_or_pass(workers)):
+            self._employ(workers)
+
+    def _was_short(self) -> bool:
+        seconds = self._roster.now() - self._started
+        return min(seconds, self.record.compute_seconds) <= _SHORT_ROUND_SECONDS
+
+    def _drags_at(self, last_arrival: float, missing: int) -> float:
+        are_few = missing <= self._code.stragglers
+        return self._started + lull_end(last_arrival - self._started, are_few)
+
+    def _book(self, replies: ReplyBatch, partitions: Any) -> None:
+        """Add these answers, of so many partitions each, to their workers' timings."""
+        workers = replies.workers
+        self._seconds[workers] += replies.arrived_at - self._roster.ordered_at[workers]
+        self._compute_seconds[workers] += replies.headers[:, SECONDS]
+        self._finished[workers] += partitions
+
+    def _booked_timings(self) -> Timings:
+        workers = self._finished.nonzero()[0]
+        shares = self._finished[workers] / self._lineup.share
+        return Timings(workers, self._seconds[workers], self._compute_seconds[workers], shares)
 
 
 def lull_end(last_arrival: Any, are_few: bool) -> Any:
-    """When a silence shows stragglers. With more than s missing, the work may just be long."""
+    """Return when a silence shows stragglers, in seconds since the round began.
+
+    If more than s replies are missing, the work may just be long, so the wait is longer.
+    """
     return 1.3 * last_arrival + 1e-3 if are_few else 2 * last_arrival + 1e-2
-
-
-def shape_of(replies: Replies, parts: int = 1) -> tuple[int, ...]:
-    """Of their results, which must agree. A flat one comes without an attachment."""
-    sizes = replies.headers[:, SIZE].tolist()
-    if not replies.attachments and sizes.count(sizes[0]) == len(sizes):
-        return (int(sizes[0]) // parts,)
-    shapes = [
-        replies.attachments.get(worker, (int(size) // parts,))
-        for worker, size in zip(replies.workers.tolist(), sizes, strict=True)
-    ]
-    if len(set(shapes)) > 1:
-        raise unequal_shapes(shapes)
-    return shapes[0]

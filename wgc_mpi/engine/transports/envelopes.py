@@ -18,19 +18,21 @@ FIRST_CAPACITY = 16
 
 
 class Envelopes:
-    """`residents` are objects of which every rank has its own, so only their numbers travel."""
+    """Pickles messages. Every rank has its own `residents`, so only their numbers travel."""
 
     def __init__(self, residents: Sequence[object]) -> None:
         self._residents = residents
         self._numbers = {id(r): n for n, r in enumerate(residents) if r is not None}
 
     def seal(self, numbers: memoryview, attachment: object) -> tuple[memoryview, memoryview]:
+        """Return the announcement of a message, and its bytes."""
         content = io.BytesIO()
         _Pickler(content, self._numbers).dump((np.asarray(numbers), attachment))
         sealed = content.getbuffer()
         return np.array([ENVELOPE, len(numbers), len(sealed)], np.float64).data, sealed
 
-    def open(self, sealed: bytearray) -> Message:
+    def open(self, sealed: bytearray | memoryview) -> Message:
+        """Return the message that these bytes hold."""
         numbers, attachment = _Unpickler(io.BytesIO(sealed), self._residents).load()
         return numbers.data, attachment
 
@@ -41,6 +43,7 @@ class _Pickler(pickle.Pickler):
         self._numbers = numbers
 
     def persistent_id(self, value: Any) -> int | None:
+        """Return a resident's number, or None for any other object."""
         return self._numbers.get(id(value))
 
 
@@ -50,4 +53,5 @@ class _Unpickler(pickle.Unpickler):
         self._residents = residents
 
     def persistent_load(self, number: int) -> object:
+        """Return this rank's own resident."""
         return self._residents[number]

@@ -6,7 +6,7 @@ from wgc_mpi.rows import Array
 
 
 def widened(inboxes: Array, width: int) -> Array:
-    """With the same replies. Memory is taken only for the part of a row that gets written."""
+    """Return a wider table with the same replies. Only what gets written takes up memory."""
     wider = np.empty((len(inboxes), width))
     wider[:, : inboxes.shape[1]] = inboxes
     return wider

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from wgc_mpi.engine.protocol import Arrivals, Message, Repeat
+from wgc_mpi.engine.protocol import Arrivals, Message
 from wgc_mpi.engine.worker import Worker
 
 
@@ -19,19 +19,21 @@ class Mailbox:
         self.orders: deque[Message] = deque()
 
     def now(self) -> float:
+        """Return the time in seconds."""
         return time.monotonic()
 
     def has_order(self) -> bool:
+        """Return whether an order is waiting."""
         return bool(self.orders)
 
     def receive(self) -> Message:
+        """Return the next order, which must be waiting."""
         return self.orders.popleft()
-
-    def repeat(self, how: Repeat) -> None:
-        pass
 
 
 class LocalTransport:
+    """The server's end of a link to one worker in its own process: see `protocol.Transport`."""
+
     workers, is_remote = 1, False
     now = staticmethod(time.monotonic)
 
@@ -41,15 +43,19 @@ class LocalTransport:
         self._is_idle = next(self._steps) is None
 
     def hosts(self) -> Sequence[str]:
+        """Return one empty name."""
         return [""]
 
     def send(self, workers: Sequence[int], order: memoryview, attachment: object = None) -> None:
+        """Put an order into the worker's mailbox."""
         self._mailbox.orders.extend((order, attachment) for _ in workers)
 
     def expect(self, workers: Sequence[int]) -> None:
+        """Do nothing, as the worker replies only within `poll`."""
         pass
 
     def poll(self, timeout: float) -> Arrivals | None:
+        """Run the worker until it replies or is idle, however long that takes."""
         while self._mailbox.orders or not self._is_idle:
             step = next(self._steps)
             self._is_idle = step is None

@@ -18,7 +18,7 @@ from wgc_mpi.engine.worker import Worker
 
 
 @dataclass(frozen=True)
-class Costs:
+class SimulatedCosts:
     """What takes virtual time. Each worker has a core; the server takes messages in turn."""
 
     row_seconds: float = 1e-6
@@ -28,11 +28,12 @@ class Costs:
     count_server_time: bool = False  # add the real time that the server's own code takes
 
 
-FAST_NETWORK = Costs(0, 5e-6, 2e-6, 1e10, count_server_time=True)  # and computing takes no time
+# With these costs, computing takes no time.
+FAST_NETWORK = SimulatedCosts(0, 5e-6, 2e-6, 1e10, count_server_time=True)
 
 
 class _Node(Mailbox):
-    def __init__(self, rank: int, costs: Costs) -> None:
+    def __init__(self, rank: int, costs: SimulatedCosts) -> None:
         super().__init__()
         self.work_seconds, self.clock = costs.row_seconds, 0.0
         # Without a thread, it works in the smallest steps, as though each took real time.
@@ -43,13 +44,18 @@ class _Node(Mailbox):
         self.frozen_until = 0.0
 
     def now(self) -> float:
+        """Return the time on this worker's virtual clock."""
         return self.clock
 
 
 class SimulatedTransport:
+    """The server's end of links to simulated workers: see `protocol.Transport`."""
+
     is_remote = False
 
-    def __init__(self, workers: int, costs: Costs = Costs(), hosts: Sequence[str] = ()) -> None:
+    def __init__(
+        self, workers: int, costs: SimulatedCosts = SimulatedCosts(), hosts: Sequence[str] = ()
+    ) -> None:
         self.workers, self._costs, self._hosts = workers, costs, list(hosts) or [""] * workers
         self.inboxes = np.empty((workers, REPLY_HEADER))
         self._nodes = [_Node(worker + 1, costs) for worker in range(workers)]
@@ -62,21 +68,26 @@ class SimulatedTransport:
         self.received_bytes = self.sent_bytes = 0  # by the server
 
     def kill(self, rank: int) -> None:
+        """Let a worker die now. Replies that are on their way still arrive."""
         self._nodes[rank - 1].dead = True
         self._noticeable[rank - 1] = None
 
     def freeze(self, rank: int, seconds: float = math.inf) -> None:
+        """Stop a worker for so many seconds from now."""
         self._nodes[rank - 1].frozen_until = self.now() + seconds
 
     def now(self) -> float:
+        """Return the time on the server's virtual clock."""
         if not self._costs.count_server_time:
             return self._clock
         return self._clock + time.perf_counter() - self._resumed_at
 
     def hosts(self) -> Sequence[str]:
+        """Return the hosts that the simulation was given."""
         return self._hosts
 
     def send(self, workers: Sequence[int], order: memoryview, attachment: object = None) -> None:
+        """Charge the server for an order to each worker, and schedule its arrival."""
         self._suspend()
         for worker in workers:
             self._charge(order)
@@ -86,6 +97,7 @@ class SimulatedTransport:
         self._resumed_at = time.perf_counter()
 
     def expect(self, workers: Sequence[int]) -> None:
+        """Let these workers' next replies into their inboxes."""
         self._suspend()
         for worker in workers:
             self._nodes[worker].is_expected = True
@@ -93,6 +105,7 @@ class SimulatedTransport:
         self._resumed_at = time.perf_counter()
 
     def poll(self, timeout: float) -> Arrivals | None:
+        """Run the events until one brings a reply or a death, or the time is up."""
         self._suspend()
         deadline = self._clock + max(timeout, 1e-9)
         while True:
@@ -105,7 +118,7 @@ class SimulatedTransport:
             self._clock = min(self._events[0][0], deadline) if self._events else deadline
 
     def _suspend(self) -> None:
-        """The time of the simulation itself is not the server's; `Costs` stand for it."""
+        """Book the server's real time up to now. The simulation's own time does not count."""
         self.server_seconds += (seconds := time.perf_counter() - self._resumed_at)
         self._clock += seconds * self._costs.count_server_time
 

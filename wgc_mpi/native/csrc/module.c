@@ -202,7 +202,6 @@ PyMODINIT_FUNC PyInit__native(void)
     if (module && (PyModule_AddFunctions(module, loop_methods) ||
                    PyModule_AddFunctions(module, one_hot_methods) ||
                    PyModule_AddFunctions(module, curvature_methods) ||
-                   PyModule_AddFunctions(module, repeat_methods) ||
                    PyModule_AddFunctions(module, reply_methods) ||
                    PyModule_AddFunctions(module, mapping_methods) || add_bfloat_methods(module)))
         Py_CLEAR(module);

@@ -21,7 +21,7 @@ _unfinished: list[object] = []
 
 
 class MpiTransport:
-    """Rank 0's end: see `protocol.Transport`. Its receives are persistent requests."""
+    """The server's end over MPI, with an Irecv for each reply: see `protocol.Transport`."""
 
     is_remote = True
     now = staticmethod(time.monotonic)
@@ -30,11 +30,9 @@ class MpiTransport:
         self._comm, self.workers, self._envelopes = comm, comm.size - 1, Envelopes(residents)
         everyone = range(self.workers)
         self.inboxes = np.empty((self.workers, FIRST_CAPACITY))
-        self._rows = [row.data for row in self.inboxes]  # where each worker's request writes
-        self._outdated = set(everyone)  # whose requests are not for the table as it is now
-        self._persistent = [MPI.Prequest() for _ in everyone]
-        self._receives: list[MPI.Request] = list(self._persistent)
-        self._sealed: dict[int, bytearray] = {}  # by worker, where an envelope is on its way
+        self._rows = [row.data for row in self.inboxes]
+        self._targets = list(self._rows)  # where each receive writes, perhaps in an older table
+        self._receives = [MPI.Request() for _ in everyone]
         self._capacities = [FIRST_CAPACITY] * self.workers  # of the workers' mailboxes
         self._sends: list[list[MPI.Request]] = [[] for _ in everyone]
         self._refused: list[int] = []
@@ -48,6 +46,7 @@ class MpiTransport:
                 self._greetings.append(comm.Irecv(name, worker + 1, GREETING))
 
     def hosts(self) -> Sequence[str]:
+        """Return the workers' hosts. The first call waits a little for those that are silent."""
         heard_at = time.monotonic()
         while True:
             before, self._greetings = self._greetings, _unfinished_of(self._greetings)
@@ -60,6 +59,7 @@ class MpiTransport:
             pause(waited)
 
     def send(self, workers: Sequence[int], order: memoryview, attachment: object = None) -> None:
+        """Start to send an order, in an envelope if it has an attachment or is too long."""
         length, capacities = len(order), self._capacities
         if attachment is None and length <= min(
             map(capacities.__getitem__, workers), default=length
@@ -72,23 +72,18 @@ class MpiTransport:
             self._post(workers, message, ORDER)
 
     def expect(self, workers: Sequence[int]) -> None:
-        self._quiet_since, requests, outdated = time.monotonic(), self._persistent, self._outdated
+        """Post a receive for each of these workers."""
+        self._quiet_since = time.monotonic()
         for worker in workers:
-            try:
-                if worker in outdated:
-                    self._renew(worker)
-                requests[worker].Start()
-            except MPI.Exception as error:
-                _require_death(error.Get_error_class())
-                self._refused.append(worker)
+            self._receive(worker, self._rows[worker])
 
     def poll(self, timeout: float) -> Arrivals | None:
-        deadline, rows = time.monotonic() + timeout, self._rows
+        """Test the receives until one brings a reply or a death, or the time is up."""
+        deadline = time.monotonic() + timeout
         while True:
             workers, deaths = self._completions()
             attachments: dict[int, Any] = {}
-            if self._outdated or [worker for worker in workers if rows[worker][0] == ENVELOPE]:
-                workers = [worker for worker in workers if self._unpack(worker, attachments)]
+            workers = [worker for worker in workers if self._unpack(worker, attachments)]
             if workers or deaths:
                 return Arrivals(workers, attachments, deaths)
             if (now := time.monotonic()) >= deadline:
@@ -96,46 +91,35 @@ class MpiTransport:
             pause(now - self._quiet_since)
 
     def close(self) -> None:
+        """Keep the buffers of unfinished requests alive until the process ends."""
         sends = [request for own in self._sends for request in own]
-        _unfinished.extend(_unfinished_of([*sends, *self._greetings]))
-        for request in self._receives:
-            if not _is_over(request):
-                _unfinished.append(request)
-            elif request:
-                request.Free()
+        _unfinished.extend(_unfinished_of([*sends, *self._greetings, *self._receives]))
 
-    def _renew(self, worker: int) -> None:
-        self._outdated.remove(worker)
-        if self._persistent[worker]:
-            self._persistent[worker].Free()
-        row = self._rows[worker] = self.inboxes[worker].data
-        request = self._comm.Recv_init(row, worker + 1, REPLY)
-        self._persistent[worker] = self._receives[worker] = request
+    def _receive(self, worker: int, target: memoryview) -> None:
+        self._targets[worker] = target
+        try:
+            self._receives[worker] = self._comm.Irecv(target, worker + 1, REPLY)
+        except MPI.Exception as error:
+            _require_death(error.Get_error_class())
+            self._refused.append(worker)
 
     def _unpack(self, worker: int, attachments: dict[int, Any]) -> bool:
-        """Bring what has come into the table, and say whether that is a reply."""
-        row = self._rows[worker]
-        if row[0] != ENVELOPE:
-            if worker in self._outdated:
-                self.inboxes[worker, : len(row)] = row
-            return True
-        if worker not in self._sealed:
-            sealed = self._sealed[worker] = bytearray(int(row[2]))
+        """Bring what has come into the table, and return whether that is a reply."""
+        numbers = self._targets[worker]
+        if numbers.format == "B":
+            numbers, attachment = self._envelopes.open(numbers)
+            self._targets[worker] = self._rows[worker]  # so that the bytes are freed
+            if attachment is not None:
+                attachments[worker] = attachment
+        elif numbers[0] == ENVELOPE:
             self._quiet_since = time.monotonic()
-            try:
-                self._receives[worker] = self._comm.Irecv(sealed, worker + 1, REPLY)
-            except MPI.Exception as error:
-                _require_death(error.Get_error_class())
-                self._refused.append(worker)
+            self._receive(worker, memoryview(bytearray(int(numbers[2]))))
             return False
-        numbers, attachment = self._envelopes.open(self._sealed.pop(worker))
-        self._receives[worker] = self._persistent[worker]
         if len(numbers) > self.inboxes.shape[1]:
             self.inboxes = widened(self.inboxes, len(numbers))
-            self._outdated = set(range(self.workers))
-        self.inboxes[worker, : len(numbers)] = numbers
-        if attachment is not None:
-            attachments[worker] = attachment
+            self._rows = [row.data for row in self.inboxes]
+        if numbers is not self._rows[worker]:
+            self.inboxes[worker, : len(numbers)] = numbers
         return True
 
     def _post(self, workers: Sequence[int], message: memoryview, tag: int) -> None:
@@ -151,7 +135,7 @@ class MpiTransport:
                 _require_death(error.Get_error_class())  # the receive from this rank reports it
 
     def _completions(self) -> tuple[list[int], list[int]]:
-        """The workers whose receives have ended: with a message, and with their deaths."""
+        """Return the workers whose receives have ended: with a message, and with their deaths."""
         if self._refused:
             return [], [self._refused.pop()]
         statuses: list[MPI.Status] = []  # a list that was used before would keep its old tail

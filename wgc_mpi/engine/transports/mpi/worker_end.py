@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from wgc_mpi.engine.backoff import SPIN_SECONDS, pause
-from wgc_mpi.engine.protocol import REPLY_HEADER, Message, Repeat
+from wgc_mpi.engine.backoff import pause
+from wgc_mpi.engine.protocol import Message
 from wgc_mpi.engine.transports.envelopes import ENVELOPE, FIRST_CAPACITY, Envelopes
 from wgc_mpi.engine.transports.mpi.world import GREETING, MPI, NAME_BYTES, ORDER, REPLY
 from wgc_mpi.engine.worker import Worker
 from wgc_mpi.errors import ServerLost
-from wgc_mpi.native import compiled
 from wgc_mpi.processes import process_table_id
 
 _EAGER_TESTS = (None,) * 50  # so many tests run back to back, with no Python in between
@@ -54,10 +53,9 @@ class _Link:
             self._server_pid = int(greeting[0])
         self._open_mailbox(FIRST_CAPACITY)
         self._is_expecting = False
-        self._last_result: memoryview | None = None  # whose memory the persistent send reads
-        self._result_send = MPI.Prequest()
 
     def has_order(self) -> bool:
+        """Return whether an order has come in."""
         if not self._is_expecting:
             self._next.Start()
             self._is_expecting = True
@@ -69,7 +67,6 @@ class _Link:
         if not self.has_order():
             self._wait(request)
         self._is_expecting = False
-        self._wait(self._result_send)
         if order[0] != ENVELOPE:
             return order, None
         sealed = bytearray(int(order[2]))
@@ -81,30 +78,17 @@ class _Link:
         return order, attachment
 
     def send(self, reply: memoryview, attachment: object) -> None:
-        if reply is self._last_result and attachment is None:
-            self._result_send.Start()  # its memory stays as it is until the next order
-        elif attachment is not None or len(reply) > self._capacity:
+        """Send a reply, and wait until its memory may be used again."""
+        messages: Sequence[memoryview] = [reply]
+        if attachment is not None or len(reply) > self._capacity:
             self._capacity = max(self._capacity, len(reply))
-            for message in self._envelopes.seal(reply, attachment):
-                self._wait(self._comm.Isend(message, 0, REPLY))
-        elif len(reply) == REPLY_HEADER:
-            self._wait(self._comm.Isend(reply, 0, REPLY))
-        else:
-            if self._result_send:
-                self._result_send.Free()
-            self._last_result, self._result_send = reply, self._comm.Send_init(reply, 0, REPLY)
-            self.send(reply, None)
-
-    def repeat(self, how: Repeat) -> None:
-        if compiled and how.reply is self._last_result and not self._is_expecting:
-            receive, send, self._is_expecting = self._next, self._result_send, True
-            link = receive.Start, receive.Test, send.Start, send.Test, self._mailbox
-            arguments: tuple[Any, ...] = *link, *how, SPIN_SECONDS
-            compiled.repeat_sum(*arguments)
+            messages = self._envelopes.seal(reply, attachment)
+        for message in messages:
+            self._wait(self._comm.Isend(message, 0, REPLY))
 
     def close(self) -> None:
-        for request in filter(None, (self._next, self._result_send)):
-            request.Free()
+        """Free the persistent receive."""
+        self._next.Free()
 
     def _open_mailbox(self, length: int) -> None:
         self._mailbox = np.empty(length).data

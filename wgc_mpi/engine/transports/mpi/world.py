@@ -25,7 +25,10 @@ _FINALIZE_SECONDS = 60
 
 
 def join_world(launch: launcher.Launch) -> MPI.Intracomm:
-    """MPI must not have been started by its import, or a mismatch may abort in there."""
+    """Start MPI, check that it matches the launcher, and return the world.
+
+    The import of mpi4py must not have started MPI, or a mismatch may abort in there.
+    """
     library = MPI.get_vendor()[0]
     if not MPI.Is_initialized():
         speaks_pmix = library != "MPICH" or "pmix" in MPI.Get_library_version().lower()
@@ -71,7 +74,7 @@ def leave_world(status: int, unresponsive: Sequence[int] = ()) -> NoReturn:
 
 
 def _meet(comm: MPI.Intracomm, patience: float) -> bool:
-    """A barrier that burns no core. Only rank 0 ever loses patience."""
+    """Wait at a barrier without burning a core. Only rank 0 ever loses patience."""
     arrival, started = comm.Ibarrier(), time.monotonic()
     while not arrival.Test():
         pause(waited := time.monotonic() - started)

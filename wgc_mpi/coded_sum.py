@@ -14,6 +14,8 @@ from numpy.typing import ArrayLike
 
 from wgc_mpi.coding.own import Code, find_code
 from wgc_mpi.console import Console
+from wgc_mpi.engine.fingerprints import Fingerprints
+from wgc_mpi.engine.rounds.audit import ROUTINE
 from wgc_mpi.engine.scheme import Scheme, choose_stragglers
 from wgc_mpi.engine.server import Server
 from wgc_mpi.engine.session import count_ranks, session
@@ -24,6 +26,9 @@ from wgc_mpi.rows import Array
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
+
+_FIRST_AUDIT_AFTER_SUMS = 2  # by when the workers have usually loaded their partitions
+_TOLERANCE = 1e-6  # between holders, as `compute` may work in float32
 
 
 class CodedSum:
@@ -81,6 +86,7 @@ class CodedSum:
         self._scheme = Scheme(kind, stragglers, worker_timeout=worker_timeout)
         self._comm, self._partitions, self._functions = comm, partitions, _Functions(load, compute)
         self._server: Server | None = None
+        self._is_trusted = True
         self._statistic = PlainStatistic(self._functions.compute_on)
 
     def __enter__(self) -> Callable[..., Array] | None:
@@ -110,23 +116,28 @@ class CodedSum:
         if argument.shape != self._statistic.argument_shape:
             self._statistic = PlainStatistic(self._functions.compute_on, argument.shape)
         total = self._server.sum(self._statistic, argument.ravel(), factors)
-        if self._server.late_checks.has_doubt:
-            self._server.late_checks.stop()
-            self._server.console.warn(
-                "the holders of a partition have returned different results, so sums may be wrong"
-            )
+        if self._is_trusted and self._server.is_audit_due(_FIRST_AUDIT_AFTER_SUMS):
+            prints = Fingerprints(self._statistic, tolerance=_TOLERANCE)
+            if self._server.audit(prints, argument.ravel(), factors, ROUTINE).has_dispute:
+                self._is_trusted = False
+                self._server.console.warn(
+                    "the holders of a partition have returned different results, so sums may be "
+                    "wrong"
+                )
         return total
 
 
 @dataclass(frozen=True)
 class _Functions:
-    """Every rank has its own, so no code travels."""
+    """The user's two functions. Every rank has its own, so no code travels."""
 
     load: Callable[[int], Any]
     compute: Callable[[Any, Array], ArrayLike]
 
     def load_for(self, partition: int, _: None, threads: int) -> list[Any]:
+        """Load a partition, as its first stage."""
         return [self.load(partition)]  # boxed, lest a generator be taken for a stage's pauses
 
     def compute_on(self, boxed: list[Any], theta: Array) -> ArrayLike:
+        """Return the result for a partition that `load_for` has loaded."""
         return self.compute(boxed[0], theta)

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 
 class Trial(NamedTuple):
-    """What one code did, in the mean over the rounds."""
+    """What one code did, as means over the rounds."""
 
     code: str
     stragglers: int
