@@ -153,6 +153,7 @@ def fit(
 
             def find_room() -> RunFolder:
                 beside = Path(dataset).resolve().parent if comm else None  # all ranks see that
+                beside = beside if beside and os.access(beside, os.W_OK) else None
                 temporary = partial(tempfile.TemporaryDirectory, prefix=".wgc-", dir=beside)
                 return folder or RunFolder(Path(stack.enter_context(temporary())))
 

@@ -48,6 +48,10 @@ class Unreadable(InputError):
     """A file is missing or damaged, or only seems so from this node."""
 
 
+class CutInQuotes(InputError):
+    """A split of text ends within a quoted cell, so the next one has started in the wrong place."""
+
+
 class RowsChanged(InputError):
     """Rows in use are not those that were read. Rank 0 adds the name of the file."""
 

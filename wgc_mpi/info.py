@@ -4,6 +4,7 @@ import argparse
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from wgc_mpi.command import Parser, exit_status_of, mended_command
 from wgc_mpi.errors import InputError
@@ -24,7 +25,8 @@ def _check_dataset(folder: Path, *, read_all: bool) -> None:
     if shards.manifest.is_in_place:
         pointer = Pointer(folder, shards.manifest)
         if read_all or pointer.is_touched:
-            pointer.verify(Server(LocalTransport(), own_cores()))
+            with TemporaryDirectory(prefix="wgc-") as scratch:
+                pointer.verify(Server(LocalTransport(), own_cores()), Path(scratch))
 
 
 def _preview(args: argparse.Namespace) -> None:

@@ -22,7 +22,7 @@ def _parser() -> Parser:
 
 
 def _predict(args: argparse.Namespace) -> None:
-    from wgc_mpi.readers.prediction import UnknownLabels, read_for_prediction
+    from wgc_mpi.design.prediction import UnknownLabels, read_for_prediction
     from wgc_mpi.readers.reader import listing
     from wgc_mpi.runs.folder import RunFolder
     from wgc_mpi.runs.model import family_of, load_model, schema_of

@@ -73,6 +73,30 @@ class Schema:
             return bool(self.label_values) and not any(v % 1 for v in self.label_values or ())
         return self.whole_targets
 
+    @property
+    def keeps_codes(self) -> bool:
+        """Whether a dataset holds its text columns as codes. Earlier releases held them one-hot."""
+        kinds = {"text" if c.categories is not None else c.kind for c in self.columns or ()}
+        return self.rules > SECOND_RULES and "text" in kinds and "sparse vector" not in kinds
+
+    def one_hot_bytes(self) -> int:
+        """Return how much larger a row that keeps its codes would be in one-hot form."""
+        if not self.keeps_codes:
+            return 0
+        item = {"uint8": 1, "float32": 4, "float64": 8}[self.dtype]
+        numbers, texts = len(self.numeric_features()), len(self.text_columns())
+        whole = 8 + (numbers + texts) * (4 + item) if self.sparse else self.width * item
+        return whole - numbers * item - 4 * texts
+
+    def numeric_features(self) -> list[int]:
+        """List the features that are neither levels nor entries of sparse vectors."""
+        found, first = list[int](), 0
+        for column in self.columns or []:
+            if column.categories is None and column.kind != "sparse vector":
+                found += range(first, first + column.width)
+            first += column.width
+        return found
+
     def feature_names(self) -> list[str] | None:
         if self.columns is None:
             return None

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextvars import copy_context
+from functools import partial
 from types import GeneratorType
 from typing import Any, TypeAlias, TypeVar
 
@@ -21,6 +22,23 @@ _GLANCE_SECONDS = 0.05
 def steps_of(task: Task[T]) -> Steps[T]:
     result: Any = task()
     return (yield from result) if isinstance(result, GeneratorType) else result
+
+
+def run_stages(stages: Sequence[Callable[[Any, int], Any]]) -> Steps[Any]:
+    """Run functions on one thread, each on the result of the one before, and return the last."""
+    data = None
+    for stage in stages:
+        data = yield from steps_of(partial(stage, data, 1))
+    return data
+
+
+def finish(steps: Steps[T]) -> T:
+    """Run long work to its end without minding its pauses."""
+    while True:
+        try:
+            next(steps)
+        except StopIteration as end:
+            return end.value
 
 
 class TaskThreads:

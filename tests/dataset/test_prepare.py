@@ -7,7 +7,14 @@ import pytest
 
 from mpi_jobs import Job, read_summary, read_theta, run_job
 from support import ROOT, assert_one_message, make_problem, read_all, row_tables
+from wgc_mpi.dataset.build import build_shards
+from wgc_mpi.dataset.destination import Draft
+from wgc_mpi.dataset.layout import Layout
 from wgc_mpi.dataset.sharded import Shards
+from wgc_mpi.design.diagnosis import opened_inputs
+from wgc_mpi.engine.server import Server
+from wgc_mpi.engine.transports.local import LocalTransport
+from wgc_mpi.readers.options import ReadOptions
 
 PREPARE = ("-m", "wgc_mpi.prepare")
 # The same command with tiny shards, so that a small file is work for several ranks.
@@ -164,26 +171,35 @@ def test_picking_and_dealing_write_the_same_shards(wgc, tmp_path, small_shards, 
     assert picked == dealt and len(picked.shards) > 3
 
 
-def test_the_fingerprint_is_that_of_the_first_release(wgc, tmp_path):
+def test_the_fingerprint_is_that_of_the_first_release(tmp_path):
     """A run that it began on a raw file can resume only if the same rows give the same shards."""
-    stored = ROOT / "tests" / "stored" / "v1"
-    flags = ("--target", "sold", "--weights", "count", "--test-rows", 5)
-    wgc("prepare", stored / "table.csv", *flags, "--out", tmp_path / "set")
-    now, then = (Shards(folder).manifest for folder in (tmp_path / "set", stored / "table-set"))
+    stored, server = ROOT / "tests" / "stored" / "v1", Server(LocalTransport())
+    then, options = (
+        Shards(stored / "table-set").manifest,
+        ReadOptions(target="sold", weights="count"),
+    )
+    with (
+        Draft(tmp_path / "set", overwrite=False) as draft,
+        opened_inputs(
+            [stored / "table.csv"], options, draft.scratch, server, then.schema
+        ) as inputs,
+    ):
+        now, _ = build_shards(inputs, Layout(test_rows=5), draft, server)
     assert now.fingerprint == then.fingerprint
 
 
 @pytest.mark.slow
 @pytest.mark.mpi
-@pytest.mark.parametrize("place", ["source._scan_share", "piles.Piles.deal", "build.write_shard"])
+@pytest.mark.parametrize("place", ["split_rows.screen", "piles.Piles.deal", "build.write_shard"])
 def test_train_shares_its_preparing_and_outlives_a_rank_that_hangs_in_it(tmp_path, place):
     script = f"""
 import functools, glob, os, pathlib, sys, time
 from wgc_mpi import train
-from wgc_mpi.dataset import build, piles
+from wgc_mpi.dataset import build, piles, split_rows
 from wgc_mpi.engine.launcher import find_launch
-from wgc_mpi.readers import limits, source
-build.SHARD_BYTES, limits.PIECE_BYTES, rank = 8000, 4000, find_launch().rank
+from wgc_mpi.readers import limits
+build.SHARD_BYTES, limits.PIECE_BYTES, limits.TEXT_CHUNK_BYTES = 8000, 4000, 16000
+rank = find_launch().rank
 
 @functools.wraps({place})
 def noted(*arguments, work={place}):
@@ -198,7 +214,9 @@ def noted(*arguments, work={place}):
 {place} = noted
 sys.exit(train.main())
 """
+    (tmp_path / "weights").write_text("1\n" * 6)  # which refer to prepared rows
     flags = (*write_tables(tmp_path), "--stragglers", 1, "--tol", 1e-10, "--out", "run")
+    flags += ("--partition-weights", "weights")
     run_job(4, "-c", script, *flags, "--threads", 1, cwd=tmp_path, timeout=60, check=True)
     assert len(list(tmp_path.glob("helped-*"))) >= 3
     X, y = make_problem()

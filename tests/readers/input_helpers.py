@@ -7,13 +7,15 @@ from types import SimpleNamespace
 import numpy as np
 
 from wgc_mpi.console import Console
+from wgc_mpi.dataset.layout import Layout
+from wgc_mpi.dataset.survey import survey_streamed
+from wgc_mpi.design.diagnosis import opened_inputs
+from wgc_mpi.design.prediction import read_for_prediction
 from wgc_mpi.engine.server import Server
 from wgc_mpi.engine.transports.local import LocalTransport
-from wgc_mpi.readers.diagnosis import opened_inputs
+from wgc_mpi.native.one_hot import one_hot_batch
 from wgc_mpi.readers.memory import Arrays, OwnArrays
 from wgc_mpi.readers.options import ReadOptions
-from wgc_mpi.readers.prediction import read_for_prediction
-from wgc_mpi.readers.source import scan
 from wgc_mpi.rows import SparseRows, join_batches
 
 
@@ -23,20 +25,22 @@ def write(path, content):
 
 
 def unpack(batches, **extra):
-    batch = join_batches(batches)
+    batch = join_batches(list(map(one_hot_batch, batches)))
     X = batch.rows.to_scipy().toarray() if isinstance(batch.rows, SparseRows) else batch.rows
     return SimpleNamespace(X=X, y=batch.targets, weights=batch.weights, **extra)
 
 
-def load_all(source):
-    batches = [piece.load() for piece in source.pieces]
-    assert [len(batch) for batch in batches] == [piece.rows for piece in source.pieces]
+def load_all(surveyed):
+    batches, schema = [], surveyed.schema
+    surveyed.partitioning.each(lambda rows, _: list(rows.batches()), batches.extend)
+    batches = [one_hot_batch(numbered.batch) for numbered in batches]
+    assert sum(map(len, batches)) == surveyed.count.rows
     for rows in (batch.rows for batch in batches):
-        assert isinstance(rows, SparseRows) == source.schema.sparse
-        assert rows.dtype == np.dtype(source.schema.dtype)
-        assert rows.shape[1] == source.schema.width
-        assert source.schema.sparse or rows.flags.c_contiguous
-    return unpack(batches, schema=source.schema, pieces=len(batches))
+        assert isinstance(rows, SparseRows) == schema.sparse
+        assert rows.dtype == np.dtype(schema.dtype)
+        assert rows.shape[1] == schema.width
+        assert schema.sparse or rows.flags.c_contiguous
+    return unpack(batches, schema=schema, pieces=len(batches))
 
 
 def read(*paths, threads=1, **options):
@@ -45,12 +49,12 @@ def read(*paths, threads=1, **options):
         tempfile.TemporaryDirectory() as scratch,
         opened_inputs(paths, ReadOptions(**options), Path(scratch), server) as inputs,
     ):
-        return load_all(scan(inputs, Path(scratch), server))
+        return load_all(survey_streamed(inputs, Layout(), server, server.console))
 
 
 def scan_arrays(X, y, weights=None):
     inputs = Arrays(OwnArrays(X, y, weights)).as_inputs(Console())
-    return scan(inputs, Path(), Server(LocalTransport()))
+    return survey_streamed(inputs, Layout(), Server(LocalTransport()), Console())
 
 
 def predict(schema, *paths, **options):

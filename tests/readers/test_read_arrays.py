@@ -156,8 +156,10 @@ def test_types_widen_without_loss(given, stored):
 
 def test_arrays_in_memory_are_not_copied():
     source = scan_arrays(X, np.where(Y, "b", "a"), weights=Y.tolist())
-    assert np.shares_memory(source.pieces[0].load().rows, X)
-    assert source.weighted
+    batches = []
+    source.partitioning.each(lambda rows, _: list(rows.batches()), batches.extend)
+    assert np.shares_memory(batches[0].batch.rows, X)
+    assert source.is_weighted
     assert source.schema.labels == ["a", "b"]
     assert_array_equal(load_all(source).y, Y > 0)
 

@@ -45,10 +45,11 @@ def test_flags_become_options():
 
 
 @pytest.mark.parametrize(
-    ("module", "unwanted"), [("options", {"numpy"}), ("source", {"pyarrow", "scipy", "h5py"})]
+    ("module", "unwanted"),
+    [("readers.options", {"numpy"}), ("dataset.survey", {"pyarrow", "scipy", "h5py"})],
 )
 def test_heavy_libraries_are_imported_only_on_demand(module, unwanted):
-    code = f"import sys, wgc_mpi.readers.{module}; print(*sys.modules)"
+    code = f"import sys, wgc_mpi.{module}; print(*sys.modules)"
     root = Path(__file__).parents[2]
     loaded = subprocess.check_output([sys.executable, "-c", code], cwd=root, text=True).split()
     assert not unwanted & set(loaded)

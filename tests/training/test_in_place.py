@@ -111,7 +111,8 @@ def test_a_table_with_words_and_gaps(wgc, levels, missing):
     frame.to_parquet("a.parquet", row_group_size=130)
     frame.to_csv("a.csv", index=False)
     flags = ("--missing", missing, "--test-rows", 50, "--l2", 0.01, "--tol", 1e-10)
-    wgc("train", "a.csv", *flags, "--out", "copied")
+    wgc("prepare", "a.csv", *flags[:4], "--out", "set")
+    wgc("train", "set", *flags[4:], "--out", "copied")
     assert "in place" in wgc("train", "a.parquet", *flags, "--out", RUN).output
     assert relative_error(read_theta(RUN), read_theta(Path("copied"))) < 1e-8
     again = wgc("train", RUN / "dataset", "--partitions", 3, "--l2", 1, "--out", "again")
@@ -238,16 +239,14 @@ def test_a_change_in_mid_run_gives_a_message_and_no_model(brake, ranks, change):
     assert "has changed" in job.output and not (RUN / "model.h5").exists()
 
 
-@pytest.mark.parametrize(
-    ("flags", "words"), [("X.npy --labels y.txt", "labels are text"), ("a.csv", "input is text")]
-)
-def test_what_needs_a_copy_gets_one_and_a_resume_keeps_it(wgc, flags, words):
+@pytest.mark.parametrize("flags", ["X.npy --labels y.txt", "a.csv"])
+def test_what_needs_a_copy_gets_one_and_a_resume_keeps_it(wgc, flags):
     X, y = save(*make_problem(width=1))
     np.savetxt("y.txt", y)
     np.savetxt("a.csv", np.column_stack([X, y]), delimiter=",", header="x,y", comments="")
-    assert_one_message(wgc("prepare", *flags.split(), "--in-place", "--out", "set"), 2, words)
-    command = ("train", *flags.split(), *SLOW_DESCENT, "--out", RUN, "--resume", "--max-iter")
-    assert words in wgc(*command, 2).output and "train-00000.h5" in stored_files()
+    sampled = ("--rho", 2, *SLOW_DESCENT)
+    command = ("train", *flags.split(), *sampled, "--out", RUN, "--resume", "--max-iter")
+    assert "by leverage" in wgc(*command, 2).output and "train-00000.h5" in stored_files()
     shard = (RUN / "dataset" / "train-00000.h5").stat()
     job = wgc(*command, 4)
     assert "resuming after" in job.output and "preparing" not in job.output

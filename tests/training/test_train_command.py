@@ -216,7 +216,7 @@ def test_many_worlds_of_one_are_refused(tmp_path):
 def test_help_and_workers_import_little():
     script = (
         "import sys, wgc_mpi.train; assert not {'numpy', 'mpi4py'} & set(sys.modules);"
-        "import wgc_mpi.engine.worker, wgc_mpi.dataset.sharded, wgc_mpi.dataset.held_rows;"
+        "import wgc_mpi.engine.worker, wgc_mpi.dataset.sharded, wgc_mpi.dataset.in_place;"
         "import wgc_mpi.readers.formats.matrices, wgc_mpi.api;"
         "assert not {'scipy', 'pyarrow', 'matplotlib', 'tqdm'} & set(sys.modules)"
     )

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -11,19 +11,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from wgc_mpi.dataset.description import manifest_of
 from wgc_mpi.dataset.destination import Draft
+from wgc_mpi.dataset.encoded_rows import EncodedRows, RowSummary
 from wgc_mpi.dataset.layout import Layout
+from wgc_mpi.dataset.leverage_pass import add_batch, sum_up_for_leverage
 from wgc_mpi.dataset.manifest import Manifest, ShardEntry
-from wgc_mpi.dataset.means import need_own_means, with_training_means
 from wgc_mpi.dataset.piles import Dealt, Picking, Piles, make_piles
 from wgc_mpi.dataset.shard import write_shard
-from wgc_mpi.dataset.shuffle import Shuffle
+from wgc_mpi.dataset.survey import survey_streamed
 from wgc_mpi.engine.server import Server
 from wgc_mpi.readers.arrays import FileArray, spill
 from wgc_mpi.readers.files import scratch_file
 from wgc_mpi.readers.maps import MapWatch
 from wgc_mpi.readers.opening import Inputs
-from wgc_mpi.readers.source import Piece, scan
 from wgc_mpi.rows import Array, Batch, even_bounds
 from wgc_mpi.sketch.leverage import ExactLeverage, is_sketched, make_scorer
 from wgc_mpi.sketch.moments import Moments
@@ -32,7 +33,6 @@ from wgc_mpi.threads import Steps, TaskThreads
 
 SHARD_BYTES = 64 << 20  # a task holds a few copies of one shard
 _BOOKKEEPING_BYTES = 32  # for each row: its target, weight, leverage and position
-_MOST_TASKS = 256  # of a pass over the input, as each has results that rank 0 must merge
 
 
 def build_shards(
@@ -43,67 +43,55 @@ def build_shards(
         return _Builder(inputs, layout, draft, server).build()
 
 
-class _Findings(NamedTuple):
-    """Large results reach rank 0 through files, so that it holds one at a time."""
+class _Dealing(NamedTuple):
+    """What dealing a partition has given. Large arrays go through files, to spare rank 0."""
 
-    weight: float
-    moments: FileArray
-    summary: FileArray | None
-    target_range: tuple[float, float]
+    summary: RowSummary  # without the columns' means and variances
+    columns: FileArray
+    for_leverage: FileArray | None
     dealt: list[Dealt]
 
 
-@dataclass(frozen=True)
-class _Pass:
-    """Over some pieces of the input: deal them to the piles, sum them up for leverage, or both."""
-
-    shuffle: Shuffle
-    scratch: Path
-    piles: Piles | Picking | None
-    scorer: ExactLeverage | None
-
-    def __call__(self, pieces: Sequence[Piece]) -> Steps[_Findings]:
-        watch, scorer, dealt = MapWatch(), self.scorer, []
-        moments, low, high = Moments.empty(pieces[0].encoder.schema.width), math.inf, -math.inf
-        summary = scorer.start() if scorer else None
-        for piece in pieces:
-            batch, first = piece.load(), piece.first_row
-            low, high = batch.targets.min(initial=low), batch.targets.max(initial=high)
-            training = batch.without_weight(self.shuffle.test_rows_among(first, first + len(batch)))
-            if self.piles:
-                dealt.append(self.piles.deal(piece, batch))
-                moments = moments.merge(Moments.of(training))
-            if scorer and summary is not None:
-                summary = scorer.add(summary, training, _rng(self.shuffle.layout, 2 + first))
-            yield
-        watch.check()
-        with explain_write_errors(self.scratch):
-            columns = spill(np.stack([moments.mean, moments.variance]), self.scratch)
-            summed = None if summary is None else spill(summary, self.scratch)
-        return _Findings(moments.weight, columns, summed, (float(low), float(high)), dealt)
+def _deal(
+    piles: Piles | Picking,
+    scorer: ExactLeverage | None,
+    seed: int,
+    scratch: Path,
+    rows: EncodedRows,
+    threads: int,
+) -> Steps[_Dealing]:
+    """Deal a partition's rows to the piles, and sum them up on the way."""
+    total, dealt = RowSummary.empty(rows.encoding.encoder.schema.width), []
+    summed = scorer.start() if scorer else np.empty(0)
+    for numbered in rows.batches():
+        dealt.append(piles.deal(numbered.first_row, numbered.batch))
+        total = total.merge(RowSummary.of(numbered))
+        summed = add_batch(scorer, seed, summed, numbered) if scorer else summed
+        yield
+    moments = total.moments
+    with explain_write_errors(scratch):
+        columns = spill(np.stack([moments.mean, moments.variance]), scratch)
+        for_leverage = spill(summed, scratch) if scorer else None
+    total = total._replace(moments=replace(Moments.empty(0), weight=moments.weight))
+    return _Dealing(total, columns, for_leverage, dealt)
 
 
 class _Builder:
     def __init__(self, inputs: Inputs, layout: Layout, draft: Draft, server: Server) -> None:
         self._layout, self._draft, self._server = layout, draft, server
-        source = scan(inputs, draft.scratch, server)
-        if need_own_means(inputs, layout):
-            source = with_training_means(source, layout, server)
-        self._source = source
-        self._training = layout.training_rows(source.rows)
+        self._surveyed = surveyed = survey_streamed(inputs, layout, server, server.console)
+        self._training = layout.training_rows(surveyed.count.rows)
         training, test = self._shard_bounds(self._training), self._shard_bounds(layout.test_rows)
         self._names = [f"train-{number:05}.h5" for number in range(len(training) - 1)]
         self._training_shards = len(self._names)
         self._names += [f"test-{number:05}.h5" for number in range(len(test) - 1)]
-        self._shuffle = Shuffle(source.rows, layout)
         bounds = np.concatenate([training, self._training + test[1:]])
-        self._piles = make_piles(draft.scratch, bounds, self._shuffle, source)
+        self._piles = make_piles(draft.scratch, bounds, surveyed)
         self._dealt: list[Dealt] = []
-        self._moments = Moments.empty(source.schema.width)
-        self._target_range = [math.inf, -math.inf]
 
     def build(self) -> tuple[Manifest, Moments]:
-        layout, width = self._layout, self._source.schema.width
+        layout, schema = self._layout, self._surveyed.schema
+        width = schema.width
         sketched = is_sketched(layout.leverage, self._training, width)
         if sketched and layout.leverage == "auto":
             self._server.console.say(
@@ -111,64 +99,50 @@ class _Builder:
                 "costly to factor (see --leverage)"
             )
         scorer = make_scorer(sketched, width, None, _rng(layout, 0))
-        summary = self._pass_over("reading rows", self._piles, scorer)
-        self._moments.check()
+        total, summed = self._deal_rows(scorer)
+        total.moments.check()
         if scorer is None:
-            scorer = make_scorer(sketched, width, self._moments.variance, _rng(layout, 0))
-            summary = self._pass_over("sketching", None, scorer)
-        assert scorer is not None and summary is not None
-        whitener, rank = scorer.whitener(summary, _rng(layout, 1))
+            scorer = make_scorer(sketched, width, total.moments.variance, _rng(layout, 0))
+            assert scorer is not None
+            summed = sum_up_for_leverage(self._surveyed, scorer, layout.seed)
+        whitener, rank = scorer.whitener(summed, _rng(layout, 1))
         shards = self._write_shards(scorer, whitener)
         content = [(shard.file, shard.rows, shard.checksum) for shard in shards]
         # A checksum alone would not tell offsets from weights of the same values.
-        identity = f"{content} {layout.divide_by:g}" + " offsets" * self._source.schema.has_offsets
-        manifest = Manifest(
-            schema=self._source.schema,
-            fingerprint=hashlib.sha256(identity.encode()).hexdigest()[:16],
-            rows=self._training,
-            test_rows=layout.test_rows,
-            weighted=self._source.weighted,
-            total_weight=self._moments.weight,
-            target_range=self._target_range,
-            divide_by=layout.divide_by,
-            shuffled=layout.shuffle,
-            seed=layout.seed,
+        identity = f"{content} {layout.divide_by:g}" + " offsets" * schema.has_offsets
+        fingerprint = hashlib.sha256(identity.encode()).hexdigest()[:16]
+        manifest = replace(
+            manifest_of(self._surveyed, layout, total, fingerprint),
             leverage=scorer.name,
             rank=rank,
             shards=shards[: self._training_shards],
             test_shards=shards[self._training_shards :],
         )
-        return manifest, self._moments
+        return manifest, total.moments
 
     def _shard_bounds(self, rows: int) -> Array:
         if not rows:
             return np.zeros(1, np.int64)
-        row_bytes = self._source.nbytes / self._source.rows + _BOOKKEEPING_BYTES
+        surveyed = self._surveyed
+        row_bytes = surveyed.row_bytes() - surveyed.schema.one_hot_bytes() + _BOOKKEEPING_BYTES
         return even_bounds(rows, min(rows, math.ceil(rows * row_bytes / SHARD_BYTES)))
 
-    def _pass_over(
-        self, label: str, piles: Piles | Picking | None, scorer: ExactLeverage | None
-    ) -> Array | None:
-        """Return the scorer's summary of all rows."""
-        pieces = self._source.pieces
-        size = max(math.ceil(len(pieces) / _MOST_TASKS), min(len(pieces) // 12 + 1, 4))
-        shares = [pieces[first : first + size] for first in range(0, len(pieces), size)]
-        summary = None
+    def _deal_rows(self, scorer: ExactLeverage | None) -> tuple[RowSummary, Array]:
+        """Return the sums over all rows, and the scorer's summary of them if there is a scorer."""
+        total = RowSummary.empty(self._surveyed.schema.width)
+        summed = scorer.start() if scorer else np.empty(0)
 
-        def merge(found: _Findings) -> None:
-            nonlocal summary
+        def merge(found: _Dealing) -> None:
+            nonlocal total, summed
             self._dealt += found.dealt
-            self._moments = self._moments.merge(Moments(found.weight, *_take_in(found.moments)))
-            ends = *self._target_range, *found.target_range
-            self._target_range = [min(ends[::2]), max(ends[1::2])]
-            if scorer and found.summary:
-                part = _take_in(found.summary)
-                summary = part if summary is None else scorer.merge(summary, part)
+            moments = Moments(found.summary.moments.weight, *_take_in(found.columns))
+            total = total.merge(found.summary._replace(moments=moments))
+            if scorer and found.for_leverage:
+                summed = scorer.merge(summed, _take_in(found.for_leverage))
 
-        one_pass = _Pass(self._shuffle, self._draft.scratch, piles, scorer)
-        with self._server.console.progress(label, len(shares), "parts") as progress:
-            self._server.run([partial(one_pass, share) for share in shares], merge, progress)
-        return summary
+        deal = partial(_deal, self._piles, scorer, self._layout.seed, self._draft.scratch)
+        self._surveyed.partitioning.each(deal, merge)
+        return total, summed
 
     def _write_shards(self, scorer: ExactLeverage, whitener: Array) -> list[ShardEntry]:
         scratch, shards, server = self._draft.scratch, list[ShardEntry](), self._server

@@ -12,7 +12,7 @@ from wgc_mpi.storage.atomic import explain_write_errors, temporary_beside
 from wgc_mpi.storage.lease import Lease
 from wgc_mpi.storage.stamped import write_hdf5
 
-_SHARD_NAME = re.compile(r"(train|test)-\d+\.h5")
+_SHARD_NAME = re.compile(r"(train|test)-\d+\.h5|input-\d+")
 _DRAFTS = ".draft.*.partial"
 
 

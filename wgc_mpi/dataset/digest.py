@@ -9,21 +9,23 @@ from collections.abc import Mapping
 import numpy as np
 
 from wgc_mpi.native import compiled
-from wgc_mpi.native.one_hot import one_hot
-from wgc_mpi.rows import Array, Batch, SparseRows
+from wgc_mpi.rows import Array, Batch, SparseRows, TableRows
 
 MODULUS = 2**64
 _GOLDEN, _HALF = np.uint64(0x9E3779B97F4A7C15), np.uint64(32)
-_TARGETS, _WEIGHTS = 2**62, 2**63  # where their places start
+_CODES, _TARGETS, _WEIGHTS = 2**61, 2**62, 2**63  # where their places start
 _TERMS = {"offset": _TARGETS + 2**61, "exposure": _WEIGHTS + 2**61}
 
 
 def digest_of(batch: Batch, first_row: int) -> int:
     """Without the offsets, for which there is `digest_of_terms`."""
-    rows, width = one_hot(batch.rows), batch.rows.shape[1]
+    rows, width = batch.rows, batch.rows.shape[1]
     if isinstance(rows, SparseRows):
         starts = (first_row + np.arange(len(rows))) * width
         total = _mixed(rows.data, np.repeat(starts, np.diff(rows.indptr)) + rows.indices)
+    elif isinstance(rows, TableRows):
+        total = _of_run(rows.numbers, first_row * len(rows.places))
+        total += _of_run(rows.codes.view(np.float32), _CODES + first_row * rows.codes.shape[1])
     else:
         total = _of_run(rows, first_row * width)
     total += _of_run(batch.targets, _TARGETS + first_row)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 from wgc_mpi.dataset.recipe import Recipe
@@ -59,8 +59,12 @@ class Manifest:
     def save(self, folder: Path, home: Path) -> None:
         """`home` is where the folder will be, once it is whole."""
         recipe = self.recipe and self.recipe.to_json(home)
-        content = asdict(replace(self, recipe=None))
-        content |= {"schema": self.schema.to_json(), "recipe": recipe}
+        content: dict[str, object] = vars(self) | {
+            "schema": self.schema.to_json(),
+            "recipe": recipe,
+        }
+        for name in ("shards", "test_shards"):
+            content[name] = list(map(asdict, getattr(self, name)))
         write_json(folder / MANIFEST_FILE, "dataset", content)
 
     @classmethod

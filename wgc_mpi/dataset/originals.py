@@ -17,7 +17,7 @@ from wgc_mpi.readers.files import reading
 from wgc_mpi.readers.gathering import files_in
 from wgc_mpi.threads import Steps
 
-_SAMPLE_BYTES = 4 << 20  # of all files together
+_SAMPLE_BYTES = 1 << 20  # of all files together
 _RUN_BYTES, _MOST_RUNS, _CHUNK_BYTES = 4096, 16, 4 << 20
 
 
@@ -29,6 +29,17 @@ class _Mark(NamedTuple):
     inode: int
     modified_ns: int
     changed_ns: int
+
+    def is_of(self, path: Path) -> bool:
+        """Say whether the path leads to this very file, untouched, and it may be read."""
+        with suppress(OSError):
+            now = path.stat()
+            is_same = (now.st_size, now.st_ino, now.st_mtime_ns, now.st_ctime_ns) == (
+                self.size,
+                *self[2:],
+            )
+            return is_same and os.access(path, os.R_OK)
+        return False
 
 
 _checksums: dict[tuple[Path, _Mark], int] = {}
@@ -58,6 +69,8 @@ class Originals:
         """A worker gives the checksum of each file that is a copy, or None if it cannot read it."""
         checksums: dict[Path, int | None] = {}
         for path, original in self.marks.items():
+            if original.is_of(path):  # On a shared disk, no worker reads a byte for this.
+                continue
             if (mark := _mark(path, self.sample_bytes)) is None or mark.sample is None:
                 checksums[path] = None  # it may not be needed, and otherwise reading it fails
             elif mark.size != original.size or original.sample not in (None, mark.sample):

@@ -1,5 +1,6 @@
 """Two ways to bring together the rows of each future shard, both in bounded memory."""
 
+import math
 import os
 import shutil
 import threading
@@ -14,16 +15,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wgc_mpi.dataset.shard import batch_arrays
+from wgc_mpi.dataset.row_arrays import RowForm, batch_arrays
 from wgc_mpi.dataset.shuffle import Shuffle
+from wgc_mpi.dataset.survey import Survey
 from wgc_mpi.errors import WgcError
 from wgc_mpi.readers.formats.matrices import MatrixReader
-from wgc_mpi.readers.source import Piece, Source
 from wgc_mpi.rows import (
     Array,
     Batch,
-    Rows,
-    SparseRows,
     even_bounds,
     join_batches,
     offsets,
@@ -43,6 +42,7 @@ class Dealt(NamedTuple):
 
     dealer: str = ""
     starts: Sequence[int] = ()  # of its record in each band's file
+    arrays: Sequence[tuple[str, str, tuple[int, ...]]] = ()  # each one's name, type and row shape
 
 
 class Piles:
@@ -56,16 +56,16 @@ class Piles:
 
     most_in_a_rank = 1
 
-    def __init__(self, folder: Path, bounds: Array, shuffle: Shuffle, source: Source) -> None:
+    def __init__(self, folder: Path, bounds: Array, shuffle: Shuffle, form: RowForm) -> None:
         self._folder, self.bounds, self._shuffle = folder, bounds, shuffle
-        self._schema, self._weighted = source.schema, source.weighted
+        self._form = form
         self._bands = even_bounds(len(bounds) - 1, min(len(bounds) - 1, _BANDS)).tolist()
         for band in range(len(self._bands) - 1):
             self._path(band).mkdir()
 
-    def deal(self, piece: Piece, batch: Batch) -> Dealt:
+    def deal(self, first_row: int, batch: Batch) -> Dealt:
         dealer, starts = f"{_PROCESS}-{os.getpid()}", []
-        places = self._shuffle.places_of(piece.first_row + np.arange(len(batch)))
+        places = self._shuffle.places_of(first_row + np.arange(len(batch)))
         order = np.argsort(places)
         places = places[order]
         cuts = np.searchsorted(places, self.bounds).tolist()
@@ -82,8 +82,9 @@ class Piles:
             path = self._path(band) / dealer
             with explain_write_errors(path), _appending, path.open("ab") as file:
                 starts.append(file.tell())
-                file.writelines(array.data for array in (index, *arrays))
-        return Dealt(dealer, starts)
+                file.writelines(array.data for array in (index, *arrays) if array.size)
+        arrays_of = batch_arrays(batch).items()
+        return Dealt(dealer, starts, [(name, a.dtype.name, a.shape[1:]) for name, a in arrays_of])
 
     def collect(self, piles: range, dealt: Sequence[Dealt]) -> tuple[Batch, Array]:
         """The rows of some piles, and their places from 0."""
@@ -115,24 +116,17 @@ class Piles:
                     at, count, entries = np.frombuffer(file.read(_ENTRY_BYTES), np.int64).tolist()
                     if count:
                         file.seek(piece.starts[band] + at)
-                        yield self._parse(file, count, entries)
+                        yield self._parse(file, piece, count, entries)
 
-    def _parse(self, file: BufferedReader, count: int, entries: int) -> tuple[Array, Batch]:
-        def take(count: int, dtype: str) -> Array:
-            return np.frombuffer(file.read(count * np.dtype(dtype).itemsize), dtype, count)
-
-        places, targets = take(count, "int64"), take(count, "float64")
-        weights = take(count, "float64") if self._weighted else None
-        shifts = take(count, "float64") if self._schema.has_offsets else None
-        rows: Rows
-        if self._schema.sparse:
-            indptr, indices = take(count + 1, "int64"), take(entries, "int32")
-            rows = SparseRows(
-                indptr, indices, take(entries, self._schema.dtype), self._schema.width
-            )
-        else:
-            rows = take(entries, self._schema.dtype).reshape(count, -1)
-        return places, Batch(rows, targets, weights, shifts)
+    def _parse(
+        self, file: BufferedReader, dealt: Dealt, count: int, entries: int
+    ) -> tuple[Array, Batch]:
+        lengths, arrays = {"indptr": count + 1, "indices": entries, "data": entries}, {}
+        for name, dtype, shape in (("places", "int64", ()), *dealt.arrays):
+            size = math.prod(shape := (lengths.get(name, count), *shape))
+            data = file.read(size * np.dtype(dtype).itemsize)
+            arrays[name] = np.frombuffer(data, dtype, size).reshape(shape)
+        return arrays.pop("places"), self._form.batch_of(arrays)
 
 
 @dataclass(frozen=True)
@@ -145,7 +139,7 @@ class Picking:
     shuffle: Shuffle
     most_in_a_rank = 5  # shards at once, which then share a walk through the input
 
-    def deal(self, piece: Piece, batch: Batch) -> Dealt:
+    def deal(self, first_row: int, batch: Batch) -> Dealt:
         return Dealt()
 
     def collect(self, piles: range, dealt: Sequence[Dealt]) -> tuple[Batch, Array]:
@@ -165,14 +159,16 @@ class Picking:
         pass
 
 
-def make_piles(folder: Path, bounds: Array, shuffle: Shuffle, source: Source) -> Piles | Picking:
-    inputs, memory = source.inputs, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+def make_piles(folder: Path, bounds: Array, surveyed: Survey) -> Piles | Picking:
+    """Choose picking for small arrays that can be mapped, and piles for all else."""
+    inputs, shuffle = surveyed.partitioning.inputs, surveyed.encoding.shuffle
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     readers = [r for r in inputs.readers if isinstance(r, MatrixReader) and r.can_take]
-    is_small = max(source.nbytes, sum(inputs.file_bytes)) <= min(_MOST_PICKED_BYTES, memory / 4)
+    row_bytes = max([surveyed.row_bytes(), *(reader.extent.row_bytes for reader in readers)])
     if (
         len(readers) == len(inputs.readers)
-        and is_small
+        and row_bytes * surveyed.count.rows <= min(_MOST_PICKED_BYTES, memory / 4)
         and not inputs.layout.may_drop_rows(inputs.options)
     ):
-        return Picking(readers, source.schema.dtype, bounds, shuffle)
-    return Piles(folder, bounds, shuffle, source)
+        return Picking(readers, surveyed.schema.dtype, bounds, shuffle)
+    return Piles(folder, bounds, shuffle, RowForm(surveyed.schema))

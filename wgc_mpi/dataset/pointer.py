@@ -3,13 +3,12 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 from wgc_mpi.console import Console
-from wgc_mpi.dataset.in_place import why_not_in_place
+from wgc_mpi.dataset.description import describe
 from wgc_mpi.dataset.manifest import Manifest
 from wgc_mpi.dataset.recipe import Recipe
-from wgc_mpi.dataset.survey import stream, survey
+from wgc_mpi.dataset.survey import survey_streamed
 from wgc_mpi.engine.server import Server
 from wgc_mpi.errors import InputError
 from wgc_mpi.readers.gathering import requests_for
@@ -27,26 +26,26 @@ class Pointer:
     def is_touched(self) -> bool:
         return self.recipe.stamps != self._then.stamps
 
-    def open(self, server: Server) -> Inputs:
-        """The files as they are now. Only a survey tells whether they hold the same rows."""
+    def open(self, server: Server, scratch: Path) -> Inputs:
+        """Open the files as they are now. Only a survey tells whether they hold the same rows."""
         recipe = self.recipe
         for path, stamp in zip(recipe.files, recipe.stamps, strict=True):
             if stamp is None:
                 raise InputError(f"{self._folder} points at {path}, which is missing or unreadable")
         server.roster.require(recipe.originals)
-        with self.blaming_changes(), TemporaryDirectory() as scratch:
-            files = requests_for(
-                recipe.inputs, recipe.options, Path(scratch), server.console, self._schema
-            )
-            inputs = open_inputs(files, server)
-            if reason := why_not_in_place(inputs, Path(scratch)):
-                raise InputError(reason)
-        return inputs
-
-    def verify(self, server: Server) -> None:
-        inputs, silent = self.open(server), Console(warnings=False)
         with self.blaming_changes():
-            found = survey(inputs, self.recipe.layout, stream(inputs, server), silent)
+            files = requests_for(
+                recipe.inputs, recipe.options, scratch, server.console, self._schema
+            )
+            return open_inputs(files, server)
+
+    def verify(self, server: Server, scratch: Path) -> None:
+        """Read all rows, and raise unless they are those that the dataset was made from."""
+        inputs, layout = self.open(server, scratch), self.recipe.layout
+        with self.blaming_changes():
+            found = describe(
+                survey_streamed(inputs, layout, server, Console(warnings=False)), layout
+            )
         self.check_same(found.manifest)
 
     def check_same(self, surveyed: Manifest) -> None:

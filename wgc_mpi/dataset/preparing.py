@@ -4,14 +4,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from wgc_mpi.dataset.build import build_shards
+from wgc_mpi.dataset.description import describe
 from wgc_mpi.dataset.destination import Draft
-from wgc_mpi.dataset.in_place import why_not_in_place
 from wgc_mpi.dataset.layout import Layout
 from wgc_mpi.dataset.recipe import Recipe
-from wgc_mpi.dataset.survey import stream, survey
+from wgc_mpi.dataset.survey import survey_streamed
+from wgc_mpi.design.diagnosis import opened_arrays, opened_inputs
 from wgc_mpi.engine.server import Server
 from wgc_mpi.errors import InputError
-from wgc_mpi.readers.diagnosis import opened_inputs
 from wgc_mpi.readers.memory import Arrays
 
 
@@ -19,18 +19,17 @@ def prepare_files(
     recipe: Recipe, out: Path, server: Server, *, overwrite: bool, in_place: bool
 ) -> None:
     recipe.check_apart_from(out)
+    if in_place and recipe.pipes:
+        raise InputError(f"--in-place needs files to point at, and {recipe.pipes[0]} is a pipe")
     server.roster.require(recipe.originals)
     with Draft(out, overwrite=overwrite) as draft:
         opened = opened_inputs(recipe.inputs, recipe.options, draft.scratch, server)
         with recipe.watching(), opened as inputs:
             if not in_place:
                 manifest, moments = build_shards(inputs, recipe.layout, draft, server)
-            elif reason := why_not_in_place(inputs, draft.scratch):
-                raise InputError(
-                    f"--in-place needs Parquet, or plain .npy, IDX or HDF5 arrays, and {reason}"
-                )
             else:
-                found = survey(inputs, recipe.layout, stream(inputs, server), server.console)
+                surveyed = survey_streamed(inputs, recipe.layout, server, server.console)
+                found = describe(surveyed, recipe.layout)
                 manifest, moments = replace(found.manifest, recipe=recipe), found.moments
         draft.publish(manifest, moments)
 
@@ -38,7 +37,5 @@ def prepare_files(
 def prepare_from_memory(
     arrays: Arrays, layout: Layout, out: Path, server: Server, *, overwrite: bool
 ) -> None:
-    with arrays.listing_problems():
-        inputs = arrays.as_inputs(server.console)
-        with Draft(out, overwrite=overwrite) as draft:
-            draft.publish(*build_shards(inputs, layout, draft, server))
+    with opened_arrays(arrays, server.console) as inputs, Draft(out, overwrite=overwrite) as draft:
+        draft.publish(*build_shards(inputs, layout, draft, server))

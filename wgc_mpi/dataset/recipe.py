@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import os
+import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
@@ -13,7 +14,7 @@ from typing import Any, NamedTuple
 from wgc_mpi.dataset.layout import Layout
 from wgc_mpi.dataset.originals import Originals
 from wgc_mpi.errors import InputError, RowsChanged, WgcError
-from wgc_mpi.readers.gathering import files_in
+from wgc_mpi.readers.gathering import files_in, is_pipe, saved_pipe
 from wgc_mpi.readers.options import ReadOptions
 
 
@@ -45,6 +46,26 @@ class Recipe:
     def can_be_followed(self) -> bool:
         """Unlike a pipe, whose next content nothing vouches for."""
         return None not in self.stamps
+
+    @property
+    def pipes(self) -> list[Path]:
+        """The inputs that can be read only once."""
+        return [path for path in self.files if is_pipe(path)]
+
+    def with_pipes_kept(self, scratch: Path, folder: Path, home: Path) -> Recipe:
+        """Link what was saved of the pipes into a dataset's folder, and point at that instead.
+
+        `home` is where the folder will be once it is whole.
+        """
+        files, stamps = list(self.files), list(self.stamps)
+        for number, path in enumerate(self.files):
+            if (saved := saved_pipe(path, scratch)).exists():
+                try:
+                    os.link(saved, kept := folder / f"input-{number}")
+                except OSError:  # Some file systems have no links.
+                    shutil.copy(saved, kept)
+                files[number], stamps[number] = home / kept.name, _stamp(kept)
+        return replace(self._with_files(files), stamps=tuple(stamps))
 
     def check_apart_from(self, out: Path) -> None:
         for path in self.inputs:

@@ -1,6 +1,7 @@
 """One HDF5 file of rows: `X` (or `indptr`, `indices` and `data`) and `y`.
 
-It may have `weights` and `offsets` too, where the latter include the logarithm of any exposure.
+A table's text columns are in `codes`, and `X` then has only its numbers. Each side column, such as
+`weights`, has an array of its name.
 A training shard is sorted by `leverage`, highest first, so that a block of similar leverage is one
 run of rows. `position` is each row's place in the shard before that sort.
 """
@@ -15,10 +16,10 @@ from typing import Any
 import numpy as np
 
 from wgc_mpi.dataset.manifest import ShardEntry
+from wgc_mpi.dataset.row_arrays import RowForm, batch_arrays
 from wgc_mpi.errors import Unreadable
-from wgc_mpi.native.one_hot import one_hot
 from wgc_mpi.native.rows import are_finite
-from wgc_mpi.rows import Array, Batch, Rows, SparseRows, stored_values
+from wgc_mpi.rows import Array, Batch, SparseRows
 from wgc_mpi.sketch.leverage import by_falling_leverage
 from wgc_mpi.storage.blank_chunks import has_odd_blank, lists_blank_chunks
 from wgc_mpi.storage.stamped import (
@@ -53,7 +54,7 @@ def _checksum(batch: Batch, order: Array) -> int:
     checksum = 0
     for array in _in_order(batch, order).values():
         for slab in array.slabs() if isinstance(array, Reordered) else [array]:
-            checksum = crc32(slab.data, checksum)
+            checksum = crc32(slab.data, checksum) if slab.size else checksum
     return checksum
 
 
@@ -63,32 +64,28 @@ def _in_order(batch: Batch, order: Array) -> dict[str, Any]:
     return {name: Reordered(array, order) for name, array in batch_arrays(batch).items()}
 
 
-def batch_arrays(batch: Batch) -> dict[str, Array]:
-    rows = one_hot(batch.rows)
-    columns = {"y": batch.targets, "weights": batch.weights, "offsets": batch.offsets}
-    arrays = {name: column for name, column in columns.items() if column is not None}
-    if isinstance(rows, SparseRows):
-        return arrays | {"indptr": rows.indptr, "indices": rows.indices, "data": rows.data}
-    return arrays | {"X": rows}
-
-
 @contextmanager
-def open_shard(folder: Path, entry: ShardEntry) -> Iterator["ShardReader"]:
+def open_shard(folder: Path, entry: ShardEntry, form: RowForm) -> Iterator["ShardReader"]:
     path = folder / entry.file
     with open_hdf5(path, "shard") as (file, details):
         if details["checksum"] != entry.checksum or len(file["y"]) != entry.rows:
             raise Unreadable(f"{path} belongs to another dataset, or to another place in this one")
-        yield ShardReader(path, file, details["width"], entry)
+        yield ShardReader(path, file, form, entry)
 
 
 class ShardReader:
     """Reads chosen rows in small slabs. HDF5 verifies the checksum of every chunk it touches."""
 
-    def __init__(self, path: Path, file: Any, width: int, entry: ShardEntry) -> None:
-        self._path, self._width, self._entry = path, width, entry
+    def __init__(self, path: Path, file: Any, form: RowForm, entry: ShardEntry) -> None:
+        self._path, self._form, self._entry = path, form, entry
         self._arrays = dict(file.items())
         self._is_trusted = False
         self._chunk_rows = chunk_rows(entry.file_bytes / entry.rows)
+
+    @property
+    def row_arrays(self) -> dict[str, Any]:
+        """The stored arrays that make up a batch."""
+        return {k: array for k, array in self._arrays.items() if k not in ("leverage", "position")}
 
     def column(self, name: str) -> Array:
         """One number for each row: `leverage`, `position` or `weights`."""
@@ -105,15 +102,13 @@ class ShardReader:
         self._is_trusted, order, is_sorted = True, np.arange(self._entry.rows), True
         if "position" in self._arrays:
             order, leverage = np.argsort(self.column("position")), self.column("leverage")
-            is_sorted = not (np.diff(leverage) > 0).any()
+            is_sorted = not (np.diff(leverage.astype(np.float32)) > 0).any()
         if _checksum(self._read(0, len(order)), order) != self._entry.checksum or not is_sorted:
             raise blanked(self._path)
         _verified.add(self._identity)
 
     def count_entries(self, chosen: Array) -> int:
-        """How many values these rows store."""
-        if "X" in self._arrays:
-            return len(chosen) * self._width
+        """Count the values that these rows of a sparse shard store."""
         return int(np.diff(self._indptr)[chosen].sum())
 
     def slabs(self, chosen: Array) -> Iterator[Batch]:
@@ -146,19 +141,13 @@ class ShardReader:
         return values
 
     def _read(self, start: int, stop: int) -> Batch:
-        arrays = self._arrays
-        rows: Rows
-        if "X" in arrays:
-            rows = self._slice("X", start, stop)
-        else:
+        ranges = dict.fromkeys(self.row_arrays, (start, stop))
+        arrays = {}
+        if ranges.pop("indptr", None):
             indptr = self._indptr[start : stop + 1]
-            indices, data = (self._slice(n, indptr[0], indptr[-1]) for n in ("indices", "data"))
-            rows = SparseRows(indptr - indptr[0], indices, data, self._width)
-        optional = [
-            self._slice(n, start, stop) if n in arrays else None for n in ("weights", "offsets")
-        ]
-        batch = Batch(rows, self._slice("y", start, stop), *optional)
-        for values in (stored_values(rows), batch.targets, *optional):
-            if values is not None and not are_finite(values):
-                raise Unreadable(f"{self._path} holds NaN or infinity, in rows {start} to {stop}")
-        return batch
+            arrays["indptr"] = indptr - indptr[0]
+            ranges |= dict.fromkeys(("indices", "data"), (indptr[0], indptr[-1]))
+        arrays |= {name: self._slice(name, *ends) for name, ends in ranges.items()}
+        if not all(map(are_finite, arrays.values())):
+            raise Unreadable(f"{self._path} holds NaN or infinity, in rows {start} to {stop}")
+        return self._form.batch_of(arrays)

@@ -13,6 +13,7 @@ import numpy as np
 from wgc_mpi.dataset.dataset import Block, Blocks, Classes, Dataset, Order
 from wgc_mpi.dataset.layout import Layout
 from wgc_mpi.dataset.manifest import COLUMNS_FILE, Manifest
+from wgc_mpi.dataset.row_arrays import RowForm, batch_arrays
 from wgc_mpi.dataset.row_sample import LeverageDraw, totals_by_block
 from wgc_mpi.dataset.shard import ShardReader, open_shard
 from wgc_mpi.dataset.shuffle import Shuffle
@@ -21,7 +22,7 @@ from wgc_mpi.engine.server import Server
 from wgc_mpi.errors import InputError, Unreadable
 from wgc_mpi.glm.statistics import Partition
 from wgc_mpi.native import kernel_problem
-from wgc_mpi.rows import Array, Batch, SparseRows, even_bounds, offsets
+from wgc_mpi.rows import Array, Batch, even_bounds, offsets
 from wgc_mpi.sketch.moments import Moments
 from wgc_mpi.storage.stamped import chunk_rows, read_hdf5
 from wgc_mpi.threads import Steps
@@ -61,7 +62,8 @@ class Shards(Dataset):
 
     @property
     def row_bytes(self) -> float:
-        return self.manifest.file_bytes / self.manifest.rows
+        schema, stored = self.manifest.schema, self.manifest.file_bytes / self.manifest.rows
+        return stored + schema.one_hot_bytes()
 
     def check_files(self) -> None:
         """Find missing and truncated shards without reading any."""
@@ -79,7 +81,7 @@ class Shards(Dataset):
         """Read everything, which checks every checksum."""
         self.moments()
         for entry in self.manifest.shards + self.manifest.test_shards:
-            with open_shard(self.folder, entry) as shard:
+            with open_shard(self.folder, entry, self._form) as shard:
                 shard.verify()
 
     def moments(self) -> Moments:
@@ -123,26 +125,28 @@ class Shards(Dataset):
 
     def read(self, selection: Selection, classes: Classes = None) -> Steps[Batch]:
         """With a pause after each slab, and no second copy."""
-        batch, done = self._allocate(selection), 0
+        arrays, done = self._allocate(selection), 0
         for shard, chosen in self._visit(selection):
             for slab in shard.slabs(chosen):
-                _copy_into(batch, done, slab.with_class_numbers(classes))
+                _copy_into(arrays, done, slab.with_class_numbers(classes))
                 done += len(slab)
                 yield
-        return batch
+        return self._form.batch_of(arrays)
 
     def test_batches(self, rows: range, classes: Classes = None) -> Iterator[Batch]:
         starts = offsets([shard.rows for shard in self.manifest.test_shards])
         for entry, start in zip(self.manifest.test_shards, starts, strict=False):
             chosen = np.arange(max(rows.start - start, 0), min(rows.stop - start, entry.rows))
             if len(chosen):
-                with open_shard(self.folder, entry) as shard:
+                with open_shard(self.folder, entry, self._form) as shard:
                     yield from (slab.with_class_numbers(classes) for slab in shard.slabs(chosen))
 
     def draw(self, server: Server, blocks: Blocks, size: int, seed: int) -> list[Batch]:
         """Neighbours in a shard have about the same leverage and nothing else in common, so they
         are drawn in runs, which read quickly."""
-        run = max(1, min(chunk_rows(self.row_bytes), size // _FEWEST_RUNS))
+        run = max(
+            1, min(chunk_rows(self.manifest.file_bytes / self.manifest.rows), size // _FEWEST_RUNS)
+        )
         totals = self.block_totals(server, blocks.order, blocks.bounds)
         draw = LeverageDraw.of(self.manifest, blocks, totals, size, seed, run)
         numbers = range(len(self.manifest.shards))
@@ -177,23 +181,26 @@ class Shards(Dataset):
         shuffle = Shuffle(manifest.rows + manifest.test_rows, layout)
         return shuffle.rows_at(np.concatenate([np.empty(0, np.int64), *places]))
 
-    def _allocate(self, selection: Selection) -> Batch:
-        count, schema = sum(len(chosen) for _, chosen in selection), self.manifest.schema
-        targets, weights = np.empty(count), np.empty(count) if self.manifest.weighted else None
-        shifts = np.empty(count) if schema.has_offsets else None
-        if not schema.sparse:
-            return Batch(np.empty((count, schema.width), schema.dtype), targets, weights, shifts)
-        entries = sum(shard.count_entries(chosen) for shard, chosen in self._visit(selection))
-        indices, data = np.empty(entries, np.int32), np.empty(entries, schema.dtype)
-        rows = SparseRows(np.zeros(count + 1, np.int64), indices, data, schema.width)
-        return Batch(rows, targets, weights, shifts)
+    def _allocate(self, selection: Selection) -> dict[str, Array]:
+        count = sum(len(chosen) for _, chosen in selection)
+        with self._open(selection[0][0] if selection else 0) as shard:
+            forms = {name: (a.shape[1:], a.dtype) for name, a in shard.row_arrays.items()}
+        lengths = {"indptr": count + 1}
+        if "indptr" in forms:
+            entries = sum(shard.count_entries(chosen) for shard, chosen in self._visit(selection))
+            lengths |= {"indices": entries, "data": entries}
+        return {k: np.zeros((lengths.get(k, count), *row), t) for k, (row, t) in forms.items()}
+
+    @cached_property
+    def _form(self) -> RowForm:
+        return RowForm(self.manifest.schema)
 
     @cached_property
     def _starts(self) -> Array:
         return offsets([shard.rows for shard in self.manifest.shards])
 
     def _open(self, number: int) -> AbstractContextManager[ShardReader]:
-        return open_shard(self.folder, self.manifest.shards[number])
+        return open_shard(self.folder, self.manifest.shards[number], self._form)
 
     def _places(self, number: int, order: Order) -> Array:
         rows = np.arange(self.manifest.shards[number].rows)
@@ -216,22 +223,14 @@ def _sorting_of(folder: Path, manifest: Manifest) -> int | None:
 
     The same rows with other leverage scores have the same fingerprint, but lie in another order.
     """
-    with suppress(Unreadable), open_shard(folder, manifest.shards[0]) as shard:
+    form = RowForm(manifest.schema)
+    with suppress(Unreadable), open_shard(folder, manifest.shards[0], form) as shard:
         return zlib.crc32(shard.column("position").data)
     return None
 
 
-def _copy_into(batch: Batch, start: int, slab: Batch) -> None:
-    stop = start + len(slab)
-    batch.targets[start:stop] = slab.targets
-    if batch.weights is not None:
-        batch.weights[start:stop] = slab.weights
-    if batch.offsets is not None:
-        batch.offsets[start:stop] = slab.offsets
-    if isinstance(batch.rows, np.ndarray):
-        batch.rows[start:stop] = slab.rows
-    elif isinstance(slab.rows, SparseRows) and isinstance(batch.rows, SparseRows):
-        indptr = batch.rows.indptr
-        indptr[start : stop + 1] = indptr[start] + slab.rows.indptr
-        batch.rows.indices[indptr[start] : indptr[stop]] = slab.rows.indices
-        batch.rows.data[indptr[start] : indptr[stop]] = slab.rows.data
+def _copy_into(arrays: dict[str, Array], start: int, slab: Batch) -> None:
+    entry = arrays["indptr"][start] if "indptr" in arrays else 0
+    for name, values in batch_arrays(slab).items():
+        first = entry if name in ("indices", "data") else start
+        arrays[name][first : first + len(values)] = values + entry if name == "indptr" else values

@@ -1,104 +1,117 @@
-"""Checking input where it lies. Two rounds make its schema, its moments and its fingerprint."""
+"""The survey is the one pass over the input that fixes its design and numbers its rows."""
 
-import hashlib
-import math
-import operator
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
-from itertools import accumulate
+
+import numpy as np
 
 from wgc_mpi.console import Console
-from wgc_mpi.dataset import held_rows
-from wgc_mpi.dataset.held_rows import Encoding, Report, Tally
+from wgc_mpi.dataset.encoded_rows import EncodedRows, Encoding
 from wgc_mpi.dataset.layout import Layout
-from wgc_mpi.dataset.manifest import Manifest
-from wgc_mpi.dataset.means import Split, need_own_means
+from wgc_mpi.dataset.partitioning import Partitioning, Streamed
 from wgc_mpi.dataset.shuffle import Shuffle
-from wgc_mpi.dataset.spans import Span, count_groups, cut_inputs
+from wgc_mpi.dataset.split_rows import SplitPlace, SplitPlaces, SplitRows, Tally
+from wgc_mpi.design.choosing import choose_design, with_means
+from wgc_mpi.design.encoding import Encoder
+from wgc_mpi.design.tally import Count, Vocabulary
 from wgc_mpi.engine.server import Server
-from wgc_mpi.engine.streaming import Streaming
-from wgc_mpi.readers.describing import build_schema, with_means
+from wgc_mpi.errors import CutInQuotes
 from wgc_mpi.readers.opening import Inputs
-from wgc_mpi.readers.reader import Seekable
-from wgc_mpi.readers.source import stored_bytes
-from wgc_mpi.readers.tally import Count
-from wgc_mpi.sketch.moments import Moments
-
-# Of a partition that is not kept; more only so as not to decode a row group twice.
-_STREAMED_BYTES, _MOST_STREAMED_BYTES = 64 << 20, 256 << 20
+from wgc_mpi.readers.splits import Split, SplitLedger
+from wgc_mpi.schema import FIRST_RULES, Schema
+from wgc_mpi.threads import Steps, finish
 
 
 @dataclass(frozen=True)
 class Survey:
-    manifest: Manifest
-    moments: Moments
+    """The surveyed input. Each of its partitions is now an `EncodedRows`."""
+
+    partitioning: Partitioning
     encoding: Encoding
-    row_bytes: float
-    # Of each partition:
-    rows: Sequence[int]
-    weights: Sequence[float]
-    digests: Sequence[int]
+    count: Count
+
+    @property
+    def schema(self) -> Schema:
+        return self.encoding.encoder.schema
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.partitioning.inputs.layout.weights is not None
+
+    def row_bytes(self) -> float:
+        """Return the mean size of a row in one-hot form, with its target and side columns."""
+        schema, item = self.schema, np.dtype(self.schema.dtype).itemsize
+        beside = 8 * (1 + self.is_weighted + schema.has_offsets)
+        if not schema.sparse:
+            return beside + schema.width * item
+        each = sum(c.width if c.kind == "vector" else 1 for c in schema.columns or [])
+        return beside + 8 + (self.count.entries / self.count.rows + each) * (4 + item)
 
 
-def seekable_readers(inputs: Inputs) -> list[Seekable]:
-    return [reader for reader in inputs.readers if isinstance(reader, Seekable)]
-
-
-def first_stages(inputs: Inputs, partitions: Sequence[Sequence[Span]]) -> list[Callable]:
-    screen = held_rows.screen_spans
-    return [partial(screen, spans, inputs.layout, inputs.options) for spans in partitions]
-
-
-def stream(inputs: Inputs, server: Server, row_bytes: float | None = None) -> Streaming:
-    """The inputs in partitions that are read anew for each round, so in bounded memory."""
-    readers = seekable_readers(inputs)
-    rows = sum(reader.rows for reader in readers)
-    size = rows * (row_bytes or 8 * (inputs.layout.width or 1))
-    count = max(min(size / _STREAMED_BYTES, count_groups(readers)), size / _MOST_STREAMED_BYTES)
-    partitions = cut_inputs(readers, max(1, min(math.ceil(count), rows)))
-    return Streaming(server, first_stages(inputs, partitions))
-
-
-def survey(inputs: Inputs, layout: Layout, rounds: Server | Streaming, console: Console) -> Survey:
-    """The partitions must have been given their `first_stages`. They end up `Surveyed`."""
-    tallies: list[Tally] = rounds.collect(held_rows.tally_of, operator.add)
-    tally = Tally.total(tallies, inputs.layout, inputs.options)
-    count, kept = tally.count, tally.kept
-    schema = build_schema(inputs.layout, count, tally.vocabulary, inputs.options, console)
+def survey(
+    inputs: Inputs, layout: Layout, cut: Callable[[Inputs], Partitioning], console: Console
+) -> Survey:
+    """Cut the inputs into partitions, count their rows and words, and choose the design."""
+    partitioning = cut(inputs)
+    try:
+        count, vocabulary, places = _tally(partitioning)
+    except CutInQuotes:
+        partitioning = cut(inputs.counted(partitioning.server))
+        count, vocabulary, places = _tally(partitioning)
+    schema, options = choose_design(count, vocabulary, console), inputs.options
     layout.training_rows(count.rows)
-    runs = sorted(kept)
-    first_rows = dict(zip(runs, accumulate(map(kept.__getitem__, runs), initial=0), strict=False))
     shuffle = Shuffle(count.rows, layout)
-    if need_own_means(inputs, layout):
-        counting = partial(
-            held_rows.count_training_rows, Split(shuffle, inputs.options), first_rows
-        )
-        schema = with_means(schema, Count.total(rounds.collect(counting, operator.add)))
-    encoding = Encoding(schema, inputs.options, shuffle)
-    rounds.refine(
-        [partial(held_rows.encode, encoding, [first_rows[run] for run in t.kept]) for t in tallies]
-    )
-    report: Report = rounds.collect(held_rows.report_of, Report.merge)
-    found = report.together
-    found.moments.check()
+    if layout.test_rows and options.missing == "mean" and schema.rules != FIRST_RULES:
+        counts: list[Count] = []
+        partitioning.each(partial(_count_training_rows, shuffle, places), counts.append)
+        schema = with_means(schema, Count.total(counts))
+    encoder = Encoder(schema, may_round=options.dtype is not None)
+    encoding = Encoding(encoder, shuffle, fills_means=options.missing == "mean")
+    own = [{s.position: places[s.position] for s in splits} for splits in partitioning.partitions]
+    partitioning.refine([partial(EncodedRows.of, encoding, places) for places in own])
+    return Survey(partitioning, encoding, count)
 
-    split = layout.test_rows and (layout.test_rows, layout.shuffle and layout.seed + 1)
-    content = found.digest, count.rows, schema.width, schema.labels, split, layout.divide_by
-    is_weighted = inputs.layout.weights is not None
-    is_filled, names = inputs.options.missing == "mean", schema.feature_names() or ""
-    manifest = Manifest(
-        schema=schema,
-        fingerprint=hashlib.sha256(f"{content} {is_filled}{names}".encode()).hexdigest()[:16],
-        rows=found.rows,
-        test_rows=layout.test_rows,
-        weighted=is_weighted,
-        total_weight=found.moments.weight,
-        target_range=list(found.target_range),
-        divide_by=layout.divide_by,
-        shuffled=layout.shuffle,
-        seed=layout.seed,
-    )
-    row_bytes = stored_bytes(schema, is_weighted, count) / count.rows
-    each = report.rows, report.weights, report.digests
-    return Survey(manifest, found.moments, encoding, row_bytes, *each)
+
+def survey_streamed(inputs: Inputs, layout: Layout, server: Server, console: Console) -> Survey:
+    """Survey the inputs without keeping any rows."""
+    return survey(inputs, layout, partial(Streamed, server=server), console)
+
+
+def _tally(partitioning: Partitioning) -> tuple[Count, Vocabulary, SplitPlaces]:
+    inputs, partitions = partitioning.inputs, iter(partitioning.partitions)
+    vocabulary, scanner = Vocabulary(inputs.layout, inputs.options), _scanner(inputs)
+    ledger, entered = SplitLedger(scanner), list[tuple[Split, Count]]()
+
+    def enter(tally: Tally) -> None:
+        splits = map(ledger.enter, next(partitions), tally.outcomes)
+        entered.extend(zip(splits, tally.counts, strict=True))
+        vocabulary.update(tally.vocabulary)
+
+    partitioning.each(SplitRows.tally, enter)
+    places, counts, row = {}, [], 0
+    for split, count in sorted(entered, key=lambda entry: entry[0].position):
+        line = split.span.first_line
+        places[split.position], row = SplitPlace(line, row, count.rows), row + count.rows
+        counts.append(replace(count, totals=count.totals.shifted((line or 1) - 1)))
+    return Count.total(counts), vocabulary, places
+
+
+def _scanner(inputs: Inputs) -> Callable[[Split], None]:
+    def scan(split: Split) -> None:
+        if error := finish(SplitRows([], inputs.layout, inputs.options).scan(split)).outcome.error:
+            raise error
+
+    return scan
+
+
+def _count_training_rows(
+    shuffle: Shuffle, places: SplitPlaces, rows: SplitRows, threads: int
+) -> Steps[Count]:
+    counts = []
+    for first, block in rows.numbered(places):
+        is_training = np.ones(len(block), bool)
+        is_training[shuffle.test_rows_among(first, first + len(block))] = False
+        counts.append(Count.of(block[is_training], rows.options))
+        yield
+    return Count.total(counts)

@@ -55,7 +55,12 @@ class Cluster:
         return cls(given, workers, scheme, read_partition_weights(path) if path else None)
 
     def choose_partitions(
-        self, rows: int, groups: float = math.inf, fixed: int | None = None
+        self,
+        rows: int,
+        groups: float = math.inf,
+        fixed: int | None = None,
+        *,
+        is_estimate: bool = False,
     ) -> int:
         """k. Where it is open, it stays below the number of `groups` that suit the input."""
         given, n, weights = self.given, self.workers, self.block_weights
@@ -65,7 +70,7 @@ class Cluster:
         else:
             usual = round(len(weights) / given.rho)
         k = given.partitions or fixed or max(usual, 1)
-        if given.rho * k >= rows + 0.5:
+        if given.rho * k >= rows + 0.5 and not is_estimate:
             raise InputError(
                 f"--rho {given.rho:g} with --partitions {k} needs {given.rho * k:.0f} blocks, and "
                 f"there are only {rows} rows"
@@ -112,7 +117,7 @@ class Setup:
         given, schema = cluster.given, manifest.schema
         family: Family
         if custom_loss is None:
-            family = _family(given, manifest, earlier.get("loss"))
+            family = _family(given, manifest, earlier)
         else:
             family = OwnFamily.of(custom_loss, manifest.target_range)
         family.check_targets(schema, manifest.target_range[0])
@@ -214,6 +219,8 @@ class Setup:
             settings["optimizer"] += " with --resample"
         given, penalty = self.given, self.penalty
         identity = {name: settings[name] for name in names} | dataset_identity(self.manifest)
+        if self.family.stored().get("takes_shares"):
+            identity["shares"] = True
         return identity | {
             "partition_weights": _digest(weights),
             "bounds": _digest(given.bounds and [penalty.lower, penalty.upper]),
@@ -221,14 +228,16 @@ class Setup:
         }
 
 
-def _family(given: Settings, manifest: Manifest, earlier_loss: str | None) -> Family:
+def _family(given: Settings, manifest: Manifest, earlier: Mapping[str, Any]) -> Family:
     schema, (least, most) = manifest.schema, manifest.target_range
     are_whole = schema.has_whole_targets
     # A run that began with the squared loss before counts were told apart goes on with it.
     name = given.loss or usual_family(
-        schema, are_whole and least >= 0 and earlier_loss != "squared"
+        schema, are_whole and least >= 0 and earlier.get("loss") != "squared"
     )
-    if given.loss == "logistic" and not are_whole and 0 <= least <= most <= 1:
+    # To earlier releases two fractions were two classes, and their runs go on so.
+    are_classes = are_whole or (earlier and "shares" not in earlier)
+    if given.loss == "logistic" and not are_classes and 0 <= least <= most <= 1:
         return stored_family(name, {"takes_shares": True})
     options = {n: v for n in FAMILIES[name].options if (v := getattr(given, n)) is not None}
     return stored_family(name, options)

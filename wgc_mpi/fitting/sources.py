@@ -7,82 +7,86 @@ from pathlib import Path
 
 from wgc_mpi.dataset.build import build_shards
 from wgc_mpi.dataset.dataset import Dataset
-from wgc_mpi.dataset.in_place import InPlace, why_not_in_place
+from wgc_mpi.dataset.in_place import InPlace
 from wgc_mpi.dataset.layout import Layout
 from wgc_mpi.dataset.pointer import Pointer
 from wgc_mpi.dataset.ranked import RankedArrays
 from wgc_mpi.dataset.recipe import Recipe
 from wgc_mpi.dataset.sharded import Shards
-from wgc_mpi.dataset.spans import count_groups
-from wgc_mpi.dataset.survey import seekable_readers
+from wgc_mpi.design.diagnosis import opened_arrays, opened_inputs
 from wgc_mpi.engine.server import Server
 from wgc_mpi.engine.transports.local import LocalTransport
 from wgc_mpi.errors import InputError
 from wgc_mpi.fitting.context import Context
 from wgc_mpi.fitting.own_dataset import OwnDataset
-from wgc_mpi.readers.diagnosis import opened_inputs
 from wgc_mpi.readers.limits import PIECE_BYTES
 from wgc_mpi.readers.memory import Arrays
 from wgc_mpi.readers.opening import Inputs
 from wgc_mpi.readers.options import ReadOptions
+from wgc_mpi.readers.splits import count_groups, count_rows
 from wgc_mpi.runs.folder import RunFolder
 
-_SMALL_GROUP_VALUES = 1 << 20
+_SMALL_GROUP_BYTES = 8 << 20
+_WIDE = 1 << 17  # a guess at the features of LIBSVM text
 
 
 def from_folder(path: Path, context: Context, find_room: Callable[[], RunFolder]) -> Dataset:
-    """`find_room` gives the folder for a copy, should the dataset be in place and one be needed."""
-    shards, folder = Shards(path), context.folder
+    """Open a dataset. If it is in place, `find_room` gives the folder for a spool or a copy."""
+    shards, folder, server = Shards(path), context.folder, context.server
     if folder and path.exists() and folder.path.samefile(path):
         raise InputError(f"{folder.path} is the dataset: choose another --out")
     if not shards.manifest.is_in_place:
         shards.check_files()
         return shards
-    pointer = Pointer(path, shards.manifest)
-    has_copy = folder and OwnDataset(folder, context.earlier).is_resumed_copy
-    if has_copy or _why_blocks_are_needed(context, pointer.recipe.layout, pointer.recipe.options):
+    pointer, room = Pointer(path, shards.manifest), find_room()
+    recipe, has_copy = (
+        pointer.recipe,
+        folder and OwnDataset(folder, context.earlier).is_resumed_copy,
+    )
+    if has_copy or _why_blocks_are_needed(context, recipe.layout, recipe.options):
         if pointer.is_touched:
-            pointer.verify(context.server)
-        return from_files(pointer.recipe, context, find_room())
-    with pointer.recipe.watching():
-        inputs = pointer.open(context.server)
-        partitions, recipe = _choose_partitions(inputs, context), pointer.recipe
+            pointer.verify(server, room.new_spool())
+        return from_files(recipe, context, room)
+    with recipe.watching():
+        inputs = pointer.open(server, room.new_spool())
         with pointer.blaming_changes():
-            dataset = _in_place(inputs, recipe.layout, partitions, context, recipe, path)
+            dataset = _in_place(inputs, recipe.layout, context, recipe, path)
     pointer.check_same(dataset.manifest)
     return dataset
 
 
 def from_files(recipe: Recipe, context: Context, folder: RunFolder) -> Dataset:
-    server, own = context.server, OwnDataset(folder, context.earlier)
+    """Open raw files, and leave their dataset in the run's folder."""
+    server, own, layout = context.server, OwnDataset(folder, context.earlier), recipe.layout
     if context.earlier:
         context.earlier.check_fits({"rho": context.settings.rho}, folder.path)
     if context.resume and own.is_copy_of(recipe):
         return from_folder(folder.dataset, context, lambda: folder)
-    need = _why_blocks_are_needed(context, recipe.layout, recipe.options)
+    need = _why_blocks_are_needed(context, layout, recipe.options)
+    if own.is_resumed_copy or (context.earlier and context.earlier.plan.leverage.any()):
+        need = need or "the run began so"
     earlier = own.stored.schema if own.stored and context.earlier else None
     server.roster.require(recipe.originals)
     with own.draft() as draft:
-        opened = opened_inputs(recipe.inputs, recipe.options, draft.scratch, server, earlier)
+        scratch = draft.scratch if need else folder.new_spool()
+        opened = opened_inputs(recipe.inputs, recipe.options, scratch, server, earlier)
         with recipe.watching(), opened as inputs:
-            need = why_not_in_place(inputs, draft.scratch) or need
-            if need or own.is_resumed_copy:
-                server.console.say(f"preparing {folder.dataset}, as {need or 'the run began so'}")
-                manifest, moments = build_shards(inputs, recipe.layout, draft, server)
+            if need:
+                server.console.say(f"preparing {folder.dataset}, as {need}")
+                manifest, moments = build_shards(inputs, layout, draft, server)
+                # The stamps of a recipe vouch only for the files that it names.
+                stored = recipe if recipe.can_be_followed and not inputs.is_linked else None
                 dataset: Dataset = Shards(folder.dataset)
             else:
-                partitions = _choose_partitions(inputs, context)
-                dataset = _in_place(
-                    inputs, recipe.layout, partitions, context, recipe, folder.dataset
-                )
+                dataset = _in_place(inputs, layout, context, recipe, folder.dataset)
                 manifest, moments = dataset.manifest, dataset.moments()
-        # The stamps of a recipe vouch only for the files that it names.
-        is_vouched = recipe.can_be_followed and not inputs.is_linked
-        own.adopt(draft, replace(manifest, recipe=recipe if is_vouched else None), moments)
+                stored = recipe.with_pipes_kept(scratch, draft.folder, folder.dataset)
+        own.adopt(draft, replace(manifest, recipe=stored), moments)
     return dataset
 
 
 def from_example(arrays: Arrays, layout: Layout, context: Context, folder: RunFolder) -> Dataset:
+    """Write the paper's example as shards, on rank 0 alone."""
     own, alone = OwnDataset(folder, context.earlier), Server(LocalTransport())
     with own.draft() as draft:
         own.adopt(draft, *build_shards(arrays.as_inputs(alone.console), layout, draft, alone))
@@ -90,16 +94,13 @@ def from_example(arrays: Arrays, layout: Layout, context: Context, folder: RunFo
 
 
 def from_arrays(arrays: Arrays, context: Context) -> Dataset:
-    """Blocks that have weights of their own are runs of the arrays' rows."""
+    """Open rows in memory. Blocks that have weights of their own are runs of these rows."""
     layout = Layout(shuffle=context.cluster.block_weights is None, seed=context.settings.seed)
-    with arrays.listing_problems():
-        inputs = arrays.as_inputs(context.server.console)
+    with opened_arrays(arrays, context.server.console) as inputs:
         has_exposure = "exposure" in inputs.layout.offset_columns
         if _why_blocks_are_needed(context, layout, inputs.options, has_exposure):
-            return RankedArrays(arrays, inputs, layout, context.server)
-        pieces = math.ceil(arrays.rows * arrays.row_bytes / PIECE_BYTES)
-        partitions = context.cluster.choose_partitions(arrays.rows, pieces)
-        return _in_place(inputs, layout, partitions, context, row_bytes=arrays.row_bytes)
+            return RankedArrays(inputs, layout, context.server)
+        return _in_place(inputs, layout, context)
 
 
 def _why_blocks_are_needed(
@@ -120,36 +121,38 @@ def _why_blocks_are_needed(
     return None
 
 
-def _choose_partitions(inputs: Inputs, context: Context) -> int:
-    readers = seekable_readers(inputs)
-    return context.cluster.choose_partitions(sum(r.rows for r in readers), count_groups(readers))
-
-
-def _choose_pieces(
-    inputs: Inputs, layout: Layout, partitions: int, context: Context, row_bytes: float | None
-) -> int:
-    """A row group is decoded whole for each piece in it, which only a small one can afford."""
-    readers, width = seekable_readers(inputs), inputs.layout.width or 1
-    rows, groups = sum(reader.rows for reader in readers), count_groups(readers)
-    each = (rows - layout.test_rows) // partitions
-    pieces = context.cluster.choose_pieces(partitions, each, width, row_bytes or 8 * width)
-    if rows * width > _SMALL_GROUP_VALUES * groups:
-        return max(min(pieces, int(groups // partitions)), 1)
-    return pieces
-
-
 def _in_place(
     inputs: Inputs,
     layout: Layout,
-    partitions: int,
     context: Context,
     recipe: Recipe | None = None,
     folder: Path | None = None,
-    row_bytes: float | None = None,
 ) -> InPlace:
-    server, scheme = context.server, context.cluster.scheme
-    evenly = context.cluster.block_weights is not None
-    cut = partitions, _choose_pieces(inputs, layout, partitions, context, row_bytes)
-    return InPlace(
-        inputs, layout, server, scheme, *cut, evenly=evenly, recipe=recipe, folder=folder
+    server, cluster = context.server, context.cluster
+    if inputs.is_linked:
+        server.console.say("an array lies in other files, whose changes show only at a new start")
+    cut = _choose_cut(inputs, layout, context, is_in_memory=recipe is None)
+    evenly = cluster.block_weights is not None
+    dataset = InPlace(
+        inputs, layout, server, cluster.scheme, *cut, evenly=evenly, recipe=recipe, folder=folder
     )
+    if inputs.has_text and context.settings.partitions:  # Only now are its rows known.
+        cluster.choose_partitions(dataset.manifest.rows + layout.test_rows)
+    return dataset
+
+
+def _choose_cut(
+    inputs: Inputs, layout: Layout, context: Context, *, is_in_memory: bool
+) -> tuple[int, int]:
+    """Return the number of partitions, and of pieces in each."""
+    cluster, width = context.cluster, inputs.layout.width or _WIDE
+    rows, groups = count_rows(inputs.readers), count_groups(inputs.readers)
+    size = sum(reader.extent.rows * reader.extent.row_bytes for reader in inputs.readers)
+    suited = math.ceil(size / PIECE_BYTES) if is_in_memory else groups
+    partitions = cluster.choose_partitions(rows, suited, is_estimate=inputs.has_text)
+    each = (rows - layout.test_rows) // partitions
+    pieces = cluster.choose_pieces(partitions, each, width, size / max(rows, 1))
+    # A row group is decoded whole for each piece in it, which only a small one can afford.
+    if size > _SMALL_GROUP_BYTES * groups:
+        pieces = max(min(pieces, int(groups // partitions)), 1)
+    return partitions, pieces

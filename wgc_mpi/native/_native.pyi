@@ -78,6 +78,15 @@ def one_hot(
 ) -> None:
     """Write a table's rows into dense zeros, or with `indptr` and `indices` as a CSR matrix."""
 
+def find_quoting(text: bytes, marks: bytes, ends_record: Array, /) -> bool:
+    """Clear the flag of each line feed within quotes, and say whether a quote is padded."""
+
+def cut_entries(text: bytes, /, *arrays: Array) -> int:
+    """Fill the arrays of `native.text.Entries`, and return the number of rows, or -1."""
+
+def probe_levels(slots: Array, offsets: Array, levels: Array, /, *words_and_found: Array) -> None:
+    """Enter levels into a hash table, or with three more arrays look words up in it."""
+
 def are_finite(values: Array, /) -> bool: ...
 def digest(values: Array, first: int, /) -> int:
     """Of values whose places start at `first`."""

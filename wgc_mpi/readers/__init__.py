@@ -1,10 +1,8 @@
-"""Readers that turn users' files and arrays into rows of numbers.
+"""Readers turn users' files and arrays into typed columns.
 
 `options` has the flags, `gathering` finds the files, and `formats` has a file for each format. All
-tables share the one reader in `tables`. A reader cuts a file into parts that parse into a
-`blocks.Block`. For training, `tally` sums the blocks up, `describing` makes a schema of that, and
-`encoding` then turns any block into rows of that schema. `prediction` reads for a trained model,
-and `diagnosis` lists all problems once one has been met.
+tables share the one reader in `tables`. Every reader has an `extent`, which `splits` cuts into
+pieces that a rank can read alone, and parses any such piece into a `blocks.Block`.
 
 Nothing is imported here, so that a command's `--help` needs no NumPy.
 """

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from wgc_mpi.errors import Problems
+from wgc_mpi.readers.extent import Span
 from wgc_mpi.rows import Array, Matrix, SparseRows
 
 
@@ -22,6 +23,9 @@ class Origin:
     unit: str  # "line" or "row"
     numbers: Array | range  # counted from 1
     totals: Mapping[int, str] = field(default_factory=dict)  # labels such as Total, by number
+    # Of text: the chunk in which the rows lie, and its number of lines.
+    chunk: Span | None = None
+    lines: int = 0
 
     @classmethod
     def of_rows(cls, file: object, start: int, stop: int) -> Origin:
@@ -29,7 +33,11 @@ class Origin:
 
     def __getitem__(self, rows: slice | Array) -> Origin:
         numbers = self.numbers[rows] if isinstance(rows, slice) else self.all_numbers()[rows]
-        return Origin(self.file, self.unit, numbers, self.totals)
+        return replace(self, numbers=numbers)
+
+    def shifted(self, lines: int) -> Origin:
+        """Return the origin of rows that have turned out to lie so many lines further down."""
+        return replace(self, numbers=self.all_numbers() + lines, totals={}) if lines else self
 
     def all_numbers(self) -> Array:
         numbers = self.numbers
@@ -81,7 +89,7 @@ class Numbers:
 
 @dataclass(frozen=True)
 class Words:
-    """A column of text, as positions in `texts`; -1 where missing."""
+    """Labels that are words, as positions in `texts`; -1 where missing."""
 
     codes: Array
     texts: Sequence[str]
@@ -107,6 +115,28 @@ class Words:
 
 
 @dataclass(frozen=True)
+class Categories:
+    """A text column as positions among `levels`, an Arrow array of strings; -1 where missing."""
+
+    codes: Array
+    levels: Any  # They may repeat, and may include some that no row has.
+
+    def __getitem__(self, rows: slice | Array) -> Categories:
+        return Categories(self.codes[rows], self.levels)
+
+    def missing(self) -> Array:
+        return self.codes < 0
+
+    def counts(self) -> Array:
+        """Count the rows of each level."""
+        return np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:]
+
+    def as_words(self) -> Words:
+        """Make a Python string of each level, which suits the few labels of a target."""
+        return Words(self.codes, self.levels.to_pylist())
+
+
+@dataclass(frozen=True)
 class Vectors:
     """A column of sparse vectors."""
 
@@ -126,7 +156,7 @@ class Block:
     numbers: Matrix  # the numeric features, NaN where missing
     labels: Numbers | Words | None = None
     weights: Array | None = None
-    words: Mapping[str, Words] = field(default_factory=dict)  # the text features, by name
+    words: Mapping[str, Categories] = field(default_factory=dict)  # the text features, by name
     vectors: Mapping[str, Vectors] = field(default_factory=dict)
     offset_terms: Mapping[str, Array] = field(default_factory=dict)  # by role
 
@@ -146,7 +176,7 @@ class Block:
 
     def other_gaps(self) -> dict[str, Array]:
         """Where each feature that is not among the `numbers` is missing."""
-        columns: dict[str, Words | Vectors] = {**self.words, **self.vectors}
+        columns: dict[str, Categories | Vectors] = {**self.words, **self.vectors}
         return {name: column.missing() for name, column in columns.items()}
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,9 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from wgc_mpi.readers import limits, spelling
-from wgc_mpi.readers.blocks import Numbers, Origin, Words
+from wgc_mpi.readers.blocks import Categories, Numbers, Origin
 from wgc_mpi.readers.kind import NUMBER, Kind
-from wgc_mpi.rows import Array
+from wgc_mpi.rows import Array, offsets
 from wgc_mpi.schema import FIRST_RULES, RULES, SECOND_RULES
 
 Cells: TypeAlias = Any  # a pyarrow.Array
@@ -20,6 +21,9 @@ _WORDS = Kind("category")
 _SPACE = "[ \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}]"
 _GAP = _SPACE + "|['\N{RIGHT SINGLE QUOTATION MARK}]"
 _DASH = "[-\N{EN DASH}]"
+# Latin, Cyrillic and Chinese letters that have no other Unicode form, with single spaces between.
+_LETTERS = r"[!-~\x{A1}-\x{AC}\x{AE}-\x{2FF}\x{400}-\x{482}\x{4E00}-\x{9FFF}]+"
+_TIDY = rf"^{_LETTERS}(?: {_LETTERS})*$"
 _RESPELLINGS = (
     (rf"(\d)[.,]{_DASH}+$", r"\1"),  # 12,- has no cents
     (r"^\(([^-+]*)\)$", r"-\1"),  # accountants' negatives
@@ -43,15 +47,43 @@ def unquote(cells: Cells) -> Cells:
 
 
 def as_numpy(cells: Cells) -> Array:
-    """Arrow's own way imports pandas, which takes longer than reading most files."""
+    """View or copy an Arrow array. Arrow's own way imports pandas, which takes half a second."""
     kind = cells.type
-    is_plain = pa.types.is_floating(kind) or pa.types.is_signed_integer(kind)
-    if is_plain and isinstance(cells, pa.Array) and len(cells) and not cells.null_count:
+    if not isinstance(cells, pa.Array) or not len(cells):
+        return cells.to_numpy(zero_copy_only=False)
+    if pa.types.is_boolean(kind) and not cells.null_count:
+        return as_numpy(cells.cast(pa.int8())).astype(bool)
+    if pa.types.is_floating(kind) or (pa.types.is_signed_integer(kind) and not cells.null_count):
         dtype = np.dtype(f"{'f' if pa.types.is_floating(kind) else 'i'}{kind.bit_width // 8}")
         values = np.frombuffer(cells.buffers()[1], dtype, len(cells), cells.offset * dtype.itemsize)
         values.flags.writeable = False
-        return values
+        return np.where(as_numpy(cells.is_null()), np.nan, values) if cells.null_count else values
     return cells.to_numpy(zero_copy_only=False)
+
+
+def as_arrow(values: Array) -> Cells:
+    """View a vector of numbers, or copy one of flags, without importing pandas."""
+    if values.dtype == bool:
+        return as_arrow(values.view(np.int8)).cast(pa.bool_())
+    buffers = [None, pa.py_buffer(np.ascontiguousarray(values))]
+    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), buffers)
+
+
+def as_strings(texts: Sequence[str]) -> Cells:
+    """Make an Arrow array of large strings, without importing pandas."""
+    data = "".join(texts).encode(errors="replace")
+    lengths = map(len, texts if data.isascii() else (t.encode(errors="replace") for t in texts))
+    ends = offsets(np.fromiter(lengths, np.int64, len(texts)))
+    return pa.LargeStringArray.from_buffers(len(texts), pa.py_buffer(ends), pa.py_buffer(data))
+
+
+def string_parts(strings: Cells) -> tuple[Array, Array]:
+    """Return where each of these large strings starts, followed by the end, and their bytes."""
+    _, starts, data = strings.buffers()
+    if not (len(strings) and data):
+        return np.zeros(len(strings) + 1, np.int64), np.empty(0, np.uint8)
+    ends = np.frombuffer(starts, np.int64, len(strings) + 1, 8 * strings.offset)
+    return ends, np.frombuffer(data, np.uint8, ends[-1])
 
 
 def is_text(cells: Cells) -> bool:
@@ -156,18 +188,33 @@ def to_labels(cells: Cells, origin: Origin, name: str | None, kind: Kind = NUMBE
     return Numbers(values, dict(zip(typed.to_pylist(), meanings, strict=True)))
 
 
-def to_words(cells: Cells, kind: Kind = _WORDS, *, rules: int = RULES) -> Words:
+def to_categories(cells: Cells, kind: Kind = _WORDS, *, rules: int = RULES) -> Categories:
     """Read cells of any type as words. The kind says which marks stand for a gap."""
     if pa.types.is_float32(cells.type) and rules > SECOND_RULES:
         cells = cells.cast(pa.string()).cast(pa.float64())  # so that 0.1 is spelled 0.1
     if pa.types.is_floating(cells.type):
-        return Numbers(as_numpy(cells)).as_words()
+        words = Numbers(as_numpy(cells)).as_words()
+        return Categories(words.codes, as_strings(words.texts))
     encoded = cells.dictionary_encode()
-    tidy = spelling.tidy if rules == FIRST_RULES else spelling.evenly_spaced
-    texts = [tidy(str(text)) for text in encoded.dictionary.to_pylist()]
-    gaps = {""} if kind.keeps_marks else {*spelling.MISSING_WORDS}
+    levels = encoded.dictionary
+    if not (is_text(levels) or pa.types.is_integer(levels.type)):
+        levels = as_strings(list(map(str, levels.to_pylist())))
+    levels = _tidied(levels.cast(pa.large_string()), rules)
+    gaps = [""] if kind.keeps_marks else [*spelling.MISSING_WORDS]
     if rules > SECOND_RULES and not kind.keeps_marks:
-        gaps.update(spelling.SPSS_GAPS, spelling.DOTTED_GAPS * kind.has_dotted_gaps)
-    codes = np.array([*(-1 if text in gaps else code for code, text in enumerate(texts)), -1])
-    indices = encoded.indices.fill_null(-1) if encoded.null_count else encoded.indices
-    return Words(codes.astype(np.int32)[as_numpy(indices)], texts)
+        gaps += spelling.SPSS_GAPS + spelling.DOTTED_GAPS * kind.has_dotted_gaps
+    codes = as_numpy(encoded.indices.fill_null(-1) if encoded.null_count else encoded.indices)
+    if (is_gap := as_numpy(pc.is_in(levels, as_strings(gaps)))).any():
+        codes = np.where(is_gap[codes], -1, codes)
+    return Categories(codes, levels)
+
+
+def _tidied(levels: Cells, rules: int) -> Cells:
+    """Only levels with odd spaces or unusual letters go through Python."""
+    data = string_parts(levels)[1]
+    if not len(data) or (data.min() > ord(" ") and data.max() <= ord("~")):
+        return levels
+    is_odd = pc.invert(pc.match_substring_regex(levels, _TIDY))
+    tidy = spelling.tidy if rules == FIRST_RULES else spelling.evenly_spaced
+    tidied = as_strings(list(map(tidy, levels.filter(is_odd).to_pylist())))
+    return pc.replace_with_mask(levels, is_odd, tidied) if len(tidied) else levels

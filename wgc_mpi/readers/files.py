@@ -57,7 +57,7 @@ def reading(path: object, *also: type[Exception]) -> Iterator[None]:
 
 @contextmanager
 def open_stream(path: Path, name: Path | None = None) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
-    """The content of a file, and the file itself, whose position tells the progress."""
+    """Open a file, and give its unpacked content as well as the file itself."""
     with reading(name or path), path.open("rb") as file:
         start = file.peek(10)
         for magic, decompress in _DECOMPRESSORS.items():
@@ -66,6 +66,12 @@ def open_stream(path: Path, name: Path | None = None) -> Iterator[tuple[IO[bytes
                     yield content, file
                 return
         yield file, file
+
+
+def is_packed(path: Path) -> bool:
+    """Say whether a file is compressed."""
+    with open_stream(path) as (content, file):
+        return content is not file
 
 
 def first_bytes(path: Path, count: int, name: Path | None = None) -> bytes:

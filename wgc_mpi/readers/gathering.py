@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
 import re
 import shutil
@@ -104,17 +105,28 @@ def _files_of(path: Path, scratch: Path, console: Console) -> list[_Found]:
     return found
 
 
+def is_pipe(path: Path) -> bool:
+    """Say whether a path can be read only once, and only by this process."""
+    return str(path) in ("-", "/dev/stdin") or path.is_fifo()
+
+
+def saved_pipe(path: Path, scratch: Path) -> Path:
+    """Return where the content of this pipe is saved."""
+    return scratch / f"pipe-{hashlib.sha256(os.fsencode(path)).hexdigest()[:16]}"
+
+
 def _saved(path: Path, scratch: Path) -> Path:
-    """A pipe can be read only once, and only by this process."""
-    if str(path) not in ("-", "/dev/stdin") and not path.is_fifo():
+    if not is_pipe(path):
         return path
+    if (saved := saved_pipe(path, scratch)).exists():
+        raise InputError(f"{path} is named twice, and a pipe can be read only once")
     with (
         reading(path),
         path.open("rb") if path.is_fifo() else os.fdopen(0, "rb", closefd=False) as pipe,
     ):
         if pipe.isatty():
             raise InputError(f"{path} is the terminal; pipe a file into the command")
-        return copy_to_scratch(pipe, scratch)
+        return copy_to_scratch(pipe, scratch).rename(saved)
 
 
 def _members(file: _Found, scratch: Path) -> list[_Found]:

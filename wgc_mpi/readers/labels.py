@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -13,14 +13,17 @@ from wgc_mpi.errors import InputError
 from wgc_mpi.readers import limits
 from wgc_mpi.readers.arrays import FileArray, Sliceable, open_idx, open_npy
 from wgc_mpi.readers.blocks import Block, Numbers, Origin, Words
+from wgc_mpi.readers.counted_text import counted
+from wgc_mpi.readers.extent import Extent, Span
 from wgc_mpi.readers.files import scratch_file, unpacked
 from wgc_mpi.readers.known_formats import binary_format
 from wgc_mpi.readers.options import ReadOptions
-from wgc_mpi.readers.reader import TARGET_NAMES, Layout, Part, Reader, Request, Seekable
+from wgc_mpi.readers.reader import TARGET_NAMES, Layout, Reader, Request
 from wgc_mpi.readers.sparse import CsrArrays, StoredMatrix
 from wgc_mpi.readers.spelling import evenly_spaced, is_number, mostly_numbers
 from wgc_mpi.rows import Array
 from wgc_mpi.schema import FIRST_RULES, RULES
+from wgc_mpi.threads import finish
 
 
 @dataclass(frozen=True)
@@ -122,7 +125,9 @@ def _stage_text_labels(path: Path, request: Request) -> Vector:
     from wgc_mpi.readers import cells, text
 
     options = ReadOptions(encoding=request.options.encoding)
-    file = text.open_text(replace(request, path=path, content=path, options=options))
+    file = text.open_text(
+        replace(request, path=path, content=path, options=options, will_be_split=False)
+    )
     sample = [(n, line.strip(' \t"')) for n, line in file.sample() if line.strip()]
     are_numbers = mostly_numbers([label for _, label in sample[1:] or sample])
     line, first = sample[0]
@@ -143,7 +148,7 @@ def _stage_text_labels(path: Path, request: Request) -> Vector:
                     spellings |= labels.spellings
                 labels.values.tofile(output)
             else:
-                words = cells.to_words(lines, rules=request.rules)
+                words = cells.to_categories(lines, rules=request.rules).as_words()
                 table = {word: codes.setdefault(word, len(codes)) for word in words.texts}
                 words.look_up(table.get, unknown=-1, missing=-1).astype(np.int64).tofile(output)
             count += len(numbers)
@@ -153,13 +158,8 @@ def _stage_text_labels(path: Path, request: Request) -> Vector:
 
 @dataclass(frozen=True)
 class LabelledTable:
-    """A table whose targets, weights or offsets lie elsewhere.
+    """A table whose targets, weights or offsets lie elsewhere, and go with its rows by number."""
 
-    Where a part's labels start is known only once the parts before it are parsed, so the whole
-    table is one rank's work.
-    """
-
-    path: Path
     table: Reader
     labels: Vector | None
     weights: Vector | None
@@ -176,41 +176,19 @@ class LabelledTable:
             layout if self.labels is None else replace(layout, word_labels=self.labels.holds_words)
         )
 
-    def _completed(self, block: Block, start: int) -> Block:
-        rows = slice(start, start + len(block))
-        if self.weights is not None:
-            block = replace(block, weights=self.weights.as_numbers(rows, "weights"))
-        terms = {role: v.as_numbers(rows, f"{role}s") for role, v in self.offset_terms.items()}
-        block = replace(block, offset_terms={**block.offset_terms, **terms})
-        return block if self.labels is None else replace(block, labels=self.labels[rows])
-
-    def parts(self) -> Iterator[Part]:
-        stop = 0
-        for part in self.table.parts():
-            block = part.read()
-            start, stop = stop, stop + len(block)
-            if self.labels is None or stop <= len(self.labels):
-                yield Part(partial(self._completed, block, start), part.progress)
-        if self.labels is not None:
-            self.labels.check_length(stop, self.path)
-
-
-@dataclass(frozen=True)
-class SeekableLabelledTable(LabelledTable):
-    seekable: Seekable
-
     @property
-    def rows(self) -> int:
-        return self.seekable.rows
+    def extent(self) -> Extent:
+        return self.table.extent
 
-    @property
-    def group_starts(self) -> Sequence[int] | None:
-        return self.seekable.group_starts
-
-    def blocks(self, start: int, stop: int) -> Iterator[Block]:
-        for block in self.seekable.blocks(start, stop):
-            yield self._completed(block, start)
-            start += len(block)
+    def blocks(self, span: Span) -> Iterator[Block]:
+        start = span.start
+        for block in self.table.blocks(span):
+            rows = slice(start, start := start + len(block))
+            if self.weights is not None:
+                block = replace(block, weights=self.weights.as_numbers(rows, "weights"))
+            terms = {role: v.as_numbers(rows, f"{role}s") for role, v in self.offset_terms.items()}
+            block = replace(block, offset_terms={**block.offset_terms, **terms})
+            yield block if self.labels is None else replace(block, labels=self.labels[rows])
 
 
 def with_label_file(table: Reader, request: Request) -> Reader:
@@ -226,9 +204,8 @@ def with_vectors(
 ) -> Reader:
     if labels is None and weights is None and not offset_terms:
         return table
-    if not isinstance(table, Seekable):
-        return LabelledTable(path, table, labels, weights, offset_terms)
+    table = finish(counted(table))
     for vector in (labels, weights, *offset_terms.values()):
         if vector is not None:
-            vector.check_length(table.rows, path)
-    return SeekableLabelledTable(path, table, labels, weights, offset_terms, table)
+            vector.check_length(table.extent.rows, path)
+    return LabelledTable(table, labels, weights, offset_terms)

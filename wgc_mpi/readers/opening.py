@@ -14,6 +14,7 @@ import numpy as np
 from wgc_mpi.console import Console
 from wgc_mpi.engine.server import Server
 from wgc_mpi.errors import InputError
+from wgc_mpi.readers.counted_text import counted
 from wgc_mpi.readers.files import NoRows
 from wgc_mpi.readers.known_formats import FORMATS, binary_format
 from wgc_mpi.readers.labels import with_label_file
@@ -37,15 +38,26 @@ class Inputs:
     readers: Sequence[Reader]
     layout: Layout
     options: ReadOptions
-    file_bytes: Sequence[int]
+
+    def counted(self, server: Server) -> Inputs:
+        """Return the same inputs, with the rows of all text counted."""
+        tasks = [partial(counted, reader) for reader in self.readers]
+        return replace(self, readers=server.map(tasks)) if self.has_text else self
+
+    @property
+    def has_text(self) -> bool:
+        """Whether some input goes by bytes, so that its number of rows is only an estimate."""
+        return any(reader.extent.text for reader in self.readers)
 
     @property
     def is_linked(self) -> bool:
+        """Whether some values lie in other files than those that were named."""
         return any(reader.layout.is_linked for reader in self.readers)
 
 
 def open_inputs(requests: Sequence[Request], server: Server) -> Inputs:
     """The first file with rows settles the columns and their kinds, and the others follow it."""
+    requests = [replace(request, will_be_split=True) for request in requests]
     first, reader, others = open_first(requests, server.console)
     opened = [(first, reader)]
     outcomes = server.map([partial(_open_with_notices, request) for request in others])
@@ -53,8 +65,7 @@ def open_inputs(requests: Sequence[Request], server: Server) -> Inputs:
         opened += [(request, reader_or_none)] if reader_or_none else []
         for notice in notices:
             server.console.say(notice)
-    sizes = [request.content.stat().st_size for request, _ in opened]
-    return Inputs([reader for _, reader in opened], _common_layout(opened), first.options, sizes)
+    return Inputs([reader for _, reader in opened], _common_layout(opened), first.options)
 
 
 def open_first(
@@ -112,7 +123,7 @@ def each_table(requests: Iterable[Request]) -> Iterator[Table]:
     for request in requests:
         with suppress(NoRows):
             if FORMATS[name := format_of(request)].is_table:
-                yield open_table(replace(request, notices=[]), name)
+                yield open_table(request.for_a_glance(), name)
 
 
 def _text_format(request: Request) -> str:
@@ -120,7 +131,7 @@ def _text_format(request: Request) -> str:
     from wgc_mpi.readers.formats.libsvm import looks_like_libsvm
     from wgc_mpi.readers.text import open_text
 
-    sample = open_text(replace(request, notices=[])).sample()
+    sample = open_text(request.for_a_glance()).sample()
     return "arff" if looks_like_arff(sample) else "libsvm" if looks_like_libsvm(sample) else "csv"
 
 

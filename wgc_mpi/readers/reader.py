@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
-from typing import Protocol, runtime_checkable
+from typing import Protocol
 
 from wgc_mpi.readers.blocks import Block
+from wgc_mpi.readers.extent import Extent, Span
 from wgc_mpi.readers.kind import Kind
 from wgc_mpi.readers.limits import MAX_FEATURES, SPARSE_WIDTH
 from wgc_mpi.readers.options import ReadOptions
@@ -93,6 +94,7 @@ class Request:
     expected: Layout | None = None  # of the first input, or of the model
     predicting: bool = False
     labels_in_memory: bool = False
+    will_be_split: bool = False  # Text that cannot be read from any byte is then spooled.
     # What the names of its folders say, as in region=east, and which of that is part of the table.
     path_says: Mapping[str, str] = field(default_factory=dict)
     partition_keys: frozenset[str] = frozenset()
@@ -116,43 +118,25 @@ class Request:
         """This layout dictates the columns and their kinds. The first rules guessed other kinds."""
         return self.expected or (self.earlier if self.rules == FIRST_RULES else None)
 
+    def for_a_glance(self) -> Request:
+        """Return the request to look at the file's start, in silence and without a spool."""
+        return replace(self, notices=[], will_be_split=False)
+
     def notice(self, text: str) -> None:
         self.notices.append(f"{self.path}: {text}")
 
 
-@dataclass(frozen=True)
-class Part:
-    """A stretch of a file, which is parsed only by the rank that calls `read`."""
-
-    read: Callable[[], Block]
-    progress: float  # the share of the file that ends here
-    # Parts that are cheap to read again have this: a block without the features.
-    peek: Callable[[], Block] | None = None
-    entries: int = 0  # stored in a sparse part that has `peek`
-
-
 class Reader(Protocol):
-    """An opened file. It is sent to other ranks, so it holds no open handle."""
+    """An opened input. It is sent to other ranks, so it holds no open handle."""
 
     @property
     def layout(self) -> Layout: ...
 
-    def parts(self) -> Iterator[Part]: ...
-
-
-@runtime_checkable
-class Seekable(Protocol):
-    """A reader that can start at any row, so that its file can be trained on in place."""
-
     @property
-    def rows(self) -> int: ...
+    def extent(self) -> Extent: ...
 
-    @property
-    def group_starts(self) -> Sequence[int] | None:
-        """The rows at which starting wastes no decoding; None if that is so of every row."""
-
-    def blocks(self, start: int, stop: int) -> Iterator[Block]:
-        """These rows, a few megabytes at a time. They may be maps of the file."""
+    def blocks(self, span: Span) -> Iterator[Block]:
+        """Read the rows of a span, a few megabytes at a time. They may be maps of the file."""
 
 
 def listing(names: Iterable[object], most: int = 20) -> str:

@@ -43,15 +43,15 @@ class CsrArrays:
     def transposed(self, scratch: Path) -> CsrArrays:
         return CsrArrays.from_scipy(self[:].to_scipy().T, scratch)
 
-    def runs(self, start: int, stop: int) -> Iterator[tuple[slice, int]]:
-        """Runs of rows of about one piece each, with their numbers of entries."""
+    def runs(self, start: int, stop: int) -> Iterator[slice]:
+        """Cut these rows into runs of some tens of megabytes."""
         if self.indptr.shape != (self.shape[0] + 1,):
             raise ValueError("the row pointers do not match the shape")
         budget = limits.PIECE_BYTES // 12
         while start < stop:
             ends = self.indptr[start : min(start + budget // 4 + 1, stop) + 1].astype(np.int64)
             count = max(1, int(np.searchsorted(ends, ends[0] + budget, side="right")) - 1)
-            yield slice(start, start + count), int(ends[count] - ends[0])
+            yield slice(start, start + count)
             start += count
 
     def __getitem__(self, rows: slice) -> SparseRows:

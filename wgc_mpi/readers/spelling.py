@@ -7,7 +7,7 @@ import string
 import unicodedata
 from collections.abc import Callable, Collection
 
-from wgc_mpi.schema import FIRST_RULES, RULES, SECOND_RULES
+from wgc_mpi.schema import RULES, SECOND_RULES
 
 NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 INFINITY = r"[+-]?(?i:inf|infinity)"
@@ -39,9 +39,9 @@ _LIMIT = r"\s*-?[\d.,]*\d\s*"
 _BAND = re.compile(
     rf"(?:(?:[<>≤≥]=?|=[<>]){_LIMIT}|{_LIMIT}(?:\+|(?:[-\N{{EN DASH}}]|to)\s*<?{_LIMIT}))[^\W\d]*"
 )
-_WHOLE_WITH_ZEROS = re.compile(r"(-?\d+)(?:\.0*|,00?)")
+WHOLE_WITH_ZEROS = r"(-?\d+)(?:\.0*|,00?)"
 _INVISIBLE = dict.fromkeys(map(ord, "\N{ZERO WIDTH SPACE}\N{WORD JOINER}\ufeff\N{SOFT HYPHEN}"))
-_FLAG_WORDS, _FLAG_LETTERS = {"true", "false", "yes", "no"}, {"t", "f", "y", "n", "on", "off"}
+FLAG_WORDS, FLAG_LETTERS = {"true", "false", "yes", "no"}, {"t", "f", "y", "n", "on", "off"}
 
 
 def is_number(text: str) -> bool:
@@ -101,25 +101,10 @@ def evenly_spaced(text: str) -> str:
 
 def _code_key(code: str, rules: int) -> str:
     """A program that holds whole codes as floats writes 1 as 1.0. Other zeros may matter."""
-    whole = _WHOLE_WITH_ZEROS.fullmatch(code) if rules > SECOND_RULES else None
+    whole = re.fullmatch(WHOLE_WITH_ZEROS, code) if rules > SECOND_RULES else None
     return whole[1] if whole else code
 
 
 def label_key(label: str, rules: int = RULES) -> str:
     """Return a key that all spellings of a label share."""
     return _code_key(evenly_spaced(label).replace(" ", "").casefold(), rules)
-
-
-def level_key(levels: Collection[str], rules: int) -> Callable[[str], str]:
-    """Return a function that gives all spellings of one of these levels the same key.
-
-    Case matters except in flags, because M and m may be two codes.
-    """
-    if rules == FIRST_RULES:
-        return str
-    flags = _FLAG_WORDS | _FLAG_LETTERS
-    if not all(level.casefold() in flags for level in levels):
-        flags = _FLAG_WORDS
-    return lambda level: (
-        folded if (folded := level.casefold()) in flags else _code_key(level, rules)
-    )

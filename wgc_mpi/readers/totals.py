@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from wgc_mpi.readers.blocks import Origin
+from wgc_mpi.rows import Array
 
 _WORDS = r'[^,;|\t"]{1,40}'
 # The pattern suits both Python's and Arrow's engine.
@@ -22,13 +23,22 @@ TOTAL_CELL = (
     r"|totale|totaal|totalt|(?:gesamt|zwischen)?summe|(?:ins)?gesamt|gesamtergebnis)"
     rf"|{_WORDS} (?:Totals?|TOTALS?|(?i:sub-?total)))[-*=):. ]*"
 )
-_STEMS = (b"ota", b"OTA", b"Sum", b"sum", b"SUM", b"esamt", b"ESAMT")
+_STEMS = (b"tota", b"sum", b"esamt")
 
 
-def may_have_totals(text: bytes) -> bool:
-    """Tell quickly whether the text is worth a search for `TOTAL_CELL`."""
-    # One byte is found many times faster than several, and rows of numbers lack these.
-    return any(stem[-1:] in text and stem in text for stem in _STEMS)
+def lines_with_stems(text: bytes) -> Array:
+    """Find quickly which lines, counted from 0, are worth a search for `TOTAL_CELL`."""
+    data, found = np.frombuffer(text, np.uint8), []
+    for stem in _STEMS:
+        # One byte is found many times faster than several, and rows of numbers lack these.
+        if all(letter in text or letter - 32 in text for letter in stem):
+            starts = np.flatnonzero(data[: len(data) - len(stem) + 1] | 32 == stem[0])
+            for step, letter in enumerate(stem[1:], 1):
+                starts = starts[data[starts + step] | 32 == letter]
+            found += [starts] if len(starts) else []
+    if not found:
+        return np.empty(0, np.intp)
+    return np.unique(np.flatnonzero(data == ord("\n")).searchsorted(np.concatenate(found)))
 
 
 def is_total(word: str) -> bool:
@@ -51,6 +61,13 @@ class Totals:
         kept = np.intersect1d(list(origin.totals), origin.all_numbers()).tolist()
         first = (origin.file, origin.unit, kept[0], origin.totals[kept[0]]) if kept else None
         return cls(len(kept), first)
+
+    def shifted(self, lines: int) -> Totals:
+        """Return the count for rows that have turned out to lie so many lines further down."""
+        if self.first is None:
+            return self
+        file, unit, number, label = self.first
+        return Totals(self.rows, (file, unit, number + lines, label))
 
     def __add__(self, other: Totals) -> Totals:
         first = min(filter(None, (self.first, other.first)), default=None)

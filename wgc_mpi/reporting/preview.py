@@ -11,9 +11,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from wgc_mpi.console import Console
+from wgc_mpi.design.diagnosis import all_problems, rehearse_files
 from wgc_mpi.errors import Problems
 from wgc_mpi.readers import limits
-from wgc_mpi.readers.diagnosis import all_problems, rehearse_files
 from wgc_mpi.readers.gathering import requests_for
 from wgc_mpi.readers.kind import NUMBER, Kind
 from wgc_mpi.readers.known_formats import FORMATS
@@ -70,7 +70,7 @@ def _first_format(requests: list[Request]) -> str:
 
 def _describe_array(request: Request) -> str:
     reader = open_reader(request)
-    layout, rows = reader.layout, getattr(reader, "rows", None)
+    layout, rows = reader.layout, None if reader.extent.text else reader.extent.rows
     facts = [layout.kind, f"{rows} rows" if rows else "", f"stored as {layout.dtype}"]
     facts += [f"the target is {layout.target!r}" if layout.target else ""]
     facts += [f"the {role} is {name!r}" for role, name in layout.offset_names.items()]

@@ -1,6 +1,7 @@
 """The folder of a run: its files, and the right to write them."""
 
 import shutil
+import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -21,7 +22,7 @@ class RunFolder:
         self.penalty_path = path / "path.csv"
         results = self.model, self.summary, self.coefficients, self.penalty_path
         self.files = (*results, self.rounds, self.plan, self.checkpoint)
-        self.dataset = path / "dataset"  # where a raw file is prepared
+        self.dataset = path / "dataset"  # what train makes of raw files
         self._aside, self._moving = path / ".earlier-run", path / ".earlier-run.moving"
         self._lease: Lease | None = None
 
@@ -44,7 +45,18 @@ class RunFolder:
             if not overwrite:
                 self._refuse_to_replace(resume)
             stack.callback(self._settle_earlier_run)
+            self._clear_spools()  # of a job that was killed
+            stack.callback(self._clear_spools)
             yield
+
+    def new_spool(self) -> Path:
+        """Make a folder for unpacked input, which workers may read until the job ends."""
+        (spool := self.path / f".spool-{uuid.uuid4().hex}").mkdir()
+        return spool
+
+    def _clear_spools(self) -> None:
+        for spool in self.path.glob(".spool-*") if self._lease and self._lease.is_held else ():
+            shutil.rmtree(spool, ignore_errors=True)
 
     def check_claim(self) -> None:
         if self._lease:

@@ -28,7 +28,7 @@ from wgc_mpi.storage.read_only import open_read_only
 
 FORMAT_VERSIONS = {
     "dataset": 3,
-    "shard": 1,
+    "shard": 2,
     "columns": 1,
     "model": 3,
     "checkpoint": 1,
@@ -81,7 +81,7 @@ def write_hdf5(
 def _write_array(file: Any, name: str, values: Any) -> None:
     array = values.array if isinstance(values, Reordered) else np.asarray(values)
     if not (array.ndim and array.size):
-        file[name] = array
+        file[name] = array[values.order] if isinstance(values, Reordered) else array
         return
     shape = (len(values.order), *array.shape[1:]) if isinstance(values, Reordered) else array.shape
     chunk = (min(shape[0], chunk_rows(array[:1].nbytes)), *array.shape[1:])

@@ -10,15 +10,7 @@ from wgc_mpi.engine.protocol import is_local_failure
 from wgc_mpi.engine.roster import ReplyBatch, Roster
 from wgc_mpi.engine.rounds.round import Round
 from wgc_mpi.rows import Array
-from wgc_mpi.threads import Steps, steps_of
-
-
-def run_stages(stages: Sequence[Callable[[Any, int], Any]]) -> Steps[Any]:
-    """Take a partition through these stages on one thread, and return what the last one gives."""
-    data = None
-    for stage in stages:
-        data = yield from steps_of(partial(stage, data, 1))
-    return data
+from wgc_mpi.threads import Steps, run_stages
 
 
 class Probe(Round):

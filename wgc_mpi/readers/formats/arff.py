@@ -83,7 +83,7 @@ def _has_weights(file: TextFile, request: Request) -> bool:
     named = (options.weights, expected and expected.weights, *options.drop)
     if _WEIGHTS in named:
         return True
-    others = (open_text(replace(other, notices=[])) for other in request.others)
+    others = (open_text(other.for_a_glance()) for other in request.others)
     files = chain([file], (other for other in others if looks_like_arff(other.sample())))
     with suppress(InputError):  # which reading will report
         chunks = islice((chunk for f in files for chunk in f.chunks()), _CHUNKS_FOR_WEIGHTS)
@@ -121,7 +121,7 @@ def _unweighted(as_csv: Callable[[str], str], path: Path, text: str) -> str:
 
 
 def _lines(file: TextFile) -> Iterator[tuple[int, str]]:
-    for chunk in file.chunks(limits.SAMPLE_BYTES):
+    for chunk in file.chunks(size=limits.SAMPLE_BYTES):
         yield from enumerate(map(str.strip, chunk.data.decode().split("\n")[:-1]), chunk.first_line)
 
 

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import json
 import re
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,8 @@ from wgc_mpi.errors import InputError
 from wgc_mpi.readers import limits
 from wgc_mpi.readers.blocks import Origin
 from wgc_mpi.readers.cells import Cells
-from wgc_mpi.readers.files import NoRows, first_bytes, reading, unpacked
+from wgc_mpi.readers.extent import Extent, Span
+from wgc_mpi.readers.files import NoRows, first_bytes, reading, scratch_file, unpacked
 from wgc_mpi.readers.kind import Kind
 from wgc_mpi.readers.reader import Request
 from wgc_mpi.readers.spelling import tidy
@@ -25,7 +27,6 @@ from wgc_mpi.readers.tables.table import (
     TABLE_FLAGS,
     Columns,
     Content,
-    Stretch,
     Table,
     Wanted,
     plain_cells,
@@ -82,43 +83,62 @@ class _RecordBatches:
     path: Path
     name: Path
     fields: list[int]
+    extent: Extent
+    stream_starts: list[int] | None  # where each batch lies, in the spool of a stream
 
-    def stretches(self, wanted: Wanted) -> Iterator[Stretch]:
-        start, size = 0, self.path.stat().st_size
-        with self.opened() as (_, batches, file):
-            for batch in batches:
-                for first in range(0, len(batch), wanted.part_rows):
-                    rows = batch.slice(first, wanted.part_rows)
-                    yield Stretch(partial(self._read, rows, wanted, start), file.tell() / size)
-                    start += len(rows)
+    def columns(self, wanted: Wanted, span: Span) -> Iterator[Columns]:
+        starts = self.extent.group_starts or []
+        for number in range(bisect_right(starts, span.start) - 1, bisect_left(starts, span.stop)):
+            batch, at = self.batch(number), starts[number]
+            stop = min(at + len(batch), span.stop)
+            for first in range(max(at, span.start), stop, wanted.block_rows):
+                rows = batch.slice(first - at, min(wanted.block_rows, stop - first))
+                with reading(self.name, pa.ArrowException):
+                    columns = [rows[self.fields[position]] for position in wanted.positions]
+                    yield columns_of(wanted, columns, self.name, first)
 
-    def _read(self, batch: pa.RecordBatch, wanted: Wanted, start: int) -> Columns:
-        with reading(self.name, pa.ArrowException):
-            return columns_of(
-                wanted, [batch[self.fields[p]] for p in wanted.positions], self.name, start
-            )
-
-    @contextmanager
-    def opened(self) -> Iterator[tuple[pa.Schema, Iterator[pa.RecordBatch], Any]]:
-        def checked(batch: pa.RecordBatch) -> pa.RecordBatch:
+    def batch(self, number: int) -> pa.RecordBatch:
+        with reading(self.name, pa.ArrowException), pa.OSFile(str(self.path)) as file:
+            if self.stream_starts is None:
+                batch = pa.ipc.open_file(file).get_batch(number)
+            else:
+                file.seek(self.stream_starts[number])
+                batch = pa.ipc.open_stream(file).read_next_batch()
             batch.validate(full=True)  # Arrow trusts the offsets in a file
             return batch
 
-        with reading(self.name, pa.ArrowException), pa.OSFile(str(self.path)) as file:
-            if first_bytes(self.path, 6) == b"ARROW1":
-                reader = pa.ipc.open_file(file)
-                batches = map(reader.get_batch, range(reader.num_record_batches))
-            else:
-                batches = reader = pa.ipc.open_stream(file)
-            yield reader.schema, map(checked, filter(len, batches)), file
-
 
 def open_arrow(request: Request) -> Table:
-    name = request.path
+    """Open an Arrow file, or spool an Arrow stream, as a table whose row groups are its batches."""
+    name, stream_starts = request.path, None
     request.options.allow_only(TABLE_FLAGS, name, "an Arrow file")
     path = unpacked(request.content, request.scratch, name)
-    with _RecordBatches(path, name, []).opened() as (schema, batches, _):
-        if (first := next(batches, None)) is None:
-            raise NoRows(f"{name} has no rows")
-    content = _RecordBatches(path, name, data_fields(schema))
+    with reading(name, pa.ArrowException), pa.OSFile(str(path)) as file:
+        if first_bytes(path, 6) == b"ARROW1":
+            schema = pa.ipc.open_file(file).schema
+            # One column is enough to count the rows.
+            reader = pa.ipc.open_file(file, options=pa.ipc.IpcReadOptions(included_fields=[0]))
+            sizes = [len(reader.get_batch(number)) for number in range(reader.num_record_batches)]
+        else:
+            stream, path = pa.ipc.open_stream(file), scratch_file(request.scratch)
+            schema, (stream_starts, sizes) = stream.schema, _spool(stream, path)
+    *starts, rows = accumulate(sizes, initial=0)
+    if not rows:
+        raise NoRows(f"{name} has no rows")
+    extent = Extent(rows, group_starts=starts)
+    content = _RecordBatches(path, name, data_fields(schema), extent, stream_starts)
+    first = content.batch(bisect_right(starts, 0) - 1)
     return table_of(content, schema, name, lambda position: first[content.fields[position]])
+
+
+def _spool(stream: Any, path: Path) -> tuple[list[int], list[int]]:
+    """Write each batch as a stream of its own, and return where each starts and its rows."""
+    starts, sizes = [], []
+    with pa.OSFile(str(path), "wb") as file:
+        for batch in filter(len, stream):
+            batch.validate(full=True)
+            starts.append(file.tell())
+            sizes.append(len(batch))
+            with pa.ipc.new_stream(file, batch.schema) as writer:
+                writer.write_batch(batch)
+    return starts, sizes

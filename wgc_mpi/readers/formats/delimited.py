@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pyarrow as pa
@@ -13,15 +13,16 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from wgc_mpi.errors import InputError
-from wgc_mpi.readers.blocks import Origin
-from wgc_mpi.readers.cells import Cells, as_numpy, filled_lines, is_text
+from wgc_mpi.native.text import find_quoting
+from wgc_mpi.readers.cells import Cells, as_arrow, as_numpy, filled_lines, is_text
+from wgc_mpi.readers.extent import Extent, Span
 from wgc_mpi.readers.formats import dialect
 from wgc_mpi.readers.formats.heading import find_heading
 from wgc_mpi.readers.reader import Request
 from wgc_mpi.readers.spelling import MISSING_NUMBERS
-from wgc_mpi.readers.tables.table import TABLE_FLAGS, Columns, Stretch, Table, Wanted
+from wgc_mpi.readers.tables.table import TABLE_FLAGS, Columns, Table, Wanted, plain_cells
 from wgc_mpi.readers.text import TEXT_FLAGS, Chunk, TextFile, open_text
-from wgc_mpi.readers.totals import TOTAL_CELL, may_have_totals
+from wgc_mpi.readers.totals import TOTAL_CELL, lines_with_stems
 from wgc_mpi.rows import Array
 from wgc_mpi.schema import FIRST_RULES
 
@@ -44,15 +45,23 @@ class Delimited:
     fields: int
     rewrite: Callable[[str], str] | None = None  # another dialect into CSV, line for line
     unit: str = "line"
+    lines_a_record: float = 1.0  # among the first
 
-    def stretches(self, wanted: Wanted) -> Iterator[Stretch]:
-        for chunk in self.file.chunks():
-            yield Stretch(partial(self._parse, chunk, wanted), chunk.progress)
+    @cached_property
+    def extent(self) -> Extent:
+        return self.file.extent(self.lines_a_record)
+
+    def columns(self, wanted: Wanted, span: Span) -> Iterator[Columns]:
+        window = max(1024, int(8 * self.extent.row_bytes))
+        for chunk in self.file.chunks(span, None, self._find_record_ends, window):
+            yield self._parse(chunk, wanted)
 
     def as_table(self, header: list[str] | None, sample: list[dialect.Record]) -> Table:
+        """Make the table of which this is the content, given its first records."""
         rows = [row for row in sample if row.used <= self.width <= len(row.cells)]
+        lines = sample[-1].line - sample[0].line + 1 if sample else 1
         return Table(
-            self,
+            replace(self, lines_a_record=lines / max(len(sample), 1)),
             header,
             self.width,
             lambda position: [row.cells[position] for row in rows],
@@ -60,33 +69,40 @@ class Delimited:
             place_of=lambda row: f"{self.unit} {rows[row].line}",
         )
 
+    def _find_record_ends(self, data: bytes) -> Array:
+        if self.rewrite:
+            data = self.rewrite(data.replace(b"\r\n", b"\n").decode(errors="replace")).encode()
+        return find_quoting(data, self.delimiter).ends_record
+
     def _parse(self, chunk: Chunk, wanted: Wanted) -> Columns:
         if self.rewrite:
             chunk = replace(chunk, data=self.rewrite(chunk.data.decode()).encode())
         if self.fields == 1:  # where pandas quotes a gap, so that it is no empty row
             chunk = replace(chunk, data=re.sub(rb'(?m)^""$', b"NA", chunk.data))
         columns, lines = self._cut_with_arrow(chunk, wanted) or self._cut_with_python(chunk, wanted)
-        return columns, Origin(str(self.file.name), self.unit, lines, self._totals(chunk))
+        return columns, chunk.origin(self.file.name, self.unit, lines, self._totals(chunk))
 
     def _totals(self, chunk: Chunk) -> dict[int, str]:
         """All cells count, because the label is often in a column that is left out."""
-        if not may_have_totals(chunk.data):
+        if not len(suspects := lines_with_stems(chunk.data)):
             return {}
-        texts, lines = filled_lines(chunk.data, chunk.first_line)
+        texts, lines = filled_lines(chunk.data, 0)
+        texts = texts.take(as_arrow(lines.searchsorted(suspects)))
         mark = f"\\x{ord(self.delimiter):02x}" + "\t" * (self.delimiter == " ")
         cell = rf'(?:^|[{mark}])[\s"]*(?P<label>{TOTAL_CELL})[\s"]*(?:[{mark}]|$)'
         rows = np.flatnonzero(as_numpy(pc.match_substring_regex(texts, cell)))
-        labels = pc.extract_regex(texts.take(rows), cell).field("label").to_pylist()
-        return dict(zip(lines[rows].tolist(), labels, strict=True))
+        labels = pc.extract_regex(texts.take(as_arrow(rows)), cell).field("label").to_pylist()
+        return dict(zip((chunk.first_line + suspects[rows]).tolist(), labels, strict=True))
 
     def _cut_with_arrow(self, chunk: Chunk, wanted: Wanted) -> tuple[_Columns, Array] | None:
         data = _single_spaced(chunk.data) if self.delimiter == " " else chunk.data
+        lines = chunk.first_line + np.arange(chunk.lines)
         if b'"' in data:
             # Arrow takes a quote after a space for text, and spaces within quotes must stay.
-            is_padded = self.delimiter != " " and b' "' in data
-            if is_padded or data.count(b'"') % 2 or len(data) != len(chunk.data):
+            ends_record, is_padded = find_quoting(data, self.delimiter)
+            if is_padded or not ends_record[-1] or len(data) != len(chunk.data):
                 return None
-        lines = chunk.first_line + np.arange(data.count(b"\n"))
+            lines = lines[np.roll(ends_record, 1)]
 
         types = dict.fromkeys(wanted.positions, pa.string())
         types |= dict.fromkeys(wanted.plain_numbers, pa.float64())
@@ -103,17 +119,18 @@ class Delimited:
     def _read_csv(
         self, data: bytes, types: dict[int, pa.DataType], rows: int, decimal: str = "."
     ) -> _Columns | None:
-        """None unless every line is one row, whose cells have these types."""
+        """Return None unless every record is one row, whose cells have these types."""
         must_be_empty = dict.fromkeys(range(self.width, self.fields), pa.null())
         named = {str(position): kind for position, kind in (types | must_be_empty).items()}
         names = [str(position) for position in range(self.fields)]
         try:
             table = csv.read_csv(
                 pa.py_buffer(data),
-                # The ranks are the parallelism, so Arrow gets one thread and one block.
+                # Splits are the parallelism, so Arrow gets one thread and one block.
                 csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1),
                 csv.ParseOptions(delimiter=self.delimiter, ignore_empty_lines=False),
                 csv.ConvertOptions(
+                    check_utf8=False,  # The chunk has been checked.
                     column_types=named,
                     include_columns=list(named),
                     null_values=MISSING_NUMBERS,
@@ -124,7 +141,7 @@ class Delimited:
             return None
         if table.num_rows != rows:
             return None
-        return {p: cells.combine_chunks() for p, cells in zip(types, table.columns, strict=False)}
+        return {p: plain_cells(cells) for p, cells in zip(types, table.columns, strict=False)}
 
     def _cut_with_python(self, chunk: Chunk, wanted: Wanted) -> tuple[_Columns, Array]:
         columns: dict[int, list[str]] = {position: [] for position in wanted.positions}

@@ -4,37 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import pyarrow as pa
 
 from wgc_mpi.errors import InputError
+from wgc_mpi.readers.extent import Extent, Span
 from wgc_mpi.readers.formats.arrow import columns_of, data_fields, sample_of, table_of, without_runs
 from wgc_mpi.readers.reader import Request
 from wgc_mpi.readers.spelling import tidy
-from wgc_mpi.readers.tables.table import Columns, Stretch, Table, Wanted
+from wgc_mpi.readers.tables.table import Columns, Table, Wanted
 
 
 @dataclass(frozen=True)
 class _Frame:
     column: Callable[[int], Any]
-    rows: int
-    group_starts = None
+    extent: Extent
 
-    def stretches(self, wanted: Wanted) -> Iterator[Stretch]:
-        for start in range(0, self.rows, wanted.part_rows):
-            stop = min(start + wanted.part_rows, self.rows)
-            yield Stretch(partial(self._read, wanted, start, stop), stop / self.rows)
-
-    def between(self, wanted: Wanted, start: int, stop: int) -> Iterator[Columns]:
-        for first in range(start, stop, wanted.block_rows):
-            yield self._read(wanted, first, min(first + wanted.block_rows, stop))
-
-    def _read(self, wanted: Wanted, start: int, stop: int) -> Columns:
-        return columns_of(
-            wanted, [self.column(p)[start:stop] for p in wanted.positions], "X", start
-        )
+    def columns(self, wanted: Wanted, span: Span) -> Iterator[Columns]:
+        for start in range(span.start, span.stop, wanted.block_rows):
+            rows = slice(start, min(start + wanted.block_rows, span.stop))
+            yield columns_of(wanted, [self.column(p)[rows] for p in wanted.positions], "X", start)
 
 
 def open_frame(frame: Any, request: Request) -> Table:
@@ -45,7 +36,7 @@ def open_frame(frame: Any, request: Request) -> Table:
         is_numbered = list(frame.columns) == list(range(len(names)))
         is_numbered &= request.predicting or not request.options.flags_given()
         return Table(
-            _Frame(column, len(frame)),
+            _Frame(column, Extent(len(frame))),
             None if is_numbered else names,
             len(names),
             lambda position: sample_of(column(position)),
@@ -58,7 +49,8 @@ def open_frame(frame: Any, request: Request) -> Table:
     except (pa.ArrowException, TypeError, ValueError) as error:
         raise InputError(f"cannot use {request.path} as a table: {error}") from error
     table = table.select(data_fields(table.schema))
-    return table_of(_Frame(table.column, len(table)), table.schema, request.path, table.column)
+    content = _Frame(table.column, Extent(len(table)))
+    return table_of(content, table.schema, request.path, table.column)
 
 
 def _from_pandas(series: Any) -> Any:

@@ -39,13 +39,6 @@ class Int96File(pq.ParquetFile):
             return batches
         return map(_mended, batches, self._in_nanoseconds.iter_batches(*arguments, **options))
 
-    def read_row_groups(self, *arguments: Any, **options: Any) -> pa.Table:
-        """This gives the rows of some row groups at once."""
-        rows = super().read_row_groups(*arguments, **options)
-        if self._in_nanoseconds is None:
-            return rows
-        return _mended(rows, self._in_nanoseconds.read_row_groups(*arguments, **options))
-
     def close(self, force: bool = False) -> None:
         """This ends both readings."""
         if self._in_nanoseconds is not None:

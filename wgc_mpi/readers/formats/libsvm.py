@@ -5,17 +5,19 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from wgc_mpi.errors import InputError
+from wgc_mpi.native.rows import are_finite
+from wgc_mpi.native.text import cut_entries
 from wgc_mpi.readers import cells, limits, spelling
 from wgc_mpi.readers.blocks import Block, Numbers, Origin, Words
+from wgc_mpi.readers.extent import Extent, Span
 from wgc_mpi.readers.labels import with_label_file
-from wgc_mpi.readers.reader import Layout, Part, Reader, Request
+from wgc_mpi.readers.reader import Layout, Reader, Request
 from wgc_mpi.readers.sparse import is_ascending
 from wgc_mpi.readers.text import TEXT_FLAGS, Chunk, TextFile, open_text
 from wgc_mpi.rows import Array, SparseRows, offsets
@@ -45,16 +47,38 @@ class LibsvmReader:
 
     file: TextFile
     layout: Layout
+    extent: Extent
     lowest_index: int = 0
 
-    def parts(self) -> Iterator[Part]:
-        for chunk in self.file.chunks():
-            yield Part(partial(self._parse, chunk), chunk.progress)
+    def blocks(self, span: Span) -> Iterator[Block]:
+        for chunk in self.file.chunks(span):
+            data = _COMMENT.sub(b"", chunk.data) if b"#" in chunk.data else chunk.data
+            data = _QUERY_ID.sub(b"", data) if b"q" in data else data
+            yield self._parse_plain(data, chunk) or self._parse(data, chunk)
 
-    def _parse(self, chunk: Chunk) -> Block:
-        data = _QUERY_ID.sub(b"", _COMMENT.sub(b"", chunk.data))
+    def _parse_plain(self, data: bytes, chunk: Chunk) -> Block | None:
+        """Parse quickly, or return None for anything that is odd or wrong."""
+        if not (entries := cut_entries(data)):
+            return None
+        labels, texts = (
+            pa.StringArray.from_buffers(len(ends) - 1, pa.py_buffer(ends), pa.py_buffer(text))
+            for text, ends in (entries.labels, entries.values)
+        )
+        try:
+            values = cells.as_numpy(texts.cast(pa.float64()))
+        except pa.ArrowInvalid:
+            return None
+        indices, most = entries.indices, limits.MAX_FEATURES
+        is_inside = indices.min(initial=1) >= self.lowest_index and indices.max(initial=0) <= most
+        if not (is_inside and are_finite(values)):
+            return None
+        origin = chunk.origin(self.file.name, "line", chunk.first_line + entries.lines, {})
+        rows = SparseRows(entries.indptr, indices, values, most + 1)
+        return Block(origin, rows, self._labels(labels, origin))
+
+    def _parse(self, data: bytes, chunk: Chunk) -> Block:
         lines, numbers = cells.filled_lines(data, chunk.first_line)
-        origin = Origin(str(self.file.name), "line", numbers)
+        origin = chunk.origin(self.file.name, "line", numbers, {})
         split = pc.ascii_split_whitespace if data.isascii() else pc.utf8_split_whitespace
         words = split(lines)
         tokens, bounds = words.values, cells.as_numpy(words.offsets)
@@ -73,7 +97,7 @@ class LibsvmReader:
         if (row := pc.index(pc.match_substring(texts, ","), True).as_py()) >= 0:
             raise origin.error(row, None, f"{texts[row].as_py()[:60]!r} is not a single label")
         if self.layout.word_labels:
-            return cells.to_words(texts, rules=self.layout.rules)
+            return cells.to_categories(texts, rules=self.layout.rules).as_words()
         return cells.to_labels(texts, origin, "label")
 
     def _rows(self, entries: cells.Cells, indptr: Array, origin: Origin) -> SparseRows:
@@ -126,4 +150,5 @@ def open_libsvm(request: Request) -> Reader:
     if request.expected is not None and request.predicting:
         word_labels |= request.expected.word_labels
     layout = Layout(None, sparse=True, word_labels=word_labels, rules=request.rules)
-    return with_label_file(LibsvmReader(file, layout, options.index_base or 0), request)
+    reader = LibsvmReader(file, layout, file.extent(), options.index_base or 0)
+    return with_label_file(reader, request)

@@ -15,12 +15,13 @@ from wgc_mpi.errors import InputError
 from wgc_mpi.readers import limits
 from wgc_mpi.readers.arrays import FileArray, open_idx, open_npy
 from wgc_mpi.readers.blocks import Block, Origin, storage_type
+from wgc_mpi.readers.extent import Extent, Span
 from wgc_mpi.readers.files import reading, unpacked
 from wgc_mpi.readers.formats.archives import Archive, open_hdf5, open_mat, open_npz
 from wgc_mpi.readers.kind import NUMBER
 from wgc_mpi.readers.labels import Vector, open_labels
 from wgc_mpi.readers.offsets import total_offsets
-from wgc_mpi.readers.reader import TARGET_NAMES, Layout, Part, Request, listing
+from wgc_mpi.readers.reader import TARGET_NAMES, Layout, Request, listing
 from wgc_mpi.readers.sparse import CsrArrays, StoredMatrix
 from wgc_mpi.rows import Array, Batch, Matrix
 from wgc_mpi.schema import Column
@@ -39,7 +40,6 @@ class MatrixReader:
     may_map: bool = True
     offset_terms: Mapping[str, Vector] = field(default_factory=dict)
     names: list[str] | None = None  # of dense features
-    group_starts = None
 
     def __post_init__(self) -> None:
         shape, dtype = self.features.shape, self.features.dtype
@@ -84,22 +84,20 @@ class MatrixReader:
             features=None if self.names is None else dict.fromkeys(self.names, NUMBER),
         )
 
-    def parts(self) -> Iterator[Part]:
-        with reading(self.name):
-            for rows, entries in self._runs(0, self.rows, limits.PIECE_BYTES):
-                read, peek = partial(self._read, rows), partial(self._peek, rows)
-                yield Part(read, rows.stop / self.rows, peek, entries)
+    @property
+    def extent(self) -> Extent:
+        if isinstance(self.features, CsrArrays):
+            return Extent(self.rows, 8 + 12 * self.features.data.shape[0] / self.rows)
+        return Extent(self.rows, self.width * self.features.dtype.itemsize)
 
-    def blocks(self, start: int, stop: int) -> Iterator[Block]:
-        mapped = self._mapped(start, stop)
+    def blocks(self, span: Span) -> Iterator[Block]:
+        start, mapped = span.start, self._mapped(span.start, span.stop)
         # Stored by columns, a short run of rows would take a tiny read for each feature.
         size = limits.PIECE_BYTES if mapped is None else limits.BLOCK_BYTES
         with reading(self.name):
-            for rows, _ in self._runs(start, stop, size):
-                if mapped is None:
-                    yield self._read(rows)
-                else:
-                    yield self._block(rows, mapped[rows.start - start : rows.stop - start])
+            for rows in self._runs(start, span.stop, size):
+                own = slice(rows.start - start, rows.stop - start)
+                yield self._block(rows, self.features[rows] if mapped is None else mapped[own])
 
     @property
     def can_take(self) -> bool:
@@ -130,13 +128,13 @@ class MatrixReader:
     def _arrays(self) -> list[StoredMatrix]:
         return [self.features, *(vector.array for vector in self._vectors)]
 
-    def _runs(self, start: int, stop: int, size: int) -> Iterator[tuple[slice, int]]:
+    def _runs(self, start: int, stop: int, size: int) -> Iterator[slice]:
         if isinstance(self.features, CsrArrays):
             yield from self.features.runs(start, stop)
             return
         step = max(1, size // (self.width * np.dtype(self.layout.dtype).itemsize + 16))
         for first in range(start, stop, step):
-            yield slice(first, min(first + step, stop)), 0
+            yield slice(first, min(first + step, stop))
 
     def _mapped(self, start: int, stop: int) -> Array | None:
         if isinstance(self.features, np.ndarray):
@@ -145,24 +143,14 @@ class MatrixReader:
             return self.features.mapped(start, stop)
         return None
 
-    def _peek(self, rows: slice) -> Block:
+    def _block(self, rows: slice, numbers: Matrix) -> Block:
         return Block(
             Origin.of_rows(self.name, rows.start, rows.stop),
-            np.empty((rows.stop - rows.start, 0)),
+            numbers.reshape(-1, self.width) if isinstance(numbers, np.ndarray) else numbers,
             None if self.labels is None else self.labels[rows],
             None if self.weights is None else self.weights.as_numbers(rows, "weights"),
             offset_terms={r: v.as_numbers(rows, f"{r}s") for r, v in self.offset_terms.items()},
         )
-
-    def _read(self, rows: slice) -> Block:
-        mapped = self._mapped(rows.start, rows.stop)
-        with reading(self.name):
-            return self._block(rows, self.features[rows] if mapped is None else mapped)
-
-    def _block(self, rows: slice, numbers: Matrix) -> Block:
-        if isinstance(numbers, np.ndarray):
-            numbers = numbers.reshape(-1, self.width)
-        return replace(self._peek(rows), numbers=numbers)
 
 
 def _read_single(

@@ -6,7 +6,6 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
 from itertools import accumulate
 from pathlib import Path
 from typing import Any
@@ -16,11 +15,12 @@ import pyarrow.parquet as pq
 
 from wgc_mpi.errors import InputError
 from wgc_mpi.readers import limits
+from wgc_mpi.readers.extent import Extent, Span
 from wgc_mpi.readers.files import NoRows, reading, unpacked
 from wgc_mpi.readers.formats.arrow import columns_of, data_fields, table_of
 from wgc_mpi.readers.formats.int96 import Int96File, has_int96
 from wgc_mpi.readers.reader import Request
-from wgc_mpi.readers.tables.table import TABLE_FLAGS, Columns, Stretch, Table, Wanted
+from wgc_mpi.readers.tables.table import TABLE_FLAGS, Columns, Table, Wanted
 from wgc_mpi.schema import FIRST_RULES
 
 
@@ -29,69 +29,32 @@ class _RowGroups:
     path: Path
     name: Path  # as the user gave it, before any unpacking
     stored_names: list[str]
-    group_starts: list[int]
-    rows: int
+    extent: Extent
     file_class: type[pq.ParquetFile]
 
-    def stretches(self, wanted: Wanted) -> Iterator[Stretch]:
-        """Row groups are read whole if they are small, and streamed if not."""
-        names, start = self._names(wanted), 0
-        with _parquet_file(self.path, self.name, self.file_class) as file:
-            for groups, rows in _runs_of_groups(file.metadata, wanted.part_rows):
-                if rows <= wanted.part_rows:
-                    read = partial(self._read, file, groups, wanted, start)
-                    yield Stretch(read, (start := start + rows) / self.rows)
-                    continue
-                for batch in file.iter_batches(wanted.part_rows, groups, names, use_threads=False):
-                    read = partial(self._columns, batch, wanted, start)
-                    yield Stretch(read, (start := start + len(batch)) / self.rows)
-
-    def between(self, wanted: Wanted, start: int, stop: int) -> Iterator[Columns]:
-        """A row group can be decoded only from its start, but rows before `start` are not kept."""
-        first = bisect_right(self.group_starts, start) - 1
-        groups, at = range(first, bisect_left(self.group_starts, stop)), self.group_starts[first]
-        names = self._names(wanted)
+    def columns(self, wanted: Wanted, span: Span) -> Iterator[Columns]:
+        """A row group can be decoded only from its start, but earlier rows are not kept."""
+        starts, (start, stop, *_) = self.extent.group_starts or [], span
+        first = bisect_right(starts, start) - 1
+        groups, at = range(first, bisect_left(starts, stop)), starts[first]
+        names = list(dict.fromkeys(self.stored_names[position] for position in wanted.positions))
         with _parquet_file(self.path, self.name, self.file_class) as file:
             for batch in file.iter_batches(wanted.block_rows, groups, names, use_threads=False):
                 begin, end = max(at, start), min(at + len(batch), stop)
                 if begin < end:
-                    yield self._columns(batch.slice(begin - at, end - begin), wanted, begin)
+                    rows = batch.slice(begin - at, end - begin)
+                    with reading(self.name, KeyError):
+                        columns = [self.column_in(rows, position) for position in wanted.positions]
+                    yield columns_of(wanted, columns, self.name, begin)
                 if (at := at + len(batch)) >= stop:
                     return
         raise InputError(f"{self.name} is truncated or corrupt (it ends at row {at})")
-
-    def _names(self, wanted: Wanted) -> list[str]:
-        return list(dict.fromkeys(self.stored_names[position] for position in wanted.positions))
-
-    def _read(self, file: pq.ParquetFile, groups: list[int], wanted: Wanted, start: int) -> Columns:
-        with reading(self.name, pa.ArrowException):
-            rows = file.read_row_groups(groups, self._names(wanted), use_threads=False)
-        return self._columns(rows, wanted, start)
-
-    def _columns(self, rows: Any, wanted: Wanted, start: int) -> Columns:
-        with reading(self.name, pa.ArrowException, KeyError):
-            columns = [self.column_in(rows, position) for position in wanted.positions]
-            return columns_of(wanted, columns, self.name, start)
 
     def column_in(self, rows: Any, position: int) -> Any:
         """Pick a column from rows that were read by name, which brings all of that name."""
         name = self.stored_names[position]
         places = rows.schema.get_all_field_indices(name)
         return rows[places[self.stored_names[:position].count(name) if places[1:] else 0]]
-
-
-def _runs_of_groups(metadata: pq.FileMetaData, most_rows: int) -> Iterator[tuple[list[int], int]]:
-    groups: list[int] = []
-    rows = 0
-    for group in range(metadata.num_row_groups):
-        size = metadata.row_group(group).num_rows
-        if rows and rows + size > most_rows:
-            yield groups, rows
-            groups, rows = [], 0
-        groups.append(group)
-        rows += size
-    if rows:
-        yield groups, rows
 
 
 @contextmanager
@@ -122,7 +85,7 @@ def open_parquet(request: Request) -> Table:
     # Under the first rules a timestamp is a word, whose spelling depends on its unit.
     is_coarse = request.rules != FIRST_RULES and has_int96(metadata)
     file_class = Int96File if is_coarse else pq.ParquetFile
-    content = _RowGroups(path, name, stored_names, starts, rows, file_class)
+    content = _RowGroups(path, name, stored_names, Extent(rows, group_starts=starts), file_class)
 
     def head(position: int) -> Any:
         with _parquet_file(path, name, file_class, metadata) as file:

@@ -45,7 +45,7 @@ def open_workbook(request: Request) -> Table:
     notices, uncalculated = json.loads(staged.with_suffix(".json").read_text())
     request.notices.extend(notices)
     try:
-        file = TextFile(staged, name, "utf-8", options.skip_lines or 0)
+        file = TextFile(staged, name, skip_lines=options.skip_lines or 0)
         table = table_in(file, request, ",", "row")
     except NoRows:
         if not uncalculated:

@@ -35,7 +35,7 @@ from wgc_mpi.readers.tables.table import Table, Wanted, value_type
 
 LEADING_ZERO = r"^0\d+(?:-\d+)?$"
 _ANY_CELL = ""
-_STRETCHES_FOR_ZEROS = 4  # a clean file is not read twice for them; later ones are refused
+_BLOCKS_FOR_ZEROS = 4  # a clean file is not read twice for them; later ones are refused
 
 
 @dataclass(frozen=True)
@@ -75,11 +75,10 @@ def _look_everywhere(table: Table, others: Iterator[Table], guesses: Mapping[int
 def _look_further(table: Table, guesses: Mapping[int, _Guess]) -> None:
     if not (positions := [position for position, g in guesses.items() if g.doubt is not None]):
         return
-    for number, stretch in enumerate(table.content.stretches(Wanted(positions, table.width))):
-        columns, _ = stretch.read()
+    for number, (columns, _) in enumerate(table.all_columns(Wanted(positions, table.width))):
         for position in positions:
             guesses[position].look_at(columns[position])
-        settled = (None, LEADING_ZERO) if number + 1 >= _STRETCHES_FOR_ZEROS else (None,)
+        settled = (None, LEADING_ZERO) if number + 1 >= _BLOCKS_FOR_ZEROS else (None,)
         if all(guesses[position].doubt in settled for position in positions):
             return
 

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 
 import pyarrow as pa
 
+from wgc_mpi.readers.extent import Extent, Span
 from wgc_mpi.readers.reader import Request
-from wgc_mpi.readers.tables.table import Columns, Content, SeekableContent, Stretch, Table, Wanted
+from wgc_mpi.readers.tables.table import Columns, Content, Table, Wanted
 from wgc_mpi.schema import FIRST_RULES
 
 
@@ -18,40 +18,19 @@ class _Widened:
     inner: Content
     constants: Mapping[int, str]
 
-    def stretches(self, wanted: Wanted) -> Iterator[Stretch]:
-        for read, progress in self.inner.stretches(self._own(wanted)):
-            yield Stretch(partial(self._read, read, wanted), progress)
+    @property
+    def extent(self) -> Extent:
+        return self.inner.extent
 
-    def _own(self, wanted: Wanted) -> Wanted:
-        """At least one column, which tells the number of rows."""
+    def columns(self, wanted: Wanted, span: Span) -> Iterator[Columns]:
+        # At least one of the file's own columns is read, which tells the number of rows.
         positions = [p for p in wanted.positions if p not in self.constants] or [0]
         plain = frozenset(wanted.plain_numbers).difference(self.constants)
-        return wanted._replace(positions=positions, plain_numbers=plain)
-
-    def _read(self, read: Callable[[], Columns], wanted: Wanted) -> Columns:
-        return self._widen(read(), wanted)
-
-    def _widen(self, columns: Columns, wanted: Wanted) -> Columns:
-        cells, origin = columns
-        added = self.constants.keys() & set(wanted.positions)
-        return cells | {p: pa.repeat(self.constants[p], len(origin.numbers)) for p in added}, origin
-
-
-@dataclass(frozen=True)
-class _SeekableWidened(_Widened):
-    inner: SeekableContent
-
-    @property
-    def rows(self) -> int:
-        return self.inner.rows
-
-    @property
-    def group_starts(self) -> Sequence[int] | None:
-        return self.inner.group_starts
-
-    def between(self, wanted: Wanted, start: int, stop: int) -> Iterator[Columns]:
-        for columns in self.inner.between(self._own(wanted), start, stop):
-            yield self._widen(columns, wanted)
+        own = wanted._replace(positions=positions, plain_numbers=plain)
+        added = {p: self.constants[p] for p in wanted.positions if p in self.constants}
+        for cells, origin in self.inner.columns(own, span):
+            rows = len(origin.numbers)
+            yield cells | {p: pa.repeat(text, rows) for p, text in added.items()}, origin
 
 
 def with_partition(table: Table, request: Request) -> Table:
@@ -66,14 +45,13 @@ def with_partition(table: Table, request: Request) -> Table:
     if not keys:
         return table
     constants = {position: request.path_says[key] for position, key in keys.items()}
-    widen = _SeekableWidened if isinstance(table.content, SeekableContent) else _Widened
     everywhere = [request.path_says, *(other.path_says for other in request.others)]
     samples = {
         p: list(dict.fromkeys(e.get(key, "") for e in everywhere)) for p, key in keys.items()
     }
     return replace(
         table,
-        content=widen(table.content, constants),  # type: ignore[arg-type]
+        content=_Widened(table.content, constants),
         header=[*(table.header or [""] * width), *keys.values()],
         width=width + len(keys),
         sample=lambda position: samples.get(position) or table.sample(position),

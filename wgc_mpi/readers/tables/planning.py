@@ -19,9 +19,9 @@ from wgc_mpi.readers.options import as_pattern
 from wgc_mpi.readers.reader import Layout, Request, listing
 from wgc_mpi.readers.spelling import MISSING_NUMBERS, is_number, meant_as_number
 from wgc_mpi.readers.tables.guessing import Question, find_kinds
-from wgc_mpi.readers.tables.reading import SeekableTableReader, TableReader
+from wgc_mpi.readers.tables.reading import TableReader
 from wgc_mpi.readers.tables.roles import Roles, assign_roles
-from wgc_mpi.readers.tables.table import SeekableContent, Table, Wanted, value_type
+from wgc_mpi.readers.tables.table import Table, Wanted, value_type
 from wgc_mpi.readers.tables.vectors import entry_type
 
 _NUMPY_NAMES = {"halffloat": "float16", "float": "float32"}  # Arrow's own way imports pandas
@@ -60,9 +60,7 @@ def plan_reading(request: Request, table: Table, others: Iterable[Table] = ()) -
         earlier = {**(request.expected.features or {}), **_earlier_offset_kinds(request, roles)}
         _compare_units(request, earlier, kinds)
     columns = {name: (position, kinds[name]) for name, position in roles.positions.items()}
-    reader = SeekableTableReader if isinstance(table.content, SeekableContent) else TableReader
-    wanted = _wanted(layout, columns)
-    return reader(table.content, layout, wanted, columns, request.predicting)  # type: ignore[arg-type]
+    return TableReader(table.content, layout, _wanted(layout, columns), columns, request.predicting)
 
 
 def questions_of(request: Request, roles: Roles) -> dict[int, Question]:

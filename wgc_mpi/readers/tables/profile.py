@@ -9,7 +9,7 @@ from itertools import chain
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from wgc_mpi.readers.cells import Cells, is_text, to_words, without_gaps
+from wgc_mpi.readers.cells import Cells, is_text, to_categories, without_gaps
 from wgc_mpi.readers.kind import Kind
 from wgc_mpi.readers.reader import Layout
 from wgc_mpi.readers.tables.table import Table, Wanted
@@ -33,11 +33,10 @@ def profile_of(
     values = Layout.width_of({str(position): kind for position, kind in kinds.items()})
     for table in chain([first], others):
         positions = first.positions_in(table)
-        for stretch in table.content.stretches(Wanted(sorted(positions.values()) or [0], values)):
+        for columns, origin in table.all_columns(Wanted(sorted(positions.values()) or [0], values)):
             if profile.rows * values > most_cells:
                 profile.is_whole = False
                 return profile
-            columns, origin = stretch.read()
             profile.rows += len(origin.numbers)
             for column, position in positions.items():
                 filled = _filled(columns[position], kinds[column])
@@ -51,6 +50,6 @@ def profile_of(
 
 def _filled(cells: Cells, kind: Kind) -> Cells:
     if is_text(cells) and kind.name == "category":
-        return cells.filter(~to_words(cells, kind).missing())
+        return cells.filter(~to_categories(cells, kind).missing())
     cells = without_gaps(cells) if is_text(cells) else cells
     return cells.filter(pc.invert(cells.is_null(nan_is_null=True)))

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -12,25 +13,26 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from wgc_mpi.errors import Problems
-from wgc_mpi.readers.blocks import Block, Numbers, Origin, Words
-from wgc_mpi.readers.cells import Cells, is_text, to_labels, to_numbers, to_words
+from wgc_mpi.readers.blocks import Block, Categories, Numbers, Origin
+from wgc_mpi.readers.cells import Cells, is_text, to_categories, to_labels, to_numbers
+from wgc_mpi.readers.extent import Extent, Span
 from wgc_mpi.readers.kind import Kind
 from wgc_mpi.readers.options import as_pattern
-from wgc_mpi.readers.reader import Layout, Part
+from wgc_mpi.readers.reader import Layout
 from wgc_mpi.readers.tables import times, vectors
 from wgc_mpi.readers.tables.guessing import LEADING_ZERO
-from wgc_mpi.readers.tables.table import Columns, Content, SeekableContent, Wanted
+from wgc_mpi.readers.tables.table import Content, Wanted
 from wgc_mpi.schema import FIRST_RULES
 
 _FEW_LEVELS = 30  # up to which a column with a stray word is better kept as a category than dropped
 
 
-def _to_levels(cells: Cells, origin: Origin, name: str, kind: Kind, rules: int) -> Words:
+def _to_levels(cells: Cells, origin: Origin, name: str, kind: Kind, rules: int) -> Categories:
     if pa.types.is_nested(cells.type):
         raise origin.error(0, name, f"the type {cells.type} is no category")
     if times.kind_of_type(cells.type):
         cells = times.time_words(cells)
-    return to_words(cells, kind, rules=rules)
+    return to_categories(cells, kind, rules=rules)
 
 
 _CONVERTERS: dict[str, Callable[[Cells, Origin, str, Kind], Any]] = {
@@ -51,12 +53,13 @@ class TableReader:
     columns: Mapping[str, tuple[int, Kind]]  # where this file has each, and how it writes it
     predicting: bool
 
-    def parts(self) -> Iterator[Part]:
-        for read, progress in self.content.stretches(self.wanted):
-            yield Part(partial(self._read, read), progress)
+    @cached_property
+    def extent(self) -> Extent:
+        extent = self.content.extent
+        return extent if extent.text else replace(extent, row_bytes=8 * (self.layout.width or 1))
 
-    def _read(self, read: Callable[[], Columns]) -> Block:
-        return self._block(*read())
+    def blocks(self, span: Span) -> Iterator[Block]:
+        return starmap(self._block, self.content.columns(self.wanted, span))
 
     def _block(self, cells: Mapping[int, Cells], origin: Origin) -> Block:
         layout, convert = self.layout, partial(self._convert, cells, origin)
@@ -69,13 +72,15 @@ class TableReader:
             if kind.is_dense:
                 numbers[:, slice(first, first + kind.length) if kind.length else first] = values
                 first += kind.length or 1
-            elif isinstance(values, Words):
+            elif isinstance(values, Categories):
                 words[name] = values
             else:
                 sparse[name] = values
         labels = None if layout.target is None else convert(layout.target)
         if isinstance(labels, np.ndarray):
             labels = Numbers(labels)
+        elif isinstance(labels, Categories):
+            labels = labels.as_words()
         weights = None if layout.weights is None else convert(layout.weights).astype(np.float64)
         terms = {r: convert(name).astype(np.float64) for r, name in layout.offset_names.items()}
         return Block(origin, numbers, labels, weights, words, sparse, terms)
@@ -115,20 +120,3 @@ def _refuse_leading_zeros(cells: Cells, origin: Origin, name: str) -> None:
         problem = f"{cells[row].as_py()!r} has a leading zero, like a code"
         advice = f"say --categorical {name!r} or --numeric {name!r}"
         raise origin.error(row, name, f"{problem}; {advice}", categorical=(as_pattern(name),))
-
-
-@dataclass(frozen=True)
-class SeekableTableReader(TableReader):
-    content: SeekableContent
-
-    @property
-    def rows(self) -> int:
-        return self.content.rows
-
-    @property
-    def group_starts(self) -> Sequence[int] | None:
-        return self.content.group_starts
-
-    def blocks(self, start: int, stop: int) -> Iterator[Block]:
-        for columns in self.content.between(self.wanted, start, stop):
-            yield self._block(*columns)

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import count
-from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +14,7 @@ import pyarrow as pa
 from wgc_mpi.readers import limits
 from wgc_mpi.readers.blocks import Origin
 from wgc_mpi.readers.cells import Cells, as_numpy
+from wgc_mpi.readers.extent import Extent, Span
 from wgc_mpi.readers.kind import Kind
 
 TABLE_FLAGS = (
@@ -24,11 +25,6 @@ TABLE_FLAGS = (
 Columns: TypeAlias = tuple[dict[int, Cells], Origin]  # by position
 
 
-class Stretch(NamedTuple):
-    read: Callable[[], Columns]
-    progress: float
-
-
 class Wanted(NamedTuple):
     positions: Sequence[int]
     values: int  # in a row, where each entry of a vector counts
@@ -37,31 +33,22 @@ class Wanted(NamedTuple):
     decimal: str = "."
 
     @property
-    def part_rows(self) -> int:
-        """Converting takes several copies of the rows, so a part is a quarter of a piece."""
-        return max(1, limits.PIECE_BYTES // 4 // (8 * self.values))
-
-    @property
     def block_rows(self) -> int:
-        fitting = limits.BLOCK_BYTES // (8 * self.values)
-        return max(fitting, min(1024, 8 * self.part_rows))
+        """The rows of a block. Each column costs a call, so a wide table gets larger blocks."""
+        fitting, most = (
+            size // (8 * self.values) for size in (limits.BLOCK_BYTES, 2 * limits.PIECE_BYTES)
+        )
+        return max(fitting, min(1024, most), 1)
 
 
 class Content(Protocol):
-    """It is sent to other ranks, so it holds no open handle."""
-
-    def stretches(self, wanted: Wanted) -> Iterator[Stretch]: ...
-
-
-@runtime_checkable
-class SeekableContent(Content, Protocol):
-    @property
-    def rows(self) -> int: ...
+    """The cells of a table. It is sent to other ranks, so it holds no open handle."""
 
     @property
-    def group_starts(self) -> Sequence[int] | None: ...
+    def extent(self) -> Extent: ...
 
-    def between(self, wanted: Wanted, start: int, stop: int) -> Iterator[Columns]: ...
+    def columns(self, wanted: Wanted, span: Span) -> Iterator[Columns]:
+        """Read the wanted columns of a span's rows, a few megabytes at a time."""
 
 
 @dataclass(frozen=True)
@@ -83,6 +70,10 @@ class Table:
     def names(self) -> list[str]:
         """A column without a name goes by its number."""
         return [name or str(n) for n, name in enumerate(self.header or [""] * self.width, 1)]
+
+    def all_columns(self, wanted: Wanted) -> Iterator[Columns]:
+        """Read the wanted columns from the first row to the last."""
+        return self.content.columns(wanted, self.content.extent.whole)
 
     @property
     def places(self) -> dict[tuple[str, int], int]:

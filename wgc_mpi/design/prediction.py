@@ -11,18 +11,18 @@ from pathlib import Path
 import numpy as np
 
 from wgc_mpi.console import Console
+from wgc_mpi.design.choosing import with_fill
+from wgc_mpi.design.diagnosis import listing_problems
+from wgc_mpi.design.encoding import Encoder, renumbered
+from wgc_mpi.design.selection import check_beside_features, keep_classes
 from wgc_mpi.errors import InputError
 from wgc_mpi.readers import limits
 from wgc_mpi.readers.blocks import Block, Numbers, Words
-from wgc_mpi.readers.describing import with_fill
-from wgc_mpi.readers.diagnosis import listing_problems
-from wgc_mpi.readers.encoding import Encoder, renumbered
 from wgc_mpi.readers.gathering import requests_for
 from wgc_mpi.readers.offsets import lacking_term
 from wgc_mpi.readers.opening import open_reader, unless_empty
 from wgc_mpi.readers.options import ReadOptions
 from wgc_mpi.readers.reader import Layout, Reader, Request, listing
-from wgc_mpi.readers.selection import check_beside_features, keep_classes
 from wgc_mpi.rows import Array, Batch, SparseRows
 from wgc_mpi.schema import Schema
 
@@ -133,25 +133,22 @@ def encoded_batches(
     encoder = Encoder(schema, may_round=True, gap_advice=gap_advice)
     unseen: dict[str, set[str]] = {}
     widest, lines = 0, _LineWatch()
-    for part in reader.parts():
-        block = part.read()
+    for block in reader.blocks(reader.extent.whole):
         lines.add(block.origin.all_numbers())
         block = keep_classes(block, options, schema.rules)
         check_beside_features(block)
         _refuse_gaps(block, schema, gap_advice)
-        for name, words in block.words.items():
-            new = {word for word in words.counts() if encoder.find_level[name](word) is None}
-            if new and len(unseen.setdefault(name, set())) <= 5:
-                unseen[name] |= new
+        for name, column in block.words.items():
+            is_new = (encoder.levels[name].find(column.levels) < 0) & (column.counts() > 0)
+            if is_new.any() and len(unseen.setdefault(name, set())) <= 5:
+                unseen[name] |= {column.levels[n].as_py() for n in np.flatnonzero(is_new)[:99]}
         if layout.width is None and isinstance(block.numbers, SparseRows):
             widest = max(widest, int(block.numbers.indices.max(initial=-1)) + 1 - index_base)
             block = renumbered(block, index_base, schema.width)
-        grows = block.words and not schema.sparse
-        step = max(1, limits.PIECE_BYTES // (8 * schema.width) if grows else len(block))
-        for start in range(0, len(block), step):
-            batch = encoder.encode(rows := block[start : start + step])
+        if len(block):
+            batch = encoder.encode(block)
             if unknown:
-                unknown.note(rows.labels, batch.targets, schema)
+                unknown.note(block.labels, batch.targets, schema)
             yield batch
 
     if lines.first_gap is not None:

@@ -1,69 +1,80 @@
-"""Turning a block into the rows that a schema describes."""
+"""Turning parsed rows into the features of a design."""
 
 from __future__ import annotations
 
+import pickle
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from functools import cached_property, lru_cache
+from itertools import accumulate
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from wgc_mpi.design.selection import MISSING_ADVICE, refuse_infinities
+from wgc_mpi.native.one_hot import one_hot
 from wgc_mpi.native.rows import are_finite
-from wgc_mpi.readers.blocks import Block, Numbers, Words, first_cell, storage_type
+from wgc_mpi.readers.blocks import Block, Categories, Numbers, Words, first_cell, storage_type
 from wgc_mpi.readers.offsets import total_offsets
-from wgc_mpi.readers.selection import MISSING_ADVICE, refuse_infinities
-from wgc_mpi.readers.spelling import is_number, label_key, level_key
-from wgc_mpi.rows import Array, Batch, Matrix, SparseRows, offsets, stored_values
+from wgc_mpi.readers.spelling import is_number, label_key
+from wgc_mpi.rows import Array, Batch, Matrix, Rows, SparseRows, TableRows, offsets, stored_values
 from wgc_mpi.schema import FIRST_RULES, Schema
+
+if TYPE_CHECKING:
+    from wgc_mpi.design.level_index import LevelIndex
 
 _LARGEST_EXACT_INTEGER = 2**53
 
 
 class Encoder:
-    """Fills gaps, checks and converts numbers, and spreads categories over their own features."""
+    """Applies a design: it fills gaps, checks and converts numbers, and looks up levels."""
 
     def __init__(self, schema: Schema, *, may_round: bool, gap_advice: str | None = None):
         """With `gap_advice`, the rows are for a prediction, and no flag of training applies."""
         self.schema, self._may_round, self._gap_advice = schema, may_round, gap_advice
-        self._names: list[str] = []  # of the numeric columns
-        self._positions: list[int] = []  # of the same, among the features
-        self._level_starts: list[int] = []
-        self._vector_starts: dict[str, int] = {}
-        self.find_level: dict[str, Callable[[str], float | None]] = {}  # gives its feature
-        fills: list[float | None] = []
-        position, is_exact = 0, schema.rules == FIRST_RULES
-        for column in schema.columns or []:
-            if (levels := column.categories) is not None:
-                self._level_starts.append(position)
-                places = {level: place for place, level in enumerate(levels, position)}
-                self.find_level[column.name] = _finder(places, level_key(levels, schema.rules))
-            elif column.kind == "sparse vector":
-                self._vector_starts[column.name] = position
-            else:
-                self._names += column.feature_names()
-                self._positions += range(position, position + column.width)
-                fills += column.fills()
-            position += column.width
+        columns = schema.columns or []
+        firsts = accumulate((column.width for column in columns), initial=0)
+        self._firsts = {column.name: first for column, first in zip(columns, firsts, strict=False)}
+        numeric = [c for c in columns if c.categories is None and c.kind != "sparse vector"]
+        self._names = [name for column in numeric for name in column.feature_names()]
+        self._places = np.array(schema.numeric_features(), np.int32)
+        fills = [fill for column in numeric for fill in column.fills()]
         self._fills = np.array(schema.fills or fills, np.float64)  # None becomes NaN
         labels = dict(zip(schema.labels or [], schema.label_values or [], strict=True))
-        self._find_label = _finder(labels, str if is_exact else label_key)
+        self._find_label = _finder(labels, str if schema.rules == FIRST_RULES else label_key)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return partial(Encoder, may_round=self._may_round, gap_advice=self._gap_advice), (
-            self.schema,
-        )
+        """A design of a million levels is packed once, and unpacked once by each process."""
+        return _unpacked, (self._packed,)
+
+    @cached_property
+    def _packed(self) -> bytes:
+        return pickle.dumps((self.schema, self._may_round, self._gap_advice))
+
+    @cached_property
+    def levels(self) -> dict[str, LevelIndex]:
+        """The index of each text column's levels, by the column's name."""
+        from wgc_mpi.design.level_index import LevelIndex  # which imports Arrow
+
+        texts = {
+            c.name: c.categories for c in self.schema.columns or [] if c.categories is not None
+        }
+        return {name: LevelIndex(levels, self.schema.rules) for name, levels in texts.items()}
 
     def encode(self, block: Block, dtype: str | None = None) -> Batch:
-        """Without `dtype`, the rows keep the type that they came in."""
-        rows = self._clean(block, dtype)
+        """Turn parsed rows into features. Without `dtype`, they keep the type that they came in."""
+        rows: Rows = self._clean(block, dtype)
         if (block.words or block.vectors) and isinstance(rows, np.ndarray):
-            rows = self._one_hot(rows, block)
+            rows = TableRows(rows, self._codes(block), self._places, *self._form)
         if block.vectors:
-            rows = self._with_vectors(rows, block)
+            rows = self._with_vectors(one_hot(rows), block)
         targets = self._targets(block.labels, len(block))
         return Batch(rows, targets, block.weights, total_offsets(block.offset_terms))
+
+    @property
+    def _form(self) -> tuple[int, bool]:
+        return self.schema.width, self.schema.sparse
 
     def _clean(self, block: Block, dtype: str | None) -> Matrix:
         rows = block.numbers
@@ -99,30 +110,22 @@ class Encoder:
             refuse(changed, f"{{}} does not fit in {dtype}; choose a wider --dtype")
         return replace(rows, data=stored) if isinstance(rows, SparseRows) else stored
 
-    def _one_hot(self, numbers: Array, block: Block) -> Matrix:
-        """A category that is missing or unknown sets none of its column's features."""
-        count, width = len(block), self.schema.width
-        hot = [
-            block.words[name].look_up(find, unknown=-1, missing=-1).astype(np.int32)
-            for name, find in self.find_level.items()
-        ]
-        if not self.schema.sparse:
-            rows = np.zeros((count, width), numbers.dtype)
-            rows[:, self._positions] = numbers
-            for places in hot:
-                rows[places >= 0, places[places >= 0]] = 1
-            return rows
-        fixed = np.broadcast_to(np.array(self._positions, np.int32), numbers.shape)
-        column_order = np.argsort([*self._positions, *self._level_starts], kind="stable")
-        indices = np.column_stack([fixed, *hot])[:, column_order]
-        data = np.column_stack([numbers, *(places >= 0 for places in hot)])[:, column_order]
-        stored = data != 0
-        return SparseRows(offsets(stored.sum(axis=1)), indices[stored], data[stored], width)
+    def _codes(self, block: Block) -> Array:
+        """A level that is missing or unknown sets none of its column's features."""
+        codes = np.empty((len(block.words), len(block)), np.int32)
+        for own, (name, column) in zip(codes, self._in_order(block), strict=True):
+            found = self.levels[name].find(column.levels)
+            features = np.where(found < 0, found, found + np.int32(self._firsts[name]))
+            np.append(features, np.int32(-1)).take(column.codes, out=own, mode="wrap")
+        return np.ascontiguousarray(codes.T)
+
+    def _in_order(self, block: Block) -> list[tuple[str, Categories]]:
+        return sorted(block.words.items(), key=lambda item: self._firsts[item[0]])
 
     def _with_vectors(self, rows: Any, block: Block) -> SparseRows:
         matrix = rows.to_scipy()
-        for name, start in self._vector_starts.items():
-            own = block.vectors[name].rows
+        for name, column in block.vectors.items():
+            own, start = column.rows, self._firsts[name]
             data = stored_values(self._clean(replace(block, numbers=own), rows.dtype.name))
             matrix += SparseRows(own.indptr, own.indices + start, data, rows.width).to_scipy()
         return SparseRows.from_scipy(matrix)
@@ -139,6 +142,12 @@ class Encoder:
     def value_of_label(self, label: str) -> float | None:
         is_value = is_number(label) and not self.schema.labels_are_words
         return float(label) if is_value else self._find_label(label)
+
+
+@lru_cache(maxsize=1)
+def _unpacked(packed: bytes) -> Encoder:
+    schema, may_round, gap_advice = pickle.loads(packed)  # from rank 0, never from a file
+    return Encoder(schema, may_round=may_round, gap_advice=gap_advice)
 
 
 def _finder(table: Mapping[str, float], key: Callable[[str], str]) -> Callable[[str], float | None]:

@@ -1,8 +1,8 @@
-"""The schema that follows from the first pass over the rows."""
+"""Choosing the design from what the survey has counted."""
 
 from __future__ import annotations
 
-import unicodedata
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -12,20 +12,18 @@ from itertools import islice
 import numpy as np
 
 from wgc_mpi.console import Console
+from wgc_mpi.design.tally import Count, Vocabulary
 from wgc_mpi.errors import InputError, Problems
 from wgc_mpi.readers import limits
 from wgc_mpi.readers.options import ReadOptions, as_pattern
 from wgc_mpi.readers.reader import Layout, listing
-from wgc_mpi.readers.spelling import DOTTED_GAPS, is_number, label_key, level_key
-from wgc_mpi.readers.tally import Count, Vocabulary
-from wgc_mpi.readers.totals import is_total
+from wgc_mpi.readers.spelling import DOTTED_GAPS, is_number, label_key
 from wgc_mpi.schema import FIRST_RULES, Column, Schema
 
 
-def build_schema(
-    layout: Layout, count: Count, vocabulary: Vocabulary, options: ReadOptions, console: Console
-) -> Schema:
-    """A mean in it is of all rows. With test rows, `with_means` has to follow."""
+def choose_design(count: Count, vocabulary: Vocabulary, console: Console) -> Schema:
+    """Make the design. Its means are of all rows, so with test rows `with_means` has to follow."""
+    layout, options = vocabulary.layout, vocabulary.options
     labels, values = _classes(layout, count, vocabulary, console)
     for name in options.classes:
         by_value = not layout.word_labels and is_number(name) and float(name) in (values or [])
@@ -39,11 +37,11 @@ def build_schema(
         raise InputError("no row has any exposure")
     if not count.rows:
         raise InputError("every row has a missing value" if dropped else "the input has no rows")
-    problems = [vocabulary.problem_of(name, w, count.rows) for name, w in vocabulary.words.items()]
+    problems = vocabulary.problems(count.rows)
     problems += _empty_columns(layout, count) if options.missing == "mean" else []
-    if any(problems):
-        raise Problems.together([problem for problem in problems if problem])
-    for finding in totals_found(vocabulary):
+    if problems:
+        raise Problems.together(problems)
+    for finding in totals_found(count, vocabulary):
         console.warn(f"{finding}; the row is read as data")
 
     width, sparse, columns, index_base = layout.width, layout.sparse, None, None
@@ -79,15 +77,14 @@ def build_schema(
     return with_means(schema, count) if options.missing == "mean" else with_fill(schema, 0.0)
 
 
-def totals_found(vocabulary: Vocabulary) -> list[str]:
+def totals_found(count: Count, vocabulary: Vocabulary) -> list[str]:
     """Describe the training rows that are labelled as sums of other rows."""
-    if vocabulary.totals.rows:
-        return [str(vocabulary.totals)]
+    if count.totals.rows:
+        return [str(count.totals)]
     return [
         f"{word!r} in column {name!r} looks like the label of a row of sums"
         for name, words in vocabulary.words.items()
-        for word in islice(filter(is_total, words), 1)
-        if name is not None
+        if (word := words.first_total())
     ]
 
 
@@ -137,7 +134,7 @@ def _classes(
     if layout.word_labels:
         is_exact = vocabulary.options.exact_labels or layout.rules == FIRST_RULES
         key = partial(label_key, rules=layout.rules)
-        words, merges = _merged(vocabulary.words.get(None, Counter()), str if is_exact else key)
+        words, merges = _merged(vocabulary.labels, str if is_exact else key)
         if merges:
             console.warn(f"took the labels {', '.join(merges)}; --exact-labels keeps them apart")
         return words, [float(code) for code in range(len(words))]
@@ -171,28 +168,23 @@ def _columns(layout: Layout, vocabulary: Vocabulary, console: Console) -> list[C
 
 
 def _levels(name: str, vocabulary: Vocabulary, console: Console) -> list[str]:
-    counts = vocabulary.words[name]
-    levels, merges = _merged(counts, level_key(counts, vocabulary.layout.rules))
+    from wgc_mpi.design.levels import as_list, commonest_spellings, level_keys, look_alikes
+
+    words, counts = vocabulary.words[name].merged()
+    keys = level_keys(words, vocabulary.layout.rules)(words)
+    found, merges = commonest_spellings(words, counts, keys)
     if merges:
-        console.say(f"in column {name!r}, took {', '.join(merges)}")
-    for likeness, key in _LIKENESSES.items():
-        if len(set(map(key, levels))) < len(levels):
-            example = _merged(Counter(levels), key)[1][0].replace("' as '", "' and '")
-            console.warn(f"column {name!r} has {example}, which {likeness} and are kept apart")
-    if (dotted := {level for level in levels if level[:1] == "."}) and dotted <= {*DOTTED_GAPS}:
-        console.say(f"in column {name!r}, kept {listing(sorted(dotted))} as levels, not as gaps")
+        console.say(f"in column {name!r}, took {', '.join(f'{a!r} as {b!r}' for a, b in merges)}")
+    for one, other, likeness in look_alikes(found):
+        console.warn(
+            f"column {name!r} has {one!r} and {other!r}, which {likeness} and are kept apart"
+        )
+    levels = as_list(found)
+    if (dotted := levels[bisect_left(levels, ".") : bisect_left(levels, "/")]) and (
+        set(dotted) <= set(DOTTED_GAPS)
+    ):
+        console.say(f"in column {name!r}, kept {listing(dotted)} as levels, not as gaps")
     return levels
-
-
-def _as_number(level: str) -> str:
-    return repr(float(level)) if len(level) < 16 and is_number(level) else level
-
-
-_LIKENESSES: dict[str, Callable[[str], str]] = {
-    "differ only by case": str.casefold,
-    "are one number": _as_number,
-    "look alike": lambda level: unicodedata.normalize("NFKC", level).removesuffix("."),
-}
 
 
 def _index_base_and_width(count: Count, options: ReadOptions, console: Console) -> tuple[int, int]:

@@ -16,17 +16,18 @@ from pathlib import Path
 import numpy as np
 
 from wgc_mpi.console import Console
+from wgc_mpi.design.choosing import choose_design, totals_found
+from wgc_mpi.design.selection import keep_classes, refuse_infinities
+from wgc_mpi.design.tally import Count, Vocabulary, screen
 from wgc_mpi.engine.server import Server
 from wgc_mpi.errors import InputError, Problems
 from wgc_mpi.readers import limits
 from wgc_mpi.readers.blocks import Block
-from wgc_mpi.readers.describing import build_schema, totals_found
 from wgc_mpi.readers.gathering import requests_for
+from wgc_mpi.readers.memory import Arrays
 from wgc_mpi.readers.opening import Inputs, each_reader, open_inputs
 from wgc_mpi.readers.options import ReadOptions
 from wgc_mpi.readers.reader import Layout, Reader, Request
-from wgc_mpi.readers.selection import keep_classes, refuse_infinities
-from wgc_mpi.readers.tally import Count, Vocabulary, screen
 from wgc_mpi.schema import Schema
 
 # Reads the input with some options, and returns what else there is to say: remarks on its gaps, and
@@ -43,10 +44,21 @@ def opened_inputs(
     server: Server,
     earlier: Schema | None = None,
 ) -> Iterator[Inputs]:
-    """A problem that is met within the block is raised with all others."""
+    """Open files. A problem that is met within the block is raised with all others."""
     requests = requests_for(paths, options, scratch, server.console, earlier)
     with listing_problems(partial(rehearse_files, requests), options):
         yield open_inputs(requests, server)
+
+
+@contextmanager
+def opened_arrays(arrays: Arrays, console: Console) -> Iterator[Inputs]:
+    """Open rows in memory. A problem that is met within the block is raised with all others."""
+
+    def rehearse(options: ReadOptions) -> Findings:
+        return rehearse_training([arrays.read_with(options)], options)
+
+    with listing_problems(rehearse, arrays.options):
+        yield arrays.as_inputs(console)
 
 
 @contextmanager
@@ -90,23 +102,24 @@ def rehearse_training(readers: Iterable[Reader], options: ReadOptions) -> Findin
         if layout is None:
             layout, vocabulary = layout_here, Vocabulary(layout_here, options)
         gaps += _gaps_of(keep_classes(block, options), layout)
-        kept, count = screen(block, options, vocabulary)
+        kept, count = screen(block, vocabulary)
         refuse_infinities(kept, layout.number_names)
         counts.append(count)
         if (cells := cells + len(block) * (layout.width or 100)) > limits.EXAMINED_CELLS:
             break
     if layout is None:
         return []
-    build_schema(layout, Count.total(counts), vocabulary, options, Console(warnings=False))
-    totals = [Problems(f"{found}; if it is, delete the row") for found in totals_found(vocabulary)]
-    extent = f" in the first {sum(c.rows for c in counts)} rows" * (cells > limits.EXAMINED_CELLS)
+    choose_design(count := Count.total(counts), vocabulary, Console(warnings=False))
+    found = totals_found(count, vocabulary)
+    totals = [Problems(f"{finding}; if it is, delete the row") for finding in found]
+    extent = f" in the first {count.rows} rows" * (cells > limits.EXAMINED_CELLS)
     counted = ", ".join(f"{name!r} {count}" for name, count in gaps.most_common(100))
     remark = f"missing values{extent}: {counted}{', ...' * (len(gaps) > 100)}"
     return [remark, *totals] if gaps else totals
 
 
 def _blocks(readers: Iterable[Reader]) -> Iterator[tuple[Layout, Block]]:
-    return ((reader.layout, part.read()) for reader in readers for part in reader.parts())
+    return ((r.layout, block) for r in readers for block in r.blocks(r.extent.whole))
 
 
 def _gaps_of(block: Block, layout: Layout) -> Counter[str]:

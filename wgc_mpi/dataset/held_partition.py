@@ -1,0 +1,116 @@
+"""A worker's side of a fit in place: the last stages of a partition, and what it is asked later."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from wgc_mpi.dataset.dataset import Classes
+from wgc_mpi.dataset.digest import digest_of
+from wgc_mpi.dataset.encoded_rows import EncodedRows, NumberedBatch, RowSummary
+from wgc_mpi.dataset.row_sample import luck_of
+from wgc_mpi.errors import RowsChanged
+from wgc_mpi.glm.statistics import Partition
+from wgc_mpi.readers.maps import MapWatch
+from wgc_mpi.rows import Array, Batch, join_batches, tiles
+from wgc_mpi.sketch.moments import Moments
+from wgc_mpi.threads import Steps, map_in_order
+
+
+class HeldBatches(NamedTuple):
+    """A partition's features and their sums."""
+
+    batches: list[NumberedBatch]
+    summary: RowSummary
+    watch: MapWatch
+
+
+def hold_batches(rows: EncodedRows, threads: int) -> Steps[HeldBatches]:
+    """Replace a partition's parsed rows by their features."""
+    batches, total = [], RowSummary.empty(rows.encoding.encoder.schema.width)
+    for numbered, summary in rows.summarized(threads):
+        batches.append(numbered)
+        total = total.merge(summary)
+        yield
+    return HeldBatches(batches, total, rows.rows.watch)
+
+
+def summary_of(held: HeldBatches, threads: int) -> RowSummary:
+    """Return the sums that were taken as the rows were encoded."""
+    return held.summary
+
+
+@dataclass(frozen=True, kw_only=True)
+class HeldPartition(Partition):
+    """A partition that also knows its test rows' places, and its own number."""
+
+    number: int
+    numbered: list[NumberedBatch]
+
+
+def accept(
+    number: int, digest: int, classes: Classes, held: HeldBatches, threads: int
+) -> HeldPartition:
+    """Make sure that this copy of a partition is the one that was described, and put it to use."""
+    if held.summary.digest != digest:
+        raise RowsChanged("two workers have read different rows for one partition")
+    if classes is not None and list(classes) == list(range(len(classes))):
+        classes = None
+    numbered = held.batches
+    training = [own for own in numbered if len(own.test_rows) < len(own.batch)]
+
+    def test_batches() -> Iterator[Batch]:
+        for own in numbered:
+            if len(own.test_rows):
+                yield own.batch[own.test_rows].with_class_numbers(classes)
+
+    return HeldPartition(
+        [own.training().with_class_numbers(classes) for own in training],
+        test_batches,
+        [len(own.batch) - len(own.test_rows) for own in training],
+        held.watch.check,
+        lambda: [range(own.first_row, own.first_row + len(own.batch)) for own in training],
+        number=number,
+        numbered=numbered,
+    )
+
+
+def draw(
+    factors: Array,
+    rate: float,
+    seed: int,
+    spread: Moments | None,
+    partition: HeldPartition,
+    threads: int,
+) -> Steps[list[Batch]]:
+    """Draw rows by their weight and, given the `spread`, by their distance from the mean."""
+
+    def draw_from(own: NumberedBatch) -> Batch:
+        weights, rows = factors[partition.number] * own.training().weights_or_ones(), own.batch.rows
+        chances = rate * weights
+        for tile in tiles(rows, max(1 << 19, 8 * rows.shape[1])) if spread else ():
+            assert spread
+            chances[tile] *= (1 + spread.squared_distances(rows[tile])) / 2
+        chosen = np.flatnonzero(luck_of(own.first_row, len(weights), seed) < chances)
+        chances = chances[chosen].clip(max=1)
+        return own.batch[chosen].with_sides(weights=weights[chosen] / chances, chances=chances)
+
+    parts = []
+    for part in map_in_order(draw_from, partition.numbered, threads if spread else 1):
+        parts.append(part)
+        yield
+    return [join_batches(parts)] if parts else []
+
+
+def check_digests(partition: HeldPartition, threads: int) -> Steps[None]:
+    """Check mapped rows again, as a program that writes through a map leaves no other trace."""
+
+    def is_intact(own: NumberedBatch) -> bool:
+        is_mapped = isinstance(rows := own.batch.rows, np.ndarray) and not rows.flags.writeable
+        return not is_mapped or digest_of(own.batch, own.first_row) == own.digest
+
+    for intact in map_in_order(is_intact, partition.numbered, threads):
+        if not intact:
+            raise RowsChanged("a worker's rows have changed")
+        yield

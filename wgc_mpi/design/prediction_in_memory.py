@@ -1,0 +1,80 @@
+"""A table or a matrix in memory as the input of a trained model."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from wgc_mpi.console import Console
+from wgc_mpi.design.prediction import encoded_batches
+from wgc_mpi.errors import InputError
+from wgc_mpi.keywords import in_keywords
+from wgc_mpi.readers.blocks import Origin
+from wgc_mpi.readers.memory import NAME, as_vector, is_bare_matrix, table_reader
+from wgc_mpi.readers.offsets import check_terms, lacking_term, total_offsets
+from wgc_mpi.readers.options import ReadOptions
+from wgc_mpi.readers.reader import Layout, Request
+from wgc_mpi.rows import Array, Batch
+from wgc_mpi.schema import Column, Schema
+
+
+def table_batches(
+    frame: Any, schema: Schema, options: ReadOptions, terms_apart: Collection[str]
+) -> Iterator[Batch] | None:
+    """A table's rows for a model. None for a mere matrix, whose columns count in order.
+
+    The offset terms whose values the caller has are not looked for in the table.
+    """
+    sources = {
+        role: None if role in terms_apart else c for role, c in schema.offset_columns.items()
+    }
+    schema = replace(schema, offset_columns=sources)
+    names = list(getattr(frame, "column_names", None) or getattr(frame, "columns", ()))
+    features, columns = schema.feature_names() or [], schema.columns or []
+    are_plain = not any(column.kind or column.unit or column.convention for column in columns)
+    are_numbered = are_plain and all(map(str.isdecimal, features))
+    if columns:
+        is_matrix = len(names) == schema.width and (are_numbered or is_bare_matrix(frame))
+    else:
+        is_matrix = not any(column and column.name in names for column in sources.values())
+    if is_matrix and not options.offset_names:
+        return None
+    if set(features) <= set(names) and features != [column.name for column in columns]:
+        schema = replace(schema, columns=list(map(Column, features)), header=features)  # as encoded
+    request = Request(NAME, NAME, options, Path(), expected=Layout.of(schema))
+    request = replace(request, predicting=True, labels_in_memory=True)
+    advice = "the value is missing (empty or NaN); fill it in, or train with --missing"
+    reader, console = table_reader(frame, request), Console(reword=in_keywords)
+    require_terms(schema, {*terms_apart, *reader.layout.offset_columns})
+    while request.notices:  # each tells of a difference from training
+        console.warn(request.notices.pop(0))
+    return encoded_batches(reader, request, schema, console, advice)
+
+
+def require_terms(schema: Schema, found: Collection[str]) -> None:
+    if lack := lacking_term(schema, found):
+        role, problem = lack
+        raise InputError(
+            f"{problem}; pass `{role}`: a value for each row, a column's name, or one number, "
+            f"such as {role}={int(role == 'exposure')} for none"
+        )
+
+
+def offsets_from(terms: Mapping[str, Any], rows: int) -> Array | None:
+    """Each term has a value for each row of a prediction, or one for all."""
+    arrays = {}
+    for role, values in terms.items():
+        try:
+            vector = as_vector(np.full(rows, values) if np.ndim(values) == 0 else values, role)
+        except InputError:
+            raise
+        except (TypeError, ValueError) as error:
+            raise InputError(f"cannot use `{role}`: {error}") from error
+        vector.check_length(rows, NAME)
+        arrays[role] = vector.as_numbers(slice(None), f"{role}s")
+    check_terms(arrays, Origin.of_rows(NAME, 0, rows))
+    return total_offsets(arrays)
