@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import numbers
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -14,7 +13,7 @@ import numpy as np
 from wgc_mpi.coding.own import Code, find_code
 from wgc_mpi.console import Console
 from wgc_mpi.engine.delays import Delays
-from wgc_mpi.engine.scheme import Scheme, choose_stragglers
+from wgc_mpi.engine.scheme import Scheme, check_counts, choose_stragglers
 from wgc_mpi.engine.server import Server
 from wgc_mpi.engine.session import session
 from wgc_mpi.engine.statistic import PlainStatistic
@@ -69,9 +68,8 @@ def compare_codes(
         workers = comm.size - 1
     elif comm is not None or workers is None:
         raise InputError("compare_codes needs either `workers`, or a `comm` of two ranks or more")
-    counts = {"workers": workers, "rounds": rounds, "features": features}
-    _check_counts(counts, 1)
-    _check_counts({"stragglers": stragglers or 0, "seed": seed}, 0)
+    check_counts(1, workers=workers, rounds=rounds, features=features)
+    check_counts(0, stragglers=stragglers or 0, seed=seed)
     if not (isinstance(share_seconds, int | float) and 0 <= share_seconds < math.inf):
         raise InputError(f"share_seconds must be a number of at least 0, not {share_seconds!r}")
 
@@ -91,12 +89,6 @@ def compare_codes(
                 role.roster.dismiss(trial := lead(role, code))
             trials.append(trial if isinstance(role, Server) else role.farewell)
     return trials
-
-
-def _check_counts(counts: dict[str, int], least: int) -> None:
-    for name, count in counts.items():
-        if not (isinstance(count, numbers.Integral) and count >= least):
-            raise InputError(f"{name} must be a whole number of at least {least}, not {count!r}")
 
 
 def _play(server: Server, scheme: Scheme, rounds: int, features: int, seed: int) -> Trial:

@@ -16,7 +16,7 @@ from wgc_mpi.coding.own import Code, find_code
 from wgc_mpi.console import Console
 from wgc_mpi.engine.fingerprints import Fingerprints
 from wgc_mpi.engine.rounds.audit import ROUTINE
-from wgc_mpi.engine.scheme import Scheme, choose_stragglers
+from wgc_mpi.engine.scheme import Scheme, check_counts, choose_stragglers
 from wgc_mpi.engine.server import Server
 from wgc_mpi.engine.session import count_ranks, session
 from wgc_mpi.engine.statistic import PlainStatistic, real_array
@@ -68,12 +68,8 @@ class CodedSum:
         code: str | Code = "reed-solomon",
         worker_timeout: float = 60.0,
     ) -> None:
-        if not isinstance(partitions, int | np.integer) or partitions < 1:
-            raise InputError(f"partitions must be a whole number of at least 1, not {partitions!r}")
-        if not (
-            stragglers is None or (isinstance(stragglers, int | np.integer) and stragglers >= 0)
-        ):
-            raise InputError(f"stragglers must be a whole number of at least 0, not {stragglers!r}")
+        check_counts(1, partitions=partitions)
+        check_counts(0, stragglers=0 if stragglers is None else stragglers)
         if not (callable(load) and callable(compute)):
             raise InputError("load and compute must be functions")
         if not (isinstance(worker_timeout, int | float) and 0 < worker_timeout < math.inf):
@@ -117,8 +113,8 @@ class CodedSum:
             self._statistic = PlainStatistic(self._functions.compute_on, argument.shape)
         total = self._server.sum(self._statistic, argument.ravel(), factors)
         if self._is_trusted and self._server.is_audit_due(_FIRST_AUDIT_AFTER_SUMS):
-            prints = Fingerprints(self._statistic, tolerance=_TOLERANCE)
-            if self._server.audit(prints, argument.ravel(), factors, ROUTINE).has_dispute:
+            fingerprints = Fingerprints(self._statistic, tolerance=_TOLERANCE)
+            if self._server.audit(fingerprints, argument.ravel(), factors, ROUTINE).has_dispute:
                 self._is_trusted = False
                 self._server.console.warn(
                     "the holders of a partition have returned different results, so sums may be "

@@ -141,10 +141,9 @@ class Roster:
         """Tell a worker that is adding up partitions to stop before this one."""
         self._transport.send([worker], make_order(protocol.TRIM, round_id, stop=stop))
 
-    def cancel_tasks(self, ordered_before: float) -> None:
-        """Tell the workers whose tasks are as old as this to give them up."""
-        chosen = self.is_busy & self._is_cancellable & (self.ordered_at < ordered_before)
-        if len(workers := chosen.nonzero()[0]):
+    def cancel_tasks(self) -> None:
+        """Tell the busy workers to give up their tasks. Those that load partitions go on."""
+        if len(workers := (self.is_busy & self._is_cancellable).nonzero()[0]):
             self._transport.send(workers.tolist(), _CANCEL)
             self._is_cancellable[workers] = False
 

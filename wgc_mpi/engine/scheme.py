@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from numbers import Integral
 
 from wgc_mpi.coding.code import GradientCode
 from wgc_mpi.engine.delays import Delays
@@ -20,6 +21,13 @@ class Scheme:
     earliest: bool = False
     worker_timeout: float = 60.0
     delays: Delays = Delays()  # noqa: RUF009
+
+
+def check_counts(least: int, **counts: object) -> None:
+    """Raise unless each of a user's arguments is a whole number of at least `least`."""
+    for name, count in counts.items():
+        if not (isinstance(count, Integral) and int(count) >= least):
+            raise InputError(f"{name} must be a whole number of at least {least}, not {count!r}")
 
 
 def choose_stragglers(code: type[GradientCode], wanted: int | None, workers: int, name: str) -> int:

@@ -15,7 +15,7 @@ from wgc_mpi.engine.fingerprints import Fingerprints
 from wgc_mpi.engine.placement import Placement
 from wgc_mpi.engine.protocol import Query, Transport
 from wgc_mpi.engine.roster import Roster
-from wgc_mpi.engine.rounds.audit import Audit, AuditRound, Scrutiny
+from wgc_mpi.engine.rounds.audit import Audit, AuditPlan, AuditRound
 from wgc_mpi.engine.rounds.coded import CodedRound
 from wgc_mpi.engine.rounds.collect import CollectRound
 from wgc_mpi.engine.rounds.forecast import Paces
@@ -107,14 +107,14 @@ class Server:
         return self._total_of(round_, started)
 
     def audit(
-        self, prints: Fingerprints, argument: Array, weights: Array, scrutiny: Scrutiny
+        self, fingerprints: Fingerprints, argument: Array, weights: Array, plan: AuditPlan
     ) -> Audit:
         """Have the holders of each partition that has weight compare their fingerprints of it."""
-        started, query = self.now(), Query(prints, weights)
-        if scrutiny.answers > 1 and not self._scheme.code.steals_work:
-            scrutiny = scrutiny._replace(answers=math.inf)  # as in any round of such a code
+        started, query = self.now(), Query(fingerprints, weights)
+        if plan.answers > 1 and not self._scheme.code.steals_work:
+            plan = plan._replace(answers=math.inf)  # as in any round of such a code
         self._assigner.set_query(None, weights)  # the audit's own orders replace the workers' query
-        start = partial(AuditRound, query=query, argument=argument, scrutiny=scrutiny)
+        start = partial(AuditRound, query=query, argument=argument, plan=plan)
         audit = self._play(start, self._other_ids).total
         self._next_audit_at = self.now() + _AUDIT_PAUSE * (self.now() - started)
         return audit
@@ -166,11 +166,11 @@ class Server:
 
     def _sum_without_culprits(self, query: Query, argument: Array) -> PlacedRound | None:
         """Sum again without the workers that made a sum infinite or NaN, unless it truly is."""
-        prints, senders = Fingerprints(query.statistic, tolerance=1), list[int]()
+        fingerprints, senders = Fingerprints(query.statistic, tolerance=1), list[int]()
         # After a finite sum an overflow is likelier than a fault, and a solver steps back from it.
-        scrutiny = Scrutiny(1) if self._sums else Scrutiny(1, wait_seconds=math.inf)
+        plan = AuditPlan(1) if self._sums else AuditPlan(1, wait_seconds=math.inf)
         for _ in range(_MOST_RETRIES):
-            audit = self.audit(prints, argument, query.weights, scrutiny)
+            audit = self.audit(fingerprints, argument, query.weights, plan)
             if not (audit.is_finite or audit.culprits):
                 break
             for worker in audit.culprits or senders:
@@ -202,7 +202,7 @@ class Server:
 
     def _can_be_read(self, last_stages: Sequence[Any], partition: int) -> bool:
         stages = [*(stage.run for stage in self._assigner.stages[partition]), *last_stages]
-        self.roster.cancel_tasks(math.inf)
+        self.roster.cancel_tasks()
         probe = Probe(next(self._other_ids), self.roster, stages, self._scheme.worker_timeout)
         probe.play(self._check_signals)
         return probe.was_read

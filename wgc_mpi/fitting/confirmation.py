@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from wgc_mpi.engine.fingerprints import TOLERANCE, Fingerprints
-from wgc_mpi.engine.rounds.audit import ROUTINE, Audit, Scrutiny
+from wgc_mpi.engine.rounds.audit import ROUTINE, Audit, AuditPlan
 from wgc_mpi.engine.server import Server
 from wgc_mpi.errors import StoppedEarly
 from wgc_mpi.fitting.passes import Passes
@@ -18,7 +18,7 @@ from wgc_mpi.solvers.problem import Problem
 _MOST_NAMED = 8
 _FIRST_AUDIT_AFTER_SUMS = 64  # most fits end before that, and are audited then
 _PROJECTIONS = 3  # of a gradient
-_TWO_HOLDERS = Scrutiny(2)
+_TWO_HOLDERS = AuditPlan(2)
 
 
 class Spoiled(Exception):
@@ -53,23 +53,23 @@ class Confirmer:
         is_whole = self._scheme.code.exact and (is_last or not self._resamples)
         return self._settle(point, is_whole, _TWO_HOLDERS) and point.is_finite
 
-    def _settle(self, point: Point | None, is_whole: bool, scrutiny: Scrutiny) -> bool:
+    def _settle(self, point: Point | None, is_whole: bool, plan: AuditPlan) -> bool:
         """Compare, and act on it. If `is_whole`, the point must fit the sum of all partitions."""
         if not self._scheme.stragglers:
             return False
         server, problem = self._server, self._passes.problem
         if point is None or not point.is_finite:
             point, is_whole = Point(problem.zeros(), 0.0, problem.zeros(), problem.penalty), False
-        prints, objective = _gradient_fingerprints(problem), problem.objective
-        expected = prints.of(objective.data_result(point))
+        fingerprints, objective = _gradient_fingerprints(problem), problem.objective
+        expected = fingerprints.of(objective.data_result(point))
         expected[-1] = TOLERANCE * abs(point.value)  # the penalty was added, and taken off again
         if not is_whole:
             expected[len(expected) // 2 :] = np.inf
         asked = objective.argument(point.theta), self._passes.partitions.factors
-        audit = server.audit(prints, *asked, scrutiny)
+        audit = server.audit(fingerprints, *asked, plan)
         if audit.has_dispute or not audit.fits(expected):
-            thorough = Scrutiny(math.inf, dispute_seconds=self._scheme.worker_timeout)
-            audit = server.audit(replace(prints, measures_noise=True), *asked, thorough)
+            thorough = AuditPlan(math.inf, dispute_seconds=self._scheme.worker_timeout)
+            audit = server.audit(replace(fingerprints, measures_noise=True), *asked, thorough)
         self._blame(audit)
         if audit.culprits or not audit.fits(expected):
             raise Spoiled

@@ -98,7 +98,7 @@ def add_rows(
     """For each entry: out[target] += factor * [1, values[source]]."""
 
 def add_replies(
-    table: Array, stride: int, offset: int, rows: Array, factors: Array, out: Array, /
+    table: Array, stride: int, start: int, rows: Array, factors: Array, out: Array, /
 ) -> None: ...
 def fletcher32(data: Array, /) -> int:
     """As HDF5's filter has it."""

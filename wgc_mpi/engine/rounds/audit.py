@@ -17,7 +17,7 @@ _CLEAN_GRACE_SECONDS = 0.05  # the wait for further answers, once all agree with
 _NEAR_OVERFLOW = 1e200  # of the sum's tolerance; an honest worker's own sum may then overflow
 
 
-class Scrutiny(NamedTuple):
+class AuditPlan(NamedTuple):
     """How closely an audit looks. Its waits come on top of three times the round's length."""
 
     answers: float  # for each partition; infinite for those of all its holders
@@ -25,7 +25,7 @@ class Scrutiny(NamedTuple):
     dispute_seconds: float = 0.0  # more, for one that could settle a dispute
 
 
-ROUTINE = Scrutiny(2, _CLEAN_GRACE_SECONDS)  # in the middle of a run, which must not be held up
+ROUTINE = AuditPlan(2, _CLEAN_GRACE_SECONDS)  # in the middle of a run, which must not be held up
 
 
 class Audit(NamedTuple):
@@ -63,19 +63,19 @@ class AuditRound(CollectRound):
         assigner: Assigner,
         query: Query,
         argument: Array,
-        scrutiny: Scrutiny,
+        plan: AuditPlan,
     ) -> None:
         super().__init__(round_id, roster, assigner, np.add)
-        self._prints: Fingerprints = query.statistic
-        self._weights, self._scrutiny = query.weights, scrutiny
+        self._fingerprints: Fingerprints = query.statistic
+        self._weights, self._plan = query.weights, plan
         self._order = make_order(protocol.SUM, round_id, argument)
         # These tables have a row for each partition, and a column for each of its holders.
         self._holders, self._is_needed = self._lineup.holders, query.weights != 0
         self._is_held = (self._code.coefficients != 0) & self._is_needed[:, None]
         self._is_heard, self._is_finite = np.zeros((2, *self._holders.shape), bool)
-        self._rows = np.full((*self._holders.shape, self._prints.width), np.nan)
-        self._missing = np.minimum(self._is_held.sum(axis=1), scrutiny.answers).astype(int)
-        if scrutiny.answers == math.inf:
+        self._rows = np.full((*self._holders.shape, self._fingerprints.width), np.nan)
+        self._missing = np.minimum(self._is_held.sum(axis=1), plan.answers).astype(int)
+        if plan.answers == math.inf:
             self._most_at_once = self._code.partitions
         self._covered_at, self._has_news = math.inf, True
 
@@ -85,11 +85,11 @@ class AuditRound(CollectRound):
 
     def _ask(self, worker: int, partitions: Array) -> None:
         is_asked = np.isin(self._lineup.share_of(worker).partitions, partitions)
-        query = Query(self._prints, is_asked.astype(float))
+        query = Query(self._fingerprints, is_asked.astype(float))
         self._roster.order(np.array([worker]), self._order, [query])
 
     def _enter(self, worker: int, partitions: Array, results: Any) -> None:
-        places, width = self._places(worker, partitions), self._prints.width
+        places, width = self._places(worker, partitions), self._fingerprints.width
         rows = self._roster.payload(worker)[: len(partitions) * width].reshape(-1, width)
         is_finite: Any = np.isfinite(rows).all(axis=1)
         self._is_heard[places], self._is_finite[places] = True, is_finite
@@ -113,13 +113,13 @@ class AuditRound(CollectRound):
             self._covered_at, self._has_news = min(self._covered_at, now), False
             self.total = self._compare()
         is_clean = self.total.is_complete and not self.total.has_dispute
-        wait = _CLEAN_GRACE_SECONDS if is_clean else self._scrutiny.wait_seconds
+        wait = _CLEAN_GRACE_SECONDS if is_clean else self._plan.wait_seconds
         wait += 3 * (self._covered_at - self._started)
-        wait += self._scrutiny.dispute_seconds if self.total.suspects else 0
-        is_unsound = has_answer & ~self._is_finite.any(axis=1)
-        if is_unsound.any():
+        wait += self._plan.dispute_seconds if self.total.suspects else 0
+        lacks_finite = has_answer & ~self._is_finite.any(axis=1)
+        if lacks_finite.any():
             # If all holders agree on it, it is true. If the others are lost, a rebuild follows.
-            self._wake_at = self._started + wait if is_unheard[is_unsound].any(1).all() else now
+            self._wake_at = self._started + wait if is_unheard[lacks_finite].any(1).all() else now
         else:
             ordered_at = roster.ordered_at[awaited[~roster.is_lost[awaited]]]
             self._wake_at = ordered_at.max() + wait if len(ordered_at) else now

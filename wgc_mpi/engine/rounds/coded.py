@@ -93,7 +93,7 @@ class CodedRound(PlacedRound):
         multipliers = decoding.multipliers
         if len(counted := (multipliers * loads).nonzero()[0]) < len(loads):
             replies, multipliers = replies.where(counted), multipliers[counted]
-        if is_complex := self._code.coefficients.dtype.kind == "c":
+        if is_complex := np.iscomplexobj(self._code.coefficients):
             factors = multipliers.astype(np.complex128).conj().view(np.float64).reshape(-1, 2)
         else:
             factors = np.ascontiguousarray(multipliers.real)

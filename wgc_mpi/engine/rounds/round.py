@@ -19,8 +19,6 @@ from wgc_mpi.rows import Array
 IsStuck: TypeAlias = Callable[[float, Array | None], bool]
 
 _NOBODY = np.empty(0, np.int64)
-# A cancellation costs a message, so after a short round it is sent only for a task that is old.
-_SHORT_ROUND_SECONDS, _OLD_TASK_SECONDS = 1e-3, 0.02
 
 
 class Timings(NamedTuple):
@@ -61,18 +59,17 @@ class Round(ABC):
 
     def play(self, check_signals: Callable[[], None], is_stuck: IsStuck | None = None) -> bool:
         """Play the round, and return whether it came to its end. If not, ask it again."""
-        roster, is_over = self._roster, False
+        roster = self._roster
         try:
             self._offer(roster.free())
-            while not (is_over := self._advance(now := roster.now())):
+            while not self._advance(now := roster.now()):
                 if is_stuck and is_stuck(now, self._is_doubted):
                     return False
                 check_signals()
                 if replies := self._listen(min(self._wake_at - now, TICK_SECONDS)):
                     self._sort_out(replies)
         finally:
-            is_short = is_over and self._was_short()
-            roster.cancel_tasks(roster.now() - _OLD_TASK_SECONDS if is_short else math.inf)
+            roster.cancel_tasks()
         return True
 
     @abstractmethod
@@ -89,9 +86,6 @@ class Round(ABC):
 
     def _note_progress(self, replies: ReplyBatch) -> None:  # noqa: B027
         """Take the notes of workers that go on with this round's orders."""
-
-    def _was_short(self) -> bool:
-        return False
 
     def _listen(self, timeout: float) -> ReplyBatch | None:
         return self._roster.listen(timeout)
@@ -142,11 +136,8 @@ class PlacedRound(Round):
         if len(workers := self._assigner.assign_or_pass(workers)):
             self._employ(workers)
 
-    def _was_short(self) -> bool:
-        seconds = self._roster.now() - self._started
-        return min(seconds, self.record.compute_seconds) <= _SHORT_ROUND_SECONDS
-
     def _drags_at(self, last_arrival: float, missing: int) -> float:
+        """Return when the round counts as held up, if no more than these replies come in."""
         are_few = missing <= self._code.stragglers
         return self._started + lull_end(last_arrival - self._started, are_few)
 

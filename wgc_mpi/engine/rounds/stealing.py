@@ -22,8 +22,7 @@ _NOTES_A_SHARE = 4  # with fewer, the server cannot tell a slow worker from one 
 # In the usual time for a piece: by how much help must be sooner than the owner, for a piece that is
 # to do and for one that is done; and how far past a perfect balance a piece may be left to come.
 _LEAST_GAIN, _LEAST_GAIN_IF_DONE, _SLACK = 0.2, 1.5, 0.5
-_LOOKS_A_PIECE, _MOST_LOOKS_A_PIECE = 8, 64  # the latter while replies come in
-_LEAST_LOOK_SECONDS = 2e-4
+_LOOKS_A_PIECE, _LEAST_LOOK_SECONDS = 16, 2e-4  # how often the server looks for late pieces
 _LEAST_LEARNED_SECONDS = 1e-3  # of the slowest's computing; below it, no help would come in time
 _OVERDUE_FACTOR, _OVERDUE_GRACE_SECONDS = 2, 1e-3
 
@@ -53,7 +52,6 @@ class StealingRound(PlacedRound):
         self._run_in_hand, self._first_in_hand = np.full((2, n), -1)
         self._is_idle, self._was_asked = np.zeros((2, n), bool)
         self._deadlines = Deadlines(count, n, _OVERDUE_FACTOR, _OVERDUE_GRACE_SECONDS)
-        self._was_handed_over = np.zeros(count, bool)
         self._last_arrival, self._looked_at = self._started, -math.inf
         self._quickest_run, self._is_dragging, self._has_news = math.inf, False, False
 
@@ -97,13 +95,11 @@ class StealingRound(PlacedRound):
         self._wake_at = math.inf if doubts_all else drags_at
         if doubts_all or self._unbegun or self._paces.has_laggards:
             usual = self._usual_pace()
-            if now >= self._looked_at + usual / _MOST_LOOKS_A_PIECE:
+            if now >= self._looked_at + usual / _LOOKS_A_PIECE:
                 self._looked_at = now
                 self._share_out(now, usual, doubts_all)
             pause = max(_LEAST_LOOK_SECONDS, (now - self._last_arrival) / 16)
-            is_behind = self._last_arrival > self._looked_at
-            looks = _MOST_LOOKS_A_PIECE if is_behind else _LOOKS_A_PIECE
-            self._wake_at = self._looked_at + max(usual / looks, pause)
+            self._wake_at = self._looked_at + max(usual / _LOOKS_A_PIECE, pause)
         return False
 
     def _begin(self, workers: Array, runs: Array, order: memoryview, now: float) -> None:
@@ -142,21 +138,11 @@ class StealingRound(PlacedRound):
     def _share_out(self, now: float, usual: float, doubts_all: bool) -> None:
         self._begin_further_runs(now)
         self._deadlines.expire(now, usual)
-        pieces, waits, least_waits = self._find_late(now, usual, doubts_all)
-        holders = self._lineup.holders[pieces]
-        # A helper is taken to keep the pace that it has shown in this round.
-        paces = np.full(len(self._finished), usual)
-        np.divide(self._compute_seconds, self._finished, paces, where=self._finished > 0)
-        costs = np.where(self._is_idle, paces, np.inf)
-        is_wanted = waits > costs[holders].min(axis=1) + least_waits
-        limits = self._progress.limit.copy()
-        for place in np.flatnonzero(is_wanted)[np.argsort(-waits[is_wanted], kind="stable")]:
-            helper = int(holders[place, costs[holders[place]].argmin()])
-            if waits[place] > costs[helper] + least_waits[place]:
-                self._hand_over(
-                    int(pieces[place]), helper, now, costs[helper] / usual if usual else 1
-                )
-                costs[helper] = np.inf
+        pieces = self._find_late(now, usual, doubts_all)
+        holders, limits = self._lineup.holders[pieces], self._progress.limit.copy()
+        for place in np.flatnonzero(self._is_idle[holders].any(axis=1)).tolist():
+            if len(helpers := holders[place][self._is_idle[holders[place]]]):
+                self._hand_over(int(pieces[place]), int(helpers[0]), now)
         progress = self._progress
         for run in np.flatnonzero((progress.limit < limits) & np.isfinite(progress.began_at)):
             self._roster.trim(int(self._lineup.run_owners[run]), self._id, progress.limit[run])
@@ -170,8 +156,8 @@ class StealingRound(PlacedRound):
                 order = self._free_for(worker, self._firsts[run], progress.limit[run])
                 self._begin(np.array([worker]), np.array([run]), order, now)
 
-    def _find_late(self, now: float, usual: float, doubts_all: bool) -> tuple[Array, Array, Array]:
-        """Return the missing pieces, the wait for each, and what help for it has to gain."""
+    def _find_late(self, now: float, usual: float, doubts_all: bool) -> Array:
+        """Return the missing pieces that a helper would bring enough sooner, the latest first."""
         lineup, progress, summed = self._lineup, self._progress, self._sum.summed
         slowness, is_open = self._paces.slowness[lineup.run_owners], summed < self._ends
         is_begun = np.isfinite(progress.began_at)
@@ -182,6 +168,7 @@ class StealingRound(PlacedRound):
             np.arange(len(lineup.run_of)) >= summed[lineup.run_of]
         )
         is_missing[list(self._sum.loose)] = False
+        is_missing &= self._deadlines.pending == 0
         runs = lineup.run_of[pieces := np.flatnonzero(is_missing)]
 
         firsts, paces = self._firsts[runs], usual * slowness[runs]
@@ -195,20 +182,18 @@ class StealingRound(PlacedRound):
         unattended = np.where(is_queued[runs], behind, 1e15 - (pieces - firsts))
         waits = np.where(is_begun[runs], waits, unattended)
         is_done = is_begun[runs] & (pieces < progress.reached[runs])
-        is_in_hand = is_begun[runs] & (pieces <= progress.reached[runs])
-        waits[self._was_handed_over[pieces] & ~is_in_hand] = np.inf
-        waits[self._deadlines.pending[pieces] > 0] = 0
 
         balanced = usual * np.count_nonzero(~is_done) / len(lineup.members)
         gains = np.where(is_done, _LEAST_GAIN_IF_DONE, _LEAST_GAIN) * usual
-        return pieces, waits, np.maximum(gains, balanced + (_SLACK - 1) * usual)
+        is_late = waits > usual + np.maximum(gains, balanced + (_SLACK - 1) * usual)
+        return pieces[is_late][np.argsort(-waits[is_late], kind="stable")]
 
-    def _hand_over(self, piece: int, helper: int, now: float, slowness: float) -> None:
+    def _hand_over(self, piece: int, helper: int, now: float) -> None:
         run, order = self._lineup.run_of[piece], self._free_for(helper, piece, piece + 1)
         self._assigner.give(np.array([helper]), order)
         self._run_in_hand[helper], self._first_in_hand[helper] = -1, piece
-        self._was_asked[helper] = self._was_handed_over[piece] = True
-        self._deadlines.start(helper, np.array([piece]), now, max(slowness, 1))
+        self._was_asked[helper] = True
+        self._deadlines.start(helper, np.array([piece]), now)
         self._progress.cut(run, piece)
 
     def _free_for(self, worker: int, first: int, stop: int) -> memoryview:

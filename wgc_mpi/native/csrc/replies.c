@@ -21,8 +21,8 @@ static inline void add_streams(double *restrict out, const double *const *in, co
 static PyObject *add_replies(PyObject *Py_UNUSED(module), PyObject *args)
 {
     Py_buffer view[4];
-    Py_ssize_t stride, offset;
-    if (!PyArg_ParseTuple(args, "y*nny*y*w*", &view[0], &stride, &offset, &view[1], &view[2],
+    Py_ssize_t stride, start;
+    if (!PyArg_ParseTuple(args, "y*nny*y*w*", &view[0], &stride, &start, &view[1], &view[2],
                           &view[3]))
         return NULL;
     const double *table = view[0].buf, *factors = view[2].buf;
@@ -30,7 +30,7 @@ static PyObject *add_replies(PyObject *Py_UNUSED(module), PyObject *args)
     double *out = view[3].buf;
     const ptrdiff_t count = view[1].len / 8, size = view[3].len / 8;
     const ptrdiff_t parts = count ? view[2].len / 8 / count : 0;
-    int fits = stride > 0 && offset >= 0 && offset + parts * size <= stride;
+    int fits = stride > 0 && start >= 0 && start + parts * size <= stride;
     for (ptrdiff_t i = 0; fits && i < count; i++)
         fits = rows[i] >= 0 && rows[i] < view[0].len / 8 / stride;
     for (ptrdiff_t first = 0; fits && first < size; first += CACHED_ENTRIES) {
@@ -39,7 +39,7 @@ static PyObject *add_replies(PyObject *Py_UNUSED(module), PyObject *args)
             const int streams = term + STREAMS <= count * parts ? STREAMS : 1;
             const double *in[STREAMS];
             for (ptrdiff_t i = term; i < term + streams; i++)
-                in[i - term] = table + rows[i / parts] * stride + offset + i % parts * size + first;
+                in[i - term] = table + rows[i / parts] * stride + start + i % parts * size + first;
             if (streams == STREAMS)
                 add_streams(out + first, in, factors + term, STREAMS, length);
             else
