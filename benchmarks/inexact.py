@@ -16,7 +16,7 @@ from tests.traces import generated_trace
 from tests.transports import train_on
 from wgc_mpi import prepare_arrays
 from wgc_mpi.engine.transports.simulated import FAST_NETWORK, SimulatedTransport
-from wgc_mpi.solvers.referee import Referee
+from wgc_mpi.solvers.stopping import StoppingRule
 
 GAPS = (1e-2, 1e-3, 1e-4, 1e-6)
 CODES = (("uncoded", 0), ("staggered", 2), ("reed-solomon", 4), ("ignore", 4), ("expander", 4))
@@ -45,14 +45,14 @@ SAMPLERS = {
 
 def trajectory(problem, run, transport, **settings):
     """After each step: the time, and the coefficients that the run would end with."""
-    seen, verdict = [], Referee.verdict
+    seen, verdict = [], StoppingRule.verdict
 
-    def look(referee):
-        solver = referee._solver
+    def look(stopping_rule):
+        solver = stopping_rule._solver
         seen.append((transport.now(), getattr(solver, "mean", solver.point.theta).ravel()))
-        return verdict(referee)
+        return verdict(stopping_rule)
 
-    with mock.patch.object(Referee, "verdict", look):
+    with mock.patch.object(StoppingRule, "verdict", look):
         train_on(transport, problem.folder, run, **settings)
     return zip(*seen, strict=True)
 

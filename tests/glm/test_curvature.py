@@ -7,7 +7,7 @@ import scipy.sparse
 
 from reference import Case, draw_targets
 from support import finish
-from wgc_mpi.glm import sketching
+from wgc_mpi.glm import gram_loops
 from wgc_mpi.glm.families import FAMILIES
 from wgc_mpi.glm.gram import Gram, unpack
 from wgc_mpi.glm.products import HessianDiagonal, HessianProducts
@@ -19,7 +19,7 @@ from wgc_mpi.rows import Batch, SparseRows
 @pytest.fixture(params=["native", "numpy"])
 def either_build(request, monkeypatch):
     if request.param == "numpy":
-        for module in (sketching, column_sums):
+        for module in (gram_loops, column_sums):
             monkeypatch.setattr(module, "compiled", None)
 
 

@@ -14,7 +14,7 @@ from transports import train_on
 from wgc_mpi import load_model, prepare_arrays
 from wgc_mpi.engine.transports.simulated import SimulatedTransport
 from wgc_mpi.glm.row_statistic import RowStatistic
-from wgc_mpi.solvers.curvature import choice, gram_gauge
+from wgc_mpi.solvers.curvature import choice, gram_estimator
 
 
 def correlated(loss, rows, width, classes=1, used=1.0, **penalty):
@@ -121,8 +121,8 @@ def test_rows_travel_where_the_workers_hessians_would_not_fit(tmp_path, monkeypa
     X = scipy.sparse.csr_array(case.X) if sparse else case.X
     dataset, gathered, total = prepare_arrays(X, case.y, tmp_path / "set"), [], RowStatistic.total
     monkeypatch.setattr(RowStatistic, "total", lambda *a: gathered.append(1) or total(*a))
-    monkeypatch.setattr(gram_gauge, "REPLY_BYTES", 4 << 20)
-    monkeypatch.setattr(gram_gauge, "_GATHER_BYTES", 1 << 20)
+    monkeypatch.setattr(gram_estimator, "REPLY_BYTES", 4 << 20)
+    monkeypatch.setattr(gram_estimator, "_GATHER_BYTES", 1 << 20)
     slow = {"stragglers": 3, "slow_workers": 3, "slow_seconds": 1000}
     model = train_on(SimulatedTransport(20), dataset, tmp_path / "run", l2=1e-3, **slow)
     assert_solved(case, 12, model)

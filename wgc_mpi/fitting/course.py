@@ -14,8 +14,8 @@ from wgc_mpi.glm.families.negative_binomial import NegativeBinomial
 from wgc_mpi.rows import Array
 from wgc_mpi.runs.checkpoint import Checkpoint
 from wgc_mpi.solvers import SOLVERS, STOCHASTIC_SOLVERS
-from wgc_mpi.solvers.referee import Referee, Verdict
 from wgc_mpi.solvers.solver import Solver
+from wgc_mpi.solvers.stopping import StoppingRule, Verdict
 
 
 class Course:
@@ -108,19 +108,19 @@ class Course:
     def _iterate(self, solver: Solver) -> Verdict:
         given, passes = self._setup.given, self._passes
         is_wary = self._setup.cluster.scheme.stragglers > 0
-        referee = Referee(passes.problem, solver, given.tol, passes, is_wary)
+        stopping_rule = StoppingRule(passes.problem, solver, given.tol, passes, is_wary)
         with self._server.console.progress("training", given.max_iter, "iterations") as progress:
             while True:
                 point = solver.point
                 detail = f"objective {point.value:.10g}, gradient {point.gradient_norm:.2e}"
                 progress.show(solver.iteration, detail)
-                if verdict := referee.verdict():
+                if verdict := stopping_rule.verdict():
                     return verdict
                 if solver.iteration >= given.max_iter:
                     solver.settle()
                     if self._setup.cluster.scheme.code.exact:
                         solver.check_outcome()
-                    return referee.at_max_iter()
+                    return stopping_rule.at_max_iter()
                 self._is_stepping = True
                 solver.step()
                 self._is_stepping = False

@@ -16,7 +16,7 @@ from wgc_mpi.glm.kernel import best_kernel
 from wgc_mpi.native import kernel_problem
 from wgc_mpi.runs.checkpoint import Checkpoint
 from wgc_mpi.runs.outcome import describe_outcome, listed
-from wgc_mpi.solvers.referee import Verdict
+from wgc_mpi.solvers.stopping import Verdict
 
 _LEAST_FREEDOM = 2 / 3  # of the rows; HC0 then falls short by about a fifth
 

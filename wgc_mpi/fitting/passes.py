@@ -26,9 +26,9 @@ from wgc_mpi.glm.statistics import Gradient, Partition
 from wgc_mpi.rows import Array, Batch
 from wgc_mpi.runs.plan import Plan
 from wgc_mpi.sketch.moments import Moments, moments_of
-from wgc_mpi.solvers.costs import Costs
+from wgc_mpi.solvers.cost_model import CostModel
 from wgc_mpi.solvers.objective import Objective, Point
-from wgc_mpi.solvers.problem import Problem, Resampling, SampleProblem
+from wgc_mpi.solvers.problem import Problem, Resampling
 
 
 class Passes:
@@ -64,7 +64,6 @@ class Passes:
         data_term = partial(self._gradient, weights=self.partitions.factors)
         intercept, divide_by = self._setup.given.intercept, self._dataset.manifest.divide_by
         self._objective = Objective(data_term, penalty, intercept, divide_by)
-        self._sample: SampleProblem | None = None
         vars(self).pop("problem", None)
 
     @cached_property
@@ -158,19 +157,16 @@ class Passes:
         self.log(point, True)
         return point, own
 
-    def _draw(self, size: int) -> SampleProblem:
+    def _draw(self, size: int) -> list[Batch]:
         if self._tiles[0] < size:
             setup = self._setup
             tiles = self._dataset.draw_sample(
                 self._server, self.blocks, size, int(setup.given.seed)
             )
             self._tiles = size, [tile.with_class_numbers(setup.classes) for tile in tiles]
-            self._sample = None
-        size, tiles = self._tiles
-        self._sample = self._sample or self.problem.on_sample(tiles, size)
-        return self._sample
+        return self._tiles[1]
 
-    def _costs(self) -> Costs:
+    def _costs(self) -> CostModel:
         schema, k = self._dataset.manifest.schema, len(self._block_of)
         code = self._setup.first_code(k)
         copies = 1 if code.steals_work else code.holders.shape[1]
@@ -178,14 +174,13 @@ class Passes:
         replies = (
             min(k, 2 * code.workers + code.pieces_a_share) if code.steals_work else code.workers
         )
-        return Costs(
+        return CostModel(
             self._plan.rows,
             self._dataset.row_bytes,
             np.dtype(schema.dtype),
             schema.width,
             self._setup.family.outputs(schema),
             schema.sparse,
-            self._dataset.folder is None,
             min(max(copies / code.workers, 1 / k), 1),
             replies * (1 + np.iscomplexobj(code.coefficients)),
         )

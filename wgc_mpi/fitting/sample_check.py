@@ -43,7 +43,7 @@ def check_sample(
     moments = dataset.moments().divided(dataset.manifest.divide_by)
     constant = np.flatnonzero((moments.variance > 0) & (fit.moments.variance == 0)).tolist()
 
-    problem = replace(fit, moments=moments).on_rows(drawn)
+    problem = replace(fit, moments=moments).on_rows([drawn])
     if not (point := problem.evaluate(theta)).is_finite:
         return SampleCheck(len(drawn), np.inf, 1.0, constant)
     least = float(drawn.weights_or_ones() @ fit.family.least_loss(drawn.targets))
@@ -56,11 +56,11 @@ def check_sample(
 def _excess(problem: Problem, drawn: Batch, point: Point) -> float:
     newton, noise = Newton(problem), 0.0
     newton.follow(point)
-    gap = newton.outlook().step.gap
+    gap = newton.next_step().gap
     # With these weights and random signs, a gradient has the variance that the draw gave to ours.
     spread = drawn.weights_or_ones() * np.sqrt(1 - drawn.sides["chances"])
     for seed in range(_NOISE_DRAWS if spread.any() else 0):
         signed = spread * np.random.default_rng(seed).choice([-1.0, 1.0], len(drawn))
-        sample = problem.on_sample([drawn.with_sides(weights=signed)])
-        noise += newton.gap_of(replace(sample.objective, penalty=Penalty())(point.theta).gradient)
+        signed_rows = problem.under(Penalty()).on_rows([drawn.with_sides(weights=signed)])
+        noise += newton.gap_of(signed_rows.evaluate(point.theta).gradient)
     return gap - noise / _NOISE_DRAWS

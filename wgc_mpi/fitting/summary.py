@@ -18,8 +18,8 @@ from wgc_mpi.glm.assessment import HeldOut
 from wgc_mpi.glm.family import Family
 from wgc_mpi.glm.kernel import best_kernel
 from wgc_mpi.runs.checkpoint import Tally
-from wgc_mpi.solvers.referee import Verdict
 from wgc_mpi.solvers.solver import Solver
+from wgc_mpi.solvers.stopping import Verdict
 
 
 @dataclass(frozen=True)

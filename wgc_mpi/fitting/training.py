@@ -26,8 +26,8 @@ from wgc_mpi.runs.model import Model, load_model, make_model
 from wgc_mpi.runs.record import FolderRecord, Record
 from wgc_mpi.runs.round_log import Entry
 from wgc_mpi.solvers.objective import Point
-from wgc_mpi.solvers.referee import Verdict
 from wgc_mpi.solvers.solver import Solver
+from wgc_mpi.solvers.stopping import Verdict
 
 _MOST_FRESH_STARTS = 2  # for wrong numbers that nobody is found to have sent
 _LOOK_SECONDS = 1.0  # at least, between looks at whether the files have changed

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from wgc_mpi.glm.panels import Panels
-from wgc_mpi.glm.row_statistic import PIECE_VALUES, RowStatistic
-from wgc_mpi.glm.sketching import (
+from wgc_mpi.glm.gram_loops import (
     Sketches,
     add_panel,
     add_sparse_gram,
     ready_to_multiply,
     sketch_rows,
 )
+from wgc_mpi.glm.panels import Panels
+from wgc_mpi.glm.row_statistic import PIECE_VALUES, RowStatistic
 from wgc_mpi.native.one_hot import one_hot
 from wgc_mpi.rows import Array, Batch, SparseRows, tiles
 from wgc_mpi.threads import run_all

@@ -27,6 +27,7 @@ _LEAST_EIGENVALUE = 1e-3  # of correlations whose Gram matrix loses no digit tha
 
 
 def is_sketched(method: str, rows: int, width: int) -> bool:
+    """Tell whether `--leverage METHOD` approximates the scores of data of this shape."""
     if method == "exact" and width > _WIDEST_EXACT:
         raise InputError(f"--leverage exact takes up to {_WIDEST_EXACT} features, not {width}")
     is_cheap = width <= _PROBES or (width <= 2048 and rows * width**2 <= _EXACT_FLOPS)
@@ -36,7 +37,7 @@ def is_sketched(method: str, rows: int, width: int) -> bool:
 def make_scorer(
     sketched: bool, width: int, variance: Array | None, rng: np.random.Generator
 ) -> "ExactLeverage | None":
-    """None if it needs the columns' variances, and they are not known yet."""
+    """Return the scorer, or None if it needs the columns' variances and they are not given."""
     if not sketched:
         return ExactLeverage(width)
     is_ready = variance is not None or width <= _SKETCHED_COLUMNS
@@ -44,7 +45,10 @@ def make_scorer(
 
 
 def by_falling_leverage(scores: Array) -> Array:
-    """A stable order. In float32, ties stay ties whatever the rounding of this machine's BLAS."""
+    """Return the rows' order by falling score, with ties in their first order.
+
+    Scores are compared in float32, so that ties stay ties whatever the rounding of the BLAS.
+    """
     if len(scores) >= 2**32:
         return np.argsort(-scores.astype(np.float32), kind="stable")
     # The bits of positive floats sort as they do, and one plain sort is several times quicker.
@@ -55,7 +59,7 @@ def by_falling_leverage(scores: Array) -> Array:
 
 
 class ExactLeverage:
-    """By a QR factorisation in tiles, or by a Gram matrix where that can be trusted."""
+    """Exact scores, by a QR factorisation in tiles, or by a Gram matrix where that is safe."""
 
     name = "exact"
 
@@ -63,10 +67,11 @@ class ExactLeverage:
         self._width = width
 
     def start(self) -> Array:
-        """The summary of no rows."""
+        """Return the summary of no rows. A summary is a short matrix with A's Gram matrix."""
         return np.zeros((0, self._width + 1))
 
     def add(self, summary: Array, batch: Batch, rng: np.random.Generator) -> Array:
+        """Return the summary with the rows of a batch added."""
         if (triangle := _triangle_by_gram(batch)) is not None:
             return self.merge(summary, triangle)
         step = max(_TILE_ENTRIES // self._width, 4 * self._width)
@@ -77,10 +82,11 @@ class ExactLeverage:
         return summary
 
     def merge(self, first: Array, second: Array) -> Array:
+        """Return the summary of the rows of two summaries."""
         return _triangle(np.concatenate([first, second]))
 
     def whitener(self, summary: Array, rng: np.random.Generator) -> tuple[Array, int]:
-        """T, and the rank of A. Columns are scaled first, so that units do not decide the rank."""
+        """Return T and the rank of A. Columns are scaled, so that units do not decide the rank."""
         norms = np.linalg.norm(summary, axis=0)
         norms[norms == 0] = np.inf
         _, singular, right = np.linalg.svd(summary / norms, full_matrices=False)
@@ -88,6 +94,7 @@ class ExactLeverage:
         return (right[:rank] / norms).T / singular[:rank], rank
 
     def scores(self, batch: Batch, whitener: Array) -> Array:
+        """Return the squared norm of each row of A T."""
         norms, most_rows = np.empty(len(batch)), max(_CACHED_ENTRIES // whitener.shape[1], 256)
         for tile in tiles(batch.rows, _TILE_ENTRIES, at_most=most_rows):
             whitened = self._features(batch[tile]) @ whitener[1:]
@@ -100,7 +107,7 @@ class ExactLeverage:
 
 
 class SketchedLeverage(ExactLeverage):
-    """By a sparse sign sketch of the rows, in time proportional to the non-zeros.
+    """Approximate scores from a sparse sign sketch, in time proportional to the non-zeros.
 
     Very wide data is first hashed to fewer columns. If its rank is higher than their number, the
     scores are those of a random part of its column space.
@@ -119,9 +126,11 @@ class SketchedLeverage(ExactLeverage):
             )
 
     def start(self) -> Array:
+        """Return a sketch of zeros."""
         return np.zeros((max(_SKETCH_ROWS_PER_COLUMN * self._width, 1024), self._width + 1))
 
     def add(self, summary: Array, batch: Batch, rng: np.random.Generator) -> Array:
+        """Add each row, with random signs, to a few random rows of the sketch."""
         for tile in tiles(batch.rows, 4 * _TILE_ENTRIES):
             part = batch[tile]
             scale = np.sqrt(part.weights_or_ones())
@@ -137,9 +146,11 @@ class SketchedLeverage(ExactLeverage):
         return summary
 
     def merge(self, first: Array, second: Array) -> Array:
+        """Add two sketches."""
         return first + second
 
     def whitener(self, summary: Array, rng: np.random.Generator) -> tuple[Array, int]:
+        """Return T, projected on a few random directions if it is wide, and the rank of A."""
         whitener, rank = super().whitener(_triangle(summary), rng)
         if rank > _PROBES:
             directions = np.linalg.qr(rng.standard_normal((rank, _PROBES)))[0]
@@ -160,7 +171,10 @@ class SketchedLeverage(ExactLeverage):
 
 
 def _triangle_by_gram(batch: Batch) -> Array | None:
-    """Many times quicker than QR, but it squares the condition number: None where that matters."""
+    """Return R of the batch's QR factorisation from its Gram matrix, which is much quicker.
+
+    That squares the condition number, so the result is None for ill-conditioned rows.
+    """
     rows = batch.rows
     if not isinstance(rows, np.ndarray) or len(rows) < 16 * rows.shape[1]:
         return None
@@ -184,14 +198,14 @@ def _triangle_by_gram(batch: Batch) -> Array | None:
 
 
 def _triangle(matrix: Array) -> Array:
-    """R of the QR factorisation."""
+    """Return R of the QR factorisation."""
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def _random_signs(
     scale: Array, width: int, nonzeros: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """The entries of a matrix whose row i has a few of random sign and place, and norm scale[i]."""
+    """Draw a sparse matrix whose row i has norm scale[i], and return its values and columns."""
     count = len(scale) * nonzeros
     values = np.repeat(scale / np.sqrt(nonzeros), nonzeros) * rng.choice([-1.0, 1.0], count)
     return values, rng.integers(width, size=count, dtype=np.int32)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from wgc_mpi.errors import InputError
-from wgc_mpi.glm.sketching import measure_rows
+from wgc_mpi.glm.gram_loops import measure_rows
 from wgc_mpi.glm.statistics import Partition
 from wgc_mpi.native.columns import sum_columns
 from wgc_mpi.native.one_hot import one_hot
@@ -17,7 +17,7 @@ from wgc_mpi.threads import Steps
 
 @dataclass(frozen=True)
 class Moments:
-    """A constant column has a variance of exactly zero."""
+    """The total weight, and each column's mean and variance. A constant has a variance of 0."""
 
     weight: float
     mean: Array
@@ -25,10 +25,12 @@ class Moments:
 
     @classmethod
     def empty(cls, width: int) -> Moments:
+        """Return the moments of no rows."""
         return cls(0.0, np.zeros(width), np.zeros(width))
 
     @classmethod
     def of(cls, batch: Batch) -> Moments:
+        """Return the moments of one batch."""
         rows, weights = batch.rows, batch.weights_or_ones()
         total = float(weights.sum())
         if not total:
@@ -44,6 +46,7 @@ class Moments:
             return cls(total, origin + shift, np.maximum(second / total - shift**2, 0))
 
     def merge(self, other: Moments) -> Moments:
+        """Return the moments of the rows of both."""
         if not (self.weight and other.weight):
             return self if self.weight else other
         total = self.weight + other.weight
@@ -62,7 +65,7 @@ class Moments:
             raise InputError(f"feature {too_large[0] + 1} is too large to square in float64")
 
     def squared_distances(self, rows: Rows) -> Array:
-        """Of each row from the mean, in standard deviations. Their weighted mean is 1."""
+        """Return each row's mean square of standardized features. Their weighted mean is 1."""
         varies = self.variance > 0
         scale = np.divide(1 / varies.sum(), self.variance, np.zeros(len(varies)), where=varies)
         if isinstance(rows := one_hot(rows), SparseRows):
@@ -72,10 +75,12 @@ class Moments:
         return measure_rows(rows, self.mean, np.sqrt(scale))
 
     def divided(self, divisor: float) -> Moments:
+        """Return the moments of the features divided by a number."""
         return Moments(self.weight, self.mean / divisor, self.variance / divisor**2)
 
 
 def moments_of(partition: Partition, threads: int) -> Steps[Moments]:
+    """Return the moments of a partition, and yield to the worker's loop after each batch."""
     total = Moments.empty(partition.batches[0].rows.shape[1])
     for batch in partition.batches:
         total = total.merge(Moments.of(batch))

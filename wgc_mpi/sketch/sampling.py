@@ -13,17 +13,19 @@ _OWN_FEATURE = 0.5
 
 @dataclass(frozen=True)
 class BlockSample:
+    """The distinct blocks that were drawn, from which each one's factor on its loss follows."""
+
     blocks: Array  # ascending
     counts: Array  # how often each was drawn; 0 if it was taken for certain
     probabilities: Array  # in one draw
 
     def normalized_factors(self) -> Array:
-        """count / (m Pi): with these on the blocks' losses, their sum estimates the full sum."""
+        """Return count / (m Pi) for m draws. So weighted, the losses estimate the full sum."""
         expected = self.counts.sum() * self.probabilities
         return np.divide(self.counts, expected, np.ones(len(self.blocks)), where=self.counts > 0)
 
     def paper_factors(self, sketch_rows: float) -> Array:
-        """count / (r Pi), the square of the paper's row scaling."""
+        """Return count / (r Pi), the square of the paper's row scaling."""
         return self.counts / (sketch_rows * self.probabilities)
 
 
@@ -87,7 +89,7 @@ def sample_strata(mass: Array, strata: int, rng: np.random.Generator) -> Array:
 
 
 def _heavy_blocks(leverage: Array, distinct: int) -> Array:
-    """Those that the draws left for them would meet once on average (Larsen and Kolda).
+    """Return the blocks that would be drawn at least once on average (Larsen and Kolda).
 
     Among many features, a rare one makes no block that heavy. So the heaviest is also taken if it
     stands out as one that has a feature to itself.

@@ -15,7 +15,7 @@ SOLVERS: "Registry[Callable[[Problem], Solver]]" = Registry(
         "newton": "newton:Newton",
         "gd": "descent:GradientDescent",
         "nesterov": "descent:Nesterov",
-        "lbfgs": "preconditioner:preconditioned_lbfgs",
+        "lbfgs": "lbfgs:Lbfgs",
     },
 )
 STOCHASTIC_SOLVERS: "Registry[Callable[[Problem], Solver]]" = Registry(

@@ -7,31 +7,27 @@ import numpy as np
 from wgc_mpi.rows import Array
 from wgc_mpi.threads import run_all
 
-_WHOLE_ORDER = 1024  # up to here LAPACK's one thread is as quick
 _PANEL, _TILE, _BLOCK = 256, 768, 64
 
 
 class Cholesky:
-    """R with R'R = matrix + shift * I, in the matrix's precision, or else a `LinAlgError`.
+    """The factor R with R'R = matrix + shift * I, in the matrix's precision.
 
-    With `in_place`, a large one takes the matrix's upper half, until `restore` is called.
+    It raises a `LinAlgError` if there is none. With `in_place`, it takes the matrix's upper half
+    until `restore` is called.
     """
 
     def __init__(
         self, matrix: Array, threads: int = 1, shift: float = 0.0, *, in_place: bool = False
     ) -> None:
         order = len(matrix)
-        if order <= _WHOLE_ORDER:
-            self._upper = _upper_factor(matrix, shift)
-            cuts = [slice(start, start + _BLOCK) for start in range(0, order, _BLOCK)]
-            self._blocks = [(cut, np.linalg.inv(self._upper[cut, cut])) for cut in cuts]
-        else:
-            self._upper, self._blocks = matrix if in_place else np.zeros_like(matrix), []
-            for start in range(0, order, _PANEL):
-                self._factor_panel(matrix, slice(start, min(start + _PANEL, order)), shift, threads)
+        self._upper = matrix if in_place else np.zeros_like(matrix)
+        self._blocks: list[tuple[slice, Array]] = []  # each panel, and its diagonal block's inverse
+        for start in range(0, order, _PANEL):
+            self._factor_panel(matrix, slice(start, min(start + _PANEL, order)), shift, threads)
 
     def solve(self, vectors: Array) -> Array:
-        """For a vector, or for each row of a table."""
+        """Apply the inverse of R'R to a vector, or to each row of a table."""
         if len(self._blocks) == 1:
             return vectors @ (inverse := self._blocks[0][1]) @ inverse.T
         size = float(np.abs(vectors).max()) or 1.0  # float32 has a short range
@@ -45,11 +41,11 @@ class Cholesky:
         return size * result.astype(np.float64, copy=False)
 
     def pivots(self) -> Array:
-        """What is left of each diagonal entry, once the variables before it have had their say."""
+        """Return the squares of the diagonal of R."""
         return np.concatenate([inverse.diagonal() ** -2.0 for _, inverse in self._blocks])
 
     def least_eigenvalue(self) -> float:
-        """An estimate from above, by inverse iteration."""
+        """Estimate the least eigenvalue from above, by inverse iteration."""
         vector = np.sin(np.arange(1, len(self._upper) + 1) ** 2)
         with np.errstate(all="ignore"):
             for _ in range(3):
@@ -57,7 +53,7 @@ class Cholesky:
             return float(1 / np.linalg.norm(vector))
 
     def _factor_panel(self, matrix: Array, rows: slice, shift: float, threads: int) -> None:
-        """Tiles have a fixed size, so the threads change no bit."""
+        """Find these rows of R, in tiles of a fixed size so that the threads change no bit."""
         above = self._upper[: rows.start, rows]
         inverse = _invert_upper(_upper_factor(matrix[rows, rows] - above.T @ above, shift))
         self._blocks.append((rows, inverse))
@@ -72,10 +68,8 @@ class Cholesky:
 
 def restore(matrix: Array) -> None:
     """Undo a factoring in place, whole or not, which leaves the lower half as it was."""
-    for start in range(0, len(matrix) * (len(matrix) > _WHOLE_ORDER), _PANEL):
-        matrix[start : start + _PANEL, start + _PANEL :] = matrix[
-            start + _PANEL :, start : start + _PANEL
-        ].T
+    for end in range(_PANEL, len(matrix), _PANEL):
+        matrix[end - _PANEL : end, end:] = matrix[end:, end - _PANEL : end].T
 
 
 def _upper_factor(matrix: Array, shift: float) -> Array:
@@ -99,7 +93,7 @@ def _invert_upper(upper: Array) -> Array:
 
 
 def shifted_cholesky(matrix: Array, threads: int, shift: float) -> tuple[Cholesky, float]:
-    """With this shift, or a larger one if rounding has left the matrix further from definite."""
+    """Factor with this shift, or a larger one if rounding needs it. Return the shift as well."""
     while True:
         try:
             return Cholesky(matrix, threads, shift), shift

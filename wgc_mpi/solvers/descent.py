@@ -15,7 +15,10 @@ _PATIENCE = 50  # steps far above the first objective that count as divergence
 
 
 class GradientDescent(Solver):
-    """Unless the step is given, one that proves too long is shortened and retaken."""
+    """The paper's method: theta <- prox(theta - step * gradient).
+
+    Unless the user gave the step, one that proves too long is shortened and retaken.
+    """
 
     saved: tuple[str, ...] = ("iteration", "step_size", "previous", "streak", "bad_steps", "first")
     has_momentum = False
@@ -24,25 +27,28 @@ class GradientDescent(Solver):
         super().__init__(problem.evaluate)
         self._given_step, self._adaptive = problem.step, problem.step is None and problem.is_exact
         if problem.step is None:
-            sample = problem.large_sample()
-            self.step_size = safe_step(sample.objective, sample.zeros(), sample.row_length())
+            row_length = float(np.linalg.norm(problem.units.sizes))
+            on_sample = problem.large_sample().objective
+            self.step_size = safe_step(on_sample, problem.zeros(), row_length)
         else:
             self.step_size = problem.step
         self.streak = 0  # steps since the momentum was last dropped
         self.bad_steps = 0
 
     def start(self, theta: Array) -> None:
+        """Evaluate the starting point, against which divergence is judged."""
         super().start(theta)
         self.previous = theta  # where the last plain step ended
         self.first = _height_and_slope(self.point)
 
     def start_near(self, theta: Array) -> None:
-        """Divergence is still judged from zero, as a sample's noise can undo so good a start."""
+        """Start from theta, but judge divergence from zero, as noise can undo so good a start."""
         self.start(theta)
         if (usual := self._evaluate(self.point.penalty.confine(np.zeros_like(theta)))).is_finite:
             self.first = np.maximum(self.first, _height_and_slope(usual))
 
     def step(self) -> None:
+        """Take one step. The momentum is dropped whenever it points uphill."""
         here, size, streak = self.point, self.step_size, self.streak
         while True:
             plain = here.penalty.proximal(here.theta - size * here.gradient, size)
@@ -61,15 +67,17 @@ class GradientDescent(Solver):
         self.iteration += 1
 
     def restore(self, state: Mapping[str, Array], penalty: Penalty) -> None:
+        """Go on from a checkpoint. A step that the user gives now replaces the stored one."""
         super().restore(state, penalty)
         self.step_size = self._given_step or self.step_size
 
     def check_outcome(self) -> None:
+        """Raise an error if the objective ended above its first value."""
         if self.point.value > self.first[0] + 1e-6 * abs(self.first[0]):
             raise self._divergence(self.point)
 
     def _longest_safe_step(self, here: Point, there: Point) -> float:
-        """One over the curvature between two points. Gradients show it long after values do not."""
+        """Return one over the curvature between two points, as their gradients show it."""
         if not there.is_finite:
             return 0.0
         change = there.gradient - here.gradient
@@ -92,6 +100,8 @@ class GradientDescent(Solver):
 
 
 class Nesterov(GradientDescent):
+    """Gradient descent with a momentum of k / (k + 3), k steps after the last restart."""
+
     has_momentum = True
 
 
@@ -100,7 +110,7 @@ def _height_and_slope(point: Point) -> Array:
 
 
 def safe_step(evaluate: Evaluate, theta: Array, scale: float) -> float:
-    """A little under one over the largest curvature at theta, by power iteration on gradients.
+    """Return 0.9 over the largest curvature at theta, found by power iteration on gradients.
 
     `scale` is the length of a typical row.
     """

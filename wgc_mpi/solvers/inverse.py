@@ -9,6 +9,7 @@ import numpy as np
 
 from wgc_mpi.rows import Array
 from wgc_mpi.solvers.cholesky import Cholesky, restore, shifted_cholesky
+from wgc_mpi.solvers.problem import Problem
 
 # Eigenvalues below the first share of the largest are lost in rounding. If there are any, all
 # below the second are measured again from the rows.
@@ -25,32 +26,40 @@ class NeedsDouble(Exception):
 
 @dataclass(frozen=True)
 class Remeasured:
-    """Of some directions, which are the columns of `coefs` in the features' own units."""
+    """The Hessian between a few directions, from rows that were multiplied by them first.
 
-    coefs: Array
-    gram: Array  # the data's curvature between them, from rows that met the directions first
-    penalty: Array  # the penalty's
+    That keeps the digits of a faint curvature, which rounding takes from a whole Gram matrix.
+    """
+
+    coefs: Array  # the directions as columns, in the features' own units
+    gram: Array  # the data's curvature between them
+    penalty: Array  # the penalty's curvature between them
     noise: Array  # for each row of `coefs`, the root of the curvature that its rounding makes
+
+    @classmethod
+    def of(cls, problem: Problem, moves: Array, products: Array, level: float) -> "Remeasured":
+        """Make one from the Hessian's `products` with `moves`, given its intercepts' entry."""
+        rounding = _SINGLE_NOISE if problem.costs.dtype == np.float32 else _DOUBLE_NOISE
+        noise = np.tile(rounding * np.sqrt(level) * problem.units.sizes, problem.outputs)
+        ridge = moves.T * np.tile(problem.ridge, problem.outputs) @ moves
+        return cls(moves, moves.T @ products, ridge, noise)
 
 
 Remeasure: TypeAlias = Callable[[Array], Remeasured | None]
 
 
-def rounding_noise(sizes: Array, level: float, is_single: bool) -> Array:
-    """`Remeasured.noise`, for features of these sizes and rows of this curvature in all."""
-    return (_SINGLE_NOISE if is_single else _DOUBLE_NOISE) * np.sqrt(level) * sizes
-
-
 def single_resolution(order: int) -> float:
+    """Return the least eigenvalue that float32 resolves in a matrix with a unit diagonal."""
     return max(2e-6 * order**0.5, 3e-5)
 
 
 class Inverse:
-    """`flat` holds the directions in which the data has no curvature, as of duplicated features.
+    """A Cholesky factor, with a correction for eigenvalues that are too small for it.
 
-    They get a fair one: a tiny one would blow rounding errors up into long steps. All doubtful
-    directions count as flat where `remeasure` gives None, and the inverse is then not `is_sure`.
-    The matrix is used up.
+    Their directions are doubtful, and are passed to `remeasure`. Those in which the data then has
+    no curvature, as with duplicated features, are the columns of `flat`. They get a curvature of 1,
+    since a tiny one would blow rounding errors up into long steps. If `remeasure` gives None, all
+    doubtful directions count as flat, and `is_sure` is false. The matrix is overwritten.
     """
 
     def __init__(self, matrix: Array, remeasure: Remeasure, threads: int = 1) -> None:
@@ -78,7 +87,7 @@ class Inverse:
             self._tell_apart(doubtful, found)
 
     def solve(self, vector: Array) -> Array:
-        """Or for each row of a table."""
+        """Apply the inverse to a vector, or to each row of a table."""
         result = self._factor.solve(vector)
         if self._faint.size:
             result += ((vector @ self._faint) * self._gains) @ self._faint.T
@@ -97,7 +106,7 @@ class Inverse:
 
 
 def _largest_eigenvalue(matrix: Array) -> float:
-    """About, and at least 1."""
+    """Estimate the largest eigenvalue, by the largest row sum or else by power iteration."""
     if len(matrix) <= _SMALL_ORDER:
         return max(float(np.abs(matrix).sum(axis=0).max()), 1)
     vector = matrix[np.abs(matrix[:, :: len(matrix) // 16]).sum(axis=1).argmax()]
@@ -107,8 +116,10 @@ def _largest_eigenvalue(matrix: Array) -> float:
 
 
 def _doubtful_directions(matrix: Array, top: float, threads: int) -> Array | None:
-    """Orthonormal eigenvectors. A few of many are found by inverse iteration on a block, and
-    many of very many not at all."""
+    """Return the eigenvectors of the tiny eigenvalues as columns, or None if that takes too long.
+
+    In a large matrix, inverse iteration on a block finds them if they are few.
+    """
     if (order := len(matrix)) > _SMALL_ORDER:
         factor, shift = shifted_cholesky(matrix, threads, _UNRESOLVED * top)
         count = int((factor.pivots() < 100 * _DOUBTFUL * top).sum()) + 16

@@ -68,7 +68,7 @@ def _descend(matrix: Array, kinks: _Kinks, theta: Array, slope: Array) -> None:
 def _step_on_support(
     matrix: Array, kinks: _Kinks, theta: Array, slope: Array, threads: int
 ) -> bool:
-    """Whether it came to the minimum among the variables that are off their kinks then."""
+    """Take exact steps on the variables off their kinks, and tell if they reached a minimum."""
     if not len(support := np.flatnonzero(~kinks.hold(theta))):
         return True
     factor, _ = shifted_cholesky(matrix[np.ix_(support, support)], threads, 1e-14)

@@ -1,78 +1,64 @@
 """L-BFGS that asks the workers for gradients alone, and takes its Hessian from a sample."""
 
-from collections.abc import Mapping
-from typing import Protocol
+from functools import cached_property
 
-from wgc_mpi.glm.penalty import Penalty
 from wgc_mpi.rows import Array
-from wgc_mpi.solvers.objective import Evaluate
-from wgc_mpi.solvers.quasi_newton import QuasiNewton, Step
-from wgc_mpi.solvers.units import Units
+from wgc_mpi.solvers.curvature.base import Curvature, Precision
+from wgc_mpi.solvers.curvature.choice import all_columns
+from wgc_mpi.solvers.curvature.diagonal import DiagonalCurvature, guess_diagonal
+from wgc_mpi.solvers.curvature.full import FullEstimator
+from wgc_mpi.solvers.newton import solve_sample
+from wgc_mpi.solvers.problem import WIDEST_SAMPLE_HESSIAN, Problem
+from wgc_mpi.solvers.quasi_newton import QuasiNewton
+from wgc_mpi.solvers.schedule import DAMPING
+from wgc_mpi.solvers.steps import Step
 
-
-class Preconditioner(Protocol):
-    units: Units
-    objective_scale: float
-    total_weight: float
-
-    def warm_start(self) -> Array: ...
-
-    def fit(self, theta: Array) -> Array:
-        """Approximate the Hessian at theta, or at an earlier point as good, and return which."""
-
-    def solve(self, gradient: Array, free: Array | None) -> Array:
-        """Apply the inverse of the Hessian of the free variables."""
+_RENEWALS = 3, 9, 27, 81, 243  # iterations; the Hessian changes ever less, so the pauses grow
 
 
 class Lbfgs(QuasiNewton):
+    """L-BFGS that is preconditioned by a sample's Hessian, or on wide data by a diagonal."""
+
     saved = ("iteration", "anchor", "least_gap", "stalled")
 
-    def __init__(self, evaluate: Evaluate, preconditioner: Preconditioner) -> None:
-        super().__init__(evaluate, preconditioner.units)
-        self._preconditioner = preconditioner
-        self._planned: Step | None = None
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._on_sample = problem.on_large_sample()
+        self.first_value = self._on_sample.evaluate(problem.zeros()).value
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        """The sample's Hessian at the `anchor`."""
+        problem, theta = self._on_sample, self.anchor
+        if theta.size > WIDEST_SAMPLE_HESSIAN:
+            return DiagonalCurvature(problem, theta, guess_diagonal(problem, theta))
+        estimator = FullEstimator(problem, all_columns(problem), Precision.DOUBLE)
+        return estimator.measure(theta, DAMPING * problem.family.may_separate)[1]
 
     def first_guess(self, zeros: Array) -> Array:
-        return self._preconditioner.warm_start()
+        """Return the sample's solution, or else the best constant."""
+        if self._problem.has_warm_start:
+            return solve_sample(self._problem)
+        return self._on_sample.small_sample().constant_model()
 
     def start(self, theta: Array) -> None:
-        # Fitted first: the workers are still reading their partitions.
-        self.anchor = self._preconditioner.fit(theta)
+        """Evaluate the starting point, which is the first anchor."""
+        self.anchor = theta
         super().start(theta)
 
     def step(self) -> None:
-        step = self._next_step()
+        """Take one step, and at a few iterations renew the Hessian."""
+        step = self._next_step
         self._advance(self._search(step, self._evaluate), step.gap)
-        self._planned = None
-        if _is_time_to_refit(self.iteration):
-            self.anchor = self._preconditioner.fit(self.point.theta)
+        del self._next_step
+        if self.iteration in _RENEWALS and not self._problem.family.is_quadratic:
+            self.anchor = self.point.theta
+            del self.curvature
 
     def meets(self, tol: float) -> bool:
-        """In very small units any gradient is small, so the gap must be small as well."""
-        return super().meets(tol) and self._next_step().gap <= tol * self._scale()
+        """Ask for a small gap as well, since in very small units any gradient is small."""
+        return super().meets(tol) and self._next_step.gap <= tol * self._scale()
 
-    def is_at_rounding_limit(self) -> bool:
-        patience = max(8, self.iteration // 5)
-        return self.stalled >= patience and self.least_gap <= self._smallest_gap()
-
-    def restore(self, state: Mapping[str, Array], penalty: Penalty) -> None:
-        super().restore(state, penalty)
-        self._preconditioner.fit(self.anchor)
-
+    @cached_property
     def _next_step(self) -> Step:
-        self._planned = self._planned or self._quasi_newton_step()
-        return self._planned
-
-    def _solve(self, gradient: Array, free: Array | None) -> Array:
-        return self._preconditioner.solve(gradient, free)
-
-    def _scale(self) -> float:
-        return abs(self.point.value) + self._preconditioner.objective_scale
-
-    def _rounding_gap(self) -> float:
-        return self._preconditioner.total_weight * self._units.rounding_error(self.point.theta) ** 2
-
-
-def _is_time_to_refit(iteration: int) -> bool:
-    """The Hessian changes ever less, so the pauses grow."""
-    return iteration in (3, 9, 27, 81, 243)
+        return self._quasi_newton_step()

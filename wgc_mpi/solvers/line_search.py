@@ -47,15 +47,13 @@ def search_line(
 
 
 def _between(short: _Trial, long: _Trial, noise: float) -> float:
-    """About where the minimum is."""
+    """Guess the length of the minimum between two trials."""
     width, rise = long.length - short.length, long.slope - short.slope
     if not (math.isfinite(long.change + long.slope) and long.slope > 0 > short.slope):
         return short.length + width / 4
     share = -short.slope / rise  # where the slope would vanish, if it rose evenly
     excess = long.change - short.change - short.slope * width
     tail = excess / (rise * width)  # from where the tangents meet: a half for a parabola
-    if excess > 10 * noise and tail > 0.6:
-        share = 1 - tail
-    elif excess > 10 * noise and tail < 0.4:  # a wall, or an exponential
-        share = 1 - tail * max(math.log(rise / -short.slope), 1) if tail < 0.15 else 1 - tail
+    if excess > 10 * noise and tail < 0.4:  # a wall, or an exponential
+        share = 1 - tail * max(math.log(rise / -short.slope), 1)
     return short.length + width * min(max(share, 0.05), 0.85)

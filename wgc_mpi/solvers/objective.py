@@ -17,7 +17,10 @@ DataTerm: TypeAlias = Callable[[Array], Array]
 
 @dataclass(frozen=True)
 class Point:
-    """Arrays have a row for each output: the coefficients, then the intercept."""
+    """Coefficients, with the objective and its gradient there.
+
+    Each array has a row for each output: the coefficients, and then the intercept.
+    """
 
     theta: Array
     value: float  # of the whole objective
@@ -26,11 +29,13 @@ class Point:
 
     @cached_property
     def gradient_norm(self) -> float:
+        """The length of the shortest subgradient, which is zero at the optimum."""
         with np.errstate(over="ignore"):
             return float(np.linalg.norm(self.penalty.steepest_slope(self.theta, self.gradient)))
 
     @property
     def is_finite(self) -> bool:
+        """Whether neither the value nor the gradient has overflowed."""
         return bool(np.isfinite(self.value + self.gradient_norm))
 
 
@@ -39,6 +44,11 @@ Evaluate: TypeAlias = Callable[[Array], Point]
 
 @dataclass(frozen=True)
 class Objective:
+    """The weighted mean loss plus the penalty. Calling it evaluates a `Point`.
+
+    The coefficients are those of the stored features divided by `divide_by`.
+    """
+
     data_term: DataTerm
     penalty: Penalty
     intercept: bool = True
@@ -49,25 +59,26 @@ class Objective:
             return self.point(theta, self.data_term(self.argument(theta)))
 
     def argument(self, theta: Array) -> Array:
-        """What the data term takes."""
+        """Return the flat coefficients for the stored features, which the data term takes."""
         return divided(theta, self.divide_by).ravel()
 
     def theta_of(self, argument: Array, outputs: int) -> Array:
+        """Undo `argument`."""
         return divided(argument.reshape(outputs, -1), 1 / self.divide_by)
 
     def split(self, theta: Array, result: Array) -> tuple[Point, Array]:
-        """What a `RowStatistic` gives: the point, and its own entries."""
+        """Split the result of a `RowStatistic` into the point and the statistic's own entries."""
         return self.point(theta, result[: theta.size + 1].copy()), result[theta.size + 1 :]
 
     def data_result(self, point: Point) -> Array:
-        """What the data term gave for it, but for the slope of an intercept that is fixed."""
+        """Undo `point`. Without an intercept, the slope along it comes back as zero."""
         smooth = np.zeros_like(point.gradient)
         self.penalty.add_gradient(point.theta, smooth)
         gradient = divided(point.gradient - smooth, 1 / self.divide_by)
         return np.append(gradient, point.value - self.penalty.value(point.theta))
 
     def point(self, theta: Array, result: Array) -> Point:
-        """From what the data term gives."""
+        """Add the penalty to the data term's result at theta."""
         with np.errstate(over="ignore", invalid="ignore"):
             value, gradient = result[-1], divided(result[:-1].reshape(theta.shape), self.divide_by)
             value += self.penalty.value(theta)

@@ -1,86 +1,96 @@
-"""L-BFGS around any approximate Hessian. Where the penalty has kinks, it moves between them.
+"""L-BFGS around any approximate Hessian: what `newton` and `lbfgs` have in common.
 
 Directions and curvature pairs are kept for centred features, so a coefficient can be cut off at
-zero without a jolt to the fit.
+zero without a jolt to the fit. With L1 or bounds, a step stays within one orthant, as in OWL-QN.
 """
 
 from abc import abstractmethod
 from collections import deque
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from wgc_mpi.glm.penalty import Penalty
 from wgc_mpi.rows import Array
+from wgc_mpi.solvers.curvature.base import Curvature
 from wgc_mpi.solvers.line_search import search_line
 from wgc_mpi.solvers.objective import Evaluate, Point
+from wgc_mpi.solvers.problem import Problem
 from wgc_mpi.solvers.solver import Solver
-from wgc_mpi.solvers.units import Units
+from wgc_mpi.solvers.steps import Step
 
-_HISTORY_ENTRIES, _CACHED_ENTRIES = 1 << 22, 1 << 14
-
-
-class Step(NamedTuple):
-    direction: Array
-    gap: float  # by how much it is expected to lower the objective
-    stops_at_zero: bool = False  # whether a coefficient that would cross zero stays there
+_FEWEST_PAIRS, _MOST_PAIRS = 8, 40
+_HISTORY_ENTRIES = 1 << 22  # of all remembered moves together
 
 
 class QuasiNewton(Solver):
-    def __init__(self, evaluate: Evaluate, units: Units) -> None:
-        super().__init__(evaluate)
-        self._units = units
+    """A solver that corrects its `curvature` by the last steps, and searches along the result."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem.evaluate)
+        self._problem, self._units = problem, problem.units
         self._pairs: deque[tuple[Array, Array]] = deque()  # each move, and the change in gradient
-        self.least_gap = np.inf
-        self.stalled = 0
+        self.first_value = 0.0  # of the objective, which gives a scale where it falls to zero
+        self.least_gap = np.inf  # of the steps since the objective last fell clearly
+        self.stalled = 0  # steps in a row that have not lowered it
 
+    @property
     @abstractmethod
-    def _solve(self, gradient: Array, free: Array | None) -> Array:
-        """Apply the approximate inverse of the Hessian of the free variables."""
-
-    @abstractmethod
-    def _scale(self) -> float:
-        """The size of the objective, which may itself be near zero."""
-
-    @abstractmethod
-    def _rounding_gap(self) -> float:
-        """The gap that rounded predictions leave."""
+    def curvature(self) -> Curvature:
+        """The approximate Hessian from which the two-loop recursion starts."""
 
     def release_history(self) -> None:
+        """Drop the L-BFGS pairs."""
         self._pairs.clear()
 
     def state(self) -> dict[str, Any]:
+        """Return what a checkpoint holds, with the L-BFGS pairs."""
         pairs = {}
         for age, (move, change) in enumerate(self._pairs):
             pairs[f"move_{age}"], pairs[f"change_{age}"] = move, change
         return super().state() | pairs
 
     def restore(self, state: Mapping[str, Array], penalty: Penalty) -> None:
+        """Go on from a checkpoint."""
         super().restore(state, penalty)
         count = sum(name.startswith("move_") for name in state)
         self._pairs = deque((state[f"move_{age}"], state[f"change_{age}"]) for age in range(count))
 
-    def _noise(self) -> float:
-        """A rise of the objective by less than this may be rounding."""
-        value = abs(self.point.value)
-        return 1e-9 * value + (value * self._rounding_gap()) ** 0.5 + 1e-15 * self._scale()
+    def is_at_rounding_limit(self) -> bool:
+        """Tell whether steps have stalled for long, and promise no more than rounding errors."""
+        return self.stalled >= self._patience() and self.least_gap <= self._smallest_gap()
+
+    def _patience(self) -> int:
+        return max(8, self.iteration // 5)
+
+    def _scale(self) -> float:
+        return abs(self.point.value) + abs(self.first_value)
+
+    def _rounding_gap(self) -> float:
+        """Return the gap that rounded predictions leave."""
+        return self.curvature.level * self._units.rounding_error(self.point.theta) ** 2
 
     def _smallest_gap(self) -> float:
         return 1e-15 * self._scale() + self._rounding_gap()
 
-    def _slope(self) -> Array:
-        point = self.point
+    def _noise(self) -> float:
+        """Return the largest change of the objective that may be a rounding error."""
+        value = abs(self.point.value)
+        return 1e-9 * value + (value * self._rounding_gap()) ** 0.5 + 1e-15 * self._scale()
+
+    def _slope(self, point: Point) -> Array:
+        """Return the shortest subgradient, for centred features."""
         centred = self._units.centred_gradient(point.gradient)
         return point.penalty.steepest_slope(point.theta, centred)
 
     def _quasi_newton_step(self) -> Step:
-        slope, is_smooth = self._slope(), self.point.penalty.is_smooth
+        slope, is_smooth = self._slope(self.point), self.point.penalty.is_smooth
         direction = -self._apply_inverse(slope, None) if is_smooth else self._orthant_step(slope)
         return Step(direction, -float(np.vdot(slope, direction)) / 2, not is_smooth)
 
     def _orthant_step(self, slope: Array) -> Array:
-        """A coefficient stays at its kink, unless the slope and the step lead the same way out."""
+        """Keep a coefficient at its kink, unless the slope and the step lead the same way out."""
         held = self.point.penalty.is_at_kink(self.point.theta)
         free = ~held | (slope != 0)
         for _ in range(5):
@@ -92,8 +102,7 @@ class QuasiNewton(Solver):
         return np.where(uphill, 0, direction)
 
     def _apply_inverse(self, slope: Array, free: Array | None) -> Array:
-        """The two-loop recursion."""
-
+        """Run the two-loop recursion of L-BFGS on the `free` coefficients, or on all."""
         places = slice(None) if free is None else np.flatnonzero(free)
 
         def whole(vector: Array) -> Array:
@@ -104,7 +113,7 @@ class QuasiNewton(Solver):
             return table
 
         def solve(vector: Array) -> Array:
-            return self._solve(whole(vector), free).ravel()[places]
+            return self.curvature.solve(whole(vector), free).ravel()[places]
 
         pairs = [(move[places], change[places]) for move, change in self._pairs]
         usable = [(s, y, sy) for s, y in pairs if (sy := s @ y) > 0]
@@ -120,7 +129,8 @@ class QuasiNewton(Solver):
             _add_multiple(vector, alphas.pop() - change @ vector / product, move)
         return whole(vector)
 
-    def _search(self, step: Step, evaluate: Callable[[Array], Point]) -> Point | None:
+    def _search(self, step: Step, evaluate: Evaluate) -> Point | None:
+        """Return a better point along the step, or None if there is none."""
         here, penalty, units = self.point, self.point.penalty, self._units
 
         def try_length(length: float) -> tuple[Point, float]:
@@ -135,29 +145,28 @@ class QuasiNewton(Solver):
 
         return search_line(try_length, here.value, -2 * step.gap, self._noise())
 
-    def _advance(self, there: Point | None, gap: float, least_gain: float = 1.0) -> None:
-        """A step counts as stalled unless its gap is below `least_gain` times the least so far."""
-        here = self.point
+    def _advance(self, there: Point | None, gap: float) -> None:
+        """End an iteration. It counts as stalled unless its gap is the least so far."""
         if there is None:
             self._pairs.clear()
         else:
-            if there.value < here.value - self._noise():
+            if there.value < self.point.value - self._noise():
                 self.least_gap = np.inf  # whatever was expected, there was more to gain
-            self._remember(here, there)
-            self.point = there
-        self.stalled = 0 if 0 < gap < least_gain * self.least_gap else self.stalled + 1
+            self._move_to(there)
+        self.stalled = 0 if 0 < gap < self.least_gap else self.stalled + 1
         self.least_gap = min(gap, self.least_gap)
         self.iteration += 1
 
-    def _remember(self, here: Point, there: Point) -> None:
-        move = self._units.centred_move(there.theta - here.theta)
-        change = self._units.centred_gradient(there.gradient - here.gradient)
+    def _move_to(self, there: Point) -> None:
+        move = self._units.centred_move(there.theta - self.point.theta)
+        change = self._units.centred_gradient(there.gradient - self.point.gradient)
         self._pairs.append((move.ravel(), change.ravel()))
-        if len(self._pairs) > min(max(_HISTORY_ENTRIES // move.size, 8), 40):
+        if len(self._pairs) > min(max(_HISTORY_ENTRIES // move.size, _FEWEST_PAIRS), _MOST_PAIRS):
             self._pairs.popleft()
+        self.point = there
 
 
-def _add_multiple(vector: Array, factor: float, other: Array) -> None:
-    """In place, a stretch at a time, so that the product never leaves the cache."""
-    for start in range(0, len(vector), _CACHED_ENTRIES):
-        vector[start : start + _CACHED_ENTRIES] += factor * other[start : start + _CACHED_ENTRIES]
+def _add_multiple(vector: Array, factor: float, other: Array, stretch: int = 1 << 14) -> None:
+    """Add in place, a stretch at a time, so that the product never leaves the cache."""
+    for start in range(0, len(vector), stretch):
+        vector[start : start + stretch] += factor * other[start : start + stretch]

@@ -1,8 +1,8 @@
 """Separation: a move of the coefficients that helps some rows for ever and harms none.
 
-There is then no optimum. Newton's steps point that way and never shrink, so they are the suspects,
-and one pass over all rows convicts or clears them. Rough steps prove nothing, so each feature is
-also tried alone: a rare level with rows of one class is by far the commonest case.
+There is then no optimum. Newton's steps point that way and never shrink, so one pass over all rows
+checks whether a step harms any row. Rough steps are too inexact for that, so each feature is also
+tried alone: a rare level with rows of one class is by far the commonest case.
 """
 
 from dataclasses import dataclass
@@ -18,55 +18,64 @@ from wgc_mpi.solvers.problem import Problem
 _HARMLESS = 1e-7  # of the largest gain: what a step leaves of the other coefficients' errors
 _SLIGHT = 1e-4  # of the largest effect
 _FAR = 0.3  # a move of z that no rounding error makes
-_NEARLY = 0.02
+_NEARLY = 0.02  # harm as a share of gain
 
 
-class Witness(Protocol):
-    """Passes over all rows."""
+class MarginPasses(Protocol):
+    """The passes over all rows that a test for separation needs."""
 
-    def find_margins(self, moves: list[Array]) -> list[Margins]: ...
+    def find_margins(self, moves: list[Array]) -> list[Margins]:
+        """Return how much each move helps and harms the rows at most."""
 
     def find_harmful_moves(self) -> Array:
-        """For raising, and for lowering, each coefficient alone: whether that harms a row."""
+        """Tell for raising, and for lowering, each coefficient alone whether that harms a row."""
 
 
 @dataclass(frozen=True)
 class Separation:
+    """What is known of a separation that has been found."""
+
     is_complete: bool  # whether every row is known to be fitted ever better
     features: list[int]  # those that run away, the strongest first; none if the intercept does
 
 
 class SeparationTest:
-    def __init__(self, problem: Problem, witness: Witness) -> None:
-        self._problem, self._witness = problem, witness
+    """Tests candidate moves for separation. Each method takes a pass over the rows."""
+
+    def __init__(self, problem: Problem, passes: MarginPasses) -> None:
+        self._problem, self._passes = problem, passes
+        self.is_possible = problem.family.may_separate and not problem.penalty.restrains_all
 
     def by_model(self, theta: Array) -> Separation | None:
-        """The model itself is no limit of steps, so it has no errors to forgive."""
-        if (penalty := self._problem.penalty).restrains_all:
+        """Test the coefficients themselves as the move. They may harm no row at all."""
+        if not self.is_possible:
             return None
-        (margins,) = self._witness.find_margins([theta := penalty.unopposed(theta)])
+        (margins,) = self._passes.find_margins([theta := self._problem.penalty.unopposed(theta)])
         return self._describe(theta, True) if margins.harm <= 0 < margins.gain else None
 
     def is_nearly_separated_by(self, theta: Array) -> bool:
-        (margins,) = self._witness.find_margins([theta])
+        """Tell whether the coefficients harm no row by much, beside what they gain on others."""
+        if not self.is_possible:
+            return False
+        (margins,) = self._passes.find_margins([theta])
         return margins.harm < _NEARLY * margins.gain
 
     def by_step(self, step: Array, flat: Array | None, is_stuck: bool) -> Separation | None:
-        """`step` is centred, as are the `flat` directions, which change no prediction.
+        """Test a centred step, which may be shifted along the centred `flat` directions.
 
         Once the fit `is_stuck`, rounding blurs the step. If it still moves some row's z far, and
         the objective cannot tell, then that row has been separated.
         """
         problem, units = self._problem, self._problem.units
         if is_restrained := problem.penalty.restrains_all:  # only the intercepts are free
-            suspects = [step * (np.arange(step.shape[1]) == problem.width)]
+            moves = [step * (np.arange(step.shape[1]) == problem.width)]
         else:
             plain = units.plain_move(_sparsest(step, units.spread, flat))
             plain -= np.median(plain, axis=0) if len(plain) > 1 else 0
             plain = problem.penalty.unopposed(plain)
             effects = np.abs(plain) * np.append(units.spread[:-1], 1)
-            suspects = [plain * (effects > _SLIGHT * effects.max()), plain]
-        for move, margins in zip(suspects, self._witness.find_margins(suspects), strict=True):
+            moves = [plain * (effects > _SLIGHT * effects.max()), plain]
+        for move, margins in zip(moves, self._passes.find_margins(moves), strict=True):
             is_proof = margins.gain > 0 and margins.harm <= _HARMLESS * margins.gain
             if is_proof or (is_stuck and not is_restrained and margins.gain > _FAR):
                 return self._describe(move, margins.least_gain > _HARMLESS * margins.gain)
@@ -82,17 +91,17 @@ class SeparationTest:
         centred = units.centred_move(theta).ravel()
         amounts = np.linalg.lstsq(flat * sizes[:, None], centred * sizes, rcond=None)[0]
         move = units.plain_move((flat @ amounts).reshape(theta.shape))
-        if self._witness.find_margins([move])[0].gain <= _FAR:
+        if self._passes.find_margins([move])[0].gain <= _FAR:
             return None
         return self.by_single_features or self.by_step(units.centred_move(move), None, False)
 
     @cached_property
     def by_single_features(self) -> Separation | None:
-        """The commonest features first."""
+        """The features that separate by themselves, the commonest first."""
         problem = self._problem
-        if problem.penalty.restrains_all:
+        if not self.is_possible:
             return None
-        raising, lowering = self._witness.find_harmful_moves()
+        raising, lowering = self._passes.find_harmful_moves()
         # A move that helps some row harms it in the other direction.
         helps = problem.penalty.unopposed(np.pad(1.0 * lowering - raising, ((0, 0), (0, 1))))
         features = np.flatnonzero((helps.any(axis=0) & problem.units.movable)[:-1])
@@ -107,7 +116,7 @@ class SeparationTest:
 
 
 def _sparsest(step: Array, spread: Array, flat: Array | None) -> Array:
-    """The same change of predictions by few features: not by all levels of a column but one."""
+    """Return the same change of predictions by few features, as by one level and not the rest."""
     if flat is None or flat.shape[1] > 100:
         return step
     units = np.tile(np.append(spread[:-1], 0), len(step))

@@ -21,6 +21,8 @@ _BLOW_UP = 100  # times the first objective, which no sample's noise explains
 
 
 class StochasticDescent(GradientDescent):
+    """Gradient descent on estimated gradients, whose result is a weighted mean of the iterates."""
+
     saved = (*GradientDescent.saved, "turns", "move", "mean")
 
     def __init__(self, problem: Problem) -> None:
@@ -30,10 +32,12 @@ class StochasticDescent(GradientDescent):
         self._iterate: Point | None = None  # while `point` is the mean, evaluated on all rows
 
     def start(self, theta: Array) -> None:
+        """Evaluate the starting point on all rows."""
         super().start(theta)
         self.turns, self.move, self.mean = 0, np.zeros_like(theta), theta
 
     def step(self) -> None:
+        """Take one step on a fresh sample, and now and then evaluate the mean on all rows."""
         here, first_size, number = self._iterate or self.point, self.step_size, self.iteration + 1
         while True:
             size = first_size / (1 + self.turns / _TURNS) ** _DECAY
@@ -56,9 +60,11 @@ class StochasticDescent(GradientDescent):
             self.settle()
 
     def meets(self, tol: float) -> bool:
+        """Tell whether the gradient is small. Only one of all rows counts."""
         return self._iterate is not None and super().meets(tol)
 
     def settle(self) -> None:
+        """Evaluate the mean of the iterates on all rows, and make it the `point`."""
         if self._iterate:
             return
         point, size = self._evaluate(self.mean), self.step_size
@@ -67,7 +73,7 @@ class StochasticDescent(GradientDescent):
         self._iterate, self.point = self.point, point
 
     def state(self) -> dict[str, Any]:
-        """A resume goes on from the iterate, as though the run had not been ended."""
+        """Return the state of the iterate, so that a resume goes on as if it had not stopped."""
         point = self._iterate or self.point
         return super().state() | {
             name: getattr(point, name) for name in ("theta", "value", "gradient")
@@ -75,4 +81,6 @@ class StochasticDescent(GradientDescent):
 
 
 class StochasticNesterov(StochasticDescent):
+    """Stochastic descent with momentum, which is dropped whenever the direction turns back."""
+
     has_momentum = True

@@ -19,6 +19,8 @@ _NEGLIGIBLE = 1e-11
 
 @dataclass(frozen=True)
 class Units:
+    """The centre and the spread of each feature."""
+
     center: Array  # of the features; zero without an intercept
     # These end with the intercept's entry.
     spread: Array  # the root mean square about the centre
@@ -26,6 +28,7 @@ class Units:
 
     @classmethod
     def of(cls, moments: Moments, intercept: bool) -> "Units":
+        """Work them out from the moments. Features are centred only beside an intercept."""
         mean, variance = moments.mean, moments.variance
         center = mean if intercept else np.zeros_like(mean)
         spread = np.sqrt(np.append(variance + (mean - center) ** 2, float(intercept)))
@@ -33,32 +36,40 @@ class Units:
 
     @cached_property
     def movable(self) -> Array:
-        """A constant feature can do nothing that the intercept cannot, so it stays at zero."""
+        """A mask of the coefficients that may move. That of a constant feature stays at zero."""
         return self.spread > 0
 
     @cached_property
     def inverse_spread(self) -> Array:
+        """One over the spread, or zero for a constant feature."""
         return np.divide(1, self.spread, out=np.zeros_like(self.spread), where=self.movable)
 
     def centred_gradient(self, gradient: Array) -> Array:
+        """Return the gradient by the coefficients of centred features."""
         centred = gradient.copy()
         centred[:, :-1] -= gradient[:, -1:] * self.center
         return centred
 
     def centred_move(self, move: Array) -> Array:
+        """Return the move for centred features that changes the predictions alike."""
         return self._with_intercept(move, move[:, :-1] @ self.center)
 
     def plain_move(self, move: Array) -> Array:
+        """Undo `centred_move`."""
         return self._with_intercept(move, -(move[:, :-1] @ self.center))
 
     def rounding_error(self, theta: Array) -> float:
-        """Of a prediction. It is large where large terms cancel."""
+        """Return the rounding error of a prediction, which is large where large terms cancel."""
         return _EPSILON * float((np.abs(theta) @ self.sizes).max())
 
-    def relative(self, move: Array, theta: Array, z_scale: float) -> float:
-        """A centred move's length as a share of the coefficients, where predictions are about
-        `z_scale`. It is the largest of three: in standard deviations, which no unit changes, and in
-        the user's units with and without the intercept."""
+    def relative(self, move: Array, theta: Array, residual: float) -> float:
+        """Return a centred move's length as a share of the coefficients.
+
+        It is the largest of three: in standard deviations, which no unit changes, and in the user's
+        units with and without the intercept. Coefficients count as zero if their effect vanishes
+        beside the mean prediction, or beside the typical `residual`.
+        """
+        z_scale = max(np.abs(theta[:, -1] + theta[:, :-1] @ self.center).max(), residual)
         step, coef, least = move[:, :-1], theta[:, :-1], (_NEGLIGIBLE * z_scale) ** 2
         variance, inverse = self._variances
         moved, size = _squares(step), _squares(coef) + least * inverse
@@ -72,11 +83,11 @@ class Units:
 
     @cached_property
     def _variances(self) -> tuple[Array, float]:
-        """Of the features, and the sum of their inverses."""
+        """The features' variances, and the sum of their inverses."""
         return self.spread[:-1] ** 2, _squares(self.inverse_spread[None, :-1])
 
     def largest_share(self, move: Array, theta: Array) -> float:
-        """By what share of itself any one coefficient moves, unless it has next to no effect."""
+        """Return the largest share of itself by which a coefficient with some effect moves."""
         spread = self.spread[:-1]
         effects = np.abs(theta[:, :-1]) * spread
         least = 1e-3 * (np.sqrt(np.square(effects).mean()) + 1e-3)

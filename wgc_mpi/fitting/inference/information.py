@@ -13,9 +13,10 @@ from wgc_mpi.glm.gram import unpack
 from wgc_mpi.glm.information import ExpectedInformation, InformationProducts, Sandwich
 from wgc_mpi.glm.products import HessianProducts
 from wgc_mpi.rows import Array
-from wgc_mpi.solvers.costs import REPLY_BYTES, WIDEST
-from wgc_mpi.solvers.curvature.gram_gauge import exact_gram
-from wgc_mpi.solvers.inverse import Inverse, Remeasured, rounding_noise
+from wgc_mpi.solvers.cost_model import REPLY_BYTES, WIDEST
+from wgc_mpi.solvers.curvature.base import multiply_hessian
+from wgc_mpi.solvers.curvature.gram_estimator import exact_gram
+from wgc_mpi.solvers.inverse import Inverse, Remeasured
 
 _MOST_BYTES = 10 * REPLY_BYTES  # that rank 0 may be sent
 # Under separation, a direction with this share of its first curvature has none left.
@@ -144,15 +145,12 @@ class Information:
         problem, count, vectors = variables.problem, directions.shape[1], directions.T / roots
         if 8.0 * problem.costs.replies * theta.size * count > _MOST_BYTES:
             return None
-        units, divisor = problem.units, problem.objective.divide_by
-        moves = variables.whole(variables.moves(vectors, is_centred=True))
-        tables = moves.T.copy()
-        tables[:-1] /= divisor
+        moves = variables.whole(variables.moves(vectors, is_centred=True)).reshape(count, -1).T
         kind = HessianProducts if self.is_robust else InformationProducts
-        products = kind(family=problem.family, shift=units.center * divisor, directions=tables)
-        gram = tables.reshape(-1, count).T @ problem.measure(products, theta)[1].reshape(-1, count)
-        noise = rounding_noise(units.sizes, self.level, problem.costs.dtype == np.float32)
+        products = multiply_hessian(problem, theta, moves, statistic=kind)
+        found = Remeasured.of(problem, moves, products, self.level)
         if self._unseparated:
-            noise = np.maximum(noise, (_VANISHED * self._unseparated.level) ** 0.5 * units.spread)
-        penalty = np.zeros_like(gram) if ridge is None else vectors @ ridge @ vectors.T
-        return Remeasured(moves.reshape(count, -1).T, gram, penalty, np.tile(noise, len(theta)))
+            vanished = (_VANISHED * self._unseparated.level) ** 0.5 * problem.units.spread
+            found = replace(found, noise=np.maximum(found.noise, np.tile(vanished, len(theta))))
+        penalty = np.zeros_like(found.gram) if ridge is None else vectors @ ridge @ vectors.T
+        return replace(found, penalty=penalty)

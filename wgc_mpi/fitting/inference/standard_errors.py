@@ -16,7 +16,7 @@ from wgc_mpi.rows import Array
 from wgc_mpi.runs.model import Estimates
 from wgc_mpi.runs.outcome import listed
 from wgc_mpi.solvers.problem import Problem
-from wgc_mpi.solvers.referee import Verdict
+from wgc_mpi.solvers.stopping import Verdict
 
 _SEPARATED = "the data is separated, so no coefficient has a finite estimate"
 _NAMED = (

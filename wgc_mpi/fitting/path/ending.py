@@ -5,7 +5,7 @@ import numpy as np
 from wgc_mpi.glm.gram import unpack
 from wgc_mpi.glm.penalty import Penalty
 from wgc_mpi.rows import Array, SparseRows
-from wgc_mpi.solvers.curvature.gram_gauge import exact_gram
+from wgc_mpi.solvers.curvature.gram_estimator import exact_gram
 from wgc_mpi.solvers.problem import Problem
 
 _RISES = 3

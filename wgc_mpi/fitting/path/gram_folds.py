@@ -12,9 +12,9 @@ from wgc_mpi.glm.gram import Gram, unpack
 from wgc_mpi.glm.panels import Panels
 from wgc_mpi.glm.penalty import Penalty
 from wgc_mpi.rows import Array
-from wgc_mpi.solvers.costs import REPLY_BYTES
+from wgc_mpi.solvers.cost_model import REPLY_BYTES
 from wgc_mpi.solvers.curvature.choice import all_columns
-from wgc_mpi.solvers.curvature.gram_gauge import exact_gram
+from wgc_mpi.solvers.curvature.gram_estimator import exact_gram
 from wgc_mpi.solvers.lasso import solve_lasso
 from wgc_mpi.solvers.problem import Problem
 from wgc_mpi.threads import run_all

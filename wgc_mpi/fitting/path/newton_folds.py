@@ -41,8 +41,8 @@ class NewtonFolds(FoldModels):
         costs = replace(problem.costs, replies=problem.costs.replies * count)
         if costs.is_sparse:
             costs = replace(costs, hessian_rounds=_SPARSE_HESSIAN_ROUNDS)
-        sample = problem.small_sample()  # a fold's thread cannot draw one
-        self._shared = replace(problem, sample=lambda _: sample, costs=costs, threads=1)
+        tiles = problem.small_sample().tiles  # a fold's thread cannot draw one
+        self._shared = replace(problem, draw=lambda _: tiles, costs=costs, threads=1)
         self._lockstep, self._common = Lockstep(count), CommonHessian(passes, folds)
         self._gradients = FoldGradients(problem.family, folds, count)
         self._solvers: list[Newton | None] = [None] * count
@@ -82,7 +82,7 @@ class NewtonFolds(FoldModels):
         """
         point = newton.point
         left = abs(point.value - point.penalty.value(point.theta) - self._least_values[model])
-        return newton.outlook().step.gap <= self._goal**2 * left or newton.is_at_rounding_limit()
+        return newton.next_step().gap <= self._goal**2 * left or newton.is_at_rounding_limit()
 
     def _problem_of(self, model: int, penalty: Penalty) -> Problem:
         def data_term(argument: Array) -> Array:

@@ -1,1 +1,1 @@
-"""Approximations of the Hessian, a file for each shape. `choice.py` picks one by its cost."""
+"""Approximations of the Hessian, in a file for each kind. `choice.py` picks one by its cost."""

@@ -7,37 +7,32 @@ import numpy as np
 from wgc_mpi.glm.gram import Gram, centred_diagonals, unpack
 from wgc_mpi.rows import Array
 from wgc_mpi.solvers.cholesky import Cholesky, shifted_cholesky
-from wgc_mpi.solvers.curvature.gauge import (
-    ROUGH,
-    ROUGH_ERROR,
-    Care,
-    Curvature,
-    usable,
-    without_common_move,
-)
-from wgc_mpi.solvers.curvature.gram_gauge import GramGauge
+from wgc_mpi.solvers.curvature.base import ROUGH_ERROR, Curvature, Precision, without_common_move
+from wgc_mpi.solvers.curvature.gram_estimator import GramEstimator
 from wgc_mpi.solvers.inverse import single_resolution
 from wgc_mpi.solvers.objective import Point
 from wgc_mpi.solvers.problem import Problem
 
 
-class BlockGauge(GramGauge):
-    def __init__(self, problem: Problem, columns: Array, care: Care) -> None:
-        orders = [len(columns) + 1] * problem.outputs
-        super().__init__(problem, columns, orders, is_by_output=True, care=care, fewest_rows=15)
+class BlockEstimator(GramEstimator):
+    """Measures one matrix for each class. The result is rough, so a short sketch is enough."""
+
+    is_by_output, rows_per_variable = True, 15
+
+    def __init__(self, problem: Problem, columns: Array, precision: Precision) -> None:
+        super().__init__(problem, columns, precision)
         self.error = ROUGH_ERROR
 
     def measure(self, theta: Array, damping: float = 0.0) -> tuple[Point, Curvature]:
+        """Take one round."""
         point, gram, packed = self._measure_gram(theta, damping)
-        return point, _Blocks(self._problem, gram, packed)
+        return point, _BlockCurvature(self._problem, theta, gram, packed)
 
 
-class _Blocks(Curvature):
-    error, distrust = ROUGH_ERROR, ROUGH
-
-    def __init__(self, problem: Problem, gram: Gram, packed: Array) -> None:
-        self._problem, self._gram, self._packed = problem, gram, packed
-        self.level = usable(packed[:, -1].mean())
+class _BlockCurvature(Curvature):
+    def __init__(self, problem: Problem, theta: Array, gram: Gram, packed: Array) -> None:
+        super().__init__(problem, theta, packed[:, -1].mean())
+        self._gram, self._packed = gram, packed
         features = np.append(gram.columns, problem.width)
         self._features = features[problem.units.movable[features]]
 
@@ -50,10 +45,11 @@ class _Blocks(Curvature):
 
     @cached_property
     def _factors(self) -> list[tuple[Array, Cholesky]]:
+        """For each class, the scale that gives its block a unit diagonal, and the factor then."""
         problem, gram, count = self._problem, self._gram, len(self._features)
         center = problem.units.center[gram.columns] * problem.objective.divide_by
         spread = np.append(problem.units.spread[gram.columns], 1)
-        ridge = problem.penalty.curvature(problem.width)[np.append(gram.columns, -1)] / spread**2
+        ridge = problem.ridge[np.append(gram.columns, -1)] / spread**2
         diagonals = centred_diagonals(gram, self._packed, center) + ridge
         shift = single_resolution(count) if gram.is_single else 1e-9
         factors, block = [], np.empty((len(spread), len(spread)))

@@ -1,87 +1,99 @@
-"""Which shape of Hessian suits a problem, and under L1, of which features."""
+"""Which kind of Hessian suits a problem, and under an L1 penalty or bounds, of which features."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from wgc_mpi.rows import Array
-from wgc_mpi.solvers.costs import REPLY_BYTES, WIDEST
-from wgc_mpi.solvers.curvature.blocks import BlockGauge
-from wgc_mpi.solvers.curvature.full import FullGauge
-from wgc_mpi.solvers.curvature.gauge import Care, Gauge
-from wgc_mpi.solvers.curvature.low_rank import LowRankGauge
+from wgc_mpi.solvers.cost_model import WIDEST
+from wgc_mpi.solvers.curvature.base import HessianEstimator, Precision
+from wgc_mpi.solvers.curvature.blocks import BlockEstimator
+from wgc_mpi.solvers.curvature.diagonal import DiagonalEstimator
+from wgc_mpi.solvers.curvature.full import FullEstimator
+from wgc_mpi.solvers.curvature.low_rank import LowRankEstimator, highest_rank, whole_rank
+from wgc_mpi.solvers.objective import Point
 from wgc_mpi.solvers.problem import Problem
 
-_CHEAP_ROUNDS = 8  # above this, the first steps do without, and L1 takes a working set
-_LOW_RANK_BYTES, _HIGHEST_RANK, _SPARE_RANK = 384 << 20, 2500, 10
-_LEAST_WORKING_SET, _WIDEST_WORKING_SET = 256, 6000
+_CHEAP_ROUNDS = 8  # above this cost, a fit opens with a rough Hessian, and L1 takes a working set
+_LEAST_WORKING_SET, _WIDEST_WORKING_SET = 256, 6000  # variables
 
 
-def choose_gauge(problem: Problem, columns: Array, care: Care) -> Gauge:
-    """The most faithful one that fits rank 0 and is worth its cost."""
-    costs, outputs, is_smooth = problem.costs, problem.outputs, problem.penalty.is_smooth
-    order, size = len(columns) + 1, outputs * (problem.width + 1)
-    room = min(_LOW_RANK_BYTES, REPLY_BYTES / 2 / costs.replies) // (8 * size)
-    highest_rank = int(min(room, _HIGHEST_RANK)) if is_smooth else 0
-    budget = costs.hessian_rounds * (1 + care) * costs.round_seconds
+def choose_estimator(problem: Problem, columns: Array, precision: Precision) -> HessianEstimator:
+    """Return the first of the candidates that is within its budget, or else the diagonal."""
+    budget = problem.costs.hessian_rounds * (1 + precision)  # float64 is slower
+    for estimator, share in _candidates(problem, columns, precision):
+        if estimator.rounds <= share * budget:
+            return estimator
+    return DiagonalEstimator(problem)
 
-    exact: list[Gauge] = []
-    if outputs * order <= (WIDEST if is_smooth else _WIDEST_WORKING_SET):
-        exact.append(FullGauge(problem, columns, care))
-    rank = costs.rows * max(outputs - 1, 1) + _SPARE_RANK
-    if rank <= highest_rank and outputs * order > max(2 * rank, 1000):
-        exact.append(LowRankGauge(problem, rank, is_whole=True))
-        budget *= 10  # a part of the rank would cost as much, and take hundreds of rounds
-    if exact and (best := min(exact, key=lambda gauge: gauge.seconds)).seconds <= budget:
-        return best
+
+def _candidates(
+    problem: Problem, columns: Array, precision: Precision
+) -> Iterator[tuple[HessianEstimator, float]]:
+    """Yield the estimators that suit the problem, best first, with their shares of the budget.
+
+    A new kind of curvature is added here.
+    """
+    order, outputs, is_smooth = len(columns) + 1, problem.outputs, problem.penalty.is_smooth
+    full = FullEstimator(problem, columns, precision)
+    has_room = outputs * order <= (WIDEST if is_smooth else _WIDEST_WORKING_SET)
+    whole = LowRankEstimator(problem, whole_rank(problem))
+    if is_smooth and outputs * order > 1000 and not (has_room and full.seconds < whole.seconds):
+        yield whole, 10  # a part of the rank would cost as much, and take hundreds of rounds
+    if has_room:
+        yield full, 1
     if is_smooth and outputs > 1 and outputs * order**2 <= WIDEST**2:
-        blocks = BlockGauge(problem, columns, Care.SKETCHED)
-        if blocks.seconds <= budget:
-            return blocks
+        yield BlockEstimator(problem, columns, Precision.DOUBLE), 1
     # Sparse rows are seldom so correlated that a few directions would pay for their products.
-    rank = 0 if costs.is_sparse else min(highest_rank, size // 4)
-    while rank and LowRankGauge(problem, rank).seconds > budget / 2:
-        rank = rank * 3 // 4
-    return LowRankGauge(problem, rank)
+    if is_smooth and not problem.costs.is_sparse:
+        rank = min(highest_rank(problem), outputs * order // 4)
+        while rank:
+            yield LowRankEstimator(problem, rank), 0.5
+            rank = rank * 3 // 4
 
 
-def opening_gauge(problem: Problem) -> Gauge | None:
-    """A rough one for the first steps, in which a costly Hessian would soon be out of date.
+def opening_estimator(problem: Problem) -> HessianEstimator | None:
+    """Return a rough estimator for the first steps, if the best one is costly.
 
-    An easy problem ends on it.
+    A Hessian soon goes out of date there, and an easy problem never needs a better one.
     """
     if problem.family.is_quadratic or not problem.penalty.is_smooth:
         return None
-    columns, cheap = all_columns(problem), _CHEAP_ROUNDS * problem.costs.round_seconds
-    if (best := choose_gauge(problem, columns, Care.ROUNDED)).seconds <= cheap:
+    best = choose_estimator(problem, columns := all_columns(problem), Precision.SINGLE)
+    if best.is_rough or best.rounds <= _CHEAP_ROUNDS:
         return None
-    rough: Gauge = LowRankGauge(problem, 0)
-    if problem.outputs > 1 and isinstance(best, FullGauge):
-        rough = BlockGauge(problem, columns, Care.ROUNDED)
+    rough: HessianEstimator = DiagonalEstimator(problem)
+    if problem.outputs > 1:
+        rough = BlockEstimator(problem, columns, Precision.SINGLE)
     elif not problem.costs.is_sparse:  # dense features are often too correlated for a diagonal
         return None
     return rough if rough.seconds < 0.7 * best.seconds else None
 
 
 def all_columns(problem: Problem) -> Array:
+    """Return the numbers of the features that vary."""
     return np.flatnonzero(problem.units.movable[:-1])
 
 
 def needs_working_set(problem: Problem) -> bool:
+    """Tell whether the penalty has kinks, and a Hessian of all features would be costly."""
     if problem.penalty.is_smooth:
         return False
-    whole = choose_gauge(problem, all_columns(problem), Care.ROUNDED)
-    is_cheap = whole.seconds <= _CHEAP_ROUNDS * problem.costs.round_seconds
-    return not (isinstance(whole, FullGauge) and is_cheap)
+    best = choose_estimator(problem, all_columns(problem), Precision.SINGLE)
+    return best.is_rough or best.rounds > _CHEAP_ROUNDS
 
 
-def working_set(problem: Problem, in_use: Array, theta: Array, gradient: Array) -> Array:
-    """The features that are in use, and as many again that are nearest to leaving their kinks."""
-    units = problem.units
-    pulls = problem.penalty.pull(theta, gradient).max(axis=0)[:-1]
+def working_set(problem: Problem, point: Point, direction: Array | float = 0.0) -> Array:
+    """Return the features that are in use or about to move, and as many of the next in line.
+
+    Those are the ones along which the objective falls most steeply, in standard deviations.
+    """
+    units, theta = problem.units, point.theta
+    in_use = (~problem.penalty.is_at_kink(theta) | (direction != 0))[:, :-1].any(axis=0)
+    pulls = problem.penalty.pull(theta, units.centred_gradient(point.gradient)).max(axis=0)[:-1]
     np.multiply(pulls, units.inverse_spread[:-1], out=pulls, where=units.movable[:-1])
     pulls[~units.movable[:-1]], pulls[in_use] = -np.inf, np.inf
     used, widest = int(in_use.sum()), _WIDEST_WORKING_SET // problem.outputs - 1
     count = max(2 * used, _LEAST_WORKING_SET // problem.outputs, 16)
     count = max(min(count, widest), used + used // 8 + 1)
-    if count >= 0.8 * len(everything := all_columns(problem)) and len(everything) <= widest:
-        return everything
-    return np.intersect1d(np.argsort(-pulls)[:count], everything)
+    return np.intersect1d(np.argsort(-pulls)[:count], all_columns(problem))

@@ -5,59 +5,54 @@ from functools import cached_property, partial
 import numpy as np
 
 from wgc_mpi.glm.gram import Gram, centred_diagonals, unpack
-from wgc_mpi.glm.products import HessianProducts
 from wgc_mpi.rows import Array
-from wgc_mpi.solvers.costs import REPLY_BYTES
-from wgc_mpi.solvers.curvature.gauge import ROUGH, Care, Curvature, usable, without_common_move
-from wgc_mpi.solvers.curvature.gram_gauge import GramGauge
-from wgc_mpi.solvers.inverse import (
-    Inverse,
-    Remeasured,
-    rounding_noise,
-    single_resolution,
-)
+from wgc_mpi.solvers.cost_model import REPLY_BYTES
+from wgc_mpi.solvers.curvature.base import ROUGH_MARGIN, Curvature, without_common_move
+from wgc_mpi.solvers.curvature.gram_estimator import GramEstimator
+from wgc_mpi.solvers.inverse import Inverse, Remeasured, single_resolution
 from wgc_mpi.solvers.lasso import solve_lasso
 from wgc_mpi.solvers.objective import Point
 from wgc_mpi.solvers.problem import Problem
 
-_DAMPING = 1e-11  # of a step under L1, where the non-zeros may outnumber the rows
+_LASSO_SHIFT = 1e-11  # on a unit diagonal, as the non-zeros may outnumber the rows
+_RAISED_MARGIN = 30  # where rows count with more curvature than they have
 
 
-class FullGauge(GramGauge):
-    def __init__(self, problem: Problem, columns: Array, care: Care) -> None:
-        order = problem.outputs * (len(columns) + 1)
-        super().__init__(problem, columns, [order], is_by_output=False, care=care)
+class FullEstimator(GramEstimator):
+    """Measures the whole matrix of its columns, with what couples the classes under softmax."""
 
-    def measure(self, theta: Array, damping: float = 0.0) -> tuple[Point, "FullCurvature"]:
+    def measure(self, theta: Array, damping: float = 0.0) -> tuple[Point, Curvature]:
+        """Take one round."""
         point, gram, packed = self._measure_gram(theta, damping)
-        curvature = FullCurvature(self._problem, theta, gram, packed)
-        curvature.error = self.error + damping / 2
-        curvature.distrust = (1 + 2 * self.error) ** 2 * (30 if gram.floor or damping else 1)
+        curvature = _FullCurvature(self._problem, theta, gram, packed)
+        curvature.margin = (1 + 2 * self.error) ** 2
+        curvature.margin *= _RAISED_MARGIN if gram.floor or damping else 1
         return point, curvature
 
 
-class FullCurvature(Curvature):
-    """Its variables are scaled to a unit diagonal.
+class _FullCurvature(Curvature):
+    """A dense H, whose variables are scaled to a unit diagonal.
 
-    Without kinks, the class with the most curvature has none: the classes' sum stays at zero.
+    Under softmax with a smooth penalty, the classes' sum stays at zero. So the class with the most
+    curvature is left out of the matrix, which is then called reduced.
     """
 
     def __init__(self, problem: Problem, theta: Array, gram: Gram, packed: Array) -> None:
-        self._problem, self._theta, self._gram, self._packed = problem, theta, gram, packed
+        self._gram, self._packed = gram, packed
         units, outputs, columns = problem.units, problem.outputs, gram.columns
         self._contrasts = problem.family.contrasts(outputs)
         self._center = units.center[columns] * problem.objective.divide_by
         diagonals = self._contrasts.T**2 @ centred_diagonals(gram, packed, self._center)
-        self._levels, self.level = diagonals[:, -1], usable(diagonals[:, -1].mean())
+        self._levels = diagonals[:, -1]
+        super().__init__(problem, theta, self._levels.mean())
         self._is_reduced = outputs > 1 and problem.penalty.is_smooth
         self._outputs = np.arange(outputs)
         if self._is_reduced:
             self._outputs = np.delete(self._outputs, self._levels.argmax())
 
         features = np.append(columns, problem.width)
-        self._ridge = problem.penalty.curvature(problem.width)
         spread = np.append(units.spread[columns], 1)
-        self._own_ridge = self._ridge[features] / spread**2
+        self._own_ridge = problem.ridge[features] / spread**2
         least = 1e-8 * np.maximum(self._levels[self._outputs, None], 1e-8 * self.level)
         self._roots = np.sqrt(np.maximum(diagonals[self._outputs] + self._own_ridge, least))
         self._is_kept = np.tile(units.movable[features], len(self._outputs))
@@ -65,13 +60,8 @@ class FullCurvature(Curvature):
         self._places = places.ravel()[self._is_kept]
         self._scale = (self._roots * spread).ravel()[self._is_kept]
         self._inverse: tuple[bytes, Inverse] | None = None
-
-    @cached_property
-    def covers(self) -> Array:
-        """A table that says which coefficients are its variables."""
-        covered = np.zeros(self._theta.shape, bool)
-        covered.flat[self._places] = True
-        return covered
+        self.covers = np.zeros(theta.shape, bool)
+        self.covers.flat[self._places] = True
 
     def solve(self, gradient: Array, free: Array | None) -> Array:
         chosen = slice(None) if free is None else free.flat[self._places]
@@ -83,16 +73,15 @@ class FullCurvature(Curvature):
             )
         return without_common_move(move) if self._is_reduced else move
 
-    def lasso_step(self, theta: Array, gradient: Array) -> Array:
-        """To the minimum of its quadratic with the penalty's kinks, given the centred gradient."""
+    def proximal_move(self, theta: Array, gradient: Array) -> Array:
         matrix, places, scale = self._matrix, self._places, self._scale
         penalty, width = self._problem.penalty, self._problem.width
         features, here = places % (width + 1), theta.flat[places]
         start, l1 = (features < width) * here * scale, penalty.steepness(width)[features] / scale
         lower, upper = (bound[features] for bound in penalty.bounds(width))
         move, diagonal = np.zeros_like(theta), matrix.diagonal().copy()
-        damping = single_resolution(len(matrix)) if self._gram.is_single else _DAMPING
-        np.fill_diagonal(matrix, diagonal + damping)
+        shift = single_resolution(len(matrix)) if self._gram.is_single else _LASSO_SHIFT
+        np.fill_diagonal(matrix, diagonal + shift)
         slope, bounds = gradient.flat[places] / scale, (lower * scale, upper * scale)
         found = solve_lasso(matrix, l1, start, slope, self._problem.threads, bounds)
         np.fill_diagonal(matrix, diagonal)
@@ -103,7 +92,7 @@ class FullCurvature(Curvature):
         return move
 
     def flat_directions(self) -> Array | None:
-        """Among the variables of the last `solve`."""
+        """Return those among the variables of the last `solve`."""
         if self._inverse is None:
             return None
         key, inverse = self._inverse
@@ -136,7 +125,7 @@ class FullCurvature(Curvature):
         return matrix if self._is_kept.all() else matrix[np.ix_(self._is_kept, self._is_kept)]
 
     def _unpack_classes(self, blocks: Array) -> None:
-        """Each term belongs to a pair of classes."""
+        """Fill the blocks from the terms, each of which belongs to a pair of classes."""
         contrasts, scales = self._contrasts[:, self._outputs], 1 / self._roots
         term, ones = np.empty(blocks.shape[1::2]), np.ones(blocks.shape[1])
         for a, own in enumerate(contrasts.T**2 @ self._packed):
@@ -156,7 +145,7 @@ class FullCurvature(Curvature):
             self._inverse = None
             inverse = self._invert(chosen)
             self._inverse = key, inverse
-            self.distrust *= 1 if inverse.is_sure else ROUGH
+            self.margin *= 1 if inverse.is_sure else ROUGH_MARGIN
             if not key:  # no other block will be asked for
                 del self._matrix, self._packed
         return self._inverse[1]
@@ -167,6 +156,7 @@ class FullCurvature(Curvature):
         return Inverse(block, partial(self._remeasure, chosen), self._problem.threads)
 
     def _as_moves(self, directions: Array, chosen: Array | slice) -> Array:
+        """Turn columns of the chosen variables into flattened tables of centred coefficients."""
         moves = np.zeros((self._theta.size, directions.shape[1]))
         moves[self._places[chosen]] = directions / self._scale[chosen, None]
         if self._is_reduced:
@@ -174,22 +164,8 @@ class FullCurvature(Curvature):
         return moves
 
     def _remeasure(self, chosen: Array | slice, directions: Array) -> Remeasured | None:
-        """One more round, to tell near from exact collinearity."""
-        problem, (outputs, size) = self._problem, self._theta.shape
-        if 24.0 * problem.costs.replies * self._theta.size * directions.shape[1] > REPLY_BYTES:
+        """Take one more round to tell near from exact collinearity, if rank 0 has room."""
+        if 24.0 * self._problem.costs.replies * self._theta.size * len(directions.T) > REPLY_BYTES:
             return None
-        moves, divisor = self._as_moves(directions, chosen), problem.objective.divide_by
-        tables = moves.reshape(outputs, size, -1).swapaxes(0, 1).copy()
-        tables[:-1] /= divisor
-        products = HessianProducts(
-            family=problem.family,
-            floor=self._gram.floor,
-            shift=problem.units.center * divisor,
-            directions=tables,
-        )
-        bent = problem.measure(products, self._theta)[1].reshape(moves.shape)
-        noise = rounding_noise(problem.units.sizes, self.level, problem.costs.dtype == np.float32)
-        ridge = moves.T * np.tile(self._ridge, outputs) @ moves
-        return Remeasured(
-            moves, tables.reshape(moves.shape).T @ bent, ridge, np.tile(noise, outputs)
-        )
+        moves = self._as_moves(directions, chosen)
+        return Remeasured.of(self._problem, moves, self.multiply(moves), self.level)

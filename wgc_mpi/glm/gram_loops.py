@@ -1,4 +1,4 @@
-"""The loops behind a Hessian, each native and as its twin in NumPy."""
+"""The inner loops of a `Gram`, each of which is native and has a twin in NumPy."""
 
 from typing import NamedTuple
 
@@ -12,15 +12,18 @@ _LEAST_TAKEN = 0.25
 
 
 class Sketches(NamedTuple):
+    """The sketches of all terms of a Hessian, one below the other."""
+
     rows: Array
     bounds: Array  # of each term's rows
 
     def of(self, term: int) -> Array:
+        """Return the sketch of one term."""
         return self.rows[self.bounds[term] : self.bounds[term + 1]]
 
 
 def measure_rows(rows: Array, shift: Array, scale: Array) -> Array:
-    """The squared length of each row of `(rows - shift) * scale`."""
+    """Return the squared length of each row of `(rows - shift) * scale`."""
     if not compiled:
         return np.concatenate([(rows[t] - shift) ** 2 @ scale**2 for t in tiles(rows, 1 << 15)])
     norms = np.empty(len(rows))
@@ -31,7 +34,7 @@ def measure_rows(rows: Array, shift: Array, scale: Array) -> Array:
 def sketch_rows(
     rows: Array, shift: Array, scale: Array, weights: Array, most_merged: float, is_short: bool
 ) -> Sketches:
-    """For each row w of `weights`, rows A for which A'A estimates the sum of w * x x'.
+    """For each row w of `weights`, make rows A for which A'A estimates the sum of w * x x'.
 
     x is `(row - shift) * scale`, and then a 1. A row's load is w * mean(x^2). Neighbours are added
     up, each times sqrt(w) and a random sign, until their loads reach 1 or they are `most_merged`.
@@ -62,7 +65,7 @@ def _sketch_in_numpy(
     out: Array,
     counts: Array,
 ) -> None:
-    """It samples no rows, and starts a new sum wherever the loads pass a whole number."""
+    """Sketch without sampling, and start a new sum wherever the loads pass a whole number."""
     standardized = np.column_stack([(rows - shift) * scale, np.ones(len(rows))])
     signs, done = np.random.default_rng(0).choice([-1.0, 1.0], len(rows)), 0
     for term, own in enumerate(weights):
@@ -77,7 +80,7 @@ def _sketch_in_numpy(
 
 
 def ready_to_multiply(sketch: Array) -> Array:
-    """bfloat16 is widened to float32, unless the processor multiplies it as it is."""
+    """Widen bfloat16 to float32, unless the processor multiplies it as it is."""
     if sketch.dtype != np.uint16 or hasattr(compiled, "add_bfloat_panel"):
         return sketch
     return np.left_shift(sketch, 16, dtype=np.uint32).view(np.float32)

@@ -1,0 +1,123 @@
+"""Measuring a Hessian as a `Gram`: exact or sketched, in which precision, and how it travels."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from wgc_mpi.glm.gram import DENSE_SHARE, Gram
+from wgc_mpi.glm.panels import Panels
+from wgc_mpi.rows import Array
+from wgc_mpi.solvers.cost_model import REPLY_BYTES
+from wgc_mpi.solvers.curvature.base import HessianEstimator, Precision, curvature_floor
+from wgc_mpi.solvers.objective import Point
+from wgc_mpi.solvers.problem import ROWS_PER_VARIABLE, Problem
+
+_MOST_ROWS_PER_VARIABLE = 4000  # of a sketch
+_LEAST_SHORTENING = 3  # the factor by which a sketch must be shorter than the data
+_SINGLE_FLOPS = 4e9  # from which float32 is worth trying
+_GATHER_BYTES = 64 << 20  # of coded replies, from which it may pay to send rows instead
+
+
+def exact_gram(
+    problem: Problem, columns: Array, kind: type[Gram] = Gram, terms: int = 1, **more: Any
+) -> Any:
+    """Return the statistic of this kind that gives the Hessian of these features, standardized."""
+    units, divisor = problem.units, problem.objective.divide_by
+    shift, spread = units.center[columns], units.spread[columns]
+    if _is_scattered(problem):  # a shift fills a column, so only those get one that need it
+        shift = np.where(np.abs(shift) > 3 * spread, shift, 0)
+    return kind(
+        family=problem.family,
+        columns=columns,
+        shift=shift * divisor,
+        scale=1 / (spread * divisor),
+        thresholds=np.ones(terms),
+        is_scattered=_is_scattered(problem),
+        **more,
+    )
+
+
+def _is_scattered(problem: Problem) -> bool:
+    costs = problem.costs
+    return costs.is_sparse and costs.row_entries < DENSE_SHARE * costs.width
+
+
+class GramEstimator(HessianEstimator):
+    """The base of estimators that have the workers form X'WX for some columns of X.
+
+    A sketch of m rows for P variables has an `error` of about sqrt(P / m).
+    """
+
+    is_by_output = False  # whether there is a matrix for each class, and not for each pair
+    rows_per_variable = ROWS_PER_VARIABLE  # the fewest of a sketch
+
+    def __init__(self, problem: Problem, columns: Array, precision: Precision) -> None:
+        super().__init__(problem)
+        costs, order, outputs = problem.costs, len(columns) + 1, problem.outputs
+        terms = outputs if self.is_by_output else max(outputs * (outputs - 1) // 2, 1)
+        factors = [order] * outputs if self.is_by_output else [order * outputs]
+        coded_bytes = 8.0 * costs.replies * terms * Panels(order).size
+        self._columns, self._is_single = columns, False
+        self._rows = every_row = float(costs.rows * terms)
+        if _is_scattered(problem):
+            entries = costs.row_entries * len(columns) / costs.width + 1
+            work = costs.scatter_seconds(every_row * (entries**2 / 4 + costs.row_entries))
+            gathered_bytes = costs.rows * costs.row_bytes + 8 * every_row
+        else:
+            if _LEAST_SHORTENING * (sketch_rows := self._sketch_rows(order)) < every_row:
+                self._rows = sketch_rows
+            flops = self._rows * order**2 + sum(size**3 / 3 for size in factors)
+            self._is_single = precision == Precision.SINGLE and flops > _SINGLE_FLOPS
+            row_bytes = order * (2 if self._is_single else 8)
+            if coded_bytes > REPLY_BYTES:
+                self._rows = min(self._rows, REPLY_BYTES // row_bytes)
+            work = costs.flop_seconds(self._rows * order**2) / (4 if self._is_single else 1)
+            work += costs.scatter_seconds(4 * every_row) + costs.pass_seconds(1) / costs.share
+            gathered_bytes = self._rows * row_bytes
+        self.is_exact, self.error = self._rows == every_row, 0.02 * self._is_single
+        if not self.is_exact:
+            self.error = min(order * outputs / self._rows, 1) ** 0.5
+
+        coded = costs.share * work + costs.send_seconds(coded_bytes)
+        gathered = work + costs.send_seconds(gathered_bytes)
+        coded += np.inf if coded_bytes > REPLY_BYTES else 0
+        gathered += np.inf if coded_bytes < _GATHER_BYTES or gathered_bytes > REPLY_BYTES else 0
+        self._gathers = costs.replies > 1 and gathered < coded
+        factoring = costs.flop_seconds(sum(size**3 / 3 + 1200 * size**2 for size in factors))
+        self.seconds = gathered if self._gathers else coded
+        self.seconds += factoring / (2 if self._is_single else 1)
+
+    def _sketch_rows(self, order: int) -> float:
+        """Return as many rows as the workers multiply in the time of a round, within limits."""
+        costs, variables = self._problem.costs, order * self._problem.outputs
+        affordable = costs.round_seconds / costs.flop_seconds(costs.share * order**2)
+        fewest, most = self.rows_per_variable * variables, _MOST_ROWS_PER_VARIABLE * variables
+        return min(max(affordable, fewest), most)
+
+    def _measure_gram(self, theta: Array, damping: float) -> tuple[Point, Gram, Array]:
+        """Return the point, the statistic, and its packed matrices with a row for each term."""
+        problem = self._problem
+        gram = replace(
+            exact_gram(problem, self._columns),
+            floor=curvature_floor(problem, theta),
+            damping=damping,
+            thresholds=self._thresholds(theta),
+            most_merged=1.0 if self.is_exact else max(4 * problem.costs.rows / self._rows, 16),
+            is_by_output=self.is_by_output,
+            is_single=self._is_single,
+        )
+        point, packed = problem.measure(gram, theta, gather=self._gathers)
+        return point, gram, packed.reshape(len(gram.thresholds), -1)
+
+    def _thresholds(self, theta: Array) -> Array:
+        """Give each output as many rows of the sketch as any other, however rare its class is."""
+        problem, outputs = self._problem, self._problem.outputs
+        if self.is_exact:
+            levels = np.full(outputs, problem.moments.weight / problem.costs.rows)
+        else:
+            levels = problem.small_sample().mean_curvatures(theta)
+            levels *= problem.moments.weight * outputs / self._rows
+        if self.is_by_output:
+            return levels
+        return np.where(problem.family.contrasts(outputs), levels, np.inf).min(axis=1)
