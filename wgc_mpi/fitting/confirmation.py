@@ -39,25 +39,27 @@ class Confirmer:
         self._passes, self._server = passes, server
         self._scheme, self._resamples = setup.cluster.scheme, setup.given.resample
 
-    def confirm_if_due(self, point: Point | None = None) -> None:
+    def confirm_if_due(self, problem: Problem, point: Point | None = None) -> None:
         """Make a routine comparison, at this point if there is one, if it is time for that."""
         if self._server.is_audit_due(_FIRST_AUDIT_AFTER_SUMS):
-            self._settle(point, not self._resamples, ROUTINE)
+            self._settle(problem, point, not self._resamples, ROUTINE)
 
-    def check_workers(self) -> None:
+    def check_workers(self, problem: Problem) -> None:
         """Have the workers compare at zero, for when there is no point to go by."""
-        self._settle(None, False, _TWO_HOLDERS)
+        self._settle(problem, None, False, _TWO_HOLDERS)
 
-    def confirm(self, point: Point, *, is_last: bool) -> bool:
+    def confirm(self, problem: Problem, point: Point, *, is_last: bool) -> bool:
         """Return whether two workers vouch for each partition at this point."""
         is_whole = self._scheme.code.exact and (is_last or not self._resamples)
-        return self._settle(point, is_whole, _TWO_HOLDERS) and point.is_finite
+        return self._settle(problem, point, is_whole, _TWO_HOLDERS) and point.is_finite
 
-    def _settle(self, point: Point | None, is_whole: bool, plan: AuditPlan) -> bool:
+    def _settle(
+        self, problem: Problem, point: Point | None, is_whole: bool, plan: AuditPlan
+    ) -> bool:
         """Compare, and act on it. If `is_whole`, the point must fit the sum of all partitions."""
         if not self._scheme.stragglers:
             return False
-        server, problem = self._server, self._passes.problem
+        server = self._server
         if point is None or not point.is_finite:
             point, is_whole = Point(problem.zeros(), 0.0, problem.zeros(), problem.penalty), False
         fingerprints, objective = _gradient_fingerprints(problem), problem.objective

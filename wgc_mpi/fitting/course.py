@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 from wgc_mpi.engine.server import Server
 from wgc_mpi.fitting.confirmation import Confirmer
@@ -14,6 +15,7 @@ from wgc_mpi.glm.families.negative_binomial import NegativeBinomial
 from wgc_mpi.rows import Array
 from wgc_mpi.runs.checkpoint import Checkpoint
 from wgc_mpi.solvers import SOLVERS, STOCHASTIC_SOLVERS
+from wgc_mpi.solvers.problem import Problem
 from wgc_mpi.solvers.solver import Solver
 from wgc_mpi.solvers.stopping import StoppingRule, Verdict
 
@@ -38,6 +40,13 @@ class Course:
             passes, setup, server.console, start.choices, self._after_candidate
         )
         self._is_stepping = False
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The problem as the checkpoint has it, until `run` has chosen a penalty or dispersion."""
+        known = self._dispersion.estimate.dispersion
+        family = self._setup.family if known is None else NegativeBinomial(float(known))
+        return self._passes.problem(family, self._setup.penalty)
 
     @property
     def search(self) -> Search | None:
@@ -66,37 +75,35 @@ class Course:
         return replace(self._start, optimizer_state=state, choices=choices)
 
     def run(self) -> Verdict:
-        """Make the choices that are still open, and then step until the referee ends the fit."""
-        setup, passes, known = self._setup, self._passes, self._dispersion.estimate.dispersion
-        family = setup.family if known is None else NegativeBinomial(float(known))
-        passes.aim_at(family, setup.penalty)
-        passes.known_hessian = None  # an earlier try's may hold wrong numbers
+        """Make the choices that are still open, and then step until the fit should end."""
+        setup = self._setup
         dispersion = self._dispersion if setup.estimates_dispersion else None
         if (setup.given.is_search or dispersion) and not self._start.optimizer_state:
-            self._confirmer.check_workers()  # wrong numbers could keep these going for very long
+            # Wrong numbers could keep these going for very long.
+            self._confirmer.check_workers(self.problem)
         if setup.given.is_search:
-            self._penalty.choose(dispersion)
+            self.problem = self._penalty.choose(self.problem, dispersion)
         if dispersion and not dispersion.is_accurate:
-            dispersion.settle(self._warm_start())
-            return self._iterate(self._begin(is_aimed_anew=True))
-        return self._iterate(self._begin(is_aimed_anew=False))
+            self.problem = dispersion.settle(self.problem, self._warm_start())
+            return self._iterate(self._begin(has_new_objective=True))
+        return self._iterate(self._begin(has_new_objective=False))
 
     def _after_candidate(self) -> None:
-        self._confirmer.confirm_if_due()
+        self._confirmer.confirm_if_due(self.problem)
         self._after_step()
 
     def _warm_start(self) -> Array | None:
         theta = self._dispersion.estimate.theta
         return self.search.best_theta if theta is None and self.search else theta
 
-    def _begin(self, is_aimed_anew: bool) -> Solver:
+    def _begin(self, has_new_objective: bool) -> Solver:
         """Start the solver. A checkpoint's state is of no use once the objective is another."""
-        problem, state = self._passes.problem, self._start.optimizer_state
+        problem, state = self.problem, self._start.optimizer_state
         solvers = STOCHASTIC_SOLVERS if problem.resampling else SOLVERS
         solver = self.solver = solvers[self._setup.optimizer](problem)
         # The dispersion's turns may have gone so far along a separation that no step shows it.
         may_hide = self._setup.estimates_dispersion and not problem.penalty.restrains_all
-        if state and not is_aimed_anew:
+        if state and not has_new_objective:
             solver.restore(state, problem.penalty)
         elif (theta := self._warm_start()) is not None and not may_hide:
             solver.start_near(theta)
@@ -106,9 +113,9 @@ class Course:
         return solver
 
     def _iterate(self, solver: Solver) -> Verdict:
-        given, passes = self._setup.given, self._passes
-        is_wary = self._setup.cluster.scheme.stragglers > 0
-        stopping_rule = StoppingRule(passes.problem, solver, given.tol, passes, is_wary)
+        given = self._setup.given
+        doubts_hessians = self._setup.cluster.scheme.stragglers > 0
+        stopping_rule = StoppingRule(self.problem, solver, given.tol, doubts_hessians)
         with self._server.console.progress("training", given.max_iter, "iterations") as progress:
             while True:
                 point = solver.point
@@ -124,5 +131,5 @@ class Course:
                 self._is_stepping = True
                 solver.step()
                 self._is_stepping = False
-                self._confirmer.confirm_if_due(solver.point)
+                self._confirmer.confirm_if_due(self.problem, solver.point)
                 self._after_step()

@@ -8,22 +8,26 @@ from wgc_mpi.dataset.manifest import Manifest
 from wgc_mpi.engine.statistic import PlainStatistic
 from wgc_mpi.fitting.passes import Passes
 from wgc_mpi.glm.assessment import constant_fit, target_totals
+from wgc_mpi.glm.family import Family
 from wgc_mpi.rows import Array
 from wgc_mpi.solvers.objective import Point
+from wgc_mpi.solvers.problem import Problem
 
 _MOST_STEPS, _LONGEST_STEP = 30, 3.0
 
 
-def describe_deviance(passes: Passes, point: Point, manifest: Manifest) -> dict[str, float | None]:
+def describe_deviance(
+    passes: Passes, problem: Problem, point: Point, manifest: Manifest
+) -> dict[str, float | None]:
     """On the training rows. It takes a round or two that read no features."""
-    family, outputs = passes.problem.family, passes.problem.outputs
+    family, outputs = problem.family, problem.outputs
     keys = "deviance", "null_deviance", "deviance_explained"
     if not family.is_likelihood:
         return dict.fromkeys(keys)
     classes = max(outputs, 2) * family.classifies
     totals = passes.sum(PlainStatistic(partial(target_totals, family, classes)), np.zeros(1))
     (mass, least, offset), sums = totals[:3], totals[3:].clip(0 if classes else -np.inf)
-    has_intercept = passes.problem.objective.intercept
+    has_intercept = problem.objective.intercept
     if not has_intercept:  # the model without features then predicts z = 0, as in NIST and R
         statistic = PlainStatistic(partial(constant_fit, family))
         null = mass * np.log(outputs) if outputs > 1 else passes.sum(statistic, np.zeros(1))[0]
@@ -32,7 +36,7 @@ def describe_deviance(passes: Passes, point: Point, manifest: Manifest) -> dict[
     else:
         y, weights = (np.arange(classes), sums) if classes else (sums / mass, np.ones(1))
         null = _least_constant_loss(
-            passes, family.constant_prediction(y, weights, 1) - offset / mass
+            passes, family, family.constant_prediction(y, weights, 1) - offset / mass
         )
     losses = point.value - point.penalty.value(point.theta), null
     deviance, null_deviance = (
@@ -46,9 +50,8 @@ def describe_deviance(passes: Passes, point: Point, manifest: Manifest) -> dict[
     return {key: float(value) if np.isfinite(value) else None for key, value in found}
 
 
-def _least_constant_loss(passes: Passes, intercept: Array) -> float:
+def _least_constant_loss(passes: Passes, family: Family, intercept: Array) -> float:
     """By Newton's method. Without offsets, it starts at the end."""
-    family = passes.problem.family
     statistic, longest, last = PlainStatistic(partial(constant_fit, family)), _LONGEST_STEP, 0.0
     for _ in range(_MOST_STEPS):
         loss, slope, curvature = passes.sum(statistic, intercept)

@@ -29,12 +29,12 @@ def least_dispersion(largest_target: float) -> float:
 
 
 def estimate_dispersion(
-    passes: Passes, theta: Array | None, least: float, goal: float
-) -> Iterator[Array]:
-    """Aim the passes at ever better dispersions, and yield the coefficients after each turn."""
+    passes: Passes, problem: Problem, theta: Array | None, least: float, goal: float
+) -> Iterator[tuple[Problem, Array]]:
+    """After each turn, yield the problem with a better dispersion, and the coefficients."""
     change = 1.0
     for _ in range(_MOST_TURNS):
-        newton = Newton(problem := passes.problem)
+        newton = Newton(problem)
         newton.start(problem.zeros()) if theta is None else newton.start_near(theta)
         newton.approach(accuracy := max(goal, 1e-3 * change), _MOST_STEPS)
         theta = newton.point.theta
@@ -42,19 +42,20 @@ def estimate_dispersion(
             partial(_score, problem, theta), problem.family.parameter, least, accuracy
         )
         change = abs(math.log(found / problem.family.parameter))
-        passes.aim_at(NegativeBinomial(found), problem.penalty)
-        yield theta
+        problem = passes.problem(NegativeBinomial(found), problem.penalty)
+        yield problem, theta
         if change <= 10 * goal and accuracy <= 10 * goal:
             return
     raise InputError("the dispersion does not settle, as there are too few rows: give --dispersion")
 
 
-def held_out_dispersion(passes: Passes, folds: Folds, thetas: Array, least: float) -> float:
+def held_out_dispersion(
+    passes: Passes, problem: Problem, folds: Folds, thetas: Array, least: float
+) -> float:
     """Return the likeliest dispersion of each fold's rows under the model that left them out.
 
     A model's own rows understate it, down to none at all if it has learnt them by heart.
     """
-    problem = passes.problem
     arguments = np.array([problem.objective.argument(theta) for theta in thetas[: folds.count]])
 
     def score(dispersion: float) -> Array:

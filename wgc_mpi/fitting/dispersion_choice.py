@@ -18,6 +18,7 @@ from wgc_mpi.fitting.setup import Setup
 from wgc_mpi.glm.families.negative_binomial import NegativeBinomial
 from wgc_mpi.glm.folds import Folds
 from wgc_mpi.rows import Array
+from wgc_mpi.solvers.problem import Problem
 
 _LEEWAY = 1.5  # the factor by which two dispersions may differ in the variance that they give
 
@@ -33,7 +34,7 @@ class Estimate:
 
 
 class DispersionChoice:
-    """Aims the passes at the dispersion that it finds. `after_step` is called after each turn."""
+    """Finds the dispersion. `after_step` is called after each turn."""
 
     def __init__(
         self, passes: Passes, setup: Setup, saved: Mapping[str, Any], after_step: Callable[[], None]
@@ -57,37 +58,41 @@ class DispersionChoice:
         """Whether the estimate is as accurate as the settings ask."""
         return self.estimate.goal is not None and self.estimate.goal <= self._goal
 
-    def guess(self) -> None:
-        """Make a rough estimate under the present penalty, for a search to start with."""
-        self._take_turns(None, ROUGH)
+    def guess(self, problem: Problem) -> Problem:
+        """Return the problem with a rough estimate, for a search to start with."""
+        problem = self._take_turns(problem, None, ROUGH)
         self.estimate = Estimate(self.estimate.dispersion)
+        return problem
 
-    def check(self, folds: Folds, thetas: Array, may_change: bool) -> bool:
-        """Tell whether the rows that these models left out bear out the search's dispersion.
+    def check(
+        self, problem: Problem, folds: Folds, thetas: Array, may_change: bool
+    ) -> Problem | None:
+        """Return the problem with another dispersion, if rows that these models left out need it.
 
-        If so, the final estimate is kept from falling far below it. If not, theirs is taken.
+        If they bear out the search's dispersion, the final estimate is kept from falling far below.
         """
-        passes, problem = self._passes, self._passes.problem
         used, sample = problem.family.parameter, problem.small_sample()
-        found = held_out_dispersion(passes, folds, thetas, self._least)
+        found = held_out_dispersion(self._passes, problem, folds, thetas, self._least)
         # The variance is mean^2 (1 / mean + A), so A matters only beside the first term.
         poisson = 1 / (np.average(sample.targets, weights=sample.weights) or 1)
         if may_change and not 1 / _LEEWAY < (poisson + found) / (poisson + used) < _LEEWAY:
             self.estimate = Estimate(found)
-            passes.aim_at(NegativeBinomial(found), problem.penalty)
-            return False
+            return self._passes.problem(NegativeBinomial(found), problem.penalty)
         least = (poisson + min(used, found)) / _LEEWAY - poisson
         self.estimate = Estimate(used, least=max(least, self._least))
-        return True
+        return None
 
-    def settle(self, start: Array | None) -> None:
-        """Make the final estimate, starting from these coefficients if there are any."""
-        self._take_turns(start, self._goal)
+    def settle(self, problem: Problem, start: Array | None) -> Problem:
+        """Return the problem with the final estimate, which starts from any given coefficients."""
+        problem = self._take_turns(problem, start, self._goal)
         self.estimate = replace(self.estimate, goal=self._goal)
+        return problem
 
-    def _take_turns(self, start: Array | None, goal: float) -> None:
-        passes, least = self._passes, self.estimate.least
-        for theta in estimate_dispersion(passes, start, float(least or self._least), goal):
+    def _take_turns(self, problem: Problem, start: Array | None, goal: float) -> Problem:
+        least = self.estimate.least
+        turns = estimate_dispersion(self._passes, problem, start, float(least or self._least), goal)
+        for problem, theta in turns:
             # Without a goal, no resume takes a solver's state for that of this dispersion.
-            self.estimate = Estimate(passes.problem.family.parameter, theta, least)
+            self.estimate = Estimate(problem.family.parameter, theta, least)
             self._after_step()
+        return problem

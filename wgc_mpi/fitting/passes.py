@@ -1,10 +1,9 @@
 """Where a solver meets the engine: each question about the rows becomes a pass by the workers."""
 
-import math
 import operator
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial, reduce
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,9 +16,7 @@ from wgc_mpi.fitting.setup import Setup
 from wgc_mpi.glm.assessment import HeldOut, score_test_rows
 from wgc_mpi.glm.family import Family
 from wgc_mpi.glm.folds import View
-from wgc_mpi.glm.gram import Gram
 from wgc_mpi.glm.kernel import divided
-from wgc_mpi.glm.margins import Margins, harmful_moves, margins_of
 from wgc_mpi.glm.penalty import Penalty
 from wgc_mpi.glm.row_statistic import RowStatistic
 from wgc_mpi.glm.statistics import Gradient, Partition
@@ -27,12 +24,16 @@ from wgc_mpi.rows import Array, Batch
 from wgc_mpi.runs.plan import Plan
 from wgc_mpi.sketch.moments import Moments, moments_of
 from wgc_mpi.solvers.cost_model import CostModel
-from wgc_mpi.solvers.objective import Objective, Point
+from wgc_mpi.solvers.objective import DataTerm, Objective, Point
 from wgc_mpi.solvers.problem import Problem, Resampling
 
 
 class Passes:
-    """`log` is told of each round that brings a gradient, and whether curvature came with it."""
+    """Turns what a fit asks about the rows into rounds of the server, and counts them.
+
+    It holds no objective: `problem` makes one for any family and penalty. `log` is told of each
+    round that brings a gradient, and whether curvature came with it.
+    """
 
     def __init__(
         self,
@@ -54,70 +55,54 @@ class Passes:
         arranged = replace(self.blocks, chosen=plan.blocks[order], factors=plan.factors[order])
         self.partitions, self._block_of = arranged.cut(pieces), np.repeat(order, pieces)
         self._tiles: tuple[int, list[Batch]] = 0, []  # a sample, and the size that was asked for
-        # Least squares has one Hessian everywhere, and a search may have measured it already.
-        self.known_hessian: tuple[Gram, Array] | None = None
-        self.aim_at(setup.family, setup.penalty)
 
-    def aim_at(self, family: Family, penalty: Penalty) -> None:
-        """From now on, `problem` is that of this objective."""
-        self._family, self._gradient = family, partial(self._server.sum, Gradient(family))
-        data_term = partial(self._gradient, weights=self.partitions.factors)
-        intercept, divide_by = self._setup.given.intercept, self._dataset.manifest.divide_by
-        self._objective = Objective(data_term, penalty, intercept, divide_by)
-        vars(self).pop("problem", None)
-
-    @cached_property
-    def problem(self) -> Problem:
-        """The partitions must have been placed."""
-        setup, dataset = self._setup, self._dataset
+    def problem(self, family: Family, penalty: Penalty) -> Problem:
+        """Return the problem of this objective. The partitions must have been placed."""
+        setup, manifest = self._setup, self._dataset.manifest
+        data_term = partial(self.sum, Gradient(family))
+        resampling = None
+        if setup.given.resample:
+            resampling = Resampling(partial(self._resampled, family), rounds_between_tests(setup))
         return Problem(
-            self._evaluate,
-            self._measure,
-            self._draw,
-            self._objective,
-            self._family,
-            setup.family.outputs(dataset.manifest.schema),
-            self._moments.divided(dataset.manifest.divide_by),
-            self._costs(),
-            setup.given.step,
-            setup.cluster.scheme.code.exact,
-            self._server.threads,
-            dataset.manifest.schema.text_columns(),
-            Resampling(self._estimate, rounds_between_tests(setup))
-            if setup.given.resample
-            else None,
+            objective=Objective(data_term, penalty, setup.given.intercept, manifest.divide_by),
+            sum_statistic=self._sum_statistic,
+            collect=self._collect,
+            draw=self._draw,
+            log=self.log,
+            family=family,
+            outputs=family.outputs(manifest.schema),
+            moments=self._moments.divided(manifest.divide_by),
+            costs=self._costs(),
+            step=setup.given.step,
+            is_exact=setup.cluster.scheme.code.exact,
+            threads=self._server.threads,
+            text_columns=manifest.schema.text_columns(),
+            resampling=resampling,
         )
 
     def sum(self, statistic: Statistic, argument: Array) -> Array:
-        """With each partition's factor. It is up to the caller to `log` the round."""
+        """Sum a statistic with each partition's factor. The caller has to `log` the round."""
         return self._server.sum(statistic, argument, self.partitions.factors)
 
     def gather(self, statistic: RowStatistic, argument: Array, view: View | None = None) -> Array:
-        """The same, where the statistic's parts are smaller than the workers' sums of them."""
+        """Do as `sum` does, but add the parts on rank 0, where they are smaller than sums."""
         server = self._server
         parts = server.collect(partial(_parts_of, statistic, argument, view), operator.add)
         with np.errstate(over="ignore", invalid="ignore"):
             return statistic.total(parts, self.partitions.factors, server.threads)
 
     def log(self, point: Point, has_curvature: bool) -> None:
+        """Count a round, and record the point that it has evaluated."""
         self.rounds += 1
         self._log(point, has_curvature)
 
-    def find_margins(self, moves: list[Array]) -> list[Margins]:
-        moves = [divided(move, self._objective.divide_by) for move in moves]
-        each = self._ask_counted(partial(margins_of, self._family, moves))
-        return [reduce(Margins.merge, found) for found in zip(*each, strict=True)]
-
-    def find_harmful_moves(self) -> Array:
-        shape = 2, self.problem.outputs, self.problem.width
-        each = self._ask_counted(partial(harmful_moves, self._family, shape[1]))
-        return np.unpackbits(reduce(operator.or_, each), count=math.prod(shape)).reshape(shape) > 0
-
-    def score_test_rows(self, theta: Array) -> HeldOut:
-        if not self._dataset.manifest.test_rows:
+    def score_test_rows(self, family: Family, theta: Array) -> HeldOut:
+        """Have the workers score the test rows, if there are any."""
+        manifest = self._dataset.manifest
+        if not manifest.test_rows:
             return HeldOut()
-        theta = divided(theta, self._objective.divide_by)
-        return self._server.collect(partial(score_test_rows, self._family, theta), operator.add)
+        theta = divided(theta, manifest.divide_by)
+        return self._server.collect(partial(score_test_rows, family, theta), operator.add)
 
     @cached_property
     def _moments(self) -> Moments:
@@ -125,37 +110,18 @@ class Passes:
             return self._server.collect(moments_of, Moments.merge)
         return self._dataset.moments()
 
-    def _ask_counted(self, question: Callable[[Any, int], Any]) -> list[Any]:
-        """The answer of each partition that has weight."""
-        each: list[Any] = self._server.collect(question, operator.add)
+    def _collect(self, function: Callable[[Any, int], Any]) -> list[Any]:
+        each: list[Any] = self._server.collect(function, operator.add)
         return [own for own, factor in zip(each, self.partitions.factors, strict=True) if factor]
 
-    def _evaluate(self, theta: Array) -> Point:
-        self.log(point := self._objective(theta), False)
-        return point
-
-    def _estimate(self, theta: Array, iteration: int) -> Point:
+    def _resampled(self, family: Family, iteration: int) -> DataTerm:
         weights = draw_factors(self._setup, self._plan, iteration)[self._block_of]
-        on_sample = replace(self._objective, data_term=partial(self._gradient, weights=weights))
-        self.log(point := on_sample(theta), False)
-        return point
+        return partial(self._server.sum, Gradient(family), weights=weights)
 
-    def _measure(
-        self, statistic: RowStatistic, theta: Array, *, gather: bool = False
-    ) -> tuple[Point, Array]:
-        if self.known_hessian and type(statistic) is Gram:
-            gram, packed = self.known_hessian
-            chosen = np.append(np.searchsorted(gram.columns, statistic.columns), len(gram.columns))
-            return self._evaluate(theta), gram.panels.select(packed, chosen)
-        with np.errstate(over="ignore", invalid="ignore"):
-            argument = self._objective.argument(theta)
-            if gather:
-                result = self.gather(statistic, argument)
-            if not (gather and np.isfinite(result).all()):  # only a sum tells who is to blame
-                result = self.sum(statistic, argument)
-        point, own = self._objective.split(theta, result)
-        self.log(point, True)
-        return point, own
+    def _sum_statistic(self, statistic: RowStatistic, argument: Array, gather: bool) -> Array:
+        if gather and np.isfinite(result := self.gather(statistic, argument)).all():
+            return result
+        return self.sum(statistic, argument)  # only a sum tells who is to blame for NaN
 
     def _draw(self, size: int) -> list[Batch]:
         if self._tiles[0] < size:

@@ -11,12 +11,13 @@ from wgc_mpi.fitting.path.fold_split import FoldSplit, split_rows
 from wgc_mpi.fitting.path.search import EXTREME_ROWS, Search
 from wgc_mpi.fitting.setup import Setup
 from wgc_mpi.runs.outcome import listed
+from wgc_mpi.solvers.problem import Problem
 
 _MOST_SEARCHES, _ROWS_FOR_A_FEATURE = 3, 10
 
 
 class PenaltyChoice:
-    """Aims the passes at the best penalty. `after_step` is called after each candidate."""
+    """Finds the best penalty. `after_step` is called after each candidate."""
 
     def __init__(
         self,
@@ -34,57 +35,66 @@ class PenaltyChoice:
         """Return what a checkpoint holds of the choice."""
         return vars(self.search) if self.search else {}
 
-    def choose(self, dispersion: DispersionChoice | None) -> None:
-        """Search for the penalty. A `dispersion` is given if that is to be estimated too."""
+    def choose(self, problem: Problem, dispersion: DispersionChoice | None) -> Problem:
+        """Return the problem under the best penalty. A `dispersion` is estimated along with it."""
         if dispersion and not (self.search and dispersion.is_past_search):
-            search = self._search_with(dispersion)
+            search, problem = self._search_with(problem, dispersion)
         elif self.search is None or len(self.search.remaining):
-            self._warn_of_kept_rows(split := split_rows(self._passes, self._setup.given))
-            search = self._finish_search(split)
+            self._warn_of_kept_rows(split := split_rows(self._passes, problem, self._setup.given))
+            search, problem = self._finish_search(problem, split)
         else:
             search = self.search
-        self._aim_at(*search.best)
+        problem = _with_strengths(problem, *search.best)
         if search.has_outlier:
             self._console.warn(f"the chosen penalty may be far too strong. {EXTREME_ROWS}")
         if search.was_cut_off:
             self._console.warn(
                 "the validation loss still fell at the weakest penalty: the data may need none"
             )
+        return problem
 
-    def _search_with(self, dispersion: DispersionChoice) -> Search:
+    def _search_with(
+        self, problem: Problem, dispersion: DispersionChoice
+    ) -> tuple[Search, Problem]:
         """Search, and search again while held-out rows contradict the dispersion that was used.
 
         Losses can be compared only under one dispersion, so the first search starts with a guess.
         """
+        passes, setup = self._passes, self._setup
         if self.search is None:
-            self._passes.aim_at(self._setup.family, self._setup.penalty)  # not a half-made guess
-            problem = self._passes.problem
-            candidates = Search.begin(self._passes, self._setup.given).remaining
+            problem = passes.problem(setup.family, setup.penalty)  # not a half-made guess
+            candidates = Search.begin(problem, setup.given).remaining
             may_overfit = problem.costs.rows < _ROWS_FOR_A_FEATURE * problem.width
-            self._aim_at(*candidates[0 if may_overfit else len(candidates) // 2].tolist())
-            dispersion.guess()
+            strengths = candidates[0 if may_overfit else len(candidates) // 2].tolist()
+            problem = dispersion.guess(_with_strengths(problem, *strengths))
         for tries_left in reversed(range(_MOST_SEARCHES)):
-            split = split_rows(self._passes, self._setup.given)  # its losses follow the dispersion
-            search = self._finish_search(split)
+            split = split_rows(passes, problem, setup.given)  # its losses follow the dispersion
+            search, problem = self._finish_search(problem, split)
             search.require_finite_loss()
             may_change = tries_left > 0 and split.can_rank
-            if dispersion.check(split.folds, search.best_thetas, may_change):
+            if not (
+                other := dispersion.check(problem, split.folds, search.best_thetas, may_change)
+            ):
                 break
-            self.search = None
+            self.search, problem = None, other
         self._warn_of_kept_rows(split)
-        return search
+        return search, problem
 
-    def _finish_search(self, split: FoldSplit) -> Search:
-        passes, given = self._passes, self._setup.given
-        begun = self.search = self.search or Search.begin(passes, given)
+    def _finish_search(self, problem: Problem, split: FoldSplit) -> tuple[Search, Problem]:
+        """Try the remaining candidates. The problem comes back with any Hessian that they took."""
+        given = self._setup.given
+        begun = self.search = self.search or Search.begin(problem, given)
+        if not len(begun.remaining):
+            return begun, problem
         total = len(begun.table) + len(begun.remaining)
         with self._console.progress("cross-validating", total, "penalties") as progress:
-            for self.search in begun.advance(passes, given, split):
+            models = begun.fold_models(self._passes, problem, given, split)
+            for self.search in begun.advance(models, given, split):
                 l1, l2, _, loss, _ = self.search.table[-1]
                 detail = f"l1 {l1:g}, l2 {l2:g}, validation loss {loss:.6g}"
                 progress.show(min(len(self.search.table), total), detail)
                 self._after_step()
-        return self.search
+        return self.search, models.problem
 
     def _warn_of_kept_rows(self, split: FoldSplit) -> None:
         if kept := split.folds.kept_classes:
@@ -96,5 +106,6 @@ class PenaltyChoice:
                 outcome = "No fold can rank penalties without them, so the strongest is taken"
             self._console.warn(f"{rows} are so few that one fold has them all. {outcome}")
 
-    def _aim_at(self, l1: float, l2: float) -> None:
-        self._passes.aim_at(self._passes.problem.family, replace(self._setup.penalty, l1=l1, l2=l2))
+
+def _with_strengths(problem: Problem, l1: float, l2: float) -> Problem:
+    return problem.under(replace(problem.penalty, l1=l1, l2=l2))

@@ -93,7 +93,7 @@ class _Training:
                 self._dataset.place(
                     server, self._passes.partitions, setup.cluster.scheme, setup.classes
                 )
-                check_size(self._passes, setup)
+                check_size(self._course.problem, setup)
                 solver, verdict = self._solve()
                 findings = self._examine(solver, verdict)
                 self._dataset.check_held_rows(server)
@@ -158,26 +158,29 @@ class _Training:
             raise
         except Exception:  # wrong numbers can make a solver diverge, or fail in any other way
             if course.solver and course.solver.has_started:
-                self._confirmer.confirm(course.solver.point, is_last=False)
-            self._confirmer.check_workers()
+                self._confirmer.confirm(course.problem, course.solver.point, is_last=False)
+            self._confirmer.check_workers(course.problem)
             raise
         assert course.solver is not None
-        self._is_confirmed = self._confirmer.confirm(course.solver.point, is_last=True)
+        self._is_confirmed = self._confirmer.confirm(
+            course.problem, course.solver.point, is_last=True
+        )
         return course.solver, verdict
 
     def _examine(self, solver: Solver, verdict: Verdict) -> Findings:
         setup, passes, point, search = self._setup, self._passes, solver.point, self._course.search
-        inference = infer(passes, setup, verdict, point.theta)
-        test, check = passes.score_test_rows(point.theta), None
+        problem = self._course.problem
+        inference = infer(passes, problem, setup, verdict, point.theta)
+        test, check = passes.score_test_rows(problem.family, point.theta), None
         if setup.is_sampled:
             where = self._dataset, setup, self._server
-            check = check_sample(*where, all_blocks(*where), passes.problem, point.theta)
+            check = check_sample(*where, all_blocks(*where), problem, point.theta)
         tally, path = self._tally(), search.rows(point.theta) if search else None
-        deviance = describe_deviance(passes, point, setup.manifest)
-        return Findings(passes.problem.family, path, inference, test, check, deviance, tally)
+        deviance = describe_deviance(passes, problem, point, setup.manifest)
+        return Findings(problem.family, path, inference, test, check, deviance, tally)
 
     def _make_model(self, theta: Array, inference: Inference) -> Model:
-        problem, manifest = self._passes.problem, self._setup.manifest
+        problem, manifest = self._course.problem, self._setup.manifest
         known = np.sqrt(problem.moments.variance), inference.estimates
         return make_model(theta, problem.family, manifest.divide_by, manifest.schema, *known)
 

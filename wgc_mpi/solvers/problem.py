@@ -3,40 +3,33 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from wgc_mpi.glm.family import Family
+from wgc_mpi.glm.gram import Gram
 from wgc_mpi.glm.penalty import Penalty
 from wgc_mpi.glm.row_statistic import RowStatistic
 from wgc_mpi.rows import Array, Batch
 from wgc_mpi.sketch.moments import Moments
 from wgc_mpi.solvers.cost_model import CostModel
-from wgc_mpi.solvers.objective import Evaluate, Objective, Point
+from wgc_mpi.solvers.objective import DataTerm, Objective, Point
 from wgc_mpi.solvers.row_sample import RowSample
 from wgc_mpi.solvers.units import Units
 
 WIDEST_SAMPLE_HESSIAN, _WIDEST_WARM_START = 3000, 1000  # variables
 ROWS_PER_VARIABLE = 40  # from which a sample or a sketch gives a good Hessian
 _THIN_RIDGE = 0.01  # as a share of the diagonal, times the features for each row of a sample
+_WARM_START_ROWS = 10  # for each feature, below which a sample overfits too much
 _SAMPLE_ROWS = 4000  # that are enough for a mean
 _LARGE_SAMPLE_BYTES, _SMALL_SAMPLE_BYTES = 128 << 20, 2 << 20
-
-
-class Measure(Protocol):
-    """One round that sums a statistic over all rows, and brings the gradient along."""
-
-    def __call__(
-        self, statistic: RowStatistic, theta: Array, *, gather: bool = False
-    ) -> tuple[Point, Array]:
-        """With `gather`, the workers send the statistic's parts, and rank 0 adds them up."""
 
 
 class Resampling(NamedTuple):
     """How a stochastic solver gets the gradient of a fresh sample in each iteration."""
 
-    estimate: Callable[[Array, int], Point]  # a round on the sample of this iteration
+    data_term: Callable[[int], DataTerm]  # that of this iteration's sample
     test_every: int  # iterations, for a round on all rows; 0 for never
 
 
@@ -44,10 +37,12 @@ class Resampling(NamedTuple):
 class Problem:
     """The minimisation of one objective. A solver reaches the rows only through its callables."""
 
-    evaluate: Evaluate  # each call is a round
-    measure: Measure
-    draw: Callable[[int], Sequence[Batch]]  # about so many weighted rows, or more if it has them
     objective: Objective
+    # From a statistic, its argument and whether to gather its parts, to its sum over all rows.
+    sum_statistic: Callable[[RowStatistic, Array, bool], Array]
+    collect: Callable[[Callable], list[Any]]  # a function's result for each partition with weight
+    draw: Callable[[int], Sequence[Batch]]  # about so many weighted rows, or more if it has them
+    log: Callable[[Point, bool], None] | None  # is told of each round, and if it had a statistic
     family: Family
     outputs: int
     moments: Moments  # of the rows that are trained on
@@ -58,6 +53,29 @@ class Problem:
     text_columns: Sequence[slice] = ()  # the features that are each one's levels
     resampling: Resampling | None = None
     extra_ridge: Array | float = 0.0  # on the diagonal of Hessians, but no part of the objective
+    # Least squares has one Hessian everywhere, and a search may have measured it already.
+    known_hessian: tuple[Gram, Array] | None = None
+
+    def evaluate(self, theta: Array, data_term: DataTerm | None = None) -> Point:
+        """Take a round for the objective and its gradient, with another data term if given."""
+        objective = replace(self.objective, data_term=data_term) if data_term else self.objective
+        return self._logged(objective(theta), False)
+
+    def measure(
+        self, statistic: RowStatistic, theta: Array, *, gather: bool = False
+    ) -> tuple[Point, Array]:
+        """Take a round for the objective, its gradient and the sum of a statistic.
+
+        With `gather`, the workers send the statistic's parts, and rank 0 adds them up.
+        """
+        if self.known_hessian and type(statistic) is Gram:
+            gram, packed = self.known_hessian
+            chosen = np.append(np.searchsorted(gram.columns, statistic.columns), len(gram.columns))
+            return self.evaluate(theta), gram.panels.select(packed, chosen)
+        with np.errstate(over="ignore", invalid="ignore"):
+            result = self.sum_statistic(statistic, self.objective.argument(theta), gather)
+        point, own = self.objective.split(theta, result)
+        return self._logged(point, True), own
 
     @cached_property
     def full_text_columns(self) -> list[slice]:
@@ -92,11 +110,11 @@ class Problem:
         Under softmax it is not, because a sample has too few rows of the rarer classes.
         """
         is_curved = self.penalty.is_smooth and not self.family.is_quadratic
-        is_tall = self.width <= min(_WIDEST_WARM_START, self.costs.rows / ROWS_PER_VARIABLE)
+        is_tall = self.width <= min(_WIDEST_WARM_START, self.costs.rows / _WARM_START_ROWS)
         return is_curved and is_tall and self.outputs == 1
 
     def under(self, penalty: Penalty) -> "Problem":
-        """Return this problem with another penalty in its `objective`."""
+        """Return this problem with another penalty."""
         return replace(self, objective=replace(self.objective, penalty=penalty))
 
     def zeros(self) -> Array:
@@ -116,9 +134,11 @@ class Problem:
         sample = self._sample_of(tiles)
         return replace(
             self,
-            evaluate=sample.objective,
-            measure=sample.measure,
+            objective=sample.objective,
+            sum_statistic=lambda statistic, at, _: statistic.on_batches(tiles, at, self.threads),
             draw=lambda _: tiles,
+            log=None,
+            known_hessian=None,
             moments=replace(self.moments, weight=float(sample.weights.sum())),
             costs=replace(self.costs, rows=len(sample.weights), share=1.0, replies=1),
         )
@@ -147,6 +167,11 @@ class Problem:
         if self.has_warm_start:
             return self.large_sample()
         return self._draw_sample(_SAMPLE_ROWS, _SMALL_SAMPLE_BYTES)
+
+    def _logged(self, point: Point, has_statistic: bool) -> Point:
+        if self.log:
+            self.log(point, has_statistic)
+        return point
 
     def _draw_sample(self, rows: int, most_bytes: int) -> RowSample:
         size = min(rows, self.costs.rows / 2, most_bytes / self.costs.row_bytes)

@@ -8,9 +8,8 @@ import numpy as np
 
 from wgc_mpi.glm.family import Family
 from wgc_mpi.glm.kernel import bind_kernel, gradient_and_predictions
-from wgc_mpi.glm.row_statistic import RowStatistic
 from wgc_mpi.rows import Array, Batch
-from wgc_mpi.solvers.objective import Objective, Point
+from wgc_mpi.solvers.objective import Objective
 
 
 @dataclass(frozen=True)
@@ -44,13 +43,6 @@ class RowSample:
     def weights(self) -> Array:
         """Each row's weight, which includes the inverse of its chance to be drawn."""
         return np.concatenate([tile.weights_or_ones() for tile in self.tiles])
-
-    def measure(
-        self, statistic: RowStatistic, theta: Array, *, gather: bool = False
-    ) -> tuple[Point, Array]:
-        """Do on the sample what `Problem.measure` does on all rows."""
-        result = statistic.on_batches(self.tiles, self.full.argument(theta), self.threads)
-        return self.full.split(theta, result)
 
     def predictions(self, theta: Array) -> Array:
         """Return each row's linear prediction z."""

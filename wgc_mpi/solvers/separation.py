@@ -5,13 +5,15 @@ checks whether a step harms any row. Rough steps are too inexact for that, so ea
 tried alone: a rare level with rows of one class is by far the commonest case.
 """
 
+import math
+import operator
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Protocol
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
-from wgc_mpi.glm.margins import Margins
+from wgc_mpi.glm.kernel import divided
+from wgc_mpi.glm.margins import Margins, harmful_moves, margins_of
 from wgc_mpi.rows import Array
 from wgc_mpi.solvers.problem import Problem
 
@@ -19,16 +21,6 @@ _HARMLESS = 1e-7  # of the largest gain: what a step leaves of the other coeffic
 _SLIGHT = 1e-4  # of the largest effect
 _FAR = 0.3  # a move of z that no rounding error makes
 _NEARLY = 0.02  # harm as a share of gain
-
-
-class MarginPasses(Protocol):
-    """The passes over all rows that a test for separation needs."""
-
-    def find_margins(self, moves: list[Array]) -> list[Margins]:
-        """Return how much each move helps and harms the rows at most."""
-
-    def find_harmful_moves(self) -> Array:
-        """Tell for raising, and for lowering, each coefficient alone whether that harms a row."""
 
 
 @dataclass(frozen=True)
@@ -42,22 +34,22 @@ class Separation:
 class SeparationTest:
     """Tests candidate moves for separation. Each method takes a pass over the rows."""
 
-    def __init__(self, problem: Problem, passes: MarginPasses) -> None:
-        self._problem, self._passes = problem, passes
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
         self.is_possible = problem.family.may_separate and not problem.penalty.restrains_all
 
     def by_model(self, theta: Array) -> Separation | None:
         """Test the coefficients themselves as the move. They may harm no row at all."""
         if not self.is_possible:
             return None
-        (margins,) = self._passes.find_margins([theta := self._problem.penalty.unopposed(theta)])
+        (margins,) = self._margins([theta := self._problem.penalty.unopposed(theta)])
         return self._describe(theta, True) if margins.harm <= 0 < margins.gain else None
 
     def is_nearly_separated_by(self, theta: Array) -> bool:
         """Tell whether the coefficients harm no row by much, beside what they gain on others."""
         if not self.is_possible:
             return False
-        (margins,) = self._passes.find_margins([theta])
+        (margins,) = self._margins([theta])
         return margins.harm < _NEARLY * margins.gain
 
     def by_step(self, step: Array, flat: Array | None, is_stuck: bool) -> Separation | None:
@@ -75,7 +67,7 @@ class SeparationTest:
             plain = problem.penalty.unopposed(plain)
             effects = np.abs(plain) * np.append(units.spread[:-1], 1)
             moves = [plain * (effects > _SLIGHT * effects.max()), plain]
-        for move, margins in zip(moves, self._passes.find_margins(moves), strict=True):
+        for move, margins in zip(moves, self._margins(moves), strict=True):
             is_proof = margins.gain > 0 and margins.harm <= _HARMLESS * margins.gain
             if is_proof or (is_stuck and not is_restrained and margins.gain > _FAR):
                 return self._describe(move, margins.least_gain > _HARMLESS * margins.gain)
@@ -91,7 +83,7 @@ class SeparationTest:
         centred = units.centred_move(theta).ravel()
         amounts = np.linalg.lstsq(flat * sizes[:, None], centred * sizes, rcond=None)[0]
         move = units.plain_move((flat @ amounts).reshape(theta.shape))
-        if self._passes.find_margins([move])[0].gain <= _FAR:
+        if self._margins([move])[0].gain <= _FAR:
             return None
         return self.by_single_features or self.by_step(units.centred_move(move), None, False)
 
@@ -101,12 +93,26 @@ class SeparationTest:
         problem = self._problem
         if not self.is_possible:
             return None
-        raising, lowering = self._passes.find_harmful_moves()
+        raising, lowering = self._harmful_moves()
         # A move that helps some row harms it in the other direction.
         helps = problem.penalty.unopposed(np.pad(1.0 * lowering - raising, ((0, 0), (0, 1))))
         features = np.flatnonzero((helps.any(axis=0) & problem.units.movable)[:-1])
         order = np.argsort(-problem.units.spread[features], kind="stable")
         return Separation(False, features[order].tolist()) if len(features) else None
+
+    def _margins(self, moves: list[Array]) -> list[Margins]:
+        """Return how much each move helps and harms the rows at most."""
+        problem = self._problem
+        moves = [divided(move, problem.objective.divide_by) for move in moves]
+        each = problem.collect(partial(margins_of, problem.family, moves))
+        return [reduce(Margins.merge, found) for found in zip(*each, strict=True)]
+
+    def _harmful_moves(self) -> Array:
+        """Tell for raising, and for lowering, each coefficient alone whether that harms a row."""
+        problem = self._problem
+        shape = 2, problem.outputs, problem.width
+        each = problem.collect(partial(harmful_moves, problem.family, problem.outputs))
+        return np.unpackbits(reduce(operator.or_, each), count=math.prod(shape)).reshape(shape) > 0
 
     def _describe(self, move: Array, is_complete: bool) -> Separation:
         sizes = np.ptp(move, axis=0) if len(move) > 1 else np.abs(move[0])

@@ -28,7 +28,7 @@ class StochasticDescent(GradientDescent):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         assert problem.resampling is not None
-        self._estimate, self._test_every = problem.resampling
+        self._problem, (self._data_term, self._test_every) = problem, problem.resampling
         self._iterate: Point | None = None  # while `point` is the mean, evaluated on all rows
 
     def start(self, theta: Array) -> None:
@@ -45,7 +45,7 @@ class StochasticDescent(GradientDescent):
             has_turned = bool(np.vdot(plain - here.theta, self.move) < 0)
             streak = self.streak if self.has_momentum and not has_turned else 0
             ahead = plain + streak / (streak + 3) * (plain - self.previous)
-            there = self._estimate(here.penalty.confine(ahead), number)
+            there = self._problem.evaluate(here.penalty.confine(ahead), self._data_term(number))
             is_sane = there.is_finite and there.value <= _BLOW_UP * (abs(self.first[0]) + 1)
             if is_sane or self._given_step:
                 break

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from wgc_mpi.solvers.newton import Newton
 from wgc_mpi.solvers.problem import Problem
-from wgc_mpi.solvers.separation import MarginPasses, Separation, SeparationTest
+from wgc_mpi.solvers.separation import Separation, SeparationTest
 from wgc_mpi.solvers.solver import Solver
 from wgc_mpi.solvers.steps import NewtonStep
 
@@ -40,15 +40,10 @@ class StoppingRule:
     """
 
     def __init__(
-        self,
-        problem: Problem,
-        solver: Solver,
-        tol: float,
-        passes: MarginPasses,
-        doubts_hessians: bool = False,
+        self, problem: Problem, solver: Solver, tol: float, doubts_hessians: bool = False
     ) -> None:
         self._problem, self._solver, self._tol = problem, solver, tol
-        self._test, self._bound = SeparationTest(problem, passes), _DISTANCE_PER_TOL * tol
+        self._test, self._bound = SeparationTest(problem), _DISTANCE_PER_TOL * tol
         self._newton = solver if isinstance(solver, Newton) else Newton(problem)
         self._is_newton, self._doubts_hessians = self._newton is solver, doubts_hessians
         # Other solvers pay a round for a Hessian, which a loose tolerance does not need.

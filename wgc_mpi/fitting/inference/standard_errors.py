@@ -41,20 +41,22 @@ class Inference:
         return self.summary is not None and self.estimates is None
 
 
-def check_size(passes: Passes, setup: Setup) -> None:
+def check_size(problem: Problem, setup: Setup) -> None:
     """Refuse a model that is too large for standard errors, before time is spent on its fit."""
     if setup.given.standard_errors:
-        _plan_round(passes.problem, setup)
+        _plan_round(problem, setup)
 
 
-def infer(passes: Passes, setup: Setup, verdict: Verdict, theta: Array) -> Inference:
+def infer(
+    passes: Passes, problem: Problem, setup: Setup, verdict: Verdict, theta: Array
+) -> Inference:
     """Work out the standard errors that the settings ask for. The fitted `theta` stays as it is."""
     if not (kind := setup.given.standard_errors):
         return Inference()
     summary: dict[str, Any] = {"kind": kind, "refused": None, "scale": 1.0, "reference_class": None}
     summary |= {"rows": None, "degrees_of_freedom": None} | {key: [] for key in _NAMED}
     try:
-        estimates, found = _estimate(passes, setup, verdict, theta)
+        estimates, found = _estimate(passes, problem, setup, verdict, theta)
     except Misleading as cause:
         reason = cause.reason.format(listed(setup.feature_names(cause.features)))
         return Inference(None, summary | {"refused": reason})
@@ -67,9 +69,9 @@ def _plan_round(problem: Problem, setup: Setup) -> InformationRound:
 
 
 def _estimate(
-    passes: Passes, setup: Setup, verdict: Verdict, theta: Array
+    passes: Passes, problem: Problem, setup: Setup, verdict: Verdict, theta: Array
 ) -> tuple[Estimates, dict[str, Any]]:
-    problem, is_separated = passes.problem, verdict.reason == "separation"
+    is_separated = verdict.reason == "separation"
     if verdict.separation and verdict.separation.is_complete and problem.outputs == 1:
         raise Misleading(_SEPARATED)
     if not (verdict.is_converged or is_separated):

@@ -10,6 +10,7 @@ from wgc_mpi.glm.folds import Folds
 from wgc_mpi.glm.gram import Gram
 from wgc_mpi.glm.row_statistic import RowStatistic
 from wgc_mpi.rows import Array
+from wgc_mpi.solvers.problem import Problem
 
 _LEAST_ROWS = 40  # for each coefficient
 _MOST_DRIFT = 0.1  # of the rows' curvatures, up to which the last Hessian serves again
@@ -22,8 +23,8 @@ class _Measured(NamedTuple):
 
 
 class CommonHessian:
-    def __init__(self, passes: Passes, folds: Folds) -> None:
-        self._problem, self._is_usable = passes.problem, _are_alike(passes, folds)
+    def __init__(self, passes: Passes, problem: Problem, folds: Folds) -> None:
+        self._problem, self._is_usable = problem, _are_alike(passes, problem, folds)
         self._last: _Measured | None = None
 
     def stands_in_for(self, statistic: RowStatistic | None) -> bool:
@@ -47,12 +48,11 @@ class CommonHessian:
         return packed
 
 
-def _are_alike(passes: Passes, folds: Folds) -> bool:
+def _are_alike(passes: Passes, problem: Problem, folds: Folds) -> bool:
     """Not if one fold has most of a feature's spread, as with a rare level or an extreme value.
 
     The model without that fold would then take far too short steps along the feature.
     """
-    problem = passes.problem
     if problem.costs.is_sparse or problem.costs.rows < _LEAST_ROWS * problem.zeros().size:
         return False
     center = problem.units.center * problem.objective.divide_by

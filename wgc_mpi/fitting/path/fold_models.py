@@ -8,6 +8,7 @@ from wgc_mpi.fitting.passes import Passes
 from wgc_mpi.fitting.path.fold_split import FoldSplit
 from wgc_mpi.glm.penalty import Penalty
 from wgc_mpi.rows import Array
+from wgc_mpi.solvers.problem import Problem
 
 
 class FoldModels(ABC):
@@ -16,8 +17,11 @@ class FoldModels(ABC):
     A model's loss is multiplied by its `boost`, so that a penalty weighs as it does on all rows.
     """
 
-    def __init__(self, passes: Passes, split: FoldSplit, count: int, goal: float) -> None:
+    def __init__(
+        self, passes: Passes, problem: Problem, split: FoldSplit, count: int, goal: float
+    ) -> None:
         self._passes, self._folds, self._goal = passes, split.folds, goal
+        self.problem = problem  # of all rows, with any Hessian that the folds have measured
         total = split.total_weight
         self._boosts = np.append(total / (total - split.weights), 1)[:count]
 

@@ -12,6 +12,7 @@ from wgc_mpi.fitting.passes import Passes
 from wgc_mpi.fitting.settings import Settings
 from wgc_mpi.glm.folds import Folds
 from wgc_mpi.rows import Array
+from wgc_mpi.solvers.problem import Problem
 
 _NONE = 1e-9  # of a weight, which decoding may leave where there is none
 
@@ -27,13 +28,13 @@ class FoldSplit(NamedTuple):
     can_rank: bool  # whether the rows that are held out can tell a good model from a bad one
 
 
-def split_rows(passes: Passes, given: Settings) -> FoldSplit:
+def split_rows(passes: Passes, problem: Problem, given: Settings) -> FoldSplit:
     """Deal the rows. A class that one fold would have alone is never held out.
 
     The model without that fold would give the class a chance that falls for ever, so its loss on
     the fold would show only how long it was trained.
     """
-    family, classes = passes.problem.family, max(passes.problem.outputs, 2)
+    family, classes = problem.family, max(problem.outputs, 2)
 
     def totals_of(folds: Folds) -> Array:
         return passes.sum(PlainStatistic(partial(folds.totals, family, classes)), np.zeros(1))

@@ -1,5 +1,6 @@
 """For least squares: one Gram matrix for each fold is the whole problem, under any penalty."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -37,9 +38,10 @@ class GramFolds(FoldModels):
         is_thin = order > _NARROW and (problem.costs.is_sparse or problem.costs.rows < order)
         return problem.family.is_quadratic and is_small and order > 1 and not is_thin
 
-    def __init__(self, passes: Passes, split: FoldSplit, count: int, goal: float) -> None:
-        super().__init__(passes, split, count, goal)
-        problem = self._problem = passes.problem
+    def __init__(
+        self, passes: Passes, problem: Problem, split: FoldSplit, count: int, goal: float
+    ) -> None:
+        super().__init__(passes, problem, split, count, goal)
         self._features = np.flatnonzero(problem.units.movable)
         self._spread = problem.units.spread[self._features]
         # Each fold's loss at the origin, with its gradient and its Hessian.
@@ -65,21 +67,21 @@ class GramFolds(FoldModels):
                 slope = self._slopes[model] + self._grams[model] @ move / 2
                 left_out[model] = self._losses[model] + slope @ move
 
-        run_all(fit_one, range(len(thetas)), self._problem.threads * (len(self._whole) > 100))
+        run_all(fit_one, range(len(thetas)), self.problem.threads * (len(self._whole) > 100))
         return thetas, left_out
 
     def _measure_at(self, origin: Array) -> None:
-        problem, count, self._origin = self._problem, self._folds.count, origin
+        problem, count, self._origin = self.problem, self._folds.count, origin
         gram = exact_gram(problem, all_columns(problem))
         packed = np.zeros(gram.size)
         for first in range(0, count, step := _folds_a_round(problem)):
             packed += self._measure(gram, range(first, min(first + step, count)))
-        self._passes.known_hessian = gram, packed
+        self.problem = replace(problem, known_hessian=(gram, packed))
         self._whole = self._grams.sum(axis=0)
 
     def _measure(self, gram: Gram, some: range) -> Array:
         """Return the sum of these folds' matrices, as they travel."""
-        problem, columns = self._problem, gram.columns
+        problem, columns = self.problem, gram.columns
         objective = problem.under(Penalty()).objective
         together = Together([(gram, partial(self._folds.inside, fold)) for fold in some])
         argument = objective.argument(self._origin)
@@ -98,11 +100,11 @@ class GramFolds(FoldModels):
         return packed
 
     def _move_to(self, theta: Array) -> Array:
-        move = self._problem.units.centred_move(theta - self._origin)
+        move = self.problem.units.centred_move(theta - self._origin)
         return move[0, self._features] * self._spread
 
     def _solve(self, model: int, penalty: Penalty, theta: Array) -> Array:
-        width, features, spread = self._problem.width, self._features, self._spread
+        width, features, spread = self.problem.width, self._features, self._spread
         own, boost = slice(model, model + 1), self._boosts[model]
         matrix = (
             self._whole - self._grams[model] if model < len(self._grams) else self._whole.copy()
@@ -121,7 +123,7 @@ class GramFolds(FoldModels):
         found = solve_lasso(matrix, l1, start, slope + ridge * start, 1, (lower, upper))
         move = np.zeros_like(theta)
         move[0, features] = np.where(found == 0, -theta[0, features], (found - start) / spread)
-        return penalty.confine(theta + self._problem.units.plain_move(move), theta)
+        return penalty.confine(theta + self.problem.units.plain_move(move), theta)
 
 
 def _folds_a_round(problem: Problem) -> int:

@@ -18,7 +18,6 @@ from wgc_mpi.glm.penalty import Penalty
 from wgc_mpi.glm.row_statistic import RowStatistic
 from wgc_mpi.rows import Array
 from wgc_mpi.solvers.newton import Newton
-from wgc_mpi.solvers.objective import Objective, Point
 from wgc_mpi.solvers.problem import Problem
 
 _MOST_STEPS, _MOST_EXTRA_STEPS = 200, 20
@@ -33,17 +32,19 @@ class _Question(NamedTuple):
 
 
 class NewtonFolds(FoldModels):
-    def __init__(self, passes: Passes, split: FoldSplit, count: int, goal: float) -> None:
-        super().__init__(passes, split, count, goal)
-        problem, folds = passes.problem, split.folds
+    def __init__(
+        self, passes: Passes, problem: Problem, split: FoldSplit, count: int, goal: float
+    ) -> None:
+        super().__init__(passes, problem, split, count, goal)
+        folds = split.folds
         least_losses = split.total_least_loss - np.append(split.least_losses, 0)[:count]
         self._least_values = self._boosts * least_losses  # of each model's objective
         costs = replace(problem.costs, replies=problem.costs.replies * count)
         if costs.is_sparse:
             costs = replace(costs, hessian_rounds=_SPARSE_HESSIAN_ROUNDS)
         tiles = problem.small_sample().tiles  # a fold's thread cannot draw one
-        self._shared = replace(problem, draw=lambda _: tiles, costs=costs, threads=1)
-        self._lockstep, self._common = Lockstep(count), CommonHessian(passes, folds)
+        self._shared = replace(problem, draw=lambda _: tiles, log=None, costs=costs, threads=1)
+        self._lockstep, self._common = Lockstep(count), CommonHessian(passes, problem, folds)
         self._gradients = FoldGradients(problem.family, folds, count)
         self._solvers: list[Newton | None] = [None] * count
         # A Hessian outlasts its penalty: the last result of each kind is kept, with its question.
@@ -89,24 +90,16 @@ class NewtonFolds(FoldModels):
             return self._lockstep.ask(model, _Question(argument))
 
         objective = replace(self._shared.objective, data_term=data_term, penalty=penalty)
-        measure = partial(self._measure, model, objective)
-        return replace(self._shared, objective=objective, evaluate=objective, measure=measure)
+        sum_statistic = partial(self._sum_for, model)
+        return replace(self._shared, objective=objective, sum_statistic=sum_statistic)
 
-    def _measure(
-        self,
-        model: int,
-        objective: Objective,
-        statistic: RowStatistic,
-        theta: Array,
-        *,
-        gather: bool = False,
-    ) -> tuple[Point, Array]:
-        question, kind = _Question(objective.argument(theta), statistic, gather), type(statistic)
+    def _sum_for(self, model: int, statistic: RowStatistic, argument: Array, gather: bool) -> Array:
+        question, kind = _Question(argument, statistic, gather), type(statistic)
         key = pickle.dumps(question)
         if self._kept.get((model, kind), (b"",))[0] != key:
             self._kept.pop((model, kind), None)
             self._kept[model, kind] = key, self._lockstep.ask(model, question)
-        return objective.split(theta, self._kept[model, kind][1])
+        return self._kept[model, kind][1]
 
     def _answer(self, penalty: Penalty, questions: dict[int, _Question]) -> dict[int, Array]:
         """A fold's own Hessian goes first, as gradients cost the same for one fold as for all."""

@@ -9,6 +9,7 @@ import numpy as np
 from wgc_mpi.errors import InputError
 from wgc_mpi.fitting.passes import Passes
 from wgc_mpi.fitting.path.ending import MOST_VALUES, has_turned, hides_an_effect, is_falling
+from wgc_mpi.fitting.path.fold_models import FoldModels
 from wgc_mpi.fitting.path.fold_split import FoldSplit
 from wgc_mpi.fitting.path.gram_folds import GramFolds
 from wgc_mpi.fitting.path.grid import candidates, next_weaker
@@ -39,8 +40,7 @@ class Search:
     best_thetas: Array  # of the folds, under that penalty
 
     @classmethod
-    def begin(cls, passes: Passes, given: Settings) -> "Search":
-        problem = passes.problem
+    def begin(cls, problem: Problem, given: Settings) -> "Search":
         start = problem.within_bounds(problem.small_sample().constant_model())
         remaining = candidates(problem, given.l1, given.l2, start)
         # Zeros cannot be averaged over the folds, so they take one more model, of all rows.
@@ -89,14 +89,17 @@ class Search:
             for row in rows
         ]
 
-    def advance(self, passes: Passes, given: Settings, split: FoldSplit) -> Iterator["Search"]:
-        """Yield the search as it stands after each of the remaining candidates."""
-        if not len(self.remaining):
-            return
-        problem, folds = passes.problem, split.folds
+    def fold_models(
+        self, passes: Passes, problem: Problem, given: Settings, split: FoldSplit
+    ) -> FoldModels:
+        """Return the quicker way to fit this problem's folds."""
         goal = min(_SLACK * given.tol or _LOOSEST, _LOOSEST)
-        kind = GramFolds if GramFolds.suits(problem, folds.count) else NewtonFolds
-        models = kind(passes, split, len(self.thetas), goal)
+        kind = GramFolds if GramFolds.suits(problem, split.folds.count) else NewtonFolds
+        return kind(passes, problem, split, len(self.thetas), goal)
+
+    def advance(self, models: FoldModels, given: Settings, split: FoldSplit) -> Iterator["Search"]:
+        """Yield the search as it stands after each of the remaining candidates."""
+        problem, folds = models.problem, split.folds
         search = self
         while len(search.remaining):
             l1, l2 = search.remaining[0].tolist()
