@@ -98,7 +98,8 @@ def prepare_arrays(
     check_paths(out=out)
     check_switches(shuffle=shuffle, overwrite=overwrite)
     layout = Layout(test_rows, divide_by, bool(shuffle), leverage, seed)
-    arrays = Arrays(OwnArrays(X, y, weights, ReadOptions.from_keywords(reading), offset, exposure))
+    sides = {"weights": weights, "offset": offset, "exposure": exposure}
+    arrays = Arrays(OwnArrays(X, y, sides, ReadOptions.from_keywords(reading)))
     server = Server(LocalTransport(), own_cores(), Console(reword=in_keywords))
     prepare_from_memory(arrays, layout, Path(out), server, overwrite=overwrite)
     return Path(out)
@@ -200,7 +201,8 @@ def fit_arrays(
     settings = Settings() if settings is None else settings
     if not isinstance(settings, Settings):
         raise InputError("fit_arrays takes X, y and a Settings")
-    arrays = OwnArrays(X, y, weights, ReadOptions.from_keywords(reading), offset, exposure)
+    sides = {"weights": weights, "offset": offset, "exposure": exposure}
+    arrays = OwnArrays(X, y, sides, ReadOptions.from_keywords(reading))
 
     def lead(server: Server) -> Model:
         from wgc_mpi.fitting.context import Context

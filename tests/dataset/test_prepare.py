@@ -176,7 +176,7 @@ def test_the_fingerprint_is_that_of_the_first_release(tmp_path):
     stored, server = ROOT / "tests" / "stored" / "v1", Server(LocalTransport())
     then, options = (
         Shards(stored / "table-set").manifest,
-        ReadOptions(target="sold", weights="count"),
+        ReadOptions.of(target="sold", weights="count"),
     )
     with (
         Draft(tmp_path / "set", overwrite=False) as draft,

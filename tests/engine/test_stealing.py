@@ -133,7 +133,7 @@ def test_arrays_in_pieces_give_the_model_of_one_process(settings):
     def fitted(workers, **more):
         server = Server(SimulatedTransport(workers, SimulatedCosts(1e-3)))
         context = Context(server, Settings(**settings, **more))
-        return train(from_arrays(Arrays(OwnArrays(X, y, weights)), context), context)
+        return train(from_arrays(Arrays(OwnArrays(X, y, {"weights": weights})), context), context)
 
     calm = fitted(5, code="staggered")
     assert calm.summary["pieces"] > 1 and relative_error(calm.coef, fitted(1).coef) < 1e-5

@@ -47,17 +47,17 @@ def read(*paths, threads=1, **options):
     server = Server(LocalTransport(), threads, Console("plain"))
     with (
         tempfile.TemporaryDirectory() as scratch,
-        opened_inputs(paths, ReadOptions(**options), Path(scratch), server) as inputs,
+        opened_inputs(paths, ReadOptions.of(**options), Path(scratch), server) as inputs,
     ):
         return load_all(survey_streamed(inputs, Layout(), server, server.console))
 
 
 def scan_arrays(X, y, weights=None):
-    inputs = Arrays(OwnArrays(X, y, weights)).as_inputs(Console())
+    inputs = Arrays(OwnArrays(X, y, {"weights": weights})).as_inputs(Console())
     return survey_streamed(inputs, Layout(), Server(LocalTransport()), Console())
 
 
 def predict(schema, *paths, **options):
     return unpack(
-        list(read_for_prediction(paths, ReadOptions(**options), schema, Console("plain")))
+        list(read_for_prediction(paths, ReadOptions.of(**options), schema, Console("plain")))
     )

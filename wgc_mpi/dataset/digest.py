@@ -4,6 +4,7 @@ Each value's bits are added to a key made from its place, and the two halves of 
 It tells accidents, such as a file that was saved again; it is no defence against forgery.
 """
 
+import zlib
 from collections.abc import Mapping
 
 import numpy as np
@@ -14,11 +15,11 @@ from wgc_mpi.rows import Array, Batch, SparseRows, TableRows
 MODULUS = 2**64
 _GOLDEN, _HALF = np.uint64(0x9E3779B97F4A7C15), np.uint64(32)
 _CODES, _TARGETS, _WEIGHTS = 2**61, 2**62, 2**63  # where their places start
-_TERMS = {"offset": _TARGETS + 2**61, "exposure": _WEIGHTS + 2**61}
+_SIDES = {"offset": _TARGETS + 2**61, "exposure": _WEIGHTS + 2**61}
 
 
 def digest_of(batch: Batch, first_row: int) -> int:
-    """Without the offsets, for which there is `digest_of_terms`."""
+    """Return the checksum of features, targets and weights. `digest_of_sides` has the rest."""
     rows, width = batch.rows, batch.rows.shape[1]
     if isinstance(rows, SparseRows):
         starts = (first_row + np.arange(len(rows))) * width
@@ -34,9 +35,13 @@ def digest_of(batch: Batch, first_row: int) -> int:
     return total % MODULUS
 
 
-def digest_of_terms(terms: Mapping[str, Array], first_row: int) -> int:
-    """Of offsets and exposures as they were read: a logarithm's last bit differs between CPUs."""
-    return sum(_of_run(values, _TERMS[role] + first_row) for role, values in terms.items())
+def digest_of_sides(sides: Mapping[str, Array], first_row: int) -> int:
+    """Return the checksum of a block's side columns other than the weights.
+
+    They are taken as they were read, because a logarithm's last bit differs between CPUs.
+    """
+    starts = {side: _SIDES.get(side, zlib.crc32(side.encode()) << 31) for side in sides}
+    return sum(_of_run(v, starts[s] + first_row) for s, v in sides.items() if s != "weights")
 
 
 def _of_run(values: Array, first: int) -> int:

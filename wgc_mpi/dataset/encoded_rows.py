@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from wgc_mpi.dataset.digest import MODULUS, digest_of, digest_of_terms
+from wgc_mpi.dataset.digest import MODULUS, digest_of, digest_of_sides
 from wgc_mpi.dataset.shuffle import Shuffle
 from wgc_mpi.dataset.split_rows import SplitPlaces, SplitRows
 from wgc_mpi.design.encoding import Encoder, renumbered
@@ -110,8 +110,8 @@ class EncodedRows:
 
         def summarize(run: list[tuple[int, Block]]) -> tuple[NumberedBatch, RowSummary]:
             summary = RowSummary.of(numbered := self._joined(run, with_digest=True))
-            terms = sum(digest_of_terms(block.offset_terms, first) for first, block in run)
-            return numbered, summary._replace(digest=summary.digest + terms)
+            sides = sum(digest_of_sides(block.sides, first) for first, block in run)
+            return numbered, summary._replace(digest=summary.digest + sides)
 
         schema = self.encoding.encoder.schema
         return self._map(summarize, 8 * schema.width * schema.sparse, threads)

@@ -120,7 +120,7 @@ class Recipe:
         return {
             "inputs": files[: len(self.inputs)],
             "labels": files[len(self.inputs) :],
-            "options": asdict(replace(self.options, labels=())),
+            "options": replace(self.options, labels=()).by_keyword(),
             "layout": asdict(self.layout),
         }
 
@@ -137,7 +137,7 @@ class Recipe:
         options["labels"] = tuple(map(find, fields["labels"]))
         stamps = tuple(file["stamp"] and Stamp(*file["stamp"]) for file in files)
         inputs = tuple(map(find, fields["inputs"]))
-        return cls(inputs, ReadOptions(**options), Layout(**fields["layout"]), stamps)
+        return cls(inputs, ReadOptions.of(**options), Layout(**fields["layout"]), stamps)
 
     def _with_files(self, files: list[Path]) -> Recipe:
         inputs, labels = tuple(files[: len(self.inputs)]), tuple(files[len(self.inputs) :])

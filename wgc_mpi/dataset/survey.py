@@ -18,6 +18,7 @@ from wgc_mpi.design.tally import Count, Vocabulary
 from wgc_mpi.engine.server import Server
 from wgc_mpi.errors import CutInQuotes
 from wgc_mpi.readers.opening import Inputs
+from wgc_mpi.readers.side_columns import SIDE_COLUMNS
 from wgc_mpi.readers.splits import Split, SplitLedger
 from wgc_mpi.schema import FIRST_RULES, Schema
 from wgc_mpi.threads import Steps, finish
@@ -37,12 +38,13 @@ class Survey:
 
     @property
     def is_weighted(self) -> bool:
-        return self.partitioning.inputs.layout.weights is not None
+        return "weights" in self.partitioning.inputs.layout.sides
 
     def row_bytes(self) -> float:
         """Return the mean size of a row in one-hot form, with its target and side columns."""
         schema, item = self.schema, np.dtype(self.schema.dtype).itemsize
-        beside = 8 * (1 + self.is_weighted + schema.has_offsets)
+        sides = {SIDE_COLUMNS[side].batch_side for side in self.partitioning.inputs.layout.sides}
+        beside = 8 * (1 + len(sides))
         if not schema.sparse:
             return beside + schema.width * item
         each = sum(c.width if c.kind == "vector" else 1 for c in schema.columns or [])

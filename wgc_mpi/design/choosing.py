@@ -17,6 +17,7 @@ from wgc_mpi.errors import InputError, Problems
 from wgc_mpi.readers import limits
 from wgc_mpi.readers.options import ReadOptions, as_pattern
 from wgc_mpi.readers.reader import Layout, listing
+from wgc_mpi.readers.side_columns import SIDE_COLUMNS, needed_sides
 from wgc_mpi.readers.spelling import DOTTED_GAPS, is_number, label_key
 from wgc_mpi.schema import FIRST_RULES, Column, Schema
 
@@ -52,6 +53,7 @@ def choose_design(count: Count, vocabulary: Vocabulary, console: Console) -> Sch
         width, filled = sum(column.width for column in columns), layout.width or 0
         sparse = width >= limits.SPARSE_WIDTH and filled <= limits.SPARSE_SHARE * width
         sparse |= any(column.kind == "sparse vector" for column in columns)
+    weights = layout.side_names.get("weights")
     schema = Schema(
         width,
         options.dtype or layout.dtype,
@@ -64,9 +66,9 @@ def choose_design(count: Count, vocabulary: Vocabulary, console: Console) -> Sch
         index_base,
         layout.header,
         rules=layout.rules,
-        has_offsets=bool(layout.offset_columns),
-        offset_columns=dict(layout.offset_columns),
-        weights=None if layout.weights in (layout.features or ()) else layout.weights,
+        has_offsets=any(SIDE_COLUMNS[side].batch_side == "offsets" for side in layout.sides),
+        offset_columns=needed_sides(layout.sides),
+        weights=None if weights in (layout.features or ()) else weights,
         whole_targets=count.whole_targets,
     )
     if options.missing not in ("mean", "zero"):

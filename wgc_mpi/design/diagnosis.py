@@ -28,6 +28,7 @@ from wgc_mpi.readers.memory import Arrays
 from wgc_mpi.readers.opening import Inputs, each_reader, open_inputs
 from wgc_mpi.readers.options import ReadOptions
 from wgc_mpi.readers.reader import Layout, Reader, Request
+from wgc_mpi.readers.side_columns import needed_sides
 from wgc_mpi.schema import Schema
 
 # Reads the input with some options, and returns what else there is to say: remarks on its gaps, and
@@ -128,6 +129,6 @@ def _gaps_of(block: Block, layout: Layout) -> Counter[str]:
         counts |= zip(layout.number_names, np.isnan(block.numbers).sum(0).tolist(), strict=True)
     if layout.target and block.labels is not None:
         counts[layout.target] = int(block.labels.missing().sum())
-    for role, name in layout.offset_names.items():
-        counts[name] = int(np.isnan(block.offset_terms[role]).sum())
+    for side, name in needed_sides(layout.side_names).items():
+        counts[name] = int(np.isnan(block.sides[side]).sum())
     return +Counter(counts)

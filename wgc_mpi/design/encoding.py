@@ -16,7 +16,7 @@ from wgc_mpi.design.selection import MISSING_ADVICE, refuse_infinities
 from wgc_mpi.native.one_hot import one_hot
 from wgc_mpi.native.rows import are_finite
 from wgc_mpi.readers.blocks import Block, Categories, Numbers, Words, first_cell, storage_type
-from wgc_mpi.readers.offsets import total_offsets
+from wgc_mpi.readers.side_columns import batch_sides
 from wgc_mpi.readers.spelling import is_number, label_key
 from wgc_mpi.rows import Array, Batch, Matrix, Rows, SparseRows, TableRows, offsets, stored_values
 from wgc_mpi.schema import FIRST_RULES, Schema
@@ -70,7 +70,7 @@ class Encoder:
         if block.vectors:
             rows = self._with_vectors(one_hot(rows), block)
         targets = self._targets(block.labels, len(block))
-        return Batch(rows, targets, block.weights, total_offsets(block.offset_terms))
+        return Batch(rows, targets, **batch_sides(block.sides))
 
     @property
     def _form(self) -> tuple[int, bool]:

@@ -19,10 +19,10 @@ from wgc_mpi.errors import InputError
 from wgc_mpi.readers import limits
 from wgc_mpi.readers.blocks import Block, Numbers, Words
 from wgc_mpi.readers.gathering import requests_for
-from wgc_mpi.readers.offsets import lacking_term
 from wgc_mpi.readers.opening import open_reader, unless_empty
 from wgc_mpi.readers.options import ReadOptions
 from wgc_mpi.readers.reader import Layout, Reader, Request, listing
+from wgc_mpi.readers.side_columns import lacking_side
 from wgc_mpi.rows import Array, Batch, SparseRows
 from wgc_mpi.schema import Schema
 
@@ -89,7 +89,7 @@ def _read_files(
 ) -> Iterator[Batch]:
     if options.missing is not None:
         schema = with_fill(schema, 0.0 if options.missing == "zero" else None)
-    expected, rows = replace(Layout.of(schema), weights=schema.weights), 0
+    expected, rows = Layout.of(schema, with_weights=True), 0
     for request in requests:
         with tempfile.TemporaryDirectory(dir=request.scratch) as scratch:
             request = replace(request, options=options, expected=expected, predicting=True)
@@ -97,7 +97,7 @@ def _read_files(
             if not (reader := unless_empty(open_reader, request, len(requests) > 1)):
                 console.say(request.notices[0])
                 continue
-            if lack := lacking_term(schema, reader.layout.offset_columns):
+            if lack := lacking_side(schema, reader.layout.sides):
                 role, problem = lack
                 raise InputError(
                     f"{request.path}: {problem}; to predict, a table or a file of named arrays "

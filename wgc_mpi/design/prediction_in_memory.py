@@ -15,9 +15,9 @@ from wgc_mpi.errors import InputError
 from wgc_mpi.keywords import in_keywords
 from wgc_mpi.readers.blocks import Origin
 from wgc_mpi.readers.memory import NAME, as_vector, is_bare_matrix, table_reader
-from wgc_mpi.readers.offsets import check_terms, lacking_term, total_offsets
 from wgc_mpi.readers.options import ReadOptions
 from wgc_mpi.readers.reader import Layout, Request
+from wgc_mpi.readers.side_columns import batch_sides, check_sides, lacking_side
 from wgc_mpi.rows import Array, Batch
 from wgc_mpi.schema import Column, Schema
 
@@ -41,7 +41,7 @@ def table_batches(
         is_matrix = len(names) == schema.width and (are_numbered or is_bare_matrix(frame))
     else:
         is_matrix = not any(column and column.name in names for column in sources.values())
-    if is_matrix and not options.offset_names:
+    if is_matrix and not options.sides:
         return None
     if set(features) <= set(names) and features != [column.name for column in columns]:
         schema = replace(schema, columns=list(map(Column, features)), header=features)  # as encoded
@@ -49,14 +49,14 @@ def table_batches(
     request = replace(request, predicting=True, labels_in_memory=True)
     advice = "the value is missing (empty or NaN); fill it in, or train with --missing"
     reader, console = table_reader(frame, request), Console(reword=in_keywords)
-    require_terms(schema, {*terms_apart, *reader.layout.offset_columns})
+    require_terms(schema, {*terms_apart, *reader.layout.sides})
     while request.notices:  # each tells of a difference from training
         console.warn(request.notices.pop(0))
     return encoded_batches(reader, request, schema, console, advice)
 
 
 def require_terms(schema: Schema, found: Collection[str]) -> None:
-    if lack := lacking_term(schema, found):
+    if lack := lacking_side(schema, found):
         role, problem = lack
         raise InputError(
             f"{problem}; pass `{role}`: a value for each row, a column's name, or one number, "
@@ -75,6 +75,6 @@ def offsets_from(terms: Mapping[str, Any], rows: int) -> Array | None:
         except (TypeError, ValueError) as error:
             raise InputError(f"cannot use `{role}`: {error}") from error
         vector.check_length(rows, NAME)
-        arrays[role] = vector.as_numbers(slice(None), f"{role}s")
-    check_terms(arrays, Origin.of_rows(NAME, 0, rows))
-    return total_offsets(arrays)
+        arrays[role] = vector.as_side(role, slice(None))
+    check_sides(arrays, Origin.of_rows(NAME, 0, rows))
+    return batch_sides(arrays).get("offsets")

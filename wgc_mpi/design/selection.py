@@ -10,9 +10,9 @@ import numpy as np
 from wgc_mpi.errors import InputError
 from wgc_mpi.native.rows import are_finite
 from wgc_mpi.readers.blocks import Block, Numbers, Words, first_cell
-from wgc_mpi.readers.offsets import check_terms
 from wgc_mpi.readers.options import ReadOptions, as_pattern
 from wgc_mpi.readers.reader import Layout
+from wgc_mpi.readers.side_columns import SIDE_COLUMNS, check_sides, in_order
 from wgc_mpi.readers.spelling import is_number, label_key
 from wgc_mpi.rows import Array
 from wgc_mpi.schema import FIRST_RULES, RULES
@@ -46,7 +46,7 @@ def keep_wanted(block: Block, layout: Layout, options: ReadOptions) -> Block:
 
 def keep_exposed(block: Block) -> Block:
     """Leave out the rows with no exposure and no events, which say nothing of any rate."""
-    if (exposure := block.offset_terms.get("exposure")) is None or exposure.all():
+    if (exposure := block.sides.get("exposure")) is None or exposure.all():
         return block
     assert block.labels is not None
     is_idle = (exposure == 0) & (isinstance(block.labels, Numbers) and block.labels.values == 0)
@@ -60,10 +60,8 @@ def keep_complete(block: Block, layout: Layout, options: ReadOptions) -> Block:
     """Drop or refuse the training rows with gaps that will not be filled."""
     gaps = np.zeros(len(block), bool)
     essentials = [] if block.labels is None else [(layout.target, "target", block.labels.missing())]
-    if block.weights is not None:
-        essentials.append((layout.weights, "weight", np.isnan(block.weights)))
-    for role, values in block.offset_terms.items():
-        essentials.append((layout.offset_names.get(role), role, np.isnan(values)))
+    for side, values in in_order(block.sides).items():
+        essentials.append((layout.side_names.get(side), SIDE_COLUMNS[side].word, np.isnan(values)))
     for name, role, missing in essentials:
         if missing.any() and not options.tolerates_missing:
             row, problem = missing.argmax(), f"the {role} is missing"
@@ -109,11 +107,7 @@ def refuse_infinities(block: Block, names: Sequence[str]) -> None:
 
 
 def check_beside_features(block: Block) -> None:
-    """The targets, the weights and the offsets."""
+    """Refuse an infinite target, and a side column's value that is out of its range."""
     if isinstance(block.labels, Numbers) and (bad := np.isinf(block.labels.values)).any():
         raise block.origin.error(bad.argmax(), None, "the target is infinite")
-    if block.weights is not None and (bad := np.isinf(block.weights) | (block.weights < 0)).any():
-        weight = block.weights[bad.argmax()]
-        problem = f"the weight is {weight:g}; weights must be finite and not negative"
-        raise block.origin.error(bad.argmax(), None, problem)
-    check_terms(block.offset_terms, block.origin)
+    check_sides(block.sides, block.origin)

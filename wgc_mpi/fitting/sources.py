@@ -97,7 +97,7 @@ def from_arrays(arrays: Arrays, context: Context) -> Dataset:
     """Open rows in memory. Blocks that have weights of their own are runs of these rows."""
     layout = Layout(shuffle=context.cluster.block_weights is None, seed=context.settings.seed)
     with opened_arrays(arrays, context.server.console) as inputs:
-        has_exposure = "exposure" in inputs.layout.offset_columns
+        has_exposure = "exposure" in inputs.layout.sides
         if _why_blocks_are_needed(context, layout, inputs.options, has_exposure):
             return RankedArrays(inputs, layout, context.server)
         return _in_place(inputs, layout, context)
@@ -111,7 +111,7 @@ def _why_blocks_are_needed(
     if context.settings.rho > 1:
         return "--rho samples by leverage"
     # Rows without exposure are left out, but a run that began in place goes on so.
-    may_be_unexposed = (has_exposure or options.exposure) and not context.earlier
+    may_be_unexposed = (has_exposure or "exposure" in options.sides) and not context.earlier
     if cluster.block_weights is not None and (
         layout.shuffle or options.tolerates_missing or options.classes or may_be_unexposed
     ):

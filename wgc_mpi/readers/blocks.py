@@ -155,10 +155,9 @@ class Block:
     origin: Origin
     numbers: Matrix  # the numeric features, NaN where missing
     labels: Numbers | Words | None = None
-    weights: Array | None = None
+    sides: Mapping[str, Array] = field(default_factory=dict)  # as read, by `SIDE_COLUMNS`' names
     words: Mapping[str, Categories] = field(default_factory=dict)  # the text features, by name
     vectors: Mapping[str, Vectors] = field(default_factory=dict)
-    offset_terms: Mapping[str, Array] = field(default_factory=dict)  # by role
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -168,10 +167,9 @@ class Block:
             self.origin[rows],
             self.numbers[rows],
             None if self.labels is None else self.labels[rows],
-            None if self.weights is None else self.weights[rows],
+            {side: values[rows] for side, values in self.sides.items()},
             {name: column[rows] for name, column in self.words.items()},
             {name: column[rows] for name, column in self.vectors.items()},
-            {role: values[rows] for role, values in self.offset_terms.items()},
         )
 
     def other_gaps(self) -> dict[str, Array]:

@@ -19,10 +19,11 @@ from wgc_mpi.readers.files import scratch_file, unpacked
 from wgc_mpi.readers.known_formats import binary_format
 from wgc_mpi.readers.options import ReadOptions
 from wgc_mpi.readers.reader import TARGET_NAMES, Layout, Reader, Request
+from wgc_mpi.readers.side_columns import SIDE_COLUMNS
 from wgc_mpi.readers.sparse import CsrArrays, StoredMatrix
 from wgc_mpi.readers.spelling import evenly_spaced, is_number, mostly_numbers
 from wgc_mpi.rows import Array
-from wgc_mpi.schema import FIRST_RULES, RULES
+from wgc_mpi.schema import FIRST_RULES, RULES, Column
 from wgc_mpi.threads import finish
 
 
@@ -75,10 +76,16 @@ class Vector:
                 f"{features} has {rows} rows, but {self.name} has {len(self)} values{advice}"
             )
 
-    def as_numbers(self, rows: slice, role: str) -> Array:
+    def as_side(self, side: str, rows: slice) -> Array:
+        """Read some rows as the values of this side column."""
         if self._holds_strings:
-            raise InputError(f"{self.name} must be numbers, to serve as {role}")
+            raise InputError(f"{self.name} must be numbers, to serve as {SIDE_COLUMNS[side].word}s")
         return self.array[rows].ravel().astype(np.float64)
+
+    def side_source(self, side: str) -> Column | None:
+        """Name the vector for a layout. No prediction may look for an array that had no name."""
+        name = self.key or (None if SIDE_COLUMNS[side].is_needed_to_predict else self.name)
+        return Column(name) if name else None
 
     def __getitem__(self, rows: slice) -> Numbers | Words:
         values = self.array[rows].reshape(-1)
@@ -158,20 +165,16 @@ def _stage_text_labels(path: Path, request: Request) -> Vector:
 
 @dataclass(frozen=True)
 class LabelledTable:
-    """A table whose targets, weights or offsets lie elsewhere, and go with its rows by number."""
+    """A table whose targets or side columns lie elsewhere, and go with its rows by number."""
 
     table: Reader
     labels: Vector | None
-    weights: Vector | None
-    offset_terms: Mapping[str, Vector]
+    sides: Mapping[str, Vector]
 
     @cached_property
     def layout(self) -> Layout:
-        layout = self.table.layout
-        columns = {**layout.offset_columns, **dict.fromkeys(self.offset_terms)}
-        layout = replace(layout, offset_columns=columns)
-        if self.weights is not None:
-            layout = replace(layout, weights=self.weights.name)
+        sides = {side: vector.side_source(side) for side, vector in self.sides.items()}
+        layout = replace(self.table.layout, sides={**self.table.layout.sides, **sides})
         return (
             layout if self.labels is None else replace(layout, word_labels=self.labels.holds_words)
         )
@@ -184,28 +187,24 @@ class LabelledTable:
         start = span.start
         for block in self.table.blocks(span):
             rows = slice(start, start := start + len(block))
-            if self.weights is not None:
-                block = replace(block, weights=self.weights.as_numbers(rows, "weights"))
-            terms = {role: v.as_numbers(rows, f"{role}s") for role, v in self.offset_terms.items()}
-            block = replace(block, offset_terms={**block.offset_terms, **terms})
+            sides = {side: vector.as_side(side, rows) for side, vector in self.sides.items()}
+            block = replace(block, sides={**block.sides, **sides})
             yield block if self.labels is None else replace(block, labels=self.labels[rows])
 
 
 def with_label_file(table: Reader, request: Request) -> Reader:
-    return with_vectors(table, request.path, open_labels(request), None, {})
+    """Return a reader that takes its targets from the file of `--labels`, if there is one."""
+    return with_vectors(table, request.path, open_labels(request), {})
 
 
 def with_vectors(
-    table: Reader,
-    path: Path,
-    labels: Vector | None,
-    weights: Vector | None,
-    offset_terms: Mapping[str, Vector],
+    table: Reader, path: Path, labels: Vector | None, sides: Mapping[str, Vector]
 ) -> Reader:
-    if labels is None and weights is None and not offset_terms:
+    """Return a reader that adds these vectors to a table's rows, once their lengths are checked."""
+    if labels is None and not sides:
         return table
     table = finish(counted(table))
-    for vector in (labels, weights, *offset_terms.values()):
+    for vector in (labels, *sides.values()):
         if vector is not None:
             vector.check_length(table.extent.rows, path)
-    return LabelledTable(table, labels, weights, offset_terms)
+    return LabelledTable(table, labels, sides)

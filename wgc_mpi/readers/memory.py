@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -86,10 +86,8 @@ class OwnArrays:
 
     X: Any
     y: Any
-    weights: Any = None
+    sides: Mapping[str, Any] = field(default_factory=dict)  # each an array, a column's name or None
     options: ReadOptions = field(default_factory=ReadOptions)
-    offset: Any = None
-    exposure: Any = None
 
     @cached_property
     def glance(self) -> int:
@@ -99,39 +97,30 @@ class OwnArrays:
         for row in np.linspace(0, rows - 1, _GLANCED_ROWS, dtype=int).tolist():
             with suppress(Problems):  # which reading will report
                 for block in reader.blocks(Span(row, row + 1)):
-                    seen += [zlib.crc32(_bytes_of(block.numbers)), block.labels, block.weights]
+                    seen += [zlib.crc32(_bytes_of(block.numbers)), block.labels, block.sides]
                     seen += [column.as_words() for column in block.words.values()]
-                    seen += block.offset_terms.values()
         return zlib.crc32(repr(seen).encode())
 
     @cached_property
     def request(self) -> Request:
-        """A table's target, weights and offsets may be named."""
-        named = {"target": self.y, "weights": self.weights, **self._offset_terms}
+        """The request to read X, in which a table's target and side columns may be named."""
+        named = {"target": self.y, **self.sides}
         columns: dict[str, Any] = {k: name for k, name in named.items() if isinstance(name, str)}
-        options = replace(self.options, **columns)
+        options = self.options.amended(columns)
         return Request(NAME, NAME, options, Path(), labels_in_memory="target" not in columns)
-
-    @property
-    def _offset_terms(self) -> dict[str, Any]:
-        return {"offset": self.offset, "exposure": self.exposure}
 
     @cached_property
     def reader(self) -> Reader:
         options = self.request.options
         try:
             labels = None if options.target else as_vector(self.y, "y")
-            is_apart = self.weights is not None and not options.weights
-            weights = as_vector(self.weights, "weights") if is_apart else None
-            terms = {
-                role: as_vector(values, role)
-                for role, values in self._offset_terms.items()
+            sides = {
+                side: as_vector(values, side)
+                for side, values in self.sides.items()
                 if not isinstance(values, str | None)
             }
             if is_table(self.X) and (options.flags_given() or not is_bare_matrix(self.X)):
-                return with_vectors(
-                    table_reader(self.X, self.request), NAME, labels, weights, terms
-                )
+                return with_vectors(table_reader(self.X, self.request), NAME, labels, sides)
             X, names = self.X if isinstance(self.X, NamedMatrix) else (_unmasked(self.X), None)
             features = CsrArrays.from_scipy(X) if hasattr(X, "tocsr") else np.asarray(X)
             if isinstance(features, np.ndarray) and features.dtype == object:
@@ -142,7 +131,7 @@ class OwnArrays:
             raise InputError(f"cannot use these arrays: {error}") from error
         is_sparse = isinstance(features, CsrArrays)
         options.allow_only(() if is_sparse else ("--missing",), NAME, "a matrix and not a table")
-        return MatrixReader("X", features, labels, weights, offset_terms=terms, names=names)
+        return MatrixReader("X", features, labels, sides, names=names)
 
 
 def is_table(X: Any) -> bool:

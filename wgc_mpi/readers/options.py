@@ -5,13 +5,14 @@ from __future__ import annotations
 import argparse
 import glob
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
 from wgc_mpi.errors import InputError
 from wgc_mpi.keywords import check_switches, flag
 from wgc_mpi.readers.known_formats import FORMATS
+from wgc_mpi.readers.side_columns import SIDE_COLUMNS, needed_sides
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _CHOICES = {
@@ -25,12 +26,11 @@ _LISTS = ("classes", "drop", "categorical", "numeric")
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """One field for each flag. What is left unset is detected from the file."""
+    """The flags, each in a field of its name. What is left unset is detected from the file."""
 
     target: str | None = None
     labels: tuple[Path, ...] = ()
     classes: tuple[str, ...] = ()
-    weights: str | None = None
     drop: tuple[str, ...] = ()
     dtype: str | None = None
     format: str | None = None
@@ -48,20 +48,33 @@ class ReadOptions:
     dates: str | None = None
     sheet: str | None = None
     exact_labels: bool = False
-    offset: str | None = None
-    exposure: str | None = None
+    sides: Mapping[str, str] = field(default_factory=dict)  # the column that each side flag names
+
+    @classmethod
+    def of(cls, **flags: Any) -> ReadOptions:
+        """Make options from flags by their keywords, which include those of the side columns."""
+        named = {side: flags.pop(side, None) for side in SIDE_COLUMNS}
+        sides = {side: name for side, name in named.items() if name is not None}
+        return cls(**flags, sides=sides)
+
+    def by_keyword(self) -> dict[str, Any]:
+        """Return the value of every flag, as `of` takes them and in the order of stored recipes."""
+        flags: dict[str, Any] = dict.fromkeys(("target", "labels", "classes", "weights"))
+        flags |= {f.name: getattr(self, f.name) for f in fields(self) if f.name != "sides"}
+        return flags | {side: self.sides.get(side) for side in SIDE_COLUMNS}
 
     @classmethod
     def from_arguments(cls, arguments: argparse.Namespace) -> ReadOptions:
+        """Take the options from a parsed command line."""
         given: dict[str, Any] = {}
-        for field in fields(cls):
-            if (value := getattr(arguments, field.name, None)) is not None:
-                given[field.name] = tuple(value) if isinstance(value, list) else value
-        return cls(**given)
+        for name in cls().by_keyword():
+            if (value := getattr(arguments, name, None)) is not None:
+                given[name] = tuple(value) if isinstance(value, list) else value
+        return cls.of(**given)
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> ReadOptions:
-        """Those that apply to rows in memory."""
+        """Check and take the keywords of a Python call, which are those for rows in memory."""
         given = {name: value for name, value in keywords.items() if value is not None}
         for name, value in given.items():
             if name in _LISTS:
@@ -79,39 +92,33 @@ class ReadOptions:
         return cls(**given)
 
     def includes(self, remedy: Mapping[str, Any]) -> bool:
+        """Tell whether all these flags have been given already."""
+        flags = self.by_keyword()
         return all(
-            set(value) <= set(getattr(self, name))
-            if name in _LISTS
-            else getattr(self, name) == value
+            set(value) <= set(flags[name]) if name in _LISTS else flags[name] == value
             for name, value in remedy.items()
         )
 
     def amended(self, remedy: Mapping[str, Any]) -> ReadOptions:
-        """As with these flags added to the command."""
+        """Return the options that result from adding these flags to the command."""
         lists = {name: getattr(self, name) + remedy[name] for name in _LISTS if name in remedy}
-        return replace(self, **{**remedy, **lists})
+        return ReadOptions.of(**{**self.by_keyword(), **remedy, **lists})
 
     def flags_given(self) -> list[str]:
-        """The flags that differ from their defaults, as typed on a command line."""
-        changed = [field for field in fields(self) if getattr(self, field.name) != field.default]
-        return [flag(field.name) for field in changed]
+        """List the flags that differ from their defaults, as typed on a command line."""
+        defaults = ReadOptions().by_keyword()
+        return [flag(name) for name, value in self.by_keyword().items() if value != defaults[name]]
 
     def allow_only(self, flags: Collection[str], path: Path, kind: str) -> None:
-        """Refuse a flag that would have no effect on this kind of file."""
+        """Refuse a flag that would have no effect on this kind of file.
+
+        A file in which `--target` can name a column takes the flags of all side columns too.
+        """
+        if "--target" in flags:
+            flags = (*flags, *map(flag, SIDE_COLUMNS))
         for given in self.flags_given():
             if given not in (*flags, "--format", "--classes", "--dtype", "--exact-labels"):
                 raise InputError(f"{given} does not apply to {path}, which is {kind}")
-
-    @property
-    def offset_names(self) -> dict[str, str]:
-        """The columns that were named, by their roles."""
-        named = {"offset": self.offset, "exposure": self.exposure}
-        return {role: name for role, name in named.items() if name is not None}
-
-    @property
-    def side_names(self) -> list[str]:
-        """The columns that were named to be read beside the features and the target."""
-        return [name for name in (self.weights, self.offset, self.exposure) if name is not None]
 
     @property
     def tolerates_missing(self) -> bool:
@@ -137,11 +144,8 @@ def add_read_arguments(parser: argparse.ArgumentParser, *, for_prediction: bool 
         **listed,
     )
     usual = " (default: the one of training)" * for_prediction
-    add(
-        "--offset", metavar="COLUMN", help=f"column or array to add to the linear prediction{usual}"
-    )
-    add("--exposure", metavar="COLUMN", help=f"column or array whose logarithm is added{usual}")
-    add("--weights", metavar="COLUMN", help=f"column or array of row weights{usual}")
+    for side, entry in (needed_sides(SIDE_COLUMNS) | SIDE_COLUMNS).items():
+        add(flag(side), metavar="COLUMN", help=entry.help + usual)
     if for_prediction:
         add(
             "--missing",

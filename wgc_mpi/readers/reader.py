@@ -29,8 +29,8 @@ class Layout:
     sparse: bool = False
     word_labels: bool = False
     target: str | None = None
-    weights: str | None = None
-    offset_columns: Mapping[str, Column | None] = field(default_factory=dict)  # as in a `Schema`
+    # The column that each side column comes from. None stands for an array without a name.
+    sides: Mapping[str, Column | None] = field(default_factory=dict)
     is_linked: bool = False  # whether values lie in other files, as in a virtual HDF5 dataset
     rules: int = RULES
     # The rest is for tables.
@@ -39,13 +39,15 @@ class Layout:
     target_kind: Kind | None = None
 
     @classmethod
-    def of(cls, schema: Schema) -> Layout:
+    def of(cls, schema: Schema, *, with_weights: bool = False) -> Layout:
+        """Return the layout that a model expects. Only its metrics need the weights of training."""
+        weights = {"weights": Column(schema.weights)} if with_weights and schema.weights else {}
         features = {column.name: Kind.of(column) for column in schema.columns or []}
         return cls(
             cls.width_of(features) or schema.width,
             word_labels=schema.labels_are_words,
             target=schema.target,
-            offset_columns=schema.offset_columns,
+            sides={**weights, **schema.offset_columns},
             rules=schema.rules,
             header=schema.header,
             features=features or None,
@@ -64,14 +66,13 @@ class Layout:
         return [entry for name, kind in dense for entry in entry_names(name, kind.length)]
 
     @property
-    def offset_names(self) -> dict[str, str]:
-        return {role: column.name for role, column in self.offset_columns.items() if column}
+    def side_names(self) -> dict[str, str]:
+        """The name in the input of each side column that has one."""
+        return {side: column.name for side, column in self.sides.items() if column}
 
     def may_drop_rows(self, options: ReadOptions) -> bool:
-        """Whether some rows of the input may be left out of training."""
-        return (
-            options.tolerates_missing or bool(options.classes) or "exposure" in self.offset_columns
-        )
+        """Tell whether some rows of the input may be left out of training."""
+        return options.tolerates_missing or bool(options.classes) or "exposure" in self.sides
 
     @property
     def kind(self) -> str:

@@ -20,6 +20,7 @@ from wgc_mpi.readers.known_formats import FORMATS
 from wgc_mpi.readers.opening import each_table, format_of, open_reader, open_table, unless_empty
 from wgc_mpi.readers.options import ReadOptions
 from wgc_mpi.readers.reader import TARGET_NAMES, Request
+from wgc_mpi.readers.side_columns import needed_sides
 from wgc_mpi.readers.tables.guessing import Question, find_kinds
 from wgc_mpi.readers.tables.planning import questions_of
 from wgc_mpi.readers.tables.profile import profile_of
@@ -73,7 +74,7 @@ def _describe_array(request: Request) -> str:
     layout, rows = reader.layout, None if reader.extent.text else reader.extent.rows
     facts = [layout.kind, f"{rows} rows" if rows else "", f"stored as {layout.dtype}"]
     facts += [f"the target is {layout.target!r}" if layout.target else ""]
-    facts += [f"the {role} is {name!r}" for role, name in layout.offset_names.items()]
+    facts += [f"the {side} is {name!r}" for side, name in needed_sides(layout.side_names).items()]
     return f"{request.path}: {format_of(request)}; " + ", ".join(filter(None, facts))
 
 
@@ -87,8 +88,8 @@ def _describe_tables(requests: list[Request], most_cells: float) -> list[str]:
             replace(request, labels_in_memory=not _has_target(request, table)), table
         )
         questions |= questions_of(request, roles)
-        used = {roles.target: "target", roles.weights: "weights"}
-        for role, column in roles.offsets.items():
+        used = {roles.target: "target"}
+        for role, column in roles.sides.items():
             used[column] = f"{used[column]}, {role}" if column in used else role
         uses = dict.fromkeys(questions, "left out") | {
             p: used.get(n, "") for n, p in roles.positions.items()

@@ -101,7 +101,7 @@ class Model:
         names: dict[str, Any] = {role: t for role, t in terms.items() if isinstance(t, str)}
         values = {role: t for role, t in terms.items() if not isinstance(t, str | None)}
         try:
-            z = _predictions_of(self, X, ReadOptions(**names), values.keys())
+            z = _predictions_of(self, X, ReadOptions(sides=names), values.keys())
             return _shifted(self, z, offsets_from(values, len(z)))
         except Problems as problems:  # whose remedies are for training
             raise InputError(str(problems)) from None

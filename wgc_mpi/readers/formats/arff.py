@@ -80,7 +80,11 @@ def open_arff(request: Request) -> Table:
 def _has_weights(file: TextFile, request: Request) -> bool:
     """Weka writes no weight of 1, so the first may come late, or in another input."""
     options, expected = request.options, request.expected
-    named = (options.weights, expected and expected.weights, *options.drop)
+    named = (
+        options.sides.get("weights"),
+        expected and expected.side_names.get("weights"),
+        *options.drop,
+    )
     if _WEIGHTS in named:
         return True
     others = (open_text(other.for_a_glance()) for other in request.others)

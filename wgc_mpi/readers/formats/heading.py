@@ -50,7 +50,7 @@ class _HeadingFinder:
         options, expected = request.options, request.expected
         known = [
             options.target,
-            *options.side_names,
+            *options.sides.values(),
             *options.drop,
             *options.categorical,
             *options.numeric,

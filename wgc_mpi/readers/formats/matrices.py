@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from wgc_mpi.errors import InputError
+from wgc_mpi.keywords import flag
 from wgc_mpi.readers import limits
 from wgc_mpi.readers.arrays import FileArray, open_idx, open_npy
 from wgc_mpi.readers.blocks import Block, Origin, storage_type
@@ -20,11 +21,10 @@ from wgc_mpi.readers.files import reading, unpacked
 from wgc_mpi.readers.formats.archives import Archive, open_hdf5, open_mat, open_npz
 from wgc_mpi.readers.kind import NUMBER
 from wgc_mpi.readers.labels import Vector, open_labels
-from wgc_mpi.readers.offsets import total_offsets
 from wgc_mpi.readers.reader import TARGET_NAMES, Layout, Request, listing
+from wgc_mpi.readers.side_columns import SIDE_COLUMNS, batch_sides, needed_sides, optional_sides
 from wgc_mpi.readers.sparse import CsrArrays, StoredMatrix
 from wgc_mpi.rows import Array, Batch, Matrix
-from wgc_mpi.schema import Column
 
 _FEATURE_NAMES = ("x", "features", "data")
 _FLAGS = ("--labels", "--transpose", "--missing")
@@ -35,10 +35,9 @@ class MatrixReader:
     name: str
     features: StoredMatrix
     labels: Vector | None
-    weights: Vector | None = None
+    sides: Mapping[str, Vector] = field(default_factory=dict)
     target: str | None = None
     may_map: bool = True
-    offset_terms: Mapping[str, Vector] = field(default_factory=dict)
     names: list[str] | None = None  # of dense features
 
     def __post_init__(self) -> None:
@@ -74,11 +73,7 @@ class MatrixReader:
             sparse=isinstance(self.features, CsrArrays),
             word_labels=self.labels is not None and self.labels.holds_words,
             target=self.target,
-            weights=None if self.weights is None else self.weights.key or self.weights.name,
-            offset_columns={
-                role: Column(vector.key) if vector.key else None
-                for role, vector in self.offset_terms.items()
-            },
+            sides={side: vector.side_source(side) for side, vector in self.sides.items()},
             is_linked=any(getattr(array, "sources", None) for array in self._arrays),
             header=self.names,
             features=None if self.names is None else dict.fromkeys(self.names, NUMBER),
@@ -115,13 +110,12 @@ class MatrixReader:
 
         assert isinstance(self.features, FileArray)
         features = self.features.take(rows).reshape(-1, self.width).astype(dtype, copy=False)
-        weights = None if self.weights is None else column(self.weights)
-        terms = {role: column(vector) for role, vector in self.offset_terms.items()}
-        return Batch(features, column(self.labels), weights, total_offsets(terms))
+        sides = {side: column(vector) for side, vector in self.sides.items()}
+        return Batch(features, column(self.labels), **batch_sides(sides))
 
     @property
     def _vectors(self) -> list[Vector]:
-        vectors = (self.labels, self.weights, *self.offset_terms.values())
+        vectors = (self.labels, *self.sides.values())
         return [vector for vector in vectors if vector is not None]
 
     @property
@@ -148,8 +142,7 @@ class MatrixReader:
             Origin.of_rows(self.name, rows.start, rows.stop),
             numbers.reshape(-1, self.width) if isinstance(numbers, np.ndarray) else numbers,
             None if self.labels is None else self.labels[rows],
-            None if self.weights is None else self.weights.as_numbers(rows, "weights"),
-            offset_terms={r: v.as_numbers(rows, f"{r}s") for r, v in self.offset_terms.items()},
+            {side: vector.as_side(side, rows) for side, vector in self.sides.items()},
         )
 
 
@@ -159,29 +152,23 @@ def _read_single(
     path = request.path
     request.options.allow_only(_FLAGS, path, "a single array (give its targets with --labels)")
     array = open_array(unpacked(request.content, request.scratch, path), path)
-    return _reader(request, array, open_labels(request))
+    return _reader(request, array, open_labels(request), {})
 
 
 def _read_named(open_archive: Callable[[Path, Request], Archive], request: Request) -> MatrixReader:
-    path, options, weights = request.path, request.options, None
-    flags = (*_FLAGS, "--features", "--target", "--weights", "--offset", "--exposure")
-    options.allow_only(flags, path, "a file of named arrays")
+    path, options = request.path, request.options
+    options.allow_only((*_FLAGS, "--features", "--target"), path, "a file of named arrays")
     archive = open_archive(unpacked(request.content, request.scratch, path), request)
     key = _features_key(archive, request)
     target = None if request.labels_path else _target_key(archive, request, key)
     features = archive[key]()
     labels = open_labels(request) if target is None else _vector(archive, target, request)
-    if options.weights is not None:
-        weights = _vector(archive, _named(archive, options.weights, request), request)
-    elif labels is not None and request.predicting and request.expected:
-        name = request.expected.weights
-        weights = _vector(archive, name, request) if name and name in archive else None
-    terms = {
-        role: _vector(archive, k, request) for role, k in _offset_keys(archive, request).items()
-    }
-    if target in (vector.key for vector in terms.values()):
-        raise InputError(f"{path}: the target {target!r} is also in --offset or --exposure")
-    return replace(_reader(request, features, labels, weights, target), offset_terms=terms)
+    keys = _side_keys(archive, request, has_labels=labels is not None)
+    sides = {side: _vector(archive, key, request) for side, key in keys.items()}
+    if target in needed_sides(keys).values():
+        flags = " or ".join(map(flag, needed_sides(SIDE_COLUMNS)))
+        raise InputError(f"{path}: the target {target!r} is also in {flags}")
+    return _reader(request, features, labels, sides, target)
 
 
 read_npy, read_idx = partial(_read_single, open_npy), partial(_read_single, open_idx)
@@ -192,7 +179,7 @@ def _reader(
     request: Request,
     features: StoredMatrix,
     labels: Vector | None,
-    weights: Vector | None = None,
+    sides: Mapping[str, Vector],
     target: str | None = None,
 ) -> MatrixReader:
     path, options = request.path, request.options
@@ -207,7 +194,7 @@ def _reader(
                 if isinstance(features, CsrArrays)
                 else features.T
             )
-    return MatrixReader(str(path), features, labels, weights, target, not request.predicting)
+    return MatrixReader(str(path), features, labels, sides, target, not request.predicting)
 
 
 def _vector(archive: Archive, key: str, request: Request) -> Vector:
@@ -215,12 +202,13 @@ def _vector(archive: Archive, key: str, request: Request) -> Vector:
     return replace(vector, key=key)
 
 
-def _offset_keys(archive: Archive, request: Request) -> dict[str, str]:
-    """A prediction takes those of training, if they are there and no flag names others."""
-    stored = request.expected.offset_names if request.expected and request.predicting else {}
-    keys = {role: key for role, name in stored.items() if (key := _key_of(archive, name))}
-    named = request.options.offset_names
-    return keys | {role: _named(archive, name, request) for role, name in named.items()}
+def _side_keys(archive: Archive, request: Request, *, has_labels: bool) -> dict[str, str]:
+    """Find the side columns' arrays. Without a flag, a prediction takes those of training."""
+    stored = request.expected.side_names if request.expected and request.predicting else {}
+    keys = {s: key for s, key in optional_sides(stored).items() if has_labels and key in archive}
+    keys |= {s: key for s, name in needed_sides(stored).items() if (key := _key_of(archive, name))}
+    named = request.options.sides
+    return keys | {side: _named(archive, name, request) for side, name in named.items()}
 
 
 def _key_of(archive: Archive, name: str) -> str | None:

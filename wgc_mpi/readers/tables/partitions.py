@@ -39,7 +39,8 @@ def with_partition(table: Table, request: Request) -> Table:
     earlier, options = request.settled, request.options
     wanted = {*((earlier.header or ()) if earlier else request.partition_keys)}
     if request.rules != FIRST_RULES:
-        wanted |= {options.target or "", *options.side_names, *options.categorical, *options.drop}
+        wanted |= {options.target or "", *options.sides.values()}
+        wanted |= {*options.categorical, *options.drop}
     added = [key for key in request.path_says if key in wanted and key.casefold() not in own]
     keys = dict(enumerate(added, width))
     if not keys:

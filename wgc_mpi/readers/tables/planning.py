@@ -17,6 +17,7 @@ from wgc_mpi.readers.cells import is_numeric, to_numbers
 from wgc_mpi.readers.kind import NUMBER, Kind
 from wgc_mpi.readers.options import as_pattern
 from wgc_mpi.readers.reader import Layout, Request, listing
+from wgc_mpi.readers.side_columns import needed_sides
 from wgc_mpi.readers.spelling import MISSING_NUMBERS, is_number, meant_as_number
 from wgc_mpi.readers.tables.guessing import Question, find_kinds
 from wgc_mpi.readers.tables.reading import TableReader
@@ -50,14 +51,14 @@ def plan_reading(request: Request, table: Table, others: Iterable[Table] = ()) -
     if problems := [kind for kind in found.values() if isinstance(kind, Problems)]:
         raise Problems.together(problems)
     kinds = {n: kind for n, p in roles.positions.items() if isinstance(kind := found[p], Kind)}
-    for name in filter(None, (roles.target, *roles.beside)):
+    for name in filter(None, (roles.target, *roles.sides.values())):
         if kinds[name].length:
             raise Problems(f"{request.path}: column {name!r} holds vectors, not single values")
     layout = _layout(request, table, roles, kinds)
     if request.expected is None:
         _describe(request, table, roles, kinds)
     else:
-        earlier = {**(request.expected.features or {}), **_earlier_offset_kinds(request, roles)}
+        earlier = {**(request.expected.features or {}), **_earlier_side_kinds(request, roles)}
         _compare_units(request, earlier, kinds)
     columns = {name: (position, kinds[name]) for name, position in roles.positions.items()}
     return TableReader(table.content, layout, _wanted(layout, columns), columns, request.predicting)
@@ -65,13 +66,13 @@ def plan_reading(request: Request, table: Table, others: Iterable[Table] = ()) -
 
 def questions_of(request: Request, roles: Roles) -> dict[int, Question]:
     earlier, questions = request.settled, {}
-    offset_kinds = _earlier_offset_kinds(request, roles)
+    side_kinds = _earlier_side_kinds(request, roles)
     for name, position in roles.positions.items():
         known: Kind | None = None
         if position in roles.categorical:
             known = Kind("category", basis="user")
-        elif position in roles.numeric or name in roles.beside:
-            known = offset_kinds.get(name, NUMBER)
+        elif position in roles.numeric or name in roles.sides.values():
+            known = side_kinds.get(name, NUMBER)
         elif earlier and name != roles.target:
             known = (earlier.features or {}).get(name, NUMBER)
             if request.earlier and known.name == "category":
@@ -79,14 +80,17 @@ def questions_of(request: Request, roles: Roles) -> dict[int, Question]:
         elif earlier and (earlier.word_labels or not request.predicting):
             usual = Kind("category") if earlier.word_labels else NUMBER
             known = earlier.target_kind or usual
-        questions[position] = Question(name, known, name not in (roles.target, *roles.beside))
+        questions[position] = Question(
+            name, known, name not in (roles.target, *roles.sides.values())
+        )
     return questions
 
 
-def _earlier_offset_kinds(request: Request, roles: Roles) -> dict[str, Kind]:
-    """How the first input, or training, wrote the columns that are read here too."""
-    columns = request.expected.offset_columns.values() if request.expected else ()
-    return {c.name: Kind.of(c) for c in columns if c and c.name in roles.offsets.values()}
+def _earlier_side_kinds(request: Request, roles: Roles) -> dict[str, Kind]:
+    """Return how the first input, or training, wrote the side columns that predictions need."""
+    columns = needed_sides(request.expected.sides).values() if request.expected else ()
+    here = needed_sides(roles.sides).values()
+    return {c.name: Kind.of(c) for c in columns if c and c.name in here}
 
 
 def _layout(request: Request, table: Table, roles: Roles, kinds: Mapping[str, Kind]) -> Layout:
@@ -98,8 +102,7 @@ def _layout(request: Request, table: Table, roles: Roles, kinds: Mapping[str, Ki
         np.result_type("uint8", *types).name,
         word_labels=target is not None and target.name == "category",
         target=roles.target,
-        weights=roles.weights,
-        offset_columns={role: kinds[name].column(name) for role, name in roles.offsets.items()},
+        sides={side: kinds[name].column(name) for side, name in roles.sides.items()},
         rules=request.rules,
         header=roles.header,
         features=features,

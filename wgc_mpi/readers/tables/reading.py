@@ -81,9 +81,8 @@ class TableReader:
             labels = Numbers(labels)
         elif isinstance(labels, Categories):
             labels = labels.as_words()
-        weights = None if layout.weights is None else convert(layout.weights).astype(np.float64)
-        terms = {r: convert(name).astype(np.float64) for r, name in layout.offset_names.items()}
-        return Block(origin, numbers, labels, weights, words, sparse, terms)
+        sides = {side: convert(name).astype(np.float64) for side, name in layout.side_names.items()}
+        return Block(origin, numbers, labels, sides, words, sparse)
 
     def _convert(self, columns: Mapping[int, Cells], origin: Origin, name: str) -> Any:
         position, kind = self.columns[name]
@@ -98,7 +97,7 @@ class TableReader:
             is_label = name == self.layout.target and kind.name == "number"
             return (to_labels if is_label else _CONVERTERS[kind.name])(cells, origin, name, kind)
         except Problems as problem:
-            if self.predicting or name in (self.layout.weights, *self.layout.offset_names.values()):
+            if self.predicting or name in self.layout.side_names.values():
                 raise
             problem = self._with_remedy(problem, cells, name)
             problem.mend &= not origin.totals  # which may lie past the rows that are examined

@@ -1,14 +1,16 @@
-"""Which column of a table is the target, which the weights or offsets, and which are features."""
+"""Which column of a table is the target, which are side columns, and which are features."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from itertools import takewhile
 
 from wgc_mpi.errors import Problems
+from wgc_mpi.keywords import flag
 from wgc_mpi.readers.reader import TARGET_NAMES, Layout, Request, listing
+from wgc_mpi.readers.side_columns import needed_sides, optional_sides
 from wgc_mpi.readers.tables.names import Names
 from wgc_mpi.readers.tables.table import Table
 from wgc_mpi.schema import FIRST_RULES
@@ -25,15 +27,9 @@ class Roles:
     positions: dict[str, int]
     features: list[str]
     target: str | None
-    weights: str | None = None
-    offsets: dict[str, str] = field(default_factory=dict)  # by role
+    sides: dict[str, str] = field(default_factory=dict)  # the column of each side column
     categorical: frozenset[int] = frozenset()
     numeric: frozenset[int] = frozenset()
-
-    @property
-    def beside(self) -> list[str]:
-        """The columns of numbers that are neither features nor the target."""
-        return [*filter(None, [self.weights]), *self.offsets.values()]
 
 
 def assign_roles(request: Request, table: Table) -> Roles:
@@ -56,7 +52,7 @@ class _Casting:
         if request.expected and not request.predicting:
             # A number or a range meant the first file's columns, whose order may be another.
             needed = {*(request.expected.features or ()), request.expected.target}
-            needed |= set(request.expected.offset_names.values())
+            needed |= set(needed_sides(request.expected.side_names).values())
             self._dropped -= {p for p in self._dropped if self._is_only(p, needed)}
         if request.expected and self._has_header:
             self._drop_namesakes(request.expected.header or [])
@@ -87,8 +83,8 @@ class _Casting:
         name = self._names[position]
         return self._has_header and name in among and len(self._finder.namesakes(name)) == 1
 
-    def _select(self, entries: Iterable[str], flag: str) -> set[int]:
-        """A range or a pattern spares the target, the weights and the offsets."""
+    def _select(self, entries: Iterable[str], option: str) -> set[int]:
+        """Find the columns that a flag lists. A range or pattern spares target and sides."""
         options, expected, finder, chosen = (
             self._options,
             self._request.expected,
@@ -100,11 +96,11 @@ class _Casting:
                 chosen.add(position)
             elif several := finder.several(typed):
                 target = options.target or (expected and expected.target)
-                stored = expected.offset_names.values() if expected else ()
-                spared = [finder.find(n) for n in (target, *options.side_names, *stored) if n]
+                stored = needed_sides(expected.side_names).values() if expected else ()
+                spared = [finder.find(n) for n in (target, *options.sides.values(), *stored) if n]
                 chosen |= set(several).difference(spared, () if target else self._usual_targets())
             elif expected is None or self._request.predicting:  # later files need not have it
-                raise finder.absent(typed, flag)
+                raise finder.absent(typed, option)
         return chosen
 
     def _row_labels(self) -> set[int]:
@@ -118,10 +114,9 @@ class _Casting:
             labels |= set(takewhile(lambda p: labels and not header[p], range(len(header))))
         if not labels:
             return labels
-        typed = [options.target, *options.side_names, *options.categorical, *options.numeric]
+        typed = [options.target, *options.sides.values(), *options.categorical, *options.numeric]
         if expected := request.expected:
-            typed += [*(expected.features or ()), expected.target, expected.weights]
-            typed += expected.offset_names.values()
+            typed += [*(expected.features or ()), expected.target, *expected.side_names.values()]
         labels -= {self._finder.find(name) for name in (*typed, *options.drop) if name}
         for position in sorted(labels if expected is None else ()):
             name = (
@@ -134,49 +129,58 @@ class _Casting:
 
     def as_first_input(self) -> Roles:
         options, names = self._options, self._names
-        weights = self._weights()
+        sides = self._flagged(optional_sides(options.sides))
+        sides |= self._own_weights(sides.get("weights"))
         categorical = self._select(options.categorical, "--categorical")
         numeric = self._select(options.numeric, "--numeric")
-        offsets = self._named_offsets()
-        beside = {weights, *offsets.values()}
+        sides |= self._flagged_for_predictions()
+        beside = set(sides.values())
         target = None if self._request.has_labels else self._target(beside)
-        if target is not None and target in (*self._dropped, weights):
+        if target is not None and target in (*self._dropped, sides.get("weights")):
             raise self._error(f"the target {names[target]!r} is also in --drop or --weights")
-        if weights is not None and weights in (*self._dropped, *categorical):
-            raise self._error(f"the weights {names[weights]!r} are also in --drop or --categorical")
-        for role, position in offsets.items():
+        for side, position in sides.items():
             if position == target:
-                raise self._error(f"the target {names[position]!r} is also in --{role}")
+                raise self._error(f"the target {names[position]!r} is also in {flag(side)}")
             if position in (*self._dropped, *categorical):
-                problem = f"the {role} {names[position]!r} is also in --drop or --categorical"
-                raise self._error(problem)
+                verb = "are" if side.endswith("s") else "is"
+                subject = f"the {side.replace('_', ' ')} {names[position]!r}"
+                raise self._error(f"{subject} {verb} also in --drop or --categorical")
         if both := categorical & numeric:
             raise self._error(f"{names[min(both)]!r} is in both --categorical and --numeric")
         features = [names[p] for p in self._kept if p not in (target, *beside)]
         if not features:
             raise self._error(f"no column is left as a feature; found {listing(names)}")
-        roles = [None if position is None else names[position] for position in (target, weights)]
+        positions = self._positions({target, *beside}) | {names[p]: p for p in sides.values()}
+        name = None if target is None else names[target]
         declared = frozenset(categorical), frozenset(numeric)
-        terms = {role: names[position] for role, position in offsets.items()}
-        positions = self._positions({target, *beside})
-        positions |= {} if weights is None else {names[weights]: weights}
-        return Roles(self._header(), positions, features, roles[0], roles[1], terms, *declared)
+        return Roles(self._header(), positions, features, name, self._named(sides), *declared)
 
-    def _weights(self) -> int | None:
-        own = None if self._table.weights in self._dropped else self._table.weights
-        if self._options.weights is None:
-            return own
-        named = self._finder.require(self._options.weights, "--weights")
-        if own is not None and own != named:
+    def _named(self, sides: Mapping[str, int]) -> dict[str, str]:
+        return {side: self._names[position] for side, position in sides.items()}
+
+    def _own_weights(self, named: int | None) -> dict[str, int]:
+        """Find the weights that the file itself gives its rows, which no flag may contradict."""
+        if (own := self._table.weights) is None or own in self._dropped:
+            return {}
+        if named not in (None, own):
             advice = f"leave out --weights, or add --drop {self._names[own]!r}"
             raise self._error(f"its rows have weights of their own; {advice}")
-        return named
+        return {"weights": own}
 
-    def _named_offsets(self) -> dict[str, int]:
-        """In training, the flags mean the columns of the first input."""
+    def _flagged(self, named: Mapping[str, str]) -> dict[str, int]:
+        return {side: self._finder.require(name, flag(side)) for side, name in named.items()}
+
+    def _flagged_for_predictions(self) -> dict[str, int]:
+        """Find the named side columns that predictions need. Later training files have no say."""
         is_later = self._request.expected and not self._request.predicting
-        named = {} if is_later else self._options.offset_names
-        return {role: self._finder.require(name, f"--{role}") for role, name in named.items()}
+        return {} if is_later else self._flagged(needed_sides(self._options.sides))
+
+    def _for_metrics(self, as_in_training: Mapping[str, int | None]) -> dict[str, int]:
+        """Find each optional side column: by its flag, as in training, or as the file's own."""
+        usual = [("weights", self._table.weights), *as_in_training.items()]
+        found = {side: position for side, position in usual if position is not None}
+        kept = {side: position for side, position in found.items() if position not in self._dropped}
+        return kept | self._flagged(optional_sides(self._options.sides))
 
     def _positions(self, needed: Collection[int | None] = ()) -> dict[str, int]:
         positions: dict[str, int] = {}
@@ -188,18 +192,19 @@ class _Casting:
 
     def as_plain_numbers(self, expected: Layout) -> Roles:
         """For a model whose features have no names, the columns count in their order."""
-        stored = {r: self._finder.named(n, self._dropped) for r, n in expected.offset_names.items()}
-        offsets = {role: p for role, p in stored.items() if p is not None} | self._named_offsets()
-        others = [p for p in self._kept if p not in offsets.values()]
-        target, weights = self._optional_target(expected), None
+        stored = needed_sides(expected.side_names)
+        found = {side: self._finder.named(name, self._dropped) for side, name in stored.items()}
+        sides = {s: p for s, p in found.items() if p is not None} | self._flagged_for_predictions()
+        others = [p for p in self._kept if p not in sides.values()]
+        target = self._optional_target(expected)
         if self._request.predicting:
             # A feature may have the name that the array of weights had.
             has_spare = len({*others} - {target, *self._usual_targets()}) > (expected.width or 0)
-            name = expected.weights if has_spare else None
-            weights = self._weights_of_metrics(self._finder.named(name) if name else None)
-        elif self._options.weights is not None:
-            weights = self._finder.require(self._options.weights, "--weights")
-        others = [p for p in others if p != weights]
+            stored = optional_sides(expected.side_names) if has_spare else {}
+            sides |= self._for_metrics({s: self._finder.named(n) for s, n in stored.items()})
+        else:
+            sides |= self._flagged(optional_sides(self._options.sides))
+        others = [p for p in others if p not in sides.values()]
         if target is None and len(others) != expected.width:
             target = self._usual_target()
         features = [self._names[position] for position in others if position != target]
@@ -209,49 +214,43 @@ class _Casting:
                 "set others aside with --target or --drop"
             )
         name = None if target is None else self._names[target]
-        terms = {role: self._names[position] for role, position in offsets.items()}
-        positions = self._positions() | {terms[role]: p for role, p in offsets.items()}
-        weighted_by = None if weights is None else self._names[weights]
-        positions |= {} if weights is None else {self._names[weights]: weights}
-        return Roles(self._names, positions, features, name, weighted_by, terms)
+        positions = self._positions() | {self._names[p]: p for p in sides.values()}
+        return Roles(self._names, positions, features, name, self._named(sides))
 
     def matching(self, expected: Layout) -> Roles:
         """Find the columns of the first input, or of the model."""
         header, predicting = expected.header or [], self._request.predicting
         were_numbered = header == [str(number + 1) for number in range(len(header))]
         features = list(expected.features or ())
-        weights = None if predicting else expected.weights
-        needed = [*features, *filter(None, [weights])]
-        flagged = self._named_offsets()
-        offsets = {role: n for role, n in expected.offset_names.items() if role not in flagged}
+        optional = optional_sides(expected.side_names)
+        sides = {} if predicting else dict(optional)
+        needed = [*features, *sides.values()]
+        flagged = self._flagged_for_predictions()
+        sides |= {s: n for s, n in needed_sides(expected.side_names).items() if s not in flagged}
         if self._has_header and not were_numbered:
-            found = {
-                n: self._finder.named(n, self._dropped)
-                for n in filter(None, (*needed, expected.weights, *offsets.values()))
-            }
+            sought = (*needed, *optional.values(), *sides.values())
+            found = {name: self._finder.named(name, self._dropped) for name in sought}
             target = self._optional_target(expected)
         else:
             found, target = self._by_position(expected, needed, flagged)
-        found_weights = (
-            found.pop(expected.weights, None) if predicting and expected.weights else None
-        )
+        as_in_training = {s: found.pop(n, None) for s, n in optional.items() if predicting}
         positions = {n: p for n, p in found.items() if p is not None and p not in self._dropped}
-        if predicting:  # whose caller may have the offsets from elsewhere
-            offsets = {role: name for role, name in offsets.items() if name in positions}
-        absent = [name for name in (*needed, *offsets.values()) if name not in positions]
+        if predicting:  # whose caller may have the values from elsewhere
+            sides = {side: name for side, name in sides.items() if name in positions}
+        absent = [n for n in (*needed, *needed_sides(sides).values()) if n not in positions]
         if target is None and expected.target is not None and not predicting:
             absent.append(expected.target)
         if absent:
             raise self._error(f"no column {listing(absent)}; found {listing(self._names)}")
         if target in positions.values():
             raise self._error(f"--target {self._options.target} is one of the features")
-        for role, position in flagged.items():
-            if position in (positions[name] for name in features):
-                raise self._error(f"--{role} names {self._names[position]!r}, which is a feature")
+        for side, position in flagged.items():
             own = self._names[position]
+            if position in (positions[name] for name in features):
+                raise self._error(f"{flag(side)} names {own!r}, which is a feature")
             # By position, a feature may have this name from the place that it had in training.
-            offsets[role] = f"{own} ({role})" if own in (*positions, expected.target) else own
-            positions[offsets[role]] = position
+            sides[side] = f"{own} ({side})" if own in (*positions, expected.target) else own
+            positions[sides[side]] = position
         own_weights = self._table.weights
         if (
             not predicting
@@ -259,8 +258,8 @@ class _Casting:
             and own_weights not in self._dropped
             and own_weights not in positions.values()
         ):
-            flag = f"--weights {self._names[own_weights]!r}"
-            raise self._error(f"its rows have weights, and the first input has none; say {flag}")
+            remedy = f"--weights {self._names[own_weights]!r}"
+            raise self._error(f"its rows have weights, and the first input has none; say {remedy}")
         extra = set(self._kept) - {*positions.values(), target}
         if not predicting and self._has_header and len(self._names) > len(header) and extra:
             names = listing(self._names[position] for position in sorted(extra))
@@ -269,38 +268,31 @@ class _Casting:
         if target is not None:
             name = expected.target or self._names[target]
             positions[name] = target
-        if predicting and (place := self._weights_of_metrics(found_weights)) is not None:
-            own = self._names[place]
-            if place in positions.values():
-                raise self._error(f"--weights names {own!r}, which is in use")
+        for side, position in (self._for_metrics(as_in_training) if predicting else {}).items():
+            own = self._names[position]
+            if position in positions.values():
+                raise self._error(f"{flag(side)} names {own!r}, which is in use")
             if target is not None or self._request.labels_path:
-                weights = f"{own} (weights)" if own in positions else own
-                positions[weights] = place
-        return Roles(header, positions, features, name, weights, offsets)
-
-    def _weights_of_metrics(self, as_in_training: int | None) -> int | None:
-        """Find the column that --weights names, or else that of training, or the file's own."""
-        if self._options.weights is not None:
-            return self._finder.require(self._options.weights, "--weights")
-        usual = self._table.weights if as_in_training is None else as_in_training
-        return None if usual in self._dropped else usual
+                sides[side] = f"{own} ({side})" if own in positions else own
+                positions[sides[side]] = position
+        return Roles(header, positions, features, name, sides)
 
     def _by_position(
         self, expected: Layout, needed: list[str], flagged: dict[str, int]
     ) -> tuple[dict[str, int | None], int | None]:
         """The columns are those of training, perhaps without the target or the unused ones."""
-        replaced = [name for role, name in expected.offset_names.items() if role in flagged]
+        replaced = [name for side, name in expected.side_names.items() if side in flagged]
         header = [name for name in expected.header or [] if name not in replaced]
-        named, used = self._options.target, {*needed, *expected.offset_names.values()}
+        named, used = self._options.target, {*needed, *needed_sides(expected.side_names).values()}
         target = None
         if self._request.predicting and named is not None:
             target = self._finder.require(named, "--target")
         unlabelled = [name for name in header if name != expected.target]
         shorter = [unlabelled, [name for name in header if name in used], needed]
         orders = [header] * (target is None) + shorter * self._request.predicting
-        added = self._weights_of_metrics(None) if self._request.predicting else None
-        unweighted = [position for position in self._kept if position != added]
-        for available in (range(len(self._names)), self._kept, unweighted):
+        added = self._for_metrics({}).values() if self._request.predicting else ()
+        without_added = [position for position in self._kept if position not in added]
+        for available in (range(len(self._names)), self._kept, without_added):
             positions = [
                 position for position in available if position not in (target, *flagged.values())
             ]
@@ -309,15 +301,14 @@ class _Casting:
                     found: dict[str, int | None] = dict(zip(order, positions, strict=True))
                     if not self._request.has_labels:
                         target = found.get(expected.target or "", target)
-                    return {
-                        n: found[n] for n in order if n in used or n == expected.weights
-                    }, target
+                    sought = {*used, *expected.side_names.values()}
+                    return {name: found[name] for name in order if name in sought}, target
         raise self._error(
             f"{len(self._names)} columns, which cannot be matched by position with the "
             f"{len(header)} of the training table; see --header, --target and --drop"
         )
 
-    def _target(self, beside: set[int | None]) -> int:
+    def _target(self, beside: set[int]) -> int:
         if self._options.target is not None:
             return self._finder.require(self._options.target, "--target")
         if (usual := self._usual_target()) is not None:

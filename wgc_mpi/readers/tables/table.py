@@ -18,8 +18,8 @@ from wgc_mpi.readers.extent import Extent, Span
 from wgc_mpi.readers.kind import Kind
 
 TABLE_FLAGS = (
-    *("--target", "--labels", "--weights", "--offset", "--exposure", "--missing"),
-    *("--drop", "--categorical", "--numeric", "--dates", "--decimal"),
+    *("--target", "--labels", "--missing", "--drop"),
+    *("--categorical", "--numeric", "--dates", "--decimal"),
 )
 
 Columns: TypeAlias = tuple[dict[int, Cells], Origin]  # by position
