@@ -15,9 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.harness import run_benchmark
+from benchmarks.harness import in_turns, run_benchmark, write_files
 from benchmarks.problems import lasso_problem, logistic_problem, objective_and_slope, wide_problem
-from benchmarks.races import in_turns, write_files
 from tests.mpi_jobs import TRAIN, read_summary, run_job
 from tests.reference import table_of
 from wgc_mpi import load_model

@@ -19,7 +19,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from sklearn.linear_model import LogisticRegression, Ridge
 
-from benchmarks.harness import run_benchmark
+from benchmarks.harness import in_turns, run_benchmark
 from benchmarks.ladder import GAP, TOLERANCES, Contest
 from benchmarks.peer_process import load
 from benchmarks.problems import (
@@ -68,12 +68,6 @@ RACES = {
 }
 
 
-def in_turns(contenders, turns):
-    """The median seconds of each."""
-    seconds = [[run() for run in contenders.values()] for _ in range(turns)]
-    return dict(zip(contenders, np.median(seconds, axis=0).tolist(), strict=True))
-
-
 def write_files(folder, made):
     """The files, the flags that name their target, and X and y as the peers see them."""
     if isinstance(made, dict):
@@ -85,7 +79,7 @@ def write_files(folder, made):
     return files, ("--labels", files[1]), *made
 
 
-def run_race(folder, race, contest, files, flags, turns, tolerances):
+def run_race(folder, race, contest, files, flags, turns, tolerances, baseline):
     ((kind, strength),), run = race.penalty.items(), folder / "run"
     flags = (*flags, "--loss", race.loss, f"--{kind}", strength, "--stragglers", 0, "--overwrite")
 
@@ -93,8 +87,9 @@ def run_race(folder, race, contest, files, flags, turns, tolerances):
         arguments = (race.loss, solver, strength, tol, saved := folder / "peer.npy", *files)
         return run_job(None, PEER, *arguments, timeout=3600, check=True).seconds, np.load(saved)
 
-    def ours(ranks, *more):
-        job = run_job(ranks, *TRAIN, files[0], *flags, *more, "--out", run, check=True)
+    def ours(ranks, *more, python=None):
+        arguments = (*TRAIN, files[0], *flags, *more, "--out", run)
+        job = run_job(ranks, *arguments, python=python, cwd=folder, check=True)
         assert more or contest.gap(table_of(load_model(run))) <= GAP
         return job.seconds
 
@@ -109,6 +104,7 @@ def run_race(folder, race, contest, files, flags, turns, tolerances):
                 break
     fastest = min(found, key=found.get)
     contenders = {"peer": lambda: peer(fastest, found[fastest][1])[0]}
+    contenders |= {"baseline": partial(ours, None, python=baseline)} if baseline else {}
     seconds = in_turns(contenders | {"one": partial(ours, None), "mpi": partial(ours, 3)}, turns)
     return {
         "fastest peer": fastest,
@@ -117,7 +113,25 @@ def run_race(folder, race, contest, files, flags, turns, tolerances):
         "mpirun -n 3 s": seconds["mpi"],
         "rounds": read_summary(run)["rounds"],
         "times faster": seconds["peer"] / min(seconds["one"], seconds["mpi"]),
-    }
+    } | ({"baseline s": seconds["baseline"]} if baseline else {})
+
+
+def from_shards(folder, source, flags, turns):
+    def train(ranks, *data):
+        fit = ("--l2", L2, "--stragglers", 0, "--overwrite", "--out", folder / "run")
+        return run_job(ranks, *TRAIN, *data, *fit, check=True).seconds
+
+    run_job(
+        None, *PREPARE, source, *flags, "--out", out := folder / "set", timeout=3600, check=True
+    )
+    rows = []
+    for ranks in (None, 3):
+        places = {"in place s": (source, *flags), "shards s": (out,)}
+        seconds = in_turns({k: partial(train, ranks, *data) for k, data in places.items()}, turns)
+        ratio = seconds["shards s"] / seconds["in place s"]
+        rows.append({"ranks": ranks or 1} | seconds | {"ratio": ratio})
+    shutil.rmtree(out)
+    return rows
 
 
 def preparing(folder, source, flags, baseline, turns):
@@ -191,19 +205,21 @@ def measure(args):
         files, flags, X, y = write_files(folder, race.make(*size))
         os.sync()  # or the first contender would wait for the writing of its input
         contest = Contest(X, y, **{"l2": 0.0} | race.penalty, loss=race.loss)
-        row = run_race(folder, race, contest, files, flags, turns, tolerances)
+        row = run_race(folder, race, contest, files, flags, turns, tolerances, args.baseline)
         tables["file to model"].append({"race": name} | row)
         del X, y, contest
         if name in ("ill", "tall"):
             row = preparing(folder, files[0], flags, args.baseline, turns)
             tables.setdefault("prepare", []).append({"set": name} | row)
+            rows = from_shards(folder, files[0], flags, turns)
+            tables.setdefault("from shards", []).extend({"set": name} | row for row in rows)
         if name == "tall":
             tables["tall, s = 1"] = [sleeping(folder, files[0], flags, turns)]
     return tables
 
 
 def add_arguments(parser):
-    help = "the Python of an environment with another release, whose prepare is timed too"
+    help = "the Python of an environment with another release, which is timed too"
     parser.add_argument("--baseline", metavar="PYTHON", type=Path, help=help)
     parser.add_argument("--only", nargs="+", choices=RACES, metavar="RACE", help="default: all")
 

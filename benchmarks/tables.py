@@ -15,8 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from pyarrow import csv
 
-from benchmarks.harness import run_benchmark
-from benchmarks.races import in_turns
+from benchmarks.harness import in_turns, run_benchmark
 from tests.mpi_jobs import PREPARE, Job, run_job
 
 

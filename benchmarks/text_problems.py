@@ -52,7 +52,8 @@ def write_clicks(path, rows, most_levels=500_000, numbers=13, texts=26):
     for i in range(numbers):
         columns[f"n{i}"] = np.log1p(rng.geometric(0.5 ** (1 + i / 2), rows) - 1).round(3)
         z += rng.normal(0, 0.1) * (columns[f"n{i}"] - columns[f"n{i}"].mean())
-    for i, count in enumerate(np.geomspace(3, most_levels, texts).round().astype(int)):
+    counts = [*np.geomspace(3, most_levels, texts - 3).round().astype(int), *[most_levels] * 3]
+    for i, count in enumerate(counts):
         level = zipf(rng, count, most_levels)[user] if i % 3 == 0 else zipf(rng, count, rows)
         names = pl.Series([f"{n:08x}" for n in rng.choice(2**32, count, replace=False)])
         columns[f"c{i}"] = names.gather(level)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import methodcaller
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from wgc_mpi.readers.opening import Inputs
 from wgc_mpi.readers.side_columns import SIDE_COLUMNS
 from wgc_mpi.readers.splits import Split, SplitLedger
 from wgc_mpi.schema import FIRST_RULES, Schema
-from wgc_mpi.threads import Steps, finish
+from wgc_mpi.threads import Steps, finish, run_all
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,7 @@ def _tally(partitioning: Partitioning) -> tuple[Count, Vocabulary, SplitPlaces]:
         vocabulary.update(tally.vocabulary)
 
     partitioning.each(SplitRows.tally, enter)
+    run_all(methodcaller("sorted"), list(vocabulary.words.values()), partitioning.server.threads)
     places, counts, row = {}, [], 0
     for split, count in sorted(entered, key=lambda entry: entry[0].position):
         line = split.span.first_line

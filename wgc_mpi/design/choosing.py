@@ -172,7 +172,7 @@ def _columns(layout: Layout, vocabulary: Vocabulary, console: Console) -> list[C
 def _levels(name: str, vocabulary: Vocabulary, console: Console) -> list[str]:
     from wgc_mpi.design.levels import as_list, commonest_spellings, level_keys, look_alikes
 
-    words, counts = vocabulary.words[name].merged()
+    words, counts = vocabulary.words[name].sorted()
     keys = level_keys(words, vocabulary.layout.rules)(words)
     found, merges = commonest_spellings(words, counts, keys)
     if merges:

@@ -18,7 +18,7 @@ class _HashTable:
     def __init__(self, strings: Cells) -> None:
         self.strings, self._parts = strings, string_parts(strings)
         if compiled:
-            self._slots = np.full(2 << len(strings).bit_length(), -1, np.int32)
+            self._slots = np.full(4 << len(strings).bit_length(), -1, np.int32)
             compiled.probe_levels(self._slots, *self._parts)
 
     def find(self, words: Cells) -> Array:

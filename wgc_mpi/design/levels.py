@@ -17,7 +17,7 @@ from wgc_mpi.rows import Array
 from wgc_mpi.schema import FIRST_RULES, SECOND_RULES
 
 _LEAST_WAITING = 1 << 19  # words, before they are merged with those already known
-_SAMPLED_WORDS, _MOST_NAMED = 5000, 10
+_SAMPLED_WORDS, _MOST_NAMED = 2000, 10
 
 
 class WordCounts:
@@ -27,6 +27,7 @@ class WordCounts:
         self._words = as_strings([])
         self._counts: Array = np.empty(0)
         self._waiting: list[tuple[Cells, Array]] = []
+        self._is_sorted = True
 
     def add(self, words: Cells, counts: Array) -> None:
         """Count further rows. A word may be listed twice, or with a count of zero."""
@@ -47,7 +48,7 @@ class WordCounts:
             totals = np.bincount(as_numpy(encoded.indices), np.concatenate(counts))
             self._words, self._counts = encoded.dictionary, totals[totals > 0]
             self._words = self._words if totals.all() else self._words.filter(as_arrow(totals > 0))
-            self._waiting = []
+            self._waiting, self._is_sorted = [], False
         return self._words, self._counts
 
     def __len__(self) -> int:
@@ -57,15 +58,20 @@ class WordCounts:
         self.merged()
         return vars(self)
 
+    def sorted(self) -> tuple[Cells, Array]:
+        """Return the distinct words in order, and their counts."""
+        words, counts = self.merged()
+        if not self._is_sorted:
+            order = pc.sort_indices(words).cast(pa.int64())
+            self._words, self._counts = words.take(order), counts[as_numpy(order)]
+            self._is_sorted = True
+        return self._words, self._counts
+
     def sample(self) -> list[str]:
-        """Return all words, or some thousands of them that do not depend on their order."""
-        words = self.merged()[0]
-        if len(words) > _SAMPLED_WORDS:
-            lots = string_hashes(words)
-            words = words.filter(
-                as_arrow(lots <= np.partition(lots, _SAMPLED_WORDS)[_SAMPLED_WORDS])
-            )
-        return sorted(words.to_pylist())
+        """Return all words, or some thousands of them, evenly spaced in their order."""
+        words = self.sorted()[0]
+        step = len(words) // _SAMPLED_WORDS + 1
+        return list(words.take(as_arrow(np.arange(0, len(words), step))).to_pylist())
 
     def first_total(self) -> str | None:
         """Return a word that looks like the label of a row of sums, if there is one."""
@@ -76,13 +82,6 @@ class WordCounts:
         return min(totals.to_pylist(), default=None)
 
 
-def string_hashes(words: Cells) -> Array:
-    """Return a number for each word that is as good as random, but always the same."""
-    ends, data = string_parts(words)
-    sums = np.concatenate([[0], np.cumsum(data.astype(np.int64) ** 3 % 8191)])
-    return np.diff(sums[ends]) * 2654435761 % 2**32
-
-
 class Spellings(NamedTuple):
     """Words of which some may stand for the same level."""
 
@@ -91,16 +90,15 @@ class Spellings(NamedTuple):
 
 
 def commonest_spellings(words: Cells, counts: Array, keys: Cells) -> Spellings:
-    """Merge the distinct words that share a key."""
-    order, merges = as_numpy(pc.sort_indices(words).cast(pa.int64())), []
-    if keys is not words and len(keys.unique()) < len(keys):
-        ranked = order[np.argsort(-counts[order], kind="stable")]
-        groups = as_numpy(keys.take(as_arrow(ranked)).dictionary_encode().indices)
-        usual = ranked[np.unique(groups, return_index=True)[1]][groups]
-        pairs = np.column_stack([ranked, usual])[ranked != usual][:_MOST_NAMED].tolist()
-        merges = [(words[rare].as_py(), words[common].as_py()) for rare, common in pairs]
-        order = order[np.isin(order, usual)]
-    return Spellings(words.take(as_arrow(order)), merges)
+    """Merge those of the distinct and sorted words that share a key."""
+    if keys is words or len(keys.unique()) == len(keys):
+        return Spellings(words, [])
+    ranked = np.argsort(-counts, kind="stable")
+    groups = as_numpy(keys.take(as_arrow(ranked)).dictionary_encode().indices)
+    usual = ranked[np.unique(groups, return_index=True)[1]][groups]
+    pairs = np.column_stack([ranked, usual])[ranked != usual][:_MOST_NAMED].tolist()
+    merges = [(words[rare].as_py(), words[common].as_py()) for rare, common in pairs]
+    return Spellings(words.take(as_arrow(np.unique(usual))), merges)
 
 
 def level_keys(levels: Cells, rules: int) -> Callable[[Cells], Cells]:
@@ -137,8 +135,8 @@ def look_alikes(levels: Cells) -> Iterator[tuple[str, str, str]]:
     if not is_ascii or (data == ord(".")).any():
         tests.append(("look alike", levels, _plainest))
     for likeness, words, keys_of in tests:
-        if len((keys := keys_of(words)).unique()) < len(keys):
-            yield *commonest_spellings(words, np.ones(len(words)), keys).merges[0], likeness
+        if merges := commonest_spellings(words, np.ones(len(words)), keys_of(words)).merges:
+            yield *merges[0], likeness
 
 
 def _numbers_among(levels: Cells) -> Cells:

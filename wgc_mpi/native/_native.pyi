@@ -66,6 +66,9 @@ def descend(
     sweeps: int,
     /,
 ) -> None: ...
+def sum_levels(codes: Array, weights: Array, out: Array, /) -> None:
+    """Add each row's weight to the features that its codes name."""
+
 def one_hot(
     rows: int,
     numbers: Array,
@@ -78,6 +81,7 @@ def one_hot(
 ) -> None:
     """Write a table's rows into dense zeros, or with `indptr` and `indices` as a CSR matrix."""
 
+def count_bytes(text: bytes, byte: bytes, /) -> int: ...
 def find_quoting(text: bytes, marks: bytes, ends_record: Array, /) -> bool:
     """Clear the flag of each line feed within quotes, and say whether a quote is padded."""
 

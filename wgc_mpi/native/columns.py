@@ -28,10 +28,17 @@ def sum_columns(rows: Rows, weights: Array, origin: Array) -> Array:
 
 
 def _sum_table(rows: TableRows, weights: Array, origin: Array) -> Array:
-    each = np.repeat(weights, rows.codes.shape[1])
-    ones = np.bincount(rows.codes.ravel() + 1, each, rows.width + 1)[1:]
-    zeros, rise = weights.cumsum()[-1] - ones, 1 - origin
-    sums = np.stack([ones * rise - zeros * origin, ones * rise**2 + zeros * origin**2])
+    ones: Array = np.zeros(rows.width)
+    if compiled and rows.is_sound:
+        compiled.sum_levels(np.ascontiguousarray(rows.codes), weights, ones)
+    else:
+        each = np.repeat(weights, rows.codes.shape[1])
+        ones = np.bincount(rows.codes.ravel() + 1, each, rows.width + 1)[1:]
+    sums, moved = np.stack([ones, ones]), np.flatnonzero(origin)
+    # cumsum adds in the same order, so a level that all rows have leaves no weight at all.
+    ones, origin_of = ones[moved], origin[moved]
+    zeros, rise = weights.cumsum()[-1] - ones, 1 - origin_of
+    sums[:, moved] = ones * rise - zeros * origin_of, ones * rise**2 + zeros * origin_of**2
     if len(rows.places):
         sums[:, rows.places] = sum_columns(rows.numbers, weights, origin[rows.places])
     return sums

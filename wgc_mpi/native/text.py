@@ -11,7 +11,7 @@ from wgc_mpi.rows import Array
 
 def count_bytes(data: bytes, byte: bytes) -> int:
     """Count one byte. This is several times quicker than `bytes.count`, and frees other threads."""
-    return int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord(byte)))
+    return compiled.count_bytes(data, byte) if compiled else data.count(byte)
 
 
 class Quoting(NamedTuple):

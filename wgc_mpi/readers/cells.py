@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -38,7 +40,7 @@ def filled_lines(data: bytes, first_line: int) -> tuple[Cells, Array]:
     bounds = np.concatenate([[0], ends]).astype(np.int32)
     lines = pa.StringArray.from_buffers(len(ends), pa.py_buffer(bounds), pa.py_buffer(data))
     lines = pc.utf8_trim_whitespace(lines)
-    filled = pc.not_equal(lines, "")
+    filled = pc.binary_length(lines).cast(pa.bool_())
     return lines.filter(filled), first_line + np.flatnonzero(as_numpy(filled))
 
 
@@ -98,11 +100,13 @@ def is_numeric(kind: pa.DataType) -> bool:
 def without_gaps(cells: Cells) -> Cells:
     """Trimmed text, with nulls for the marks of missing values."""
     cells = pc.utf8_trim_whitespace(cells)
-    return pc.if_else(pc.is_in(cells, pa.array(spelling.MISSING_NUMBERS, cells.type)), None, cells)
+    is_gap = pc.is_in(cells, as_strings(spelling.MISSING_NUMBERS).cast(cells.type))
+    return pc.if_else(is_gap, pa.nulls(1, cells.type)[0], cells)
 
 
 def refuse(marked: Cells, cells: Cells, origin: Origin, name: str | None, problem: str) -> None:
-    if (row := pc.index(marked, True).as_py()) >= 0:
+    if pc.any(marked).as_py():
+        row = pc.index(marked, True).as_py()
         raise origin.error(row, name, f"{str(cells[row])[:60]!r} {problem}")
 
 
@@ -119,6 +123,9 @@ def to_numbers(cells: Cells, origin: Origin, name: str | None, kind: Kind = NUMB
         except pa.ArrowInvalid:
             row = int(np.nanargmax(np.abs(as_numpy(cells.cast(pa.float64(), safe=False)))))
             raise origin.error(row, name, f"{cells[row]} is too large to store exactly") from None
+    if kind.unit != "%" and kind.convention != ",":
+        with suppress(pa.ArrowInvalid):
+            return as_numpy(cells.cast(pa.float64()))
     cells = without_gaps(cells)
     if kind.unit == "%":
         cells = pc.replace_substring(cells, spelling.WIDE_PERCENT, "%")
@@ -183,9 +190,10 @@ def to_labels(cells: Cells, origin: Origin, name: str | None, kind: Kind = NUMBE
     # Twice the limit leaves room for classes that are filtered out later.
     if not is_text(cells) or len(np.unique(values)) > 2 * limits.MAX_NUMERIC_CLASSES:
         return Numbers(values)
-    typed = pc.utf8_trim_whitespace(cells.filter(~np.isnan(values))).unique()
+    typed = without_gaps(cells.unique()).drop_null()
     meanings = to_numbers(typed, origin, name, kind).tolist()
-    return Numbers(values, dict(zip(typed.to_pylist(), meanings, strict=True)))
+    spellings = zip(typed.to_pylist(), meanings, strict=True)
+    return Numbers(values, {text: value for text, value in spellings if not math.isnan(value)})
 
 
 def to_categories(cells: Cells, kind: Kind = _WORDS, *, rules: int = RULES) -> Categories:
@@ -203,8 +211,9 @@ def to_categories(cells: Cells, kind: Kind = _WORDS, *, rules: int = RULES) -> C
     gaps = [""] if kind.keeps_marks else [*spelling.MISSING_WORDS]
     if rules > SECOND_RULES and not kind.keeps_marks:
         gaps += spelling.SPSS_GAPS + spelling.DOTTED_GAPS * kind.has_dotted_gaps
-    codes = as_numpy(encoded.indices.fill_null(-1) if encoded.null_count else encoded.indices)
-    if (is_gap := as_numpy(pc.is_in(levels, as_strings(gaps)))).any():
+    codes = as_numpy(encoded.indices.fill_null(as_arrow(np.array([-1], np.int32))[0]))
+    is_short = np.diff(string_parts(levels)[0]).min(initial=99) <= max(map(len, gaps))
+    if is_short and (is_gap := as_numpy(pc.is_in(levels, as_strings(gaps)))).any():
         codes = np.where(is_gap[codes], -1, codes)
     return Categories(codes, levels)
 

@@ -37,11 +37,15 @@ FORMAT_VERSIONS = {
 }
 CHUNK_BYTES = 1 << 17  # the unit of checksums, and so of reading
 _CHUNKS_PER_SLAB = 4
+_MOST_INDENTED = 1 << 20  # characters of JSON
 
 
 def write_json(path: Path, kind: str, content: Mapping[str, Any]) -> None:
+    text = json.dumps(stamped := {**_stamp(kind), **content})
+    if len(text) < _MOST_INDENTED:  # Indenting is slow, and nobody reads a million levels.
+        text = json.dumps(stamped, indent=2)
     with atomic_writer(path) as file:
-        file.write(json.dumps({**_stamp(kind), **content}, indent=2).encode() + b"\n")
+        file.write(text.encode() + b"\n")
 
 
 def read_json(path: Path, kind: str) -> dict[str, Any]:

@@ -68,7 +68,28 @@ static PyObject *one_hot(PyObject *Py_UNUSED(module), PyObject *args)
     return finish(view, 6, fits);
 }
 
+static void add_weights(const int32_t *codes, Py_ssize_t rows, Py_ssize_t texts,
+                        const double *weights, double *out)
+{
+    for (Py_ssize_t i = 0; i < rows; i++, codes += texts)
+        for (Py_ssize_t c = 0; c < texts; c++)
+            if (codes[c] >= 0)
+                out[codes[c]] += weights[i];
+}
+
+static PyObject *sum_levels(PyObject *Py_UNUSED(module), PyObject *args)
+{
+    Py_buffer view[3], *codes = view, *weights = view + 1, *out = view + 2;
+    if (!PyArg_ParseTuple(args, "y*y*w*", codes, weights, out))
+        return NULL;
+    const Py_ssize_t rows = weights->len / 8;
+    if (rows)
+        WITHOUT_GIL(add_weights(codes->buf, rows, codes->len / 4 / rows, weights->buf, out->buf));
+    return finish(view, 3, 1);
+}
+
 PyMethodDef one_hot_methods[] = {
+    {"sum_levels", sum_levels, METH_VARARGS, NULL},
     {"one_hot", one_hot, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };

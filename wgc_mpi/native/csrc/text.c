@@ -1,6 +1,33 @@
 /* Loops over text. native/text.py sizes their arrays, and design/level_index.py the hash table. */
 #include "binding.h"
 
+/* A count that fits a byte lets the compiler compare many at once. */
+static Py_ssize_t count_equal(const char *text, Py_ssize_t size, char byte)
+{
+    Py_ssize_t total = 0, i = 0;
+    for (; i + 128 <= size; i += 128) {
+        uint8_t count = 0;
+        for (int j = 0; j < 128; j++)
+            count += text[i + j] == byte;
+        total += count;
+    }
+    while (i < size)
+        total += text[i++] == byte;
+    return total;
+}
+
+static PyObject *count_bytes(PyObject *Py_UNUSED(module), PyObject *args)
+{
+    Py_buffer text;
+    Py_ssize_t count;
+    char byte;
+    if (!PyArg_ParseTuple(args, "y*c", &text, &byte))
+        return NULL;
+    WITHOUT_GIL(count = count_equal(text.buf, text.len, byte));
+    PyBuffer_Release(&text);
+    return PyLong_FromSsize_t(count);
+}
+
 static int follow_quotes(const char *text, Py_ssize_t size, const char *is_mark, char *ends_record)
 {
     int is_padded = 0, at_start = 1, after_space = 0;
@@ -105,7 +132,10 @@ static uint64_t hash_of(const Strings *strings, Py_ssize_t number)
     uint64_t hash = left;
     for (uint64_t word; left > 0; left -= 8, at += 8) {
         word = 0;
-        memcpy(&word, at, left < 8 ? left : 8);
+        if (left >= 8)
+            memcpy(&word, at, 8);
+        for (int i = 0; left < 8 && i < left; i++)
+            word = word << 8 | (unsigned char)at[i];
         hash = (hash ^ hash >> 32 ^ word) * 0x9E3779B97F4A7C15;
     }
     return (hash ^ hash >> 32) * 0xBF58476D1CE4E5B9 >> 32;
@@ -118,18 +148,32 @@ static int are_equal(const Strings *a, Py_ssize_t i, const Strings *b, Py_ssize_
            !memcmp(a->bytes + a->offsets[i], b->bytes + b->offsets[j], length);
 }
 
-/* Open addressing: a slot holds a level's number, or -1. Without `found`, the words are entered. */
+enum { AT_ONCE = 32 };
+
+/* Open addressing: a slot holds a level's number, or -1. Without `found`, the words are entered.
+ * A look-up misses the cache three times, so each of these is asked for many words at once. */
 static void probe(int32_t *slots, uint64_t mask, const Strings *levels, const Strings *words,
                   int32_t *found)
 {
-    for (Py_ssize_t i = 0; i < words->count; i++) {
-        uint64_t slot = hash_of(words, i) & mask;
-        while (slots[slot] >= 0 && !(found && are_equal(levels, slots[slot], words, i)))
-            slot = (slot + 1) & mask;
-        if (found)
-            found[i] = slots[slot];
-        else
-            slots[slot] = i;
+    for (Py_ssize_t first = 0; first < words->count; first += AT_ONCE) {
+        const int count = words->count - first < AT_ONCE ? words->count - first : AT_ONCE;
+        uint64_t starts[AT_ONCE];
+        for (int k = 0; k < count; k++)
+            __builtin_prefetch(slots + (starts[k] = hash_of(words, first + k) & mask));
+        for (int k = 0; found && k < count; k++)
+            __builtin_prefetch(levels->offsets + slots[starts[k]]);
+        for (int k = 0; found && k < count; k++)
+            if (slots[starts[k]] >= 0)
+                __builtin_prefetch(levels->bytes + levels->offsets[slots[starts[k]]]);
+        for (Py_ssize_t i = first; i < first + count; i++) {
+            uint64_t slot = starts[i - first];
+            while (slots[slot] >= 0 && !(found && are_equal(levels, slots[slot], words, i)))
+                slot = (slot + 1) & mask;
+            if (found)
+                found[i] = slots[slot];
+            else
+                slots[slot] = i;
+        }
     }
 }
 
@@ -149,6 +193,7 @@ static PyObject *probe_levels(PyObject *Py_UNUSED(module), PyObject *args)
 }
 
 PyMethodDef text_methods[] = {
+    {"count_bytes", count_bytes, METH_VARARGS, NULL},
     {"find_quoting", find_quoting, METH_VARARGS, NULL},
     {"cut_entries", cut_entries, METH_VARARGS, NULL},
     {"probe_levels", probe_levels, METH_VARARGS, NULL},

@@ -163,9 +163,11 @@ class Delimited:
 
 def _blank_rows(columns: _Columns) -> Array:
     blank = np.ones(len(next(iter(columns.values()))), bool)
-    for cells in columns.values():
-        empty = pc.equal(pc.utf8_trim_whitespace(cells), "") if is_text(cells) else cells.is_null()
-        blank &= as_numpy(empty)
+    for cells in sorted(columns.values(), key=is_text):
+        if is_text(cells):
+            blank &= as_numpy(pc.binary_length(pc.utf8_trim_whitespace(cells))) == 0
+        else:
+            blank &= as_numpy(cells.is_null())
         if not blank.any():
             break
     return blank

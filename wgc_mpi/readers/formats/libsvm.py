@@ -94,8 +94,7 @@ class LibsvmReader:
         return Block(origin, self._rows(tokens.filter(is_entry), indptr, origin), labels)
 
     def _labels(self, texts: cells.Cells, origin: Origin) -> Numbers | Words:
-        if (row := pc.index(pc.match_substring(texts, ","), True).as_py()) >= 0:
-            raise origin.error(row, None, f"{texts[row].as_py()[:60]!r} is not a single label")
+        cells.refuse(pc.match_substring(texts, ","), texts, origin, None, "is not a single label")
         if self.layout.word_labels:
             return cells.to_categories(texts, rules=self.layout.rules).as_words()
         return cells.to_labels(texts, origin, "label")
