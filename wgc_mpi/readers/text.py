@@ -83,7 +83,7 @@ class TextFile:
     def extent(self, lines_a_record: float = 1.0) -> Extent:
         """Estimate the number of rows from the length of the first lines."""
         start, stop, *_ = self.whole
-        first = b"".join(self._read(start, min(start + 4 * _GLANCE_BYTES, stop), _GLANCE_BYTES))
+        first = b"".join(self._read(start, min(start + 2 * _GLANCE_BYTES, stop), _GLANCE_BYTES))
         row_bytes = max(len(first), 1) / max(count_bytes(first, b"\n") / lines_a_record, 1)
         size = stop - start if self.is_plain else len(first)
         return Extent(max(round(size / row_bytes), 1), row_bytes, text=self.whole)
