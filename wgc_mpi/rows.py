@@ -86,7 +86,7 @@ class SparseRows:
         else:
             starts = self.indptr[:-1][rows]
             lengths = self.indptr[1:][rows] - starts
-            indptr = offsets(lengths)
+            indptr = run_starts(lengths)
             entries = np.repeat(starts - indptr[:-1], lengths)
             entries += np.arange(indptr[-1])
         return SparseRows(indptr, self.indices[entries], self.data[entries], self.width)
@@ -193,7 +193,7 @@ class Batch:
         return Batch(self.rows, targets, **self.sides)
 
 
-def offsets(lengths: Sequence[int] | Array) -> Array:
+def run_starts(lengths: Sequence[int] | Array) -> Array:
     """Where each of consecutive runs starts, followed by where the last one ends."""
     return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
 
@@ -246,7 +246,7 @@ def join_rows(parts: Sequence[Any]) -> Any:
         return replace(first, numbers=numbers, codes=np.concatenate([p.codes for p in parts]))
     if isinstance(first, SparseRows):
         return SparseRows(
-            offsets(np.concatenate([np.diff(part.indptr) for part in parts])),
+            run_starts(np.concatenate([np.diff(part.indptr) for part in parts])),
             np.concatenate([part.indices for part in parts]),
             np.concatenate([part.data for part in parts]),
             first.width,

@@ -5,7 +5,7 @@ import pytest
 
 import wgc_mpi
 from wgc_mpi.dataset import build
-from wgc_mpi.glm.statistics import Partition
+from wgc_mpi.glm.partition import Partition
 
 
 @pytest.mark.parametrize("source", ["in place", "ranked", "shards", "sampled shards"])

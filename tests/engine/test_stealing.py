@@ -24,7 +24,8 @@ from wgc_mpi.fitting.context import Context
 from wgc_mpi.fitting.sources import from_arrays
 from wgc_mpi.fitting.training import train
 from wgc_mpi.glm.families import FAMILIES
-from wgc_mpi.glm.statistics import Gradient, Partition
+from wgc_mpi.glm.partition import Partition
+from wgc_mpi.glm.statistics import Gradient
 from wgc_mpi.readers.memory import Arrays, OwnArrays
 from wgc_mpi.rows import Batch
 

@@ -11,7 +11,7 @@ from wgc_mpi.dataset.digest import digest_of
 from wgc_mpi.dataset.encoded_rows import EncodedRows, NumberedBatch, RowSummary
 from wgc_mpi.dataset.row_sample import luck_of
 from wgc_mpi.errors import RowsChanged
-from wgc_mpi.glm.statistics import Partition
+from wgc_mpi.glm.partition import Partition
 from wgc_mpi.readers.maps import MapWatch
 from wgc_mpi.rows import Array, Batch, join_batches, tiles
 from wgc_mpi.sketch.moments import Moments

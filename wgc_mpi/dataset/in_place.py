@@ -18,7 +18,7 @@ from wgc_mpi.engine.scheme import Scheme
 from wgc_mpi.engine.server import Server
 from wgc_mpi.readers.opening import Inputs
 from wgc_mpi.readers.splits import LEEWAY, count_rows, cut_inputs
-from wgc_mpi.rows import EVERY_ROW, Array, Batch, offsets
+from wgc_mpi.rows import EVERY_ROW, Array, Batch, run_starts
 from wgc_mpi.sketch.moments import Moments
 
 _MOST_VARIANCE_RATIO = 1.5
@@ -70,7 +70,7 @@ class InPlace(Dataset):
         return self._described.moments
 
     def bounds(self, blocks: int) -> Array:
-        return offsets(self._described.rows)[:: self.pieces]
+        return run_starts(self._described.rows)[:: self.pieces]
 
     def block_totals(self, server: Server, order: Order, bounds: Array) -> Array:
         weights = np.reshape(self._described.weights, (-1, self.pieces)).sum(axis=1)

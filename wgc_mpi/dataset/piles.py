@@ -25,7 +25,7 @@ from wgc_mpi.rows import (
     Batch,
     even_bounds,
     join_batches,
-    offsets,
+    run_starts,
     stored_values,
 )
 from wgc_mpi.storage.atomic import explain_write_errors
@@ -147,7 +147,7 @@ class Picking:
         # One plain sort of both numbers is several times quicker than argsort.
         keys = np.sort(rows << 31 | np.arange(len(rows)))
         rows, places = keys >> 31, keys & (2**31 - 1)
-        starts = offsets([reader.rows for reader in self.readers])
+        starts = run_starts([reader.rows for reader in self.readers])
         ends = pairwise(np.searchsorted(rows, starts))
         parts = [
             reader.take(rows[first:end] - start, self.dtype)

@@ -16,7 +16,7 @@ from wgc_mpi.dataset.survey import survey_streamed
 from wgc_mpi.design.selection import keep_wanted
 from wgc_mpi.engine.scheme import Scheme
 from wgc_mpi.engine.server import Server
-from wgc_mpi.glm.statistics import Partition
+from wgc_mpi.glm.partition import Partition
 from wgc_mpi.native import kernel_problem
 from wgc_mpi.readers.extent import Span
 from wgc_mpi.readers.opening import Inputs

@@ -20,9 +20,9 @@ from wgc_mpi.dataset.shuffle import Shuffle
 from wgc_mpi.engine.scheme import Scheme
 from wgc_mpi.engine.server import Server
 from wgc_mpi.errors import InputError, Unreadable
-from wgc_mpi.glm.statistics import Partition
+from wgc_mpi.glm.partition import Partition
 from wgc_mpi.native import kernel_problem
-from wgc_mpi.rows import Array, Batch, even_bounds, offsets
+from wgc_mpi.rows import Array, Batch, even_bounds, run_starts
 from wgc_mpi.sketch.moments import Moments
 from wgc_mpi.storage.stamped import chunk_rows, read_hdf5
 from wgc_mpi.threads import Steps
@@ -134,7 +134,7 @@ class Shards(Dataset):
         return self._form.batch_of(arrays)
 
     def test_batches(self, rows: range, classes: Classes = None) -> Iterator[Batch]:
-        starts = offsets([shard.rows for shard in self.manifest.test_shards])
+        starts = run_starts([shard.rows for shard in self.manifest.test_shards])
         for entry, start in zip(self.manifest.test_shards, starts, strict=False):
             chosen = np.arange(max(rows.start - start, 0), min(rows.stop - start, entry.rows))
             if len(chosen):
@@ -197,7 +197,7 @@ class Shards(Dataset):
 
     @cached_property
     def _starts(self) -> Array:
-        return offsets([shard.rows for shard in self.manifest.shards])
+        return run_starts([shard.rows for shard in self.manifest.shards])
 
     def _open(self, number: int) -> AbstractContextManager[ShardReader]:
         return open_shard(self.folder, self.manifest.shards[number], self._form)

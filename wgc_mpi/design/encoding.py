@@ -18,7 +18,16 @@ from wgc_mpi.native.rows import are_finite
 from wgc_mpi.readers.blocks import Block, Categories, Numbers, Words, first_cell, storage_type
 from wgc_mpi.readers.side_columns import batch_sides
 from wgc_mpi.readers.spelling import is_number, label_key
-from wgc_mpi.rows import Array, Batch, Matrix, Rows, SparseRows, TableRows, offsets, stored_values
+from wgc_mpi.rows import (
+    Array,
+    Batch,
+    Matrix,
+    Rows,
+    SparseRows,
+    TableRows,
+    run_starts,
+    stored_values,
+)
 from wgc_mpi.schema import FIRST_RULES, Schema
 
 if TYPE_CHECKING:
@@ -167,5 +176,5 @@ def renumbered(block: Block, index_base: int, width: int) -> Block:
         problem = "feature index 0, where indices start at 1; see --index-base"
         raise block.origin.error(first_cell(rows, negative)[0], None, problem)
     if not (inside := indices < width).all():
-        indptr, indices, data = offsets(inside)[indptr], indices[inside], data[inside]
+        indptr, indices, data = run_starts(inside)[indptr], indices[inside], data[inside]
     return replace(block, numbers=SparseRows(indptr, indices, data, width))

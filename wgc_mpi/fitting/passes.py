@@ -17,9 +17,10 @@ from wgc_mpi.glm.assessment import HeldOut, score_test_rows
 from wgc_mpi.glm.family import Family
 from wgc_mpi.glm.folds import View
 from wgc_mpi.glm.kernel import divided
+from wgc_mpi.glm.partition import Partition
 from wgc_mpi.glm.penalty import Penalty
 from wgc_mpi.glm.row_statistic import RowStatistic
-from wgc_mpi.glm.statistics import Gradient, Partition
+from wgc_mpi.glm.statistics import Gradient
 from wgc_mpi.rows import Array, Batch
 from wgc_mpi.runs.plan import Plan
 from wgc_mpi.sketch.moments import Moments, moments_of
@@ -87,7 +88,7 @@ class Passes:
     def gather(self, statistic: RowStatistic, argument: Array, view: View | None = None) -> Array:
         """Do as `sum` does, but add the parts on rank 0, where they are smaller than sums."""
         server = self._server
-        parts = server.collect(partial(_parts_of, statistic, argument, view), operator.add)
+        parts = server.collect(partial(_tile_results, statistic, argument, view), operator.add)
         with np.errstate(over="ignore", invalid="ignore"):
             return statistic.total(parts, self.partitions.factors, server.threads)
 
@@ -152,7 +153,7 @@ class Passes:
         )
 
 
-def _parts_of(
+def _tile_results(
     statistic: RowStatistic, argument: Array, view: View | None, partition: Partition, threads: int
 ) -> Any:
-    return statistic.parts_of(argument, view(partition) if view else partition, threads)
+    return statistic.tile_results(argument, view(partition) if view else partition, threads)

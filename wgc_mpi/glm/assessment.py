@@ -9,7 +9,7 @@ from wgc_mpi.glm.calibration import Calibration
 from wgc_mpi.glm.family import Family
 from wgc_mpi.glm.kernel import predictions_with_offsets
 from wgc_mpi.glm.metrics import Score
-from wgc_mpi.glm.statistics import Partition
+from wgc_mpi.glm.partition import Partition
 from wgc_mpi.rows import Array
 from wgc_mpi.threads import Steps
 

@@ -8,11 +8,12 @@ import numpy as np
 
 from wgc_mpi.glm.family import Family
 from wgc_mpi.glm.kernel import Folded
+from wgc_mpi.glm.partition import Partition
 from wgc_mpi.glm.row_hash import as_numbers, random_bits
 from wgc_mpi.glm.row_statistic import RowStatistic
-from wgc_mpi.glm.statistics import Gradient, Partition
+from wgc_mpi.glm.statistics import Gradient
 from wgc_mpi.native.one_hot import one_hot
-from wgc_mpi.rows import Array, Batch, offsets, tiles
+from wgc_mpi.rows import Array, Batch, run_starts, tiles
 
 View = Callable[[Partition], Partition]
 _CACHED_VALUES = 1 << 16
@@ -127,4 +128,4 @@ class Together:
         return summation
 
     def _bounds(self, parameters: int) -> Array:
-        return offsets([parameters + 1 + statistic.size for statistic, _ in self.asked])
+        return run_starts([parameters + 1 + statistic.size for statistic, _ in self.asked])

@@ -15,7 +15,7 @@ from wgc_mpi.glm.gram_loops import (
     sketch_rows,
 )
 from wgc_mpi.glm.panels import Panels
-from wgc_mpi.glm.row_statistic import PIECE_VALUES, RowStatistic
+from wgc_mpi.glm.row_statistic import TILE_VALUES, RowStatistic
 from wgc_mpi.native.one_hot import one_hot
 from wgc_mpi.rows import Array, Batch, SparseRows, tiles
 from wgc_mpi.threads import run_all
@@ -52,8 +52,8 @@ class Gram(RowStatistic):
         return len(self.thresholds) * self.panels.size
 
     @property
-    def part_bytes_a_row(self) -> int:
-        """What a row adds to the parts of an exact matrix, besides its own bytes."""
+    def result_bytes_a_row(self) -> int:
+        """What a row adds to the results of an exact matrix, besides its own bytes."""
         copies = 1 if self.is_scattered or self._is_one_product else self.panels.order
         return 8 * len(self.thresholds) * copies
 
@@ -65,24 +65,24 @@ class Gram(RowStatistic):
         return is_exact and len(self.thresholds) > max(self.panels.order, 8)
 
     def _cut(self, batch: Batch, parameters: int) -> Iterable[slice]:
-        most = max(PIECE_VALUES // max(len(self.thresholds), 8), _LEAST_ROWS_OF_TERMS)
+        most = max(TILE_VALUES // max(len(self.thresholds), 8), _LEAST_ROWS_OF_TERMS)
         if self._is_one_product:
-            most = min(most, max(PIECE_VALUES // self.panels.size, _LEAST_ROWS_OF_TERMS))
+            most = min(most, max(TILE_VALUES // self.panels.size, _LEAST_ROWS_OF_TERMS))
         elif not self.is_scattered:
-            values = PIECE_VALUES
+            values = TILE_VALUES
             if self.most_merged == 1:  # then each term has a copy of each row
-                room = max(PIECE_VALUES // 4, min(self.size, 4 * PIECE_VALUES))
+                room = max(TILE_VALUES // 4, min(self.size, 4 * TILE_VALUES))
                 values = min(values, room // len(self.thresholds))
             most = min(most, values // self.panels.order)
-        return tiles(batch.rows, max(PIECE_VALUES, 8 * parameters), max(most, 32))
+        return tiles(batch.rows, max(TILE_VALUES, 8 * parameters), max(most, 32))
 
-    def _term_weights(self, piece: Batch, z: Array) -> Array:
+    def _term_weights(self, tile: Batch, z: Array) -> Array:
         family = self.family
         by_term = family.curvature_by_output if self.is_by_output else family.curvature_by_contrast
-        return self._weighted(by_term(z, piece.targets, self.damping), piece)
+        return self._weighted(by_term(z, tile.targets, self.damping), tile)
 
-    def _of_piece(self, piece: Batch, z: Array) -> Any:
-        rows, weights = one_hot(piece.rows), self._term_weights(piece, z)
+    def _of_tile(self, tile: Batch, z: Array) -> Any:
+        rows, weights = one_hot(tile.rows), self._term_weights(tile, z)
         if self.is_scattered:
             return rows, np.ascontiguousarray(weights)
         if isinstance(rows, SparseRows):
@@ -94,27 +94,27 @@ class Gram(RowStatistic):
         weights = np.divide(weights, self.thresholds[:, None], order="C")
         return sketch_rows(rows, self.shift, self.scale, weights, self.most_merged, self.is_single)
 
-    def _fullness(self, part: Any) -> float:
+    def _fullness(self, result: Any) -> float:
         """A product is quick once its rows outweigh the matrix that it is added to."""
         if self._is_one_product:
-            return len(part[0]) / _LEAST_ROWS_OF_TERMS
-        return (part[0].nbytes + part[1].nbytes) / min(max(32 * self.size, 1 << 20), 32 << 20)
+            return len(result[0]) / _LEAST_ROWS_OF_TERMS
+        return (result[0].nbytes + result[1].nbytes) / min(max(32 * self.size, 1 << 20), 32 << 20)
 
-    def _add(self, parts: Sequence[Any], factors: Array, out: Array, threads: int) -> None:
+    def _add(self, results: Sequence[Any], factors: Array, out: Array, threads: int) -> None:
         by_term = out.reshape(len(out), -1, self.panels.size).swapaxes(0, 1)
         if self.is_scattered:
-            self._scatter(parts, factors, by_term, threads)
+            self._scatter(results, factors, by_term, threads)
         elif self._is_one_product:
-            self._weight_products(parts, factors, by_term, threads)
+            self._weight_products(results, factors, by_term, threads)
         else:
-            self._multiply(parts, factors, by_term, threads)
+            self._multiply(results, factors, by_term, threads)
 
     def _weight_products(
-        self, parts: Sequence[Any], factors: Array, out: Array, threads: int
+        self, results: Sequence[Any], factors: Array, out: Array, threads: int
     ) -> None:
         first, second = np.triu_indices(self.panels.order)
         places = self.panels.starts[first] + second
-        rows, weights = np.vstack([p[0] for p in parts]), np.hstack([p[1] for p in parts])
+        rows, weights = np.vstack([p[0] for p in results]), np.hstack([p[1] for p in results])
         products = rows[:, first] * rows[:, second]
 
         def add_terms(terms: slice) -> None:
@@ -124,32 +124,32 @@ class Gram(RowStatistic):
         run_all(add_terms, [slice(t, t + 512) for t in range(0, len(out), 512)], threads)
 
     def _multiply(
-        self, parts: Sequence[Sketches], factors: Array, out: Array, threads: int
+        self, results: Sequence[Sketches], factors: Array, out: Array, threads: int
     ) -> None:
         def add_panels(term: int, sketch: Array, some: Iterable[tuple[slice, slice]]) -> None:
             for rows, place in some:
                 add_panel(sketch, rows, factors * self.thresholds[term], out[term][:, place])
 
         def joined(term: int) -> Array:
-            return ready_to_multiply(np.concatenate([part.of(term) for part in parts]))
+            return ready_to_multiply(np.concatenate([result.of(term) for result in results]))
 
-        threads *= sum(len(part.rows) for part in parts) * self.panels.size > _SHARED_FLOPS
+        threads *= sum(len(result.rows) for result in results) * self.panels.size > _SHARED_FLOPS
         if len(out) > 1:
             run_all(lambda t: add_panels(t, joined(t), self.panels), range(len(out)), threads)
         else:
             sketch = joined(0)
             run_all(lambda panel: add_panels(0, sketch, [panel]), list(self.panels), threads)
 
-    def _scatter(self, parts: Sequence[Any], factors: Array, out: Array, threads: int) -> None:
-        variables = np.full(parts[0][0].width, -1, np.int32)
+    def _scatter(self, results: Sequence[Any], factors: Array, out: Array, threads: int) -> None:
+        variables = np.full(results[0][0].width, -1, np.int32)
         variables[self.columns] = np.arange(len(self.columns))
         # The intercept is a column of zeros that is shifted.
         shift, scale = np.append(self.shift, -1.0), np.append(self.scale, 1.0)
         layout = variables, shift, scale, self.panels.starts
-        threads = threads if sum(len(rows.data) for rows, _ in parts) > 1 << 15 else 1
+        threads = threads if sum(len(rows.data) for rows, _ in results) > 1 << 15 else 1
 
         def add_share(share: int) -> None:
-            for rows, weights in parts:
+            for rows, weights in results:
                 for term_weights, totals in zip(weights, out, strict=True):
                     for factor, total in zip(factors, totals, strict=True):
                         add_sparse_gram(rows, factor * term_weights, *layout, share, threads, total)

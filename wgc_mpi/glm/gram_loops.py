@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wgc_mpi.native import compiled
-from wgc_mpi.rows import Array, SparseRows, offsets, tiles
+from wgc_mpi.rows import Array, SparseRows, run_starts, tiles
 
 # Of several terms, most rows matter to few. So there, rows below this load are sampled.
 _LEAST_TAKEN = 0.25
@@ -51,7 +51,7 @@ def sketch_rows(
     counts = np.empty(len(weights), np.int64)
     sketch = compiled.sketch_rows if compiled and len(shift) else _sketch_in_numpy
     sketch(rows, shift, scale, norms, weights, least_load, least_taken, out, counts)
-    return Sketches(out[: counts.sum()], offsets(counts))
+    return Sketches(out[: counts.sum()], run_starts(counts))
 
 
 def _sketch_in_numpy(

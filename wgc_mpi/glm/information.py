@@ -30,8 +30,8 @@ class _GramAndTotals(Gram):
     def size(self) -> int:
         return super().size + 3
 
-    def _of_piece(self, piece: Batch, z: Array) -> Any:
-        family, y, weights, pearson = self.family, piece.targets, piece.weights_or_ones(), 0.0
+    def _of_tile(self, tile: Batch, z: Array) -> Any:
+        family, y, weights, pearson = self.family, tile.targets, tile.weights_or_ones(), 0.0
         if family.has_scale:
             variances = family.curvature(z, family.predict(z))
             pearson = weights @ (family.value_and_slope(z, y)[1] ** 2 / variances.clip(1e-300))
@@ -39,22 +39,22 @@ class _GramAndTotals(Gram):
         if self.least_curvature:
             may_vanish = family.gain_and_harm(-family.value_and_slope(z, y)[1], y)[1] <= 0
             counts &= ~may_vanish | (family.curvature(z, y) > self.least_curvature)
-        return super()._of_piece(piece, z), np.array([pearson, counts.sum(), weights.sum()])
+        return super()._of_tile(tile, z), np.array([pearson, counts.sum(), weights.sum()])
 
-    def _fullness(self, part: Any) -> float:
-        return super()._fullness(part[0])
+    def _fullness(self, result: Any) -> float:
+        return super()._fullness(result[0])
 
-    def _add(self, parts: Sequence[Any], factors: Array, out: Array, threads: int) -> None:
-        super()._add([part[0] for part in parts], factors, out[:, :-3], threads)
-        out[:, -3:] += np.outer(factors, sum(part[1] for part in parts))
+    def _add(self, results: Sequence[Any], factors: Array, out: Array, threads: int) -> None:
+        super()._add([result[0] for result in results], factors, out[:, :-3], threads)
+        out[:, -3:] += np.outer(factors, sum(result[1] for result in results))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ExpectedInformation(_GramAndTotals):
     """The terms of the Hessian's mean over the targets, which gives classical errors."""
 
-    def _term_weights(self, piece: Batch, z: Array) -> Array:
-        return super()._term_weights(_as_expected(self.family, piece, z), z)
+    def _term_weights(self, tile: Batch, z: Array) -> Array:
+        return super()._term_weights(_as_expected(self.family, tile, z), z)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -64,24 +64,24 @@ class Sandwich(_GramAndTotals):
     With several outputs, the second are the difference of two sets of terms.
     """
 
-    def _term_weights(self, piece: Batch, z: Array) -> Array:
-        slopes = self.family.value_and_slope(z, piece.targets)[1]
-        products = self.family.slope_products(slopes) * piece.weights_or_ones() ** 2
+    def _term_weights(self, tile: Batch, z: Array) -> Array:
+        slopes = self.family.value_and_slope(z, tile.targets)[1]
+        products = self.family.slope_products(slopes) * tile.weights_or_ones() ** 2
         signed = [products] if z.ndim == 1 else [products.clip(0), (-products).clip(0)]
-        return np.vstack([super()._term_weights(piece, z), *signed])
+        return np.vstack([super()._term_weights(tile, z), *signed])
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class InformationProducts(HessianProducts):
     """Products with the expected information, in place of the observed Hessian."""
 
-    def _of_piece(self, piece: Batch, z: Array) -> tuple[Rows, Array]:
-        return super()._of_piece(_as_expected(self.family, piece, z), z)
+    def _of_tile(self, tile: Batch, z: Array) -> tuple[Rows, Array]:
+        return super()._of_tile(_as_expected(self.family, tile, z), z)
 
 
-def _as_expected(family: Family, piece: Batch, z: Array) -> Batch:
+def _as_expected(family: Family, tile: Batch, z: Array) -> Batch:
     """A curvature is linear in y, so its mean is its value at the mean."""
-    return Batch(piece.rows, family.predict(z), **piece.sides)
+    return Batch(tile.rows, family.predict(z), **tile.sides)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -91,7 +91,7 @@ class DispersionScore(RowStatistic):
     dispersion: float
     size = 2
 
-    def _of_piece(self, piece: Batch, z: Array) -> Array:
+    def _of_tile(self, tile: Batch, z: Array) -> Array:
         tried = (NegativeBinomial(self.dispersion * np.exp(step)) for step in (0, SCORE_STEP))
-        scores = [family.dispersion_score(z, piece.targets) for family in tried]
-        return np.array(scores) @ piece.weights_or_ones()
+        scores = [family.dispersion_score(z, tile.targets) for family in tried]
+        return np.array(scores) @ tile.weights_or_ones()

@@ -8,8 +8,8 @@ import numpy as np
 
 from wgc_mpi.glm.family import Family
 from wgc_mpi.glm.kernel import predictions, predictions_with_offsets
+from wgc_mpi.glm.partition import Partition
 from wgc_mpi.glm.row_hash import as_numbers, random_bits
-from wgc_mpi.glm.statistics import Partition
 from wgc_mpi.native.one_hot import as_matrix
 from wgc_mpi.rows import Array, Batch, tiles
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from wgc_mpi.glm.family import Family
 from wgc_mpi.glm.kernel import gradient_and_predictions
-from wgc_mpi.glm.statistics import Partition
+from wgc_mpi.glm.partition import Partition
 from wgc_mpi.native.one_hot import one_hot
 from wgc_mpi.rows import Array, Rows, SparseRows, tiles
 from wgc_mpi.threads import Steps

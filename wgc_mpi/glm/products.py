@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from wgc_mpi.glm.row_statistic import PIECE_VALUES, RowStatistic
+from wgc_mpi.glm.row_statistic import TILE_VALUES, RowStatistic
 from wgc_mpi.native.columns import sum_columns
 from wgc_mpi.native.one_hot import as_matrix
 from wgc_mpi.rows import Array, Batch, Rows, SparseRows, join_rows, tiles
@@ -26,11 +26,11 @@ class HessianDiagonal(RowStatistic):
     def size(self) -> int:
         return self.outputs * (len(self.shift) + 1)
 
-    def _of_piece(self, piece: Batch, z: Array) -> Array:
-        curvatures = self.family.curvature_by_output(z, piece.targets, self.damping)
-        by_output = self._weighted(curvatures, piece)
+    def _of_tile(self, tile: Batch, z: Array) -> Array:
+        curvatures = self.family.curvature_by_output(z, tile.targets, self.damping)
+        by_output = self._weighted(curvatures, tile)
         return np.concatenate(
-            [np.append(sum_columns(piece.rows, w, self.shift)[1], w.sum()) for w in by_output]
+            [np.append(sum_columns(tile.rows, w, self.shift)[1], w.sum()) for w in by_output]
         )
 
 
@@ -52,25 +52,28 @@ class HessianProducts(RowStatistic):
         return table if self.scale is None else table * self.scale[:, None]
 
     def _cut(self, batch: Batch, parameters: int) -> Iterable[slice]:
-        most = PIECE_VALUES // self.directions[0].size
-        return tiles(batch.rows, max(PIECE_VALUES, 8 * parameters), max(most, 64))
+        most = TILE_VALUES // self.directions[0].size
+        return tiles(batch.rows, max(TILE_VALUES, 8 * parameters), max(most, 64))
 
-    def _of_piece(self, piece: Batch, z: Array) -> tuple[Rows, Array]:
+    def _of_tile(self, tile: Batch, z: Array) -> tuple[Rows, Array]:
         """The rows, which are shifted if they are dense, and their weighted and bent moves."""
-        rows, coefs, intercepts = piece.rows, self._table[:-1], self._table[-1]
+        rows, coefs, intercepts = tile.rows, self._table[:-1], self._table[-1]
         if isinstance(rows, SparseRows):
             intercepts = intercepts - self.shift @ coefs
         else:
             rows = rows - self.shift
         moves = (as_matrix(rows) @ coefs + intercepts).reshape(-1, *self.directions.shape[1:])
-        bent = self.family.curvature_times(z, piece.targets, moves) + self.floor * moves
-        return rows, bent.reshape(len(piece), -1) * piece.weights_or_ones()[:, None]
+        bent = self.family.curvature_times(z, tile.targets, moves) + self.floor * moves
+        return rows, bent.reshape(len(tile), -1) * tile.weights_or_ones()[:, None]
 
-    def _fullness(self, part: Any) -> float:
-        return (part[0].nbytes + part[1].nbytes) / min(max(4 * self.size, 1 << 20), 64 << 20)
+    def _fullness(self, result: Any) -> float:
+        return (result[0].nbytes + result[1].nbytes) / min(max(4 * self.size, 1 << 20), 64 << 20)
 
-    def _add(self, parts: Sequence[Any], factors: Array, out: Array, threads: int) -> None:
-        rows, bent = join_rows([rows for rows, _ in parts]), np.vstack([bent for _, bent in parts])
+    def _add(self, results: Sequence[Any], factors: Array, out: Array, threads: int) -> None:
+        rows, bent = (
+            join_rows([rows for rows, _ in results]),
+            np.vstack([bent for _, bent in results]),
+        )
         totals, tables = bent.sum(axis=0), out.reshape(len(out), len(self.directions), -1)
         is_sparse, width = isinstance(rows, SparseRows), len(self.shift)
         columns = as_matrix(rows).T.tocsr() if is_sparse else as_matrix(rows).T
@@ -82,6 +85,6 @@ class HessianProducts(RowStatistic):
             for factor, table in zip(factors, tables, strict=True):
                 table[:-1][features] += factor * product
 
-        step = max(PIECE_VALUES // len(totals), 256)
+        step = max(TILE_VALUES // len(totals), 256)
         run_all(add_features, [slice(j, j + step) for j in range(0, width, step)], threads)
         tables[:, -1] += np.outer(factors, totals)

@@ -10,16 +10,16 @@ import numpy as np
 
 from wgc_mpi.glm.family import Family
 from wgc_mpi.glm.kernel import gradient_and_predictions
-from wgc_mpi.glm.statistics import Partition
+from wgc_mpi.glm.partition import Partition
 from wgc_mpi.native.one_hot import one_hot_batch
 from wgc_mpi.rows import Array, Batch, count_entries, tiles
 from wgc_mpi.threads import Steps, map_in_order
 
-PIECE_VALUES = 1 << 19  # so few stay in the cache from one pass over them to the next
+TILE_VALUES = 1 << 19  # so few stay in the cache from one pass over them to the next
 
 
-class Part(NamedTuple):
-    """What one piece of rows adds."""
+class TileResult(NamedTuple):
+    """What one tile of rows adds."""
 
     rows: int
     gradient: Array
@@ -39,20 +39,20 @@ class RowStatistic(ABC):
     def size(self) -> int: ...
 
     @abstractmethod
-    def _of_piece(self, piece: Batch, z: Array) -> Any:
+    def _of_tile(self, tile: Batch, z: Array) -> Any:
         """Several run at once, on threads."""
 
-    def _add(self, parts: Sequence[Any], factors: Array, out: Array, threads: int) -> None:
-        """Add each factor times the sum of these results of `_of_piece` to its row of `out`."""
-        for part in parts:
-            out += np.outer(factors, part)
+    def _add(self, results: Sequence[Any], factors: Array, out: Array, threads: int) -> None:
+        """Add each factor times the sum of these results of `_of_tile` to its row of `out`."""
+        for result in results:
+            out += np.outer(factors, result)
 
-    def _fullness(self, part: Any) -> float:
+    def _fullness(self, result: Any) -> float:
         """Results wait to be added together until these add up to 1."""
         return 1.0
 
     def _cut(self, batch: Batch, parameters: int) -> Iterable[slice]:
-        return tiles(batch.rows, max(PIECE_VALUES, 8 * parameters), 1 << 16)
+        return tiles(batch.rows, max(TILE_VALUES, 8 * parameters), 1 << 16)
 
     def bind(
         self, partitions: Sequence[Partition], scales: Array, threads: int
@@ -71,57 +71,65 @@ class RowStatistic(ABC):
         out.fill(0)
         counted = [(p, scale) for p, scale in zip(partitions, scales, strict=True) if scale]
         yield 0
-        yield from self._accumulate(self._parts(counted, theta, threads), out, threads)
+        yield from self._accumulate(self._scaled_results(counted, theta, threads), out, threads)
 
-    def parts_of(self, theta: Array, partition: Partition, threads: int) -> Steps[list[list[Part]]]:
-        """For a `collect`, where the parts are smaller than the workers' sums of them."""
-        parts = []
-        for _, part in self._parts([(partition, 1.0)], theta, threads):
-            parts.append(part)
+    def tile_results(
+        self, theta: Array, partition: Partition, threads: int
+    ) -> Steps[list[list[TileResult]]]:
+        """For a `collect`, where the results are smaller than the workers' sums of them."""
+        results = []
+        for _, result in self._scaled_results([(partition, 1.0)], theta, threads):
+            results.append(result)
             yield
-        return [parts]
+        return [results]
 
-    def total(self, parts: Sequence[list[Part]], weights: Array, threads: int) -> Array:
-        """The result, from each partition's `parts_of`."""
-        scaled = [(w, part) for w, own in zip(weights, parts, strict=True) if w for part in own]
+    def total(self, results: Sequence[list[TileResult]], weights: Array, threads: int) -> Array:
+        """The result, from each partition's `tile_results`."""
+        scaled = [
+            (w, result) for w, own in zip(weights, results, strict=True) if w for result in own
+        ]
         return self._add_up(scaled, len(scaled[0][1].gradient), threads)
 
     def on_batches(self, batches: Sequence[Batch], theta: Array, threads: int) -> Array:
         """The result for rows that this process holds."""
-        parts = self._parts([(Partition(batches, tuple), 1.0)], theta, threads)
-        return self._add_up(parts, theta.size + 1, threads)
+        results = self._scaled_results([(Partition(batches, tuple), 1.0)], theta, threads)
+        return self._add_up(results, theta.size + 1, threads)
 
-    def _add_up(self, parts: Iterable[tuple[Any, Part]], head: int, threads: int) -> Array:
+    def _add_up(self, results: Iterable[tuple[Any, TileResult]], head: int, threads: int) -> Array:
         out = np.zeros((1, head + self.size))
-        for _ in self._accumulate(parts, out, threads):
+        for _ in self._accumulate(results, out, threads):
             pass
         return out[0]
 
-    def _parts(
+    def _scaled_results(
         self, scaled: Sequence[tuple[Partition, Any]], theta: Array, threads: int
-    ) -> Iterator[tuple[Any, Part]]:
-        pieces, values = [], 0
+    ) -> Iterator[tuple[Any, TileResult]]:
+        cuts, values = [], 0
         for partition, scale in scaled:
             counts = partition.counts or map(len, partition.batches)
             for batch, count in zip(partition.batches, counts, strict=True):
                 values += count_entries(batch.rows)
                 for cut in self._cut(batch, theta.size):
-                    pieces.append((scale, batch, cut, 0 if cut.start else count))
-        yield from map_in_order(partial(self._part, theta), pieces, threads * (values > 1 << 17))
+                    cuts.append((scale, batch, cut, 0 if cut.start else count))
+        yield from map_in_order(
+            partial(self._scaled_result, theta), cuts, threads * (values > 1 << 17)
+        )
         for partition, _ in scaled:
             if partition.check:
                 partition.check()
 
-    def _part(self, theta: Array, found: tuple[Any, Batch, slice, int]) -> tuple[Any, Part]:
+    def _scaled_result(
+        self, theta: Array, found: tuple[Any, Batch, slice, int]
+    ) -> tuple[Any, TileResult]:
         scale, batch, cut, rows = found
-        piece = batch if cut.stop - cut.start >= len(batch) else batch[cut]
-        gradient, z = gradient_and_predictions(piece, self.family, theta)
+        tile = batch if cut.stop - cut.start >= len(batch) else batch[cut]
+        gradient, z = gradient_and_predictions(tile, self.family, theta)
         with np.errstate(all="ignore"):
-            own = self._of_piece(one_hot_batch(piece), z) if np.isfinite(gradient[-1]) else None
-        return scale, Part(rows, gradient, own)
+            own = self._of_tile(one_hot_batch(tile), z) if np.isfinite(gradient[-1]) else None
+        return scale, TileResult(rows, gradient, own)
 
     def _accumulate(
-        self, parts: Iterable[tuple[Any, Part]], out: Array, threads: int
+        self, results: Iterable[tuple[Any, TileResult]], out: Array, threads: int
     ) -> Iterator[int]:
         head, waiting, held, last = out.shape[1] - self.size, list[Any](), 0.0, 0j
 
@@ -132,19 +140,19 @@ class RowStatistic(ABC):
                     self._add(waiting, factors, out[:, head:], threads)
                 waiting.clear()
 
-        for scale, part in parts:
+        for scale, result in results:
             if scale != last or held >= 1:
                 add_waiting()
                 held, last = 0, scale
             with np.errstate(all="ignore"):
-                out[:, :head] += np.outer([scale.real, scale.imag][: len(out)], part.gradient)
-            if part.own is not None:
-                waiting.append(part.own)
-                held += self._fullness(part.own)
-            yield part.rows
+                out[:, :head] += np.outer([scale.real, scale.imag][: len(out)], result.gradient)
+            if result.own is not None:
+                waiting.append(result.own)
+                held += self._fullness(result.own)
+            yield result.rows
         add_waiting()
 
-    def _weighted(self, curvatures: Array, piece: Batch) -> Array:
+    def _weighted(self, curvatures: Array, tile: Batch) -> Array:
         if self.floor:
             curvatures = curvatures + self.floor
-        return curvatures if piece.weights is None else curvatures * piece.weights
+        return curvatures if tile.weights is None else curvatures * tile.weights

@@ -1,6 +1,6 @@
 """What a fit asks of each partition. Everything here is additive over rows."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -8,25 +8,13 @@ import numpy as np
 
 from wgc_mpi.glm.family import Family
 from wgc_mpi.glm.kernel import Buffer, Kernel, best_kernel, bind_kernel
+from wgc_mpi.glm.partition import Partition
 from wgc_mpi.rows import Array, Batch, count_entries
 
 # Values to process in one step, between a worker's looks at its link: alone, and for each of
 # several threads, whose start has to pay.
 _STEP_VALUES, _SHARED_STEP_VALUES = 1 << 20, 1 << 25
 _STEP_GRADIENTS = 16  # and as many as in so many gradients, since each step starts a new one
-
-
-@dataclass(frozen=True)
-class Partition:
-    """Rows that a worker has loaded."""
-
-    batches: Sequence[Batch]
-    test_batches: Callable[[], Iterable[Batch]]
-    counts: Sequence[int] | None = None  # of training rows, where test rows lie among the batches'
-    # Raises if the rows can no longer be trusted. It follows every use, so it must be quick.
-    check: Callable[[], None] | None = None
-    # For each batch, its rows' places in the dataset, which no cut into partitions changes.
-    row_numbers: Callable[[], Sequence[range | Array]] = tuple
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from wgc_mpi.errors import InputError
 from wgc_mpi.native import compiled
-from wgc_mpi.rows import Array, Batch, Matrix, Rows, SparseRows, TableRows, offsets
+from wgc_mpi.rows import Array, Batch, Matrix, Rows, SparseRows, TableRows, run_starts
 
 
 def one_hot(rows: Rows) -> Matrix:
@@ -56,4 +56,4 @@ def _sparse(rows: TableRows) -> SparseRows:
     indices = np.hstack([np.broadcast_to(rows.places, rows.numbers.shape), rows.codes])[:, order]
     data = np.hstack([rows.numbers, rows.codes >= 0])[:, order]
     stored = data != 0
-    return SparseRows(offsets(stored.sum(axis=1)), indices[stored], data[stored], rows.width)
+    return SparseRows(run_starts(stored.sum(axis=1)), indices[stored], data[stored], rows.width)

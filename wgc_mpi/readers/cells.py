@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from wgc_mpi.readers import limits, spelling
 from wgc_mpi.readers.blocks import Categories, Numbers, Origin
 from wgc_mpi.readers.kind import NUMBER, Kind
-from wgc_mpi.rows import Array, offsets
+from wgc_mpi.rows import Array, run_starts
 from wgc_mpi.schema import FIRST_RULES, RULES, SECOND_RULES
 
 Cells: TypeAlias = Any  # a pyarrow.Array
@@ -75,7 +75,7 @@ def as_strings(texts: Sequence[str]) -> Cells:
     """Make an Arrow array of large strings, without importing pandas."""
     data = "".join(texts).encode(errors="replace")
     lengths = map(len, texts if data.isascii() else (t.encode(errors="replace") for t in texts))
-    ends = offsets(np.fromiter(lengths, np.int64, len(texts)))
+    ends = run_starts(np.fromiter(lengths, np.int64, len(texts)))
     return pa.LargeStringArray.from_buffers(len(texts), pa.py_buffer(ends), pa.py_buffer(data))
 
 

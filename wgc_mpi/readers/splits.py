@@ -21,7 +21,7 @@ from wgc_mpi.readers import limits
 from wgc_mpi.readers.blocks import Block
 from wgc_mpi.readers.extent import Extent, Span
 from wgc_mpi.readers.reader import Reader
-from wgc_mpi.rows import Array, cut_evenly, even_bounds, offsets
+from wgc_mpi.rows import Array, cut_evenly, even_bounds, run_starts
 
 LEEWAY = 0.25  # A bound may move by this share of a partition to meet a row group's.
 _LEAST_ROWS = 1 << 16  # Fewer are not worth opening a file for.
@@ -107,7 +107,7 @@ def cut_inputs(
     Each run also gets its share of the last `tail` rows, which are the test rows. Without `leeway`,
     runs are equal to within one row, even if row groups must then be decoded twice.
     """
-    starts = offsets([reader.extent.rows for reader in readers])
+    starts = run_starts([reader.extent.rows for reader in readers])
     head = int(starts[-1]) - tail
     bounds, count = cut_evenly(even_bounds(head, count), pieces), count * pieces
     bounds[1:-1] = [_at_group(readers, starts, b, leeway * head / count) for b in bounds[1:-1]]

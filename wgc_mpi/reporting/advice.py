@@ -26,7 +26,7 @@ class NoAdvice(Exception):
 
 
 @dataclass(frozen=True)
-class Estimate:
+class SchemeEstimate:
     scheme: str
     stragglers: int
     seconds: float  # of the mean round
@@ -40,13 +40,13 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Advice:
-    best: Estimate
-    estimates: list[Estimate]
+    best: SchemeEstimate
+    estimates: list[SchemeEstimate]
     timing: Timing
     code: GradientCode  # the run's own, or what an unfinished run is taken to have
     measured_seconds: float
 
-    def of_scheme(self, scheme: str) -> list[Estimate]:
+    def of_scheme(self, scheme: str) -> list[SchemeEstimate]:
         return [estimate for estimate in self.estimates if estimate.scheme == scheme]
 
 
@@ -67,7 +67,7 @@ def advise(run: Run, rounds: int = 500, most_stragglers: int | None = None) -> A
     rounds = min(rounds, max(_MOST_REPLAYED_TASKS // code.workers, 10))
     drawn = *timing.draw(rounds, np.random.default_rng(0)), timing.server_seconds
     estimates = [
-        Estimate(name, s, mean_round_seconds(_build(name, code, s), *drawn))
+        SchemeEstimate(name, s, mean_round_seconds(_build(name, code, s), *drawn))
         for s in _candidates(code, timing, most_stragglers or code.workers)
         for name in (SCHEMES[1:] if s else SCHEMES[:1])
         if s <= _MOST_STEALING_COPIES or not CODES[name].steals_work
@@ -78,7 +78,7 @@ def advise(run: Run, rounds: int = 500, most_stragglers: int | None = None) -> A
     return Advice(leanest_of_best(estimates), estimates, timing, code, measured)
 
 
-def leanest_of_best(estimates: list[Estimate]) -> Estimate:
+def leanest_of_best(estimates: list[SchemeEstimate]) -> SchemeEstimate:
     """Each step of s costs memory, so the least s that is about as fast as any wins."""
     fastest = min(estimate.seconds for estimate in estimates)
     limit = fastest + max(TIE_SHARE * fastest, TIE_SECONDS)

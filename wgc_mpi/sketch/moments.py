@@ -8,7 +8,7 @@ import numpy as np
 
 from wgc_mpi.errors import InputError
 from wgc_mpi.glm.gram_loops import measure_rows
-from wgc_mpi.glm.statistics import Partition
+from wgc_mpi.glm.partition import Partition
 from wgc_mpi.native.columns import sum_columns
 from wgc_mpi.native.one_hot import one_hot
 from wgc_mpi.rows import Array, Batch, Rows, SparseRows

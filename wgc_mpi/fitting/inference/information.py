@@ -55,7 +55,7 @@ class InformationRound:
         )
         self.gram = gram = exact_gram(problem, variables.features, kind, sets * len(self.contrasts))
         coded = 8.0 * costs.replies * gram.size
-        gathered = costs.rows * (costs.row_bytes + gram.part_bytes_a_row)
+        gathered = costs.rows * (costs.row_bytes + gram.result_bytes_a_row)
         self.gathers = coded > max(REPLY_BYTES, gathered)
         if (sent := min(coded, gathered)) > _MOST_BYTES:
             raise InputError(

@@ -20,7 +20,7 @@ from wgc_mpi.readers.labels import with_label_file
 from wgc_mpi.readers.reader import Layout, Reader, Request
 from wgc_mpi.readers.sparse import is_ascending
 from wgc_mpi.readers.text import TEXT_FLAGS, Chunk, TextFile, open_text
-from wgc_mpi.rows import Array, SparseRows, offsets
+from wgc_mpi.rows import Array, SparseRows, run_starts
 
 _COMMENT = re.compile(rb"#[^\n]*")
 _QUERY_ID = re.compile(rb"qid:(?<=[ \t]qid:)[^ \t\n]*")
@@ -88,7 +88,7 @@ class LibsvmReader:
         has_label = ~cells.as_numpy(unlabelled)
         is_entry = np.ones(len(tokens), bool)
         is_entry[bounds[:-1][has_label]] = False
-        indptr = offsets(np.diff(bounds) - has_label)
+        indptr = run_starts(np.diff(bounds) - has_label)
 
         labels = self._labels(pc.if_else(unlabelled, "", firsts), origin)
         return Block(origin, self._rows(tokens.filter(is_entry), indptr, origin), labels)

@@ -15,7 +15,7 @@ from wgc_mpi.readers.cells import Cells, as_numpy, is_numeric, is_text, refuse, 
 from wgc_mpi.readers.kind import Kind
 from wgc_mpi.readers.sparse import is_ascending
 from wgc_mpi.readers.spelling import NUMBER
-from wgc_mpi.rows import Array, SparseRows, offsets
+from wgc_mpi.rows import Array, SparseRows, run_starts
 
 _ENTRY = f"(?:{NUMBER}|nan|NaN)"
 # As pandas, NumPy and Spark write them into text: [1.5, 2], [1.5 2] and (9,[0,4],[1.5,2]).
@@ -79,7 +79,7 @@ def to_vectors(
     index_counts = as_numpy(pc.list_value_length(indices).fill_null(0))
     if (is_odd := is_sparse & (index_counts != counts)).any():
         raise origin.error(is_odd.argmax(), name, "the vector has not one index for each value")
-    indptr, data = offsets(counts), _entries(values).astype(np.float64, copy=False)
+    indptr, data = run_starts(counts), _entries(values).astype(np.float64, copy=False)
     places = np.arange(len(data), dtype=np.float64) - np.repeat(indptr[:-1], counts)
     places[np.repeat(is_sparse, counts)] = _entries(indices.filter(is_sparse))
     is_bad = ~((places >= 0) & (places < kind.length)) | ~(np.isfinite(data) | allow_nan)
