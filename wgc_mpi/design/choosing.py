@@ -159,9 +159,7 @@ def _classes(
 
 def _columns(layout: Layout, vocabulary: Vocabulary, console: Console) -> list[Column]:
     columns = [
-        Column(name, _levels(name, vocabulary, console))
-        if kind.name == "category"
-        else kind.column(name)
+        Column(name, _levels(name, vocabulary, console)) if kind.is_category else kind.column(name)
         for name, kind in (layout.features or {}).items()
     ]
     if encoded := [f"{c.name} ({c.width} values)" for c in columns if c.categories is not None]:

@@ -92,6 +92,14 @@ def is_text(cells: Cells) -> bool:
     return pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type)
 
 
+def value_type(declared: pa.DataType) -> pa.DataType:
+    """Return the type of the values behind a dictionary, run-end or extension type."""
+    if isinstance(declared, pa.BaseExtensionType):
+        return value_type(declared.storage_type)
+    is_encoded = pa.types.is_dictionary(declared) or pa.types.is_run_end_encoded(declared)
+    return value_type(declared.value_type) if is_encoded else declared
+
+
 def is_numeric(kind: pa.DataType) -> bool:
     checks = (pa.types.is_floating, pa.types.is_integer, pa.types.is_boolean, pa.types.is_decimal)
     return any(check(kind) for check in checks)

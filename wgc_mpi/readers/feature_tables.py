@@ -17,7 +17,6 @@ from wgc_mpi.readers.known_formats import binary_format
 from wgc_mpi.readers.options import ReadOptions
 from wgc_mpi.readers.reader import Request
 from wgc_mpi.readers.spelling import INFINITY, MINUS, MISSING_NUMBERS, evenly_spaced
-from wgc_mpi.readers.tables.notation import Notations, Signs
 from wgc_mpi.readers.text import open_text
 from wgc_mpi.rows import Array
 from wgc_mpi.schema import Schema
@@ -125,6 +124,7 @@ def _to_values(columns: dict[str, list[str]], origin: Origin, delimiter: str) ->
     import pyarrow as pa
 
     from wgc_mpi.readers.cells import to_numbers
+    from wgc_mpi.readers.kinds.notation import Notations, Signs
 
     values = np.full((len(origin.numbers), len(columns)), np.nan)
     finite: list[dict[int, str]] = [{} for _ in columns]

@@ -1,4 +1,8 @@
-"""What a column of a table holds, and how one file writes it."""
+"""What a column of a table holds, and how one file writes it.
+
+This is only a description, which needs no Arrow. What each kind does is in `kinds`. A design knows
+three forms of column: a category, a sparse vector, and dense numbers, which all other kinds become.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +14,9 @@ from wgc_mpi.schema import Column
 
 @dataclass(frozen=True)
 class Kind:
-    name: str = "number"  # or category, date, time, duration, vector or sparse vector
+    """The kind of one column, with all that is needed to convert its cells."""
+
+    name: str = "number"  # a key of `kinds.KINDS`
     length: int | None = None  # of a vector
     unit: str = ""  # a currency or %
     convention: str | None = None  # a number's decimal mark, or the order of a date's parts
@@ -24,6 +30,11 @@ class Kind:
     pattern: str | None = None  # of a date, where the file declares one in Java's letters
 
     @property
+    def is_category(self) -> bool:
+        """Whether its values are words, which are levels or class labels."""
+        return self.name == "category"
+
+    @property
     def is_dense(self) -> bool:
         """Whether its values are among a block's `numbers`."""
         return self.name not in ("category", "sparse vector")
@@ -34,6 +45,7 @@ class Kind:
         return self.basis in ("file", "user")
 
     def column(self, name: str) -> Column:
+        """Describe a column of this kind for a design, which stores no assumed or usual mark."""
         is_usual = self.is_assumed or (self.convention == "." and not self.unit)
         kind = None if self.name == "number" else self.name
         convention = None if is_usual else self.convention
@@ -41,9 +53,10 @@ class Kind:
 
     @classmethod
     def of(cls, column: Column) -> Kind:
+        """Return the kind of a design's column."""
         if column.categories is not None:
             return cls("category", basis="user")
         return cls(column.kind or "number", column.length, column.unit, column.convention)
 
 
-NUMBER = Kind()
+NUMBER, WORDS = Kind(), Kind("category")

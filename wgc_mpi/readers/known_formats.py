@@ -18,18 +18,22 @@ from wgc_mpi.readers.foreign_formats import describe_foreign
 
 
 class Format(NamedTuple):
-    opener: str  # in `formats`: a function from a `Request` to a `Reader` or a `Table`
+    """How a format is recognised and opened. A function is named as `file:name` in `formats`."""
+
+    opener: str  # a function from a `Request` to a `Table`, or unless `is_table` to a `Reader`
     signature: bytes | None = None  # a pattern for its first bytes; None for text
     also: str | None = None  # another format that --format may call it
     is_table: bool = False
+    # For text: a function that knows the format by its first (number, line) pairs.
+    recogniser: str | None = None
 
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _ZIP_SIGNATURE = rb"PK(\x03\x04|\x05\x06)"
 FORMATS = {
     "csv": Format("delimited:open_delimited", is_table=True),
-    "arff": Format("arff:open_arff", is_table=True),
-    "libsvm": Format("libsvm:open_libsvm"),
+    "arff": Format("arff:open_arff", is_table=True, recogniser="arff:looks_like_arff"),
+    "libsvm": Format("libsvm:open_libsvm", recogniser="libsvm:looks_like_libsvm"),
     "parquet": Format("parquet:open_parquet", rb"PAR1[\x00-\x1f]", is_table=True),
     "arrow": Format("arrow:open_arrow", rb"ARROW1\0|\xff{4}...\0", is_table=True),
     "npy": Format("matrices:read_npy", rb"\x93NUMPY"),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import pkgutil
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -20,15 +21,11 @@ from wgc_mpi.readers.known_formats import FORMATS, binary_format
 from wgc_mpi.readers.labels import with_label_file
 from wgc_mpi.readers.options import ReadOptions
 from wgc_mpi.readers.reader import Layout, Reader, Request
-from wgc_mpi.registry import Registry
 
 if TYPE_CHECKING:
     from wgc_mpi.readers.tables.table import Table
 
 _Opened = TypeVar("_Opened")
-_OPENERS: Registry[Callable[[Request], Any]] = Registry(
-    "wgc_mpi.readers.formats", {name: entry.opener for name, entry in FORMATS.items()}
-)
 
 
 @dataclass(frozen=True)
@@ -105,7 +102,7 @@ def open_reader(request: Request) -> Reader:
     if not FORMATS[name := format_of(request)].is_table:
         if request.partition_keys and request.expected is None:
             request.notice("only tables take columns from the names of their folders")
-        return _OPENERS[name](request)
+        return _imported(FORMATS[name].opener)(request)
     from wgc_mpi.readers.tables.planning import plan_reading
 
     table, others = open_table(request, name), each_table(request.others)
@@ -115,7 +112,7 @@ def open_reader(request: Request) -> Reader:
 def open_table(request: Request, format_name: str) -> Table:
     from wgc_mpi.readers.tables.partitions import with_partition
 
-    return with_partition(_OPENERS[format_name](request), request)
+    return with_partition(_imported(FORMATS[format_name].opener)(request), request)
 
 
 def each_table(requests: Iterable[Request]) -> Iterator[Table]:
@@ -126,13 +123,17 @@ def each_table(requests: Iterable[Request]) -> Iterator[Table]:
                 yield open_table(request.for_a_glance(), name)
 
 
+def _imported(function: str) -> Callable[..., Any]:
+    return pkgutil.resolve_name(f"wgc_mpi.readers.formats.{function}")
+
+
 def _text_format(request: Request) -> str:
-    from wgc_mpi.readers.formats.arff import looks_like_arff
-    from wgc_mpi.readers.formats.libsvm import looks_like_libsvm
+    """Name the first format that recognises the text. All other text is taken for CSV."""
     from wgc_mpi.readers.text import open_text
 
-    sample = open_text(request.for_a_glance()).sample()
-    return "arff" if looks_like_arff(sample) else "libsvm" if looks_like_libsvm(sample) else "csv"
+    lines = open_text(request.for_a_glance()).sample()
+    fitting = (n for n, f in FORMATS.items() if f.recogniser and _imported(f.recogniser)(lines))
+    return next(fitting, "csv")
 
 
 def _open_with_notices(

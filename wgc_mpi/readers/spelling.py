@@ -10,6 +10,7 @@ from collections.abc import Callable, Collection
 from wgc_mpi.schema import RULES, SECOND_RULES
 
 NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+LEADING_ZERO = r"^0\d+(?:-\d+)?$"  # as in a postal code
 INFINITY = r"[+-]?(?i:inf|infinity)"
 
 MISSING_WORDS = ("", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "?", "\\N")

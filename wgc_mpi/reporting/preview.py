@@ -16,13 +16,14 @@ from wgc_mpi.errors import Problems
 from wgc_mpi.readers import limits
 from wgc_mpi.readers.gathering import requests_for
 from wgc_mpi.readers.kind import NUMBER, Kind
+from wgc_mpi.readers.kinds import KINDS
 from wgc_mpi.readers.known_formats import FORMATS
 from wgc_mpi.readers.opening import each_table, format_of, open_reader, open_table, unless_empty
 from wgc_mpi.readers.options import ReadOptions
 from wgc_mpi.readers.reader import TARGET_NAMES, Request
 from wgc_mpi.readers.side_columns import needed_sides
-from wgc_mpi.readers.tables.guessing import Question, find_kinds
-from wgc_mpi.readers.tables.planning import questions_of
+from wgc_mpi.readers.tables.guessing import find_kinds, new_sample
+from wgc_mpi.readers.tables.planning import samples_of
 from wgc_mpi.readers.tables.profile import profile_of
 from wgc_mpi.readers.tables.roles import assign_roles
 from wgc_mpi.readers.tables.table import Table
@@ -81,20 +82,20 @@ def _describe_array(request: Request) -> str:
 def _describe_tables(requests: list[Request], most_cells: float) -> list[str]:
     request = replace(requests[0], others=requests[1:], notices=[])
     table = open_table(request, name := format_of(request))
-    questions = {position: Question(column) for position, column in enumerate(table.names)}
-    uses = dict.fromkeys(questions, "")
+    samples = {p: new_sample(request, table, p, column) for p, column in enumerate(table.names)}
+    uses = dict.fromkeys(samples, "")
     with suppress(Problems):  # such as a target that is yet to be named
         roles = assign_roles(
             replace(request, labels_in_memory=not _has_target(request, table)), table
         )
-        questions |= questions_of(request, roles)
+        samples |= samples_of(request, table, roles)
         used = {roles.target: "target"}
         for role, column in roles.sides.items():
             used[column] = f"{used[column]}, {role}" if column in used else role
-        uses = dict.fromkeys(questions, "left out") | {
+        uses = dict.fromkeys(samples, "left out") | {
             p: used.get(n, "") for n, p in roles.positions.items()
         }
-    found = find_kinds(request, table, questions, each_table(request.others))
+    found = find_kinds(table, samples, each_table(request.others))
     kinds = {p: k if isinstance(k, Kind) else NUMBER for p, k in found.items()}
     profile = profile_of(table, each_table(request.others), kinds, most_cells)
     rows = [("", "column", "kind", "missing", "example")]
@@ -123,10 +124,8 @@ def _has_target(request: Request, table: Table) -> bool:
 def _name_of(kind: Kind | Problems) -> str:
     if isinstance(kind, Problems):
         return "unclear"
-    details = [kind.unit, f"{kind.length} entries" if kind.length else ""]
-    details += [kind.convention] if kind.name == "date" and kind.convention else []
-    details += ["decimal comma"] if kind.convention == "," and not kind.is_assumed else []
-    return kind.name + (f" ({', '.join(filter(None, details))})" if any(details) else "")
+    details = ", ".join(filter(None, KINDS[kind.name].details(kind)))
+    return f"{kind.name} ({details})" if details else kind.name
 
 
 def _shown(text: str) -> str:

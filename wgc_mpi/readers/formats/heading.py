@@ -10,9 +10,9 @@ from wgc_mpi.errors import InputError, Problems
 from wgc_mpi.readers import limits
 from wgc_mpi.readers.files import NoRows
 from wgc_mpi.readers.formats.dialect import Record
+from wgc_mpi.readers.kinds.date import is_date
 from wgc_mpi.readers.reader import TARGET_NAMES, Request
 from wgc_mpi.readers.spelling import MISSING_NUMBERS, are_decimals, meant_as_number, mostly, tidy
-from wgc_mpi.readers.tables.times import is_date
 
 _MOST_TITLE_ROWS = 20
 

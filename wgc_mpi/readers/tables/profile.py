@@ -7,10 +7,9 @@ from dataclasses import dataclass
 from itertools import chain
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from wgc_mpi.readers.cells import Cells, is_text, to_categories, without_gaps
 from wgc_mpi.readers.kind import Kind
+from wgc_mpi.readers.kinds import KINDS
 from wgc_mpi.readers.reader import Layout
 from wgc_mpi.readers.tables.table import Table, Wanted
 
@@ -39,17 +38,10 @@ def profile_of(
                 return profile
             profile.rows += len(origin.numbers)
             for column, position in positions.items():
-                filled = _filled(columns[position], kinds[column])
+                filled = KINDS[kinds[column].name].filled(columns[position], kinds[column])
                 profile.missing[column] += len(origin.numbers) - len(filled)
                 if len(filled) and column not in profile.examples:
                     is_nested = pa.types.is_nested(filled.type)
                     example = filled[0] if is_nested else filled[:1].cast(pa.string())[0]
                     profile.examples[column] = str(example.as_py()).strip()
     return profile
-
-
-def _filled(cells: Cells, kind: Kind) -> Cells:
-    if is_text(cells) and kind.name == "category":
-        return cells.filter(~to_categories(cells, kind).missing())
-    cells = without_gaps(cells) if is_text(cells) else cells
-    return cells.filter(pc.invert(cells.is_null(nan_is_null=True)))

@@ -87,14 +87,6 @@ class Table:
         return {own: theirs[key] for key, own in self.places.items() if key in theirs}
 
 
-def value_type(kind: pa.DataType) -> pa.DataType:
-    """Without its encoding."""
-    if isinstance(kind, pa.BaseExtensionType):
-        return value_type(kind.storage_type)
-    is_encoded = pa.types.is_dictionary(kind) or pa.types.is_run_end_encoded(kind)
-    return value_type(kind.value_type) if is_encoded else kind
-
-
 def plain_cells(column: Any) -> Cells:
     """One array: of numbers, times or vectors as they are, and of anything else as text."""
     if isinstance(column, pa.ChunkedArray):

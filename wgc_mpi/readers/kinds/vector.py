@@ -11,8 +11,18 @@ import pyarrow.compute as pc
 
 from wgc_mpi.readers import limits
 from wgc_mpi.readers.blocks import Origin, Vectors
-from wgc_mpi.readers.cells import Cells, as_numpy, is_numeric, is_text, refuse, without_gaps
-from wgc_mpi.readers.kind import Kind
+from wgc_mpi.readers.cells import (
+    Cells,
+    as_numpy,
+    is_numeric,
+    is_text,
+    refuse,
+    value_type,
+    without_gaps,
+)
+from wgc_mpi.readers.kind import WORDS, Kind
+from wgc_mpi.readers.kinds.handler import Handler, Sample
+from wgc_mpi.readers.kinds.number import Number
 from wgc_mpi.readers.sparse import is_ascending
 from wgc_mpi.readers.spelling import NUMBER
 from wgc_mpi.rows import Array, SparseRows, run_starts
@@ -26,25 +36,54 @@ _WRITTEN = (
 _SPARK_FIELDS = {"type", "size", "indices", "values"}
 
 
-def entry_type(kind: pa.DataType) -> pa.DataType | None:
-    """None unless this is a type of vectors."""
+class Vector(Handler):
+    """Takes lists of numbers, Spark's vectors and their forms in text, if they have one length."""
+
+    def of_text(self, sample: Sample) -> Kind | None:
+        if not all(map(_is_written_vector, set(sample.cells))):
+            return None
+        return self.of_size(*size) if (size := _common_size(sample.cells)) else WORDS
+
+    def of_rest(self, sample: Sample) -> Kind | None:
+        if sample.is_text or not sample.cells or not _entry_type(value_type(sample.type)):
+            return None
+        return self.of_size(*size) if (size := _common_size(sample.cells)) else None
+
+    def of_size(self, length: int, stored: int, cells: int) -> Kind | None:
+        """Recognise vectors of this length, of which so many cells store so many entries."""
+        return Kind("vector", length)
+
+    def convert(self, cells: Cells, origin: Origin, name: str, kind: Kind, rules: int) -> Any:
+        if hasattr(cells.type, "value_type") and _entry_type(cells.type) and not cells.null_count:
+            _check_sizes(pc.list_value_length(cells), origin, name, kind)
+            return _entries(cells).reshape(len(cells), kind.length or 1)
+        vectors = to_vectors(cells, origin, name, kind, allow_nan=True)
+        dense = np.zeros(vectors.rows.shape)
+        dense[vectors.rows.owners(), vectors.rows.indices] = vectors.rows.data
+        dense[vectors.gaps] = np.nan
+        return dense
+
+    def stored_type(self, declared: pa.DataType) -> str:
+        return Number().stored_type(_entry_type(declared) or declared)
+
+
+def _entry_type(kind: pa.DataType) -> pa.DataType | None:
+    """Return the type of a vector's entries, or None if this is no type of vectors."""
     if pa.types.is_struct(kind) and {field.name for field in kind} == _SPARK_FIELDS:
         kind = kind["values"].type
     is_list = pa.types.is_nested(kind) and hasattr(kind, "value_type")
     return kind.value_type if is_list and is_numeric(kind.value_type) else None
 
 
-def is_written_vector(text: str) -> bool:
+def _is_written_vector(text: str) -> bool:
     return text.startswith(("[", "(")) and re.match(_WRITTEN, text) is not None
 
 
-def vector_kind(sample: list[Any]) -> Kind | None:
-    """None unless the sampled vectors have one length."""
-    sizes, stored = zip(*map(_size_and_entries, sample), strict=True)
-    if len(set(sizes)) > 1 or not 0 < sizes[0] <= limits.MAX_FEATURES:
-        return None
-    is_thin = sizes[0] >= limits.SPARSE_WIDTH and sum(stored) <= limits.SPARSE_SHARE * sum(sizes)
-    return Kind("sparse vector" if is_thin else "vector", sizes[0])
+def _common_size(cells: list[Any]) -> tuple[int, int, int] | None:
+    """Return the arguments of `of_size`, or None unless the vectors have one usable length."""
+    sizes, stored = zip(*map(_size_and_entries, cells), strict=True)
+    is_usable = len(set(sizes)) == 1 and 0 < sizes[0] <= limits.MAX_FEATURES
+    return (sizes[0], sum(stored), len(cells)) if is_usable else None
 
 
 def _size_and_entries(cell: Any) -> tuple[int, int]:
@@ -56,21 +95,10 @@ def _size_and_entries(cell: Any) -> tuple[int, int]:
     return len(cell) if size is None else int(size), len(cell)
 
 
-def to_entries(cells: Cells, origin: Origin, name: str, kind: Kind) -> Array:
-    """A row for each cell, with NaN for what is missing."""
-    if hasattr(cells.type, "value_type") and entry_type(cells.type) and not cells.null_count:
-        _check_sizes(pc.list_value_length(cells), origin, name, kind)
-        return _entries(cells).reshape(len(cells), kind.length or 1)
-    vectors = to_vectors(cells, origin, name, kind, allow_nan=True)
-    dense = np.zeros(vectors.rows.shape)
-    dense[vectors.rows.owners(), vectors.rows.indices] = vectors.rows.data
-    dense[vectors.gaps] = np.nan
-    return dense
-
-
 def to_vectors(
     cells: Cells, origin: Origin, name: str, kind: Kind, *, allow_nan: bool = False
 ) -> Vectors:
+    """Read vectors in any of their forms as sparse rows."""
     cells = without_gaps(cells) if is_text(cells) else cells
     sizes, indices, values = _parts(cells, origin, name)
     counts = pc.list_value_length(values)
@@ -94,13 +122,13 @@ def to_vectors(
 
 
 def _parts(cells: Cells, origin: Origin, name: str) -> tuple[Cells, Cells, Cells]:
-    """The size, which is null for a dense vector, the indices and the values."""
+    """Return the sizes, which are null for dense vectors, the indices and the values."""
     if is_text(cells):
         written = pc.extract_regex(cells, _WRITTEN)
         refuse(pc.and_(written.is_null(), cells.is_valid()), cells, origin, name, "is not a vector")
         size, indices, values = written.flatten()
         return pc.if_else(pc.equal(size, ""), None, size), _split(indices), _split(values)
-    if entry_type(cells.type) is None:
+    if _entry_type(cells.type) is None:
         refuse(pc.invert(cells.is_null(nan_is_null=True)), cells, origin, name, "is not a vector")
         cells = pa.nulls(len(cells), pa.list_(pa.float64()))
     if not pa.types.is_struct(cells.type):
