@@ -76,6 +76,7 @@ def brake(tmp_path_factory):
 def small_shards(monkeypatch):
     monkeypatch.setattr("wgc_mpi.dataset.build.SHARD_BYTES", 8000)
     monkeypatch.setattr("wgc_mpi.storage.stamped.CHUNK_BYTES", 400)
+    monkeypatch.setattr("wgc_mpi.storage.stamped.BATCH_CHUNK_BYTES", 400)
 
 
 @pytest.fixture

@@ -122,6 +122,38 @@ def test_a_damaged_shard_is_named(dataset, tmp_path, wgc, damage, words):
         assert "train-00001.h5" in job.output
 
 
+def empty(shard):
+    shard.write_bytes(b"")
+
+
+def held_by_one_worker(dataset):
+    store = Shards(dataset)
+    return finish(store._load(Block("stored", 5, ROWS - 5), range(0), None, None, 2))
+
+
+def test_dense_rows_are_held_in_a_map_of_their_shard(tmp_path, small_shards):
+    partition = held_by_one_worker(prepare_arrays(X + 0.5, NUMBERS, tmp_path))
+    assert not any(batch.rows.flags.writeable for batch in partition.batches)
+    whole = join_batches(partition.batches)
+    assert len(set(whole.targets)) == ROWS - 10
+    assert (whole.rows == X[whole.targets.astype(int)] + 0.5).all()
+    assert (np.concatenate(partition.row_numbers()) == whole.targets).all()
+
+
+@pytest.mark.parametrize("damage", [empty, flip_a_bit, swap])
+def test_a_shard_that_is_damaged_during_a_fit_is_named(tmp_path, small_shards, monkeypatch, damage):
+    dataset = prepare_arrays(X + 0.5, NUMBERS, tmp_path)
+
+    def place_and_damage(self, server, *arguments, place=Shards.place):
+        place(self, server, *arguments)
+        self.check_held_rows(server)
+        damage(dataset / "train-00001.h5")
+
+    monkeypatch.setattr(Shards, "place", place_and_damage)
+    with pytest.raises(InputError, match=r"train-00001\.h5 has changed or failed"):
+        fit(dataset)
+
+
 def test_a_newer_format_asks_for_an_upgrade(dataset):
     path = dataset / "manifest.json"
     path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 99}))

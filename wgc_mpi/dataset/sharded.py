@@ -1,8 +1,10 @@
 """A dataset of prepared shards, read block by block."""
 
+import math
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from itertools import pairwise
 from pathlib import Path
@@ -13,24 +15,27 @@ import numpy as np
 from wgc_mpi.dataset.dataset import Block, Blocks, Classes, Dataset, Order
 from wgc_mpi.dataset.layout import Layout
 from wgc_mpi.dataset.manifest import COLUMNS_FILE, Manifest
-from wgc_mpi.dataset.row_arrays import RowForm, batch_arrays
+from wgc_mpi.dataset.row_arrays import RowForm
 from wgc_mpi.dataset.row_sample import LeverageDraw, totals_by_block
 from wgc_mpi.dataset.shard import ShardReader, open_shard
 from wgc_mpi.dataset.shuffle import Shuffle
 from wgc_mpi.engine.scheme import Scheme
 from wgc_mpi.engine.server import Server
-from wgc_mpi.errors import InputError, Unreadable
+from wgc_mpi.errors import InputError, PageLost, Unreadable
 from wgc_mpi.glm.partition import Partition
 from wgc_mpi.native import kernel_problem
-from wgc_mpi.rows import Array, Batch, even_bounds, run_starts
+from wgc_mpi.readers.maps import MapWatch
+from wgc_mpi.rows import Array, Batch, even_bounds, join_batches, run_starts
 from wgc_mpi.sketch.moments import Moments
+from wgc_mpi.storage.chunked_array import MappedChunk
 from wgc_mpi.storage.stamped import chunk_rows, read_hdf5
-from wgc_mpi.threads import Steps
+from wgc_mpi.threads import Steps, Task, finish, map_in_order, side_by_side
 
 # For some shards, the ascending numbers of some of their rows.
 Selection: TypeAlias = Sequence[tuple[int, Array]]
 
 _FEWEST_RUNS = 500  # in a sample
+_TEST_BATCH_BYTES = 4 << 20
 
 
 class Shards(Dataset):
@@ -105,6 +110,9 @@ class Shards(Dataset):
         server.roster.require(None)  # the files that the shards came from are not read again
         server.place(loads, scheme, kernel_problem)
 
+    def check_held_rows(self, server: Server) -> None:
+        server.collect(_check_chunks, lambda *_: None)
+
     def row_table(self, number: int, order: Order) -> tuple[Array, Array, Array]:
         """Of one shard: its rows' places in this order, their leverage and their weights."""
         with self._open(number) as shard:
@@ -124,22 +132,23 @@ class Shards(Dataset):
         return selection
 
     def read(self, selection: Selection, classes: Classes = None) -> Steps[Batch]:
-        """With a pause after each slab, and no second copy."""
-        arrays, done = self._allocate(selection), 0
-        for shard, chosen in self._visit(selection):
-            for slab in shard.slabs(chosen):
-                _copy_into(arrays, done, slab.with_class_numbers(classes))
-                done += len(slab)
-                yield
-        return self._form.batch_of(arrays)
+        """Return the selected rows as one batch."""
+        parts = []
+        for number, chosen in [part for part in selection if len(part[1])] or selection[:1]:
+            with self._open(number) as shard:
+                parts.append((yield from shard.read(chosen)))
+        return join_batches(parts).with_class_numbers(classes)
 
     def test_batches(self, rows: range, classes: Classes = None) -> Iterator[Batch]:
+        """Yield these test rows in their stored order, a few megabytes at a time."""
         starts = run_starts([shard.rows for shard in self.manifest.test_shards])
         for entry, start in zip(self.manifest.test_shards, starts, strict=False):
             chosen = np.arange(max(rows.start - start, 0), min(rows.stop - start, entry.rows))
             if len(chosen):
+                count = math.ceil(len(chosen) / entry.rows * entry.file_bytes / _TEST_BATCH_BYTES)
                 with open_shard(self.folder, entry, self._form) as shard:
-                    yield from (slab.with_class_numbers(classes) for slab in shard.slabs(chosen))
+                    for part in np.array_split(chosen, min(count, len(chosen))):
+                        yield finish(shard.read(part)).with_class_numbers(classes)
 
     def draw(self, server: Server, blocks: Blocks, size: int, seed: int) -> list[Batch]:
         """Neighbours in a shard have about the same leverage and nothing else in common, so they
@@ -164,32 +173,42 @@ class Shards(Dataset):
     def _load(
         self, block: Block, test: range, classes: Classes, _: None, threads: int
     ) -> Steps[Partition]:
-        batch = yield from self.read(self.select(block), classes)
-        test_batches = partial(self.test_batches, test, classes)
-        # Only cross-validation asks for the numbers.
-        return Partition(
-            [batch], test_batches, row_numbers=cache(lambda: [self._input_rows(block)])
+        """Take in a block's share of each shard, side by side."""
+        parts = [part for part in self.select(block) if len(part[1])] or [(0, np.empty(0, int))]
+        together, watch = 1, MapWatch()
+        if block.order == "sorted":  # It has a few rows of every shard, which are joined.
+            together = self.manifest.shards[0].rows // max(1, *(len(rows) for _, rows in parts))
+        groups = [parts[first : first + together] for first in range(0, len(parts), together)]
+        tasks: list[Task[Any]] = [partial(self._hold, group) for group in groups]
+        held = yield from side_by_side(tasks, threads)
+        batches = [batch.with_class_numbers(classes) for own, _ in held for batch in own]
+        chunks = [chunk for _, own in held for chunk in own]
+        cuts = np.cumsum([len(batch) for batch in batches[:-1]], dtype=np.int64)
+        numbers = cache(lambda: np.split(self.input_rows(block), cuts))  # Few fits ask for them.
+        return _ShardPartition(
+            batches,
+            partial(self.test_batches, test, classes),
+            check=partial(_check_maps, watch, chunks) if chunks else None,
+            row_numbers=numbers,
+            chunks=chunks,
         )
 
-    def _input_rows(self, block: Block) -> Array:
-        """Their numbers before the shuffle, which are those that they have in place too."""
-        manifest, selection = self.manifest, self.select(block)
-        layout = Layout(shuffle=manifest.shuffled, seed=manifest.seed)
-        starts = [self._starts[number] for number, chosen in selection if len(chosen)]
-        positions = [shard.positions(chosen) for shard, chosen in self._visit(selection)]
-        places = [start + own for start, own in zip(starts, positions, strict=True)]
-        shuffle = Shuffle(manifest.rows + manifest.test_rows, layout)
-        return shuffle.rows_at(np.concatenate([np.empty(0, np.int64), *places]))
+    def _hold(self, selection: Selection) -> Steps[tuple[list[Batch], list[MappedChunk]]]:
+        if len(selection) > 1:
+            return [(yield from self.read(selection))], []
+        with self._open(selection[0][0]) as shard:
+            return (yield from shard.map(selection[0][1]))
 
-    def _allocate(self, selection: Selection) -> dict[str, Array]:
-        count = sum(len(chosen) for _, chosen in selection)
-        with self._open(selection[0][0] if selection else 0) as shard:
-            forms = {name: (a.shape[1:], a.dtype) for name, a in shard.row_arrays.items()}
-        lengths = {"indptr": count + 1}
-        if "indptr" in forms:
-            entries = sum(shard.count_entries(chosen) for shard, chosen in self._visit(selection))
-            lengths |= {"indices": entries, "data": entries}
-        return {k: np.zeros((lengths.get(k, count), *row), t) for k, (row, t) in forms.items()}
+    def input_rows(self, block: Block) -> Array:
+        """Return the numbers that a block's rows have in the input, before the shuffle."""
+        manifest, places = self.manifest, [np.empty(0, np.int64)]
+        for number, chosen in self.select(block):
+            if len(chosen):
+                with self._open(number) as shard:
+                    places.append(self._starts[number] + shard.positions(chosen))
+        layout = Layout(shuffle=manifest.shuffled, seed=manifest.seed)
+        shuffle = Shuffle(manifest.rows + manifest.test_rows, layout)
+        return shuffle.rows_at(np.concatenate(places))
 
     @cached_property
     def _form(self) -> RowForm:
@@ -211,11 +230,24 @@ class Shards(Dataset):
                 rows = shard.column("position")
         return self._starts[number] + rows
 
-    def _visit(self, selection: Selection) -> Iterator[tuple[ShardReader, Array]]:
-        for number, chosen in selection:
-            if len(chosen):
-                with self._open(number) as shard:
-                    yield shard, chosen
+
+@dataclass(frozen=True, kw_only=True)
+class _ShardPartition(Partition):
+    chunks: list[MappedChunk]  # in which its features lie, unless they were copied
+
+
+def _check_maps(watch: MapWatch, chunks: list[MappedChunk]) -> None:
+    """Raise if a page of these chunks has been lost. This is quick while no map has lost any."""
+    try:
+        watch.check()
+    except PageLost:
+        for chunk in chunks:
+            chunk.check_again()
+
+
+def _check_chunks(partition: _ShardPartition, threads: int) -> Steps[None]:
+    for _ in map_in_order(MappedChunk.check_again, partition.chunks, threads):
+        yield
 
 
 def _sorting_of(folder: Path, manifest: Manifest) -> int | None:
@@ -227,10 +259,3 @@ def _sorting_of(folder: Path, manifest: Manifest) -> int | None:
     with suppress(Unreadable), open_shard(folder, manifest.shards[0], form) as shard:
         return zlib.crc32(shard.column("position").data)
     return None
-
-
-def _copy_into(arrays: dict[str, Array], start: int, slab: Batch) -> None:
-    entry = arrays["indptr"][start] if "indptr" in arrays else 0
-    for name, values in batch_arrays(slab).items():
-        first = entry if name in ("indices", "data") else start
-        arrays[name][first : first + len(values)] = values + entry if name == "indptr" else values

@@ -2,6 +2,7 @@
 
 import io
 import json
+import math
 import os
 import threading
 from collections.abc import Iterator, Mapping
@@ -19,7 +20,8 @@ from wgc_mpi.native.rows import take_rows
 from wgc_mpi.rows import Array
 from wgc_mpi.storage.atomic import atomic_writer
 from wgc_mpi.storage.blank_chunks import (
-    has_odd_blank,
+    blanked,
+    has_unlisted_blank,
     is_blank,
     lists_blank_chunks,
     note_blank_chunks,
@@ -36,8 +38,11 @@ FORMAT_VERSIONS = {
     "summary": 1,
 }
 CHUNK_BYTES = 1 << 17  # the unit of checksums, and so of reading
+# A chunk of dense features is trained on where it lies, so it must be large enough for a batch.
+BATCH_CHUNK_BYTES = 2 << 20
 _CHUNKS_PER_SLAB = 4
 _MOST_INDENTED = 1 << 20  # characters of JSON
+_ALIGNMENT = 64  # a cache line
 
 
 def write_json(path: Path, kind: str, content: Mapping[str, Any]) -> None:
@@ -60,8 +65,10 @@ class Reordered(NamedTuple):
 
     array: Array
     order: Array
+    chunk_bytes: int | None = None  # by default `CHUNK_BYTES`
 
     def slabs(self) -> Iterator[Array]:
+        """Yield the reordered rows, a few at a time."""
         step = _CHUNKS_PER_SLAB * chunk_rows(self.array[:1].nbytes)
         for start in range(0, len(self.order), step):
             yield take_rows(self.array, self.order[start : start + step])
@@ -71,11 +78,12 @@ def write_hdf5(
     path: Path, kind: str, arrays: Mapping[str, Any], details: Mapping[str, Any] | None = None
 ) -> None:
     """Store arrays with checksums, and `details` as JSON."""
+    aligned = {"alignment_threshold": BATCH_CHUNK_BYTES // 4, "alignment_interval": _ALIGNMENT}
     # h5py flushes its chunk cache in a destructor, where an error would be lost.
     with (
         atomic_writer(path) as out,
         _sink(out) as sink,
-        h5py.File(sink, "w", rdcc_nbytes=0) as file,
+        h5py.File(sink, "w", rdcc_nbytes=0, **aligned) as file,
     ):
         file.attrs.update({**_stamp(kind), "details": json.dumps(details or {})})
         for name, values in arrays.items():
@@ -88,7 +96,11 @@ def _write_array(file: Any, name: str, values: Any) -> None:
         file[name] = array[values.order] if isinstance(values, Reordered) else array
         return
     shape = (len(values.order), *array.shape[1:]) if isinstance(values, Reordered) else array.shape
-    chunk = (min(shape[0], chunk_rows(array[:1].nbytes)), *array.shape[1:])
+    most = chunk_rows(
+        array[:1].nbytes, values.chunk_bytes if isinstance(values, Reordered) else None
+    )
+    # Even chunks waste the least, as the last one is stored at full size.
+    chunk = (math.ceil(shape[0] / math.ceil(shape[0] / most)), *array.shape[1:])
     stored = file.create_dataset(name, shape, array.dtype, chunks=chunk, fletcher32=True)
     if isinstance(values, Reordered) and compiled:
         are_blank = list(_write_chunks(stored, values, chunk))
@@ -157,8 +169,9 @@ class _LateFailingFile(io.FileIO):
             raise self._failure
 
 
-def chunk_rows(row_bytes: float) -> int:
-    return max(1, int(CHUNK_BYTES / max(row_bytes, 1)))
+def chunk_rows(row_bytes: float, chunk_bytes: int | None = None) -> int:
+    """Return how many rows of this size a chunk holds."""
+    return max(1, int((chunk_bytes or CHUNK_BYTES) / max(row_bytes, 1)))
 
 
 @contextmanager
@@ -172,13 +185,10 @@ def open_hdf5(path: Path, kind: str) -> Iterator[tuple[Any, dict[str, Any]]]:
 def read_hdf5(path: Path, kind: str) -> tuple[dict[str, Array], dict[str, Any]]:
     with open_hdf5(path, kind) as (file, details):
         arrays = {name: np.asarray(file[name][()]) for name in file}
-        if any(lists_blank_chunks(file[n]) and has_odd_blank(file[n], arrays[n]) for n in arrays):
-            raise blanked(path)
+        for name, values in arrays.items():
+            if lists_blank_chunks(file[name]) and has_unlisted_blank(file[name], values):
+                raise blanked(path)
     return arrays, details
-
-
-def blanked(path: Path) -> Unreadable:
-    return Unreadable(f"{path} is damaged: a chunk has been blanked, and a checksum does not match")
 
 
 def _stamp(kind: str) -> dict[str, Any]:

@@ -103,7 +103,8 @@ static PyObject *fletcher32(PyObject *Py_UNUSED(module), PyObject *args)
     Py_buffer data;
     if (!PyArg_ParseTuple(args, "y*", &data))
         return NULL;
-    const uint32_t sum = kernels[0]->fletcher32(data.buf, data.len);
+    uint32_t sum;
+    WITHOUT_GIL(sum = kernels[0]->fletcher32(data.buf, data.len));
     PyBuffer_Release(&data);
     return PyLong_FromUnsignedLong(sum);
 }

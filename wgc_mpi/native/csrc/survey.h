@@ -56,11 +56,14 @@ INLINE void fetch_stretch(const char *values, Storage type)
         __builtin_prefetch(values + FETCHED_AHEAD + line, 0, 2);
 }
 
+/* Values in a mapped file may lie at any address. */
 INLINE uint64_t bits_of(const char *values, ptrdiff_t e, Storage type)
 {
+    typedef uint32_t __attribute__((aligned(1))) Single;
+    typedef uint64_t __attribute__((aligned(1))) Double;
     return type == UINT8     ? ((const uint8_t *)values)[e]
-           : type == FLOAT32 ? ((const uint32_t *)values)[e]
-                             : ((const uint64_t *)values)[e];
+           : type == FLOAT32 ? ((const Single *)values)[e]
+                             : ((const Double *)values)[e];
 }
 
 /* One more in the exponent carries into the sign's place only for infinity and NaN. */
