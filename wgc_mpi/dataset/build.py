@@ -17,7 +17,7 @@ from wgc_mpi.dataset.encoded_rows import EncodedRows, RowSummary
 from wgc_mpi.dataset.layout import Layout
 from wgc_mpi.dataset.leverage_pass import add_batch, sum_up_for_leverage
 from wgc_mpi.dataset.manifest import Manifest, ShardEntry
-from wgc_mpi.dataset.piles import Dealt, Picking, Piles, make_piles
+from wgc_mpi.dataset.piles import Picking, PileRecord, Piles, make_piles
 from wgc_mpi.dataset.shard import write_shard
 from wgc_mpi.dataset.survey import survey_streamed
 from wgc_mpi.engine.server import Server
@@ -43,13 +43,13 @@ def build_shards(
         return _Builder(inputs, layout, draft, server).build()
 
 
-class _Dealing(NamedTuple):
+class _PartitionResult(NamedTuple):
     """What dealing a partition has given. Large arrays go through files, to spare rank 0."""
 
     summary: RowSummary  # without the columns' means and variances
     columns: FileArray
     for_leverage: FileArray | None
-    dealt: list[Dealt]
+    records: list[PileRecord]
 
 
 def _deal(
@@ -59,12 +59,12 @@ def _deal(
     scratch: Path,
     rows: EncodedRows,
     threads: int,
-) -> Steps[_Dealing]:
+) -> Steps[_PartitionResult]:
     """Deal a partition's rows to the piles, and sum them up on the way."""
-    total, dealt = RowSummary.empty(rows.encoding.encoder.schema.width), []
+    total, records = RowSummary.empty(rows.encoding.encoder.schema.width), []
     summed = scorer.start() if scorer else np.empty(0)
     for numbered in rows.batches():
-        dealt.append(piles.deal(numbered.first_row, numbered.batch))
+        records.append(piles.deal(numbered.first_row, numbered.batch))
         total = total.merge(RowSummary.of(numbered))
         summed = add_batch(scorer, seed, summed, numbered) if scorer else summed
         yield
@@ -73,10 +73,12 @@ def _deal(
         columns = spill(np.stack([moments.mean, moments.variance]), scratch)
         for_leverage = spill(summed, scratch) if scorer else None
     total = total._replace(moments=replace(Moments.empty(0), weight=moments.weight))
-    return _Dealing(total, columns, for_leverage, dealt)
+    return _PartitionResult(total, columns, for_leverage, records)
 
 
 class _Builder:
+    """One run of `build_shards`: survey, deal the rows to piles, and write each as a shard."""
+
     def __init__(self, inputs: Inputs, layout: Layout, draft: Draft, server: Server) -> None:
         self._layout, self._draft, self._server = layout, draft, server
         self._surveyed = surveyed = survey_streamed(inputs, layout, server, server.console)
@@ -87,7 +89,7 @@ class _Builder:
         self._names += [f"test-{number:05}.h5" for number in range(len(test) - 1)]
         bounds = np.concatenate([training, self._training + test[1:]])
         self._piles = make_piles(draft.scratch, bounds, surveyed)
-        self._dealt: list[Dealt] = []
+        self._dealt: list[PileRecord] = []
 
     def build(self) -> tuple[Manifest, Moments]:
         layout, schema = self._layout, self._surveyed.schema
@@ -132,13 +134,13 @@ class _Builder:
         total = RowSummary.empty(self._surveyed.schema.width)
         summed = scorer.start() if scorer else np.empty(0)
 
-        def merge(found: _Dealing) -> None:
+        def merge(found: _PartitionResult) -> None:
             nonlocal total, summed
-            self._dealt += found.dealt
-            moments = Moments(found.summary.moments.weight, *_take_in(found.columns))
+            self._dealt += found.records
+            moments = Moments(found.summary.moments.weight, *_read_and_delete(found.columns))
             total = total.merge(found.summary._replace(moments=moments))
             if scorer and found.for_leverage:
-                summed = scorer.merge(summed, _take_in(found.for_leverage))
+                summed = scorer.merge(summed, _read_and_delete(found.for_leverage))
 
         deal = partial(_deal, self._piles, scorer, self._layout.seed, self._draft.scratch)
         self._surveyed.partitioning.each(deal, merge)
@@ -154,7 +156,7 @@ class _Builder:
                 (scratch / entry.file).rename(self._draft.folder / shards[-1].file)
 
         count, slots = len(self._names), server.task_slots
-        most = max(self._piles.most_in_a_rank // server.threads, 1)
+        most = max(self._piles.shards_at_once // server.threads, 1)
         groups = pairwise(even_bounds(count, min(slots * math.ceil(count / slots / most), count)))
         score = partial(scorer.scores, whitener=whitener)
         write = _Writing(self._piles, self._dealt, scratch, score, self._training_shards)
@@ -166,15 +168,17 @@ class _Builder:
 
 @dataclass(frozen=True)
 class _Writing:
+    """The task that collects some shards' rows, scores their leverage and writes them."""
+
     piles: Piles | Picking
-    dealt: list[Dealt]
+    records: list[PileRecord]
     scratch: Path
     score: Callable[[Batch], Array]
     training_shards: int
 
     def __call__(self, numbers: range) -> Steps[list[ShardEntry]]:
         watch = MapWatch()
-        batch, places = self.piles.collect(numbers, self.dealt)
+        batch, places = self.piles.collect(numbers, self.records)
         watch.check()
         yield
         leverage = self.score(batch) if numbers[0] < self.training_shards else None
@@ -195,7 +199,7 @@ class _Writing:
         return entries
 
 
-def _take_in(spilled: FileArray) -> Array:
+def _read_and_delete(spilled: FileArray) -> Array:
     array = spilled[:]
     spilled.path.unlink()
     return array

@@ -30,6 +30,8 @@ _TILE_ROWS = 1024
 
 @dataclass(frozen=True)
 class Block:
+    """One of the paper's blocks: the rows from place `start` to `stop` in some order."""
+
     order: Order
     start: int
     stop: int
@@ -48,19 +50,20 @@ class Blocks:
         return (Block(self.order, *self.bounds[b : b + 2].tolist()) for b in self.chosen)
 
     def cut(self, pieces: int) -> "Blocks":
+        """Return the same rows with each block cut into so many, which keep its factor."""
         chosen = (pieces * self.chosen[:, None] + np.arange(pieces)).ravel()
         bounds = cut_evenly(self.bounds, pieces)
         return Blocks(self.order, bounds, chosen, np.repeat(self.factors, pieces))
 
     def row_factors(self, places: Array) -> Array:
-        """The factor on the rows at these places; zero outside the chosen blocks."""
+        """Return the factor on the rows at these places, which is zero outside chosen blocks."""
         by_block = np.zeros(len(self.bounds) - 1)
         by_block[self.chosen] = self.factors
         return by_block[block_of(self.bounds, places)]
 
 
 class Dataset(ABC):
-    """Whatever takes a pass over the rows is given the server, and leaves it to the workers."""
+    """The rows of a fit. A method that takes a pass over them has the server's workers do it."""
 
     manifest: Manifest
     folder: Path | None = None
@@ -70,25 +73,27 @@ class Dataset(ABC):
 
     @property
     @abstractmethod
-    def row_bytes(self) -> float: ...
+    def row_bytes(self) -> float:
+        """The mean size of a row in one-hot form, from which the cost of a pass is estimated."""
 
     @abstractmethod
     def moments(self) -> Moments:
-        """Of the features as they are stored, so before `divide_by`."""
+        """Return the features' means and variances as they are stored, before `divide_by`."""
 
     def bounds(self, blocks: int) -> Array:
+        """Return the places that cut the training rows into so many blocks."""
         return even_bounds(self.manifest.rows, blocks)
 
     @abstractmethod
     def block_totals(self, server: Server, order: Order, bounds: Array) -> Array:
-        """Two rows: each block's leverage, which is zero if unknown, and its weight."""
+        """Return two rows: each block's leverage, which is zero if unknown, and its weight."""
 
     @abstractmethod
     def place(self, server: Server, blocks: Blocks, scheme: Scheme, classes: Classes) -> None:
         """Have the workers hold these blocks, and the test rows, as `Partition`s."""
 
     def draw_sample(self, server: Server, blocks: Blocks, size: int, seed: int) -> list[Batch]:
-        """About so many rows of the placed blocks, weighted so that their loss estimates theirs."""
+        """Draw about `size` rows of the placed blocks, weighted to estimate their loss."""
         for tried in (size, 4 * size, EVERY_ROW):  # bad luck among very few rows can leave none
             if tiles := list(regroup(self.draw(server, blocks, tried, seed), _TILE_ROWS)):
                 return list(map(one_hot_batch, tiles))
@@ -96,15 +101,15 @@ class Dataset(ABC):
 
     @abstractmethod
     def draw(self, server: Server, blocks: Blocks, size: int, seed: int) -> list[Batch]:
-        """Draw once, in parts that may be empty. The side column `chances` has each row's."""
+        """Draw one sample, as batches that may be empty, with the side column `chances`."""
 
     def watching(self) -> AbstractContextManager[None]:
-        """Raises at its end if files that the workers rely on have been touched."""
+        """Return a context that raises at its end if the input files have changed meanwhile."""
         recipe = self.manifest.recipe if self.manifest.is_in_place else None
         return recipe.watching() if recipe else nullcontext()
 
     def check_unchanged(self) -> None:
-        """The same at once. It reads no rows."""
+        """Raise if the input files have changed, without reading any rows."""
         with self.watching():
             pass
 
@@ -113,4 +118,5 @@ class Dataset(ABC):
 
 
 def block_of(bounds: Array, places: Array) -> Array:
+    """Return the number of the block that each of these places lies in."""
     return np.searchsorted(bounds, places, "right") - 1

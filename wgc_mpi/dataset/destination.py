@@ -105,7 +105,7 @@ def refuse_foreign_files(out: Path, *, is_known: bool = False) -> None:
 
 
 def _files_of(dataset: Path) -> list[Path]:
-    """The manifest comes last."""
+    """List the files that make up a dataset, with the manifest last."""
     shards = [path for path in sorted(dataset.iterdir()) if _SHARD_NAME.fullmatch(path.name)]
     others = (dataset / name for name in (COLUMNS_FILE, MANIFEST_FILE))
     return shards + [path for path in others if path.exists()]

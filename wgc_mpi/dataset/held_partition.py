@@ -9,7 +9,7 @@ import numpy as np
 from wgc_mpi.dataset.dataset import Classes
 from wgc_mpi.dataset.digest import digest_of
 from wgc_mpi.dataset.encoded_rows import EncodedRows, NumberedBatch, RowSummary
-from wgc_mpi.dataset.row_sample import luck_of
+from wgc_mpi.dataset.row_sample import quasi_random
 from wgc_mpi.errors import RowsChanged
 from wgc_mpi.glm.partition import Partition
 from wgc_mpi.readers.maps import MapWatch
@@ -92,7 +92,7 @@ def draw(
         for tile in tiles(rows, max(1 << 19, 8 * rows.shape[1])) if spread else ():
             assert spread
             chances[tile] *= (1 + spread.squared_distances(rows[tile])) / 2
-        chosen = np.flatnonzero(luck_of(own.first_row, len(weights), seed) < chances)
+        chosen = np.flatnonzero(quasi_random(own.first_row, len(weights), seed) < chances)
         chances = chances[chosen].clip(max=1)
         return own.batch[chosen].with_sides(weights=weights[chosen] / chances, chances=chances)
 

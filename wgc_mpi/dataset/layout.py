@@ -11,6 +11,8 @@ LEVERAGE_METHODS = ("auto", "exact", "sketch")
 
 @dataclass(frozen=True)
 class Layout:
+    """The options that say how rows are shuffled, held out, scaled and scored."""
+
     test_rows: int = 0
     divide_by: float = 1.0
     shuffle: bool = True
@@ -32,6 +34,7 @@ class Layout:
             object.__setattr__(self, name, kind(getattr(self, name)))
 
     def training_rows(self, rows: int) -> int:
+        """Return how many of these rows are left to train on, and raise if none is."""
         if self.test_rows >= rows:
             raise InputError(
                 f"--test-rows {self.test_rows} leaves none of the {rows} rows to train on"
@@ -39,7 +42,7 @@ class Layout:
         return rows - self.test_rows
 
     def flags_given(self) -> list[str]:
-        """The flags that differ from their defaults, but for the seed, which `train` also uses."""
+        """List the flags that differ from their defaults, except --seed, which `train` shares."""
         changed = {
             "--test-rows": self.test_rows != Layout.test_rows,
             "--divide-by": self.divide_by != Layout.divide_by,
@@ -50,10 +53,12 @@ class Layout:
 
     @classmethod
     def from_arguments(cls, args: argparse.Namespace) -> "Layout":
+        """Take the options from a parsed command line."""
         return cls(args.test_rows, args.divide_by, args.shuffle, args.leverage, args.seed)
 
 
 def add_layout_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the flags of `Layout` to a command, except --seed."""
     add = parser.add_argument_group("laying out the dataset").add_argument
     add("--test-rows", type=int, default=0, metavar="N", help="hold out N random rows")
     add("--divide-by", type=float, default=1.0, metavar="X", help="divide every feature by X")

@@ -15,7 +15,7 @@ COLUMNS_FILE = "columns.h5"
 
 
 def is_dataset_folder(path: Path) -> bool:
-    """Even a damaged one, as opposed to a folder of data files."""
+    """Say whether a folder is a dataset, even a damaged one, and not a folder of data files."""
     if any((path / name).exists() for name in (COLUMNS_FILE, "train-00000.h5")):
         return True
     return (path / MANIFEST_FILE).is_file() and b"wgc_mpi" in (path / MANIFEST_FILE).read_bytes()
@@ -23,6 +23,8 @@ def is_dataset_folder(path: Path) -> bool:
 
 @dataclass(frozen=True)
 class ShardEntry:
+    """What a manifest knows of one shard's file."""
+
     file: str
     rows: int
     file_bytes: int
@@ -31,6 +33,8 @@ class ShardEntry:
 
 @dataclass(frozen=True)
 class Manifest:
+    """A dataset's columns, sizes and origin, and the list of its shards."""
+
     schema: Schema
     fingerprint: str  # the same for the same rows in the same order
     rows: int
@@ -44,20 +48,22 @@ class Manifest:
     leverage: str | None = None  # exact or sketch, where there are scores
     rank: int | None = None
     # Without shards, the rows are read in place from the files of the recipe.
-    shards: list[ShardEntry] = field(default_factory=list)  # equal to a row, longest first
+    shards: list[ShardEntry] = field(default_factory=list)  # even in rows, longest first
     test_shards: list[ShardEntry] = field(default_factory=list)
     recipe: Recipe | None = None
 
     @property
     def is_in_place(self) -> bool:
+        """Whether the rows stay in the user's files, so that there are no shards."""
         return self.recipe is not None and not self.shards
 
     @property
     def file_bytes(self) -> int:
+        """The size of all training shards together."""
         return sum(shard.file_bytes for shard in self.shards)
 
     def save(self, folder: Path, home: Path) -> None:
-        """`home` is where the folder will be, once it is whole."""
+        """Write the manifest into `folder`, which will be moved to `home` once it is whole."""
         recipe = self.recipe and self.recipe.to_json(home)
         content: dict[str, object] = vars(self) | {
             "schema": self.schema.to_json(),
@@ -69,6 +75,7 @@ class Manifest:
 
     @classmethod
     def load(cls, folder: Path) -> Manifest:
+        """Read a dataset's manifest, of this or any earlier version."""
         path = folder / MANIFEST_FILE
         if not folder.exists():
             raise Unreadable(f"{folder} does not exist")

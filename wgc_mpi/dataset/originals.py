@@ -47,7 +47,7 @@ _checksums: dict[tuple[Path, _Mark], int] = {}
 
 @dataclass(frozen=True)
 class Originals:
-    """Rank 0 notes these files before it reads them. They are the engine's `InputCheck`."""
+    """The input files as rank 0 noted them before reading. This is the engine's `InputCheck`."""
 
     marks: dict[Path, _Mark]
     sample_bytes: int  # of each file
@@ -66,7 +66,7 @@ class Originals:
         return bool(files) and _files_at(path) == files and all(map(self._is_unwritten, files))
 
     def inspect(self) -> Steps[dict[Path, int | None]]:
-        """A worker gives the checksum of each file that is a copy, or None if it cannot read it."""
+        """On a worker, return a checksum for each file that is a copy, or None if unreadable."""
         checksums: dict[Path, int | None] = {}
         for path, original in self.marks.items():
             if original.is_of(path):  # On a shared disk, no worker reads a byte for this.
@@ -81,7 +81,7 @@ class Originals:
         return checksums
 
     def verify(self, worker: str, checksums: dict[Path, int | None]) -> bool:
-        """Rank 0 raises if a copy differs, and otherwise says whether the worker had every file."""
+        """On rank 0, raise if a worker's copy differs, or say whether it could read every file."""
         for path, checksum in checksums.items():
             if checksum is not None:
                 for _ in _checksum(path, self.marks[path]):
@@ -125,7 +125,7 @@ def _mark(path: Path, sample_bytes: int) -> _Mark | None:
 
 
 def _sample(descriptor: int, size: int, sample_bytes: int) -> int:
-    """It covers all of a small file, and evenly spaced runs of a large one, with both ends."""
+    """Return a checksum of a small file, or of a large one's ends and evenly spaced runs."""
     if size <= sample_bytes:
         return zlib.crc32(os.pread(descriptor, size, 0))
     runs, checksum = min(sample_bytes // _RUN_BYTES, _MOST_RUNS), 0

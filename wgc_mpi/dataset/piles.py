@@ -37,24 +37,25 @@ _PROCESS = uuid.uuid4().hex
 _appending = threading.Lock()
 
 
-class Dealt(NamedTuple):
-    """Where the rows of a piece have gone."""
+class PileRecord(NamedTuple):
+    """Where one batch's rows lie in the piles' files."""
 
-    dealer: str = ""
-    starts: Sequence[int] = ()  # of its record in each band's file
+    writer: str = ""  # the process, which names its files
+    starts: Sequence[int] = ()  # where it starts in each band's file
     arrays: Sequence[tuple[str, str, tuple[int, ...]]] = ()  # each one's name, type and row shape
 
 
 class Piles:
-    """Rows are dealt to files. Pile i takes the places from `bounds[i]` to `bounds[i + 1]`.
+    """The scratch files of an external shuffle, with a pile of rows for each future shard.
 
-    A file for each pile would be opened once for each piece. So a process appends to one file for
-    each of a few bands of piles, which is deleted once its shards are written. A piece's record
-    there starts with where each pile's rows lie in it. A piece may be dealt twice, or half, so only
-    the record whose result was accepted is read.
+    Pile i takes the places from `bounds[i]` to `bounds[i + 1]`. A file for each pile would be
+    opened once for each batch. So a process appends to one file for each of a few bands of piles,
+    which is deleted once its shards are written. A batch's record there starts with where each
+    pile's rows lie in it. A task may run twice, or stop halfway, so only the records whose results
+    rank 0 accepted are read.
     """
 
-    most_in_a_rank = 1
+    shards_at_once = 1  # that one rank writes
 
     def __init__(self, folder: Path, bounds: Array, shuffle: Shuffle, form: RowForm) -> None:
         self._folder, self.bounds, self._shuffle = folder, bounds, shuffle
@@ -63,8 +64,9 @@ class Piles:
         for band in range(len(self._bands) - 1):
             self._path(band).mkdir()
 
-    def deal(self, first_row: int, batch: Batch) -> Dealt:
-        dealer, starts = f"{_PROCESS}-{os.getpid()}", []
+    def deal(self, first_row: int, batch: Batch) -> PileRecord:
+        """Append each row of a batch to the pile that its shuffled place lies in."""
+        writer, starts = f"{_PROCESS}-{os.getpid()}", []
         places = self._shuffle.places_of(first_row + np.arange(len(batch)))
         order = np.argsort(places)
         places = places[order]
@@ -79,50 +81,52 @@ class Piles:
                     entry[:] = size, len(part), stored_values(part.rows).size
                     size += sum(array.nbytes for array in own)
                     arrays += own
-            path = self._path(band) / dealer
+            path = self._path(band) / writer
             with explain_write_errors(path), _appending, path.open("ab") as file:
                 starts.append(file.tell())
                 file.writelines(array.data for array in (index, *arrays) if array.size)
         arrays_of = batch_arrays(batch).items()
-        return Dealt(dealer, starts, [(name, a.dtype.name, a.shape[1:]) for name, a in arrays_of])
+        return PileRecord(
+            writer, starts, [(name, a.dtype.name, a.shape[1:]) for name, a in arrays_of]
+        )
 
-    def collect(self, piles: range, dealt: Sequence[Dealt]) -> tuple[Batch, Array]:
-        """The rows of some piles, and their places from 0."""
+    def collect(self, piles: range, records: Sequence[PileRecord]) -> tuple[Batch, Array]:
+        """Return the rows of some piles, and their places counted from the first pile's start."""
         start, stop = self.bounds[[piles.start, piles.stop]]
         try:
-            records = [record for pile in piles for record in self._records(pile, dealt)]
+            found = [part for pile in piles for part in self._read(pile, records)]
         except (FileNotFoundError, ValueError):
-            records = []
-        if sum(len(places) for places, _ in records) != stop - start:
+            found = []
+        if sum(len(places) for places, _ in found) != stop - start:
             raise WgcError(f"rows are missing from {self._folder}: do all ranks share that folder?")
-        places, parts = zip(*records, strict=True)
+        places, parts = zip(*found, strict=True)
         return join_batches(parts), np.concatenate(places) - start
 
     def discard(self, pile: int) -> None:
-        """Piles are discarded in their order."""
+        """Free the disk space of a pile whose shard is written. Piles go in their order."""
         if pile + 1 in self._bands:
             shutil.rmtree(self._path(self._bands.index(pile + 1) - 1), ignore_errors=True)
 
     def _path(self, band: int) -> Path:
         return self._folder / f"piles-{band}"
 
-    def _records(self, pile: int, dealt: Sequence[Dealt]) -> Iterator[tuple[Array, Batch]]:
+    def _read(self, pile: int, records: Sequence[PileRecord]) -> Iterator[tuple[Array, Batch]]:
         band = bisect_right(self._bands, pile) - 1
-        for dealer, own in groupby(sorted(dealt), lambda piece: piece.dealer):
+        for writer, own in groupby(sorted(records), lambda record: record.writer):
             # The usual buffer is a block of the file system, which may be megabytes.
-            with (self._path(band) / dealer).open("rb", buffering=4096) as file:
-                for piece in own:
-                    file.seek(piece.starts[band] + _ENTRY_BYTES * (pile - self._bands[band]))
+            with (self._path(band) / writer).open("rb", buffering=4096) as file:
+                for record in own:
+                    file.seek(record.starts[band] + _ENTRY_BYTES * (pile - self._bands[band]))
                     at, count, entries = np.frombuffer(file.read(_ENTRY_BYTES), np.int64).tolist()
                     if count:
-                        file.seek(piece.starts[band] + at)
-                        yield self._parse(file, piece, count, entries)
+                        file.seek(record.starts[band] + at)
+                        yield self._parse(file, record, count, entries)
 
     def _parse(
-        self, file: BufferedReader, dealt: Dealt, count: int, entries: int
+        self, file: BufferedReader, record: PileRecord, count: int, entries: int
     ) -> tuple[Array, Batch]:
         lengths, arrays = {"indptr": count + 1, "indices": entries, "data": entries}, {}
-        for name, dtype, shape in (("places", "int64", ()), *dealt.arrays):
+        for name, dtype, shape in (("places", "int64", ()), *record.arrays):
             size = math.prod(shape := (lengths.get(name, count), *shape))
             data = file.read(size * np.dtype(dtype).itemsize)
             arrays[name] = np.frombuffer(data, dtype, size).reshape(shape)
@@ -131,18 +135,20 @@ class Piles:
 
 @dataclass(frozen=True)
 class Picking:
-    """In place of piles, each shard's rows are picked straight from the arrays that hold them."""
+    """A shuffle without scratch files, which takes each shard's rows from the mapped input."""
 
     readers: Sequence[MatrixReader]
     dtype: str
     bounds: Array
     shuffle: Shuffle
-    most_in_a_rank = 5  # shards at once, which then share a walk through the input
+    shards_at_once = 5  # which then share a walk through the input
 
-    def deal(self, first_row: int, batch: Batch) -> Dealt:
-        return Dealt()
+    def deal(self, first_row: int, batch: Batch) -> PileRecord:
+        """Do nothing, as the rows stay where they are."""
+        return PileRecord()
 
-    def collect(self, piles: range, dealt: Sequence[Dealt]) -> tuple[Batch, Array]:
+    def collect(self, piles: range, records: Sequence[PileRecord]) -> tuple[Batch, Array]:
+        """Return the rows of some shards, and their places counted from the first one's start."""
         rows = self.shuffle.rows_at(np.arange(*self.bounds[[piles.start, piles.stop]]))
         # One plain sort of both numbers is several times quicker than argsort.
         keys = np.sort(rows << 31 | np.arange(len(rows)))
@@ -156,6 +162,7 @@ class Picking:
         return join_batches(parts), places
 
     def discard(self, pile: int) -> None:
+        """Do nothing, as there are no scratch files."""
         pass
 
 

@@ -16,6 +16,8 @@ from wgc_mpi.readers.opening import Inputs, open_inputs
 
 
 class Pointer:
+    """A dataset without shards, whose manifest names the files that hold its rows."""
+
     def __init__(self, folder: Path, manifest: Manifest) -> None:
         assert manifest.recipe is not None
         self._folder, self._fingerprint, self._then = folder, manifest.fingerprint, manifest.recipe
@@ -24,6 +26,7 @@ class Pointer:
 
     @property
     def is_touched(self) -> bool:
+        """Whether a file's size or times have changed since the dataset was made."""
         return self.recipe.stamps != self._then.stamps
 
     def open(self, server: Server, scratch: Path) -> Inputs:
@@ -49,12 +52,13 @@ class Pointer:
         self.check_same(found.manifest)
 
     def check_same(self, surveyed: Manifest) -> None:
+        """Raise unless a new survey has found the rows that the dataset was made from."""
         if surveyed.fingerprint != self._fingerprint:
             raise InputError(self._change())
 
     @contextmanager
     def blaming_changes(self) -> Iterator[None]:
-        """Files that were sound once, and have been touched since, fail because of that."""
+        """Report an input error as a change of the files, if they have been touched."""
         try:
             yield
         except InputError as error:

@@ -18,6 +18,7 @@ from wgc_mpi.readers.memory import Arrays
 def prepare_files(
     recipe: Recipe, out: Path, server: Server, *, overwrite: bool, in_place: bool
 ) -> None:
+    """Write a dataset to `out`: shards, or with `in_place` a manifest that names the files."""
     recipe.check_apart_from(out)
     if in_place and recipe.pipes:
         raise InputError(f"--in-place needs files to point at, and {recipe.pipes[0]} is a pipe")
@@ -37,5 +38,6 @@ def prepare_files(
 def prepare_from_memory(
     arrays: Arrays, layout: Layout, out: Path, server: Server, *, overwrite: bool
 ) -> None:
+    """Write arrays in memory to `out` as shards."""
     with opened_arrays(arrays, server.console) as inputs, Draft(out, overwrite=overwrite) as draft:
         draft.publish(*build_shards(inputs, layout, draft, server))

@@ -27,7 +27,10 @@ from wgc_mpi.sketch.moments import Moments
 
 
 class RankedArrays(Dataset):
-    """Rank 0 keeps three numbers for each row, and a worker copies the rows of its blocks."""
+    """Arrays that are cut into blocks as shards are, but by lists of row numbers.
+
+    Rank 0 keeps each row's leverage and weight, and a worker copies the rows of its blocks.
+    """
 
     def __init__(self, inputs: Inputs, layout: Layout, server: Server) -> None:
         surveyed = survey_streamed(inputs, layout, server, server.console)

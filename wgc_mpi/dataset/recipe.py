@@ -19,6 +19,8 @@ from wgc_mpi.readers.options import ReadOptions
 
 
 class Stamp(NamedTuple):
+    """A file's size and times, which change whenever it is written."""
+
     size: int
     modified_ns: int
     changed_ns: int  # which no program can set back
@@ -26,6 +28,8 @@ class Stamp(NamedTuple):
 
 @dataclass(frozen=True)
 class Recipe:
+    """The input files and the options from which a dataset can be made again."""
+
     inputs: tuple[Path, ...]
     options: ReadOptions
     layout: Layout
@@ -34,17 +38,19 @@ class Recipe:
 
     @classmethod
     def of(cls, inputs: Sequence[Path], options: ReadOptions, layout: Layout) -> Recipe:
+        """Make a recipe, with the stamps that the files have now."""
         files = [_same_everywhere(path) for path in (*inputs, *options.labels)]
         stamps = tuple(map(_stamp, files))
         return cls(tuple(inputs), options, layout, stamps, Originals.of(files))._with_files(files)
 
     @property
     def files(self) -> tuple[Path, ...]:
+        """The inputs, followed by the files of labels."""
         return (*self.inputs, *self.options.labels)
 
     @property
     def can_be_followed(self) -> bool:
-        """Unlike a pipe, whose next content nothing vouches for."""
+        """Whether every file has a stamp. A pipe has none, as its next content may be anything."""
         return None not in self.stamps
 
     @property
@@ -68,11 +74,13 @@ class Recipe:
         return replace(self._with_files(files), stamps=tuple(stamps))
 
     def check_apart_from(self, out: Path) -> None:
+        """Raise if `out` lies in an input folder, where a later run would take it for data."""
         for path in self.inputs:
             if path.is_dir() and out.resolve().is_relative_to(path.resolve()):
                 raise InputError(f"{out} lies in the input folder {path}: choose another --out")
 
     def restamped(self) -> Recipe:
+        """Return the same recipe with the stamps that the files have now."""
         return Recipe.of(self.inputs, self.options, self.layout)
 
     def touched_files(self) -> list[Path]:
@@ -82,17 +90,18 @@ class Recipe:
         return [path for path in touched if not (self.originals and self.originals.is_intact(path))]
 
     def name_suspects(self) -> str:
-        """For a message about rows that have changed."""
+        """Name the files that have changed, or all of them if no stamp tells which."""
         paths = [str(path) for path in dict.fromkeys(self.touched_files() or self.files)]
         return " or ".join(paths if len(paths) <= 5 else [*paths[:5], "another input"])
 
     def check_untouched(self) -> None:
+        """Raise if a file has changed since its stamp was taken."""
         if self.touched_files():
             raise InputError(f"{self.name_suspects()} has changed while it was being read")
 
     @contextmanager
     def watching(self) -> Iterator[None]:
-        """A change of the files is the error to report, whatever else it has led to."""
+        """Raise at the end if a file has changed, in place of any error that this has caused."""
         try:
             yield
         except WgcError as error:
@@ -103,12 +112,12 @@ class Recipe:
         self.check_untouched()
 
     def reads_as(self, other: Recipe) -> bool:
-        """Whether both name the same files and flags."""
+        """Say whether both recipes name the same files and options, whatever their stamps."""
         here, there = (r._with_files([p.resolve() for p in r.files]) for r in (self, other))
         return replace(here, stamps=()) == replace(there, stamps=())
 
     def to_json(self, home: Path) -> dict[str, Any]:
-        """A path is also kept relative to the dataset, for when both have moved together."""
+        """Return the stored form. Paths are also relative to `home`, in case both move together."""
         files = [
             {
                 "path": str(path.absolute()),
@@ -126,6 +135,8 @@ class Recipe:
 
     @classmethod
     def from_json(cls, fields: dict[str, Any], home: Path) -> Recipe:
+        """Undo `to_json` for a dataset that is now at `home`."""
+
         def find(file: dict[str, Any]) -> Path:
             path, moved = Path(file["path"]), (home / file["relative"]).resolve()
             return moved if moved.exists() and not path.exists() else path
@@ -145,13 +156,13 @@ class Recipe:
 
 
 def _same_everywhere(path: Path) -> Path:
-    """A redirected /dev/stdin would be another file in another process."""
+    """Resolve a path such as a redirected /dev/stdin, which differs between processes."""
     is_own = str(path).startswith(("/dev/stdin", "/dev/fd/", "/proc/self/")) and path.is_file()
     return path.resolve() if is_own else path
 
 
 def _stamp(path: Path) -> Stamp | None:
-    """None for a pipe, and for an unreadable file. A folder's is a digest of its files'."""
+    """Return a file's stamp, a digest of a folder's, or None for a pipe or an unreadable file."""
     if os.path.isdir(path):
         stamps = {str(file.relative_to(path)): _stamp(file) for file in files_in(path)}
         size = sum(stamp.size for stamp in stamps.values() if stamp)

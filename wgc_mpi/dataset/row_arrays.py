@@ -21,7 +21,7 @@ def batch_arrays(batch: Batch) -> dict[str, Array]:
 
 
 class RowForm:
-    """The little of a design that is needed to make rows of named arrays again."""
+    """The part of a schema that is needed to make a batch from its named arrays."""
 
     def __init__(self, schema: Schema) -> None:
         self.width, self._is_sparse = schema.width, schema.sparse

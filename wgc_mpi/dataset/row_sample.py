@@ -15,21 +15,25 @@ from wgc_mpi.rows import Array
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-def luck_of(first: int, count: int, seed: int, run: int = 1) -> Array:
-    """A number in [0, 1) for each row from `first` on, the same within runs of rows."""
+def quasi_random(first: int, count: int, seed: int, run: int = 1) -> Array:
+    """Return a number in [0, 1) for each of `count` rows from `first` on.
+
+    They follow the golden-ratio sequence, and each is repeated for `run` rows.
+    """
     start = (seed * 2**0.5) % 1
-    luck = start + _GOLDEN * (np.arange(first + run, first + run + count) // run)
-    return luck - np.floor(luck)
+    points = start + _GOLDEN * (np.arange(first + run, first + run + count) // run)
+    return points - np.floor(points)
 
 
 def totals_by_block(bounds: Array, places: Array, leverage: Array, weights: Array) -> Array:
+    """Return the blocks' sums of leverage and of weight, as two rows."""
     blocks = block_of(bounds, places)
     return np.stack([np.bincount(blocks, v, len(bounds) - 1) for v in (leverage, weights)])
 
 
 @dataclass(frozen=True)
 class LeverageDraw:
-    """A row's chance follows half its leverage and half its weight."""
+    """A Poisson sample, in which a row's chance follows half its leverage and half its weight."""
 
     blocks: Blocks
     leverage_rate: float
@@ -41,6 +45,7 @@ class LeverageDraw:
     def of(
         cls, manifest: Manifest, blocks: Blocks, totals: Array, size: int, seed: int, run: int = 1
     ) -> "LeverageDraw":
+        """Set the rates so that about `size` rows are drawn from the chosen blocks."""
         shares = 1 / np.array([manifest.rank, manifest.total_weight], np.float64)
         total = shares @ totals[:, blocks.chosen] @ blocks.factors
         leverage_rate, weight_rate = shares * (size / total if total else 0)
@@ -49,9 +54,12 @@ class LeverageDraw:
     def choose(
         self, first: int, places: Array, leverage: Array, weights: Array
     ) -> tuple[Array, Array, Array]:
-        """Which of the rows from `first` on are drawn, their weights then, and their chances."""
+        """Draw among the rows from `first` on, and return their numbers, weights and chances.
+
+        A drawn row's weight is divided by its chance, so that the sample's loss is unbiased.
+        """
         factors = self.blocks.row_factors(places)
         importance = self.leverage_rate * leverage + self.weight_rate * weights
         chances = np.minimum(factors * importance, 1)
-        chosen = np.flatnonzero(luck_of(first, len(places), self.seed, self.run) < chances)
+        chosen = np.flatnonzero(quasi_random(first, len(places), self.seed, self.run) < chances)
         return chosen, (factors * weights)[chosen] / chances[chosen], chances[chosen]

@@ -33,13 +33,15 @@ from wgc_mpi.threads import Steps, Task, finish, map_in_order, side_by_side
 
 # For some shards, the ascending numbers of some of their rows.
 Selection: TypeAlias = Sequence[tuple[int, Array]]
+# Batches, and the mapped chunks in which their features lie.
+_Held: TypeAlias = tuple[list[Batch], list[MappedChunk]]
 
 _FEWEST_RUNS = 500  # in a sample
 _TEST_BATCH_BYTES = 4 << 20
 
 
 class Shards(Dataset):
-    """It travels as its folder and fingerprint, and each rank reads the manifest for itself."""
+    """A folder of shards. Only its path and fingerprint are sent, and each rank reads it itself."""
 
     folder: Path
 
@@ -54,6 +56,7 @@ class Shards(Dataset):
 
     @cached_property
     def manifest(self) -> Manifest:  # type: ignore[override]
+        """The folder's manifest, which must be the one that rank 0 found."""
         manifest = Manifest.load(self.folder)
         if self._fingerprint not in (None, manifest.fingerprint) or (
             self._sorting and _sorting_of(self.folder, manifest) not in (None, self._sorting)
@@ -114,12 +117,13 @@ class Shards(Dataset):
         server.collect(_check_chunks, lambda *_: None)
 
     def row_table(self, number: int, order: Order) -> tuple[Array, Array, Array]:
-        """Of one shard: its rows' places in this order, their leverage and their weights."""
+        """Return one shard's rows' places in this order, their leverage and their weights."""
         with self._open(number) as shard:
             leverage, weights = shard.column("leverage"), shard.column("weights")
         return self._places(number, order), leverage, weights
 
     def select(self, block: Block) -> Selection:
+        """Return which rows of which shards make up a block."""
         numbers = range(len(self.manifest.shards))
         if block.order != "sorted":
             first, last = np.searchsorted(self._starts, [block.start, block.stop - 1], "right") - 1
@@ -151,8 +155,10 @@ class Shards(Dataset):
                         yield finish(shard.read(part)).with_class_numbers(classes)
 
     def draw(self, server: Server, blocks: Blocks, size: int, seed: int) -> list[Batch]:
-        """Neighbours in a shard have about the same leverage and nothing else in common, so they
-        are drawn in runs, which read quickly."""
+        """Draw rows in runs, which read quickly.
+
+        Neighbours in a shard have about the same leverage and nothing else in common.
+        """
         run = max(
             1, min(chunk_rows(self.manifest.file_bytes / self.manifest.rows), size // _FEWEST_RUNS)
         )
@@ -179,7 +185,7 @@ class Shards(Dataset):
         if block.order == "sorted":  # It has a few rows of every shard, which are joined.
             together = self.manifest.shards[0].rows // max(1, *(len(rows) for _, rows in parts))
         groups = [parts[first : first + together] for first in range(0, len(parts), together)]
-        tasks: list[Task[Any]] = [partial(self._hold, group) for group in groups]
+        tasks: list[Task[_Held]] = [partial(self._hold, group) for group in groups]
         held = yield from side_by_side(tasks, threads)
         batches = [batch.with_class_numbers(classes) for own, _ in held for batch in own]
         chunks = [chunk for _, own in held for chunk in own]
@@ -193,7 +199,7 @@ class Shards(Dataset):
             chunks=chunks,
         )
 
-    def _hold(self, selection: Selection) -> Steps[tuple[list[Batch], list[MappedChunk]]]:
+    def _hold(self, selection: Selection) -> Steps[_Held]:
         if len(selection) > 1:
             return [(yield from self.read(selection))], []
         with self._open(selection[0][0]) as shard:
@@ -251,7 +257,7 @@ def _check_chunks(partition: _ShardPartition, threads: int) -> Steps[None]:
 
 
 def _sorting_of(folder: Path, manifest: Manifest) -> int | None:
-    """A checksum of the order of the first shard's rows, or None if that cannot be read.
+    """Return a checksum of the first shard's order of rows, or None if that cannot be read.
 
     The same rows with other leverage scores have the same fingerprint, but lie in another order.
     """

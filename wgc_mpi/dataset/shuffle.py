@@ -12,7 +12,7 @@ from wgc_mpi.rows import Array
 
 @dataclass(frozen=True)
 class Shuffle:
-    """Gives each of `count` rows a place. The last places are those of the test rows.
+    """A permutation that gives each of `count` rows a place. The test rows have the last places.
 
     It is a Feistel network on a square grid; the few results beyond `count` go round again.
     """
@@ -21,13 +21,15 @@ class Shuffle:
     layout: Layout
 
     def places_of(self, rows: Array) -> Array:
+        """Return the place that each of these rows has after the shuffle."""
         return self._permute(rows, is_forward=True)
 
     def rows_at(self, places: Array) -> Array:
+        """Return the row that the shuffle puts at each of these places."""
         return self._permute(places, is_forward=False)
 
     def test_rows_among(self, start: int, stop: int) -> Array:
-        """Ascending, and counted from `start`."""
+        """Return the test rows from `start` to `stop`, ascending and counted from `start`."""
         training = self.count - self.layout.test_rows
         if self.layout.test_rows > 8 * (stop - start):
             return np.flatnonzero(self.places_of(np.arange(start, stop)) >= training)
@@ -71,7 +73,7 @@ class Shuffle:
 
 
 def _mix(bits: Array) -> Array:
-    """The finaliser of SplitMix64."""
+    """Scramble bits with the finaliser of SplitMix64."""
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return bits ^ (bits >> np.uint64(31))

@@ -11,12 +11,13 @@ from wgc_mpi.errors import InputError, WgcError
 
 
 def temporary_beside(path: Path) -> Path:
-    """A random name: one made from a process id can collide across nodes."""
+    """Return a hidden name beside a path. It is random, as process ids collide across nodes."""
     return path.with_name(f".{path.name}.{secrets.token_hex(6)}.partial")
 
 
 @contextmanager
 def explain_write_errors(path: Path) -> Iterator[None]:
+    """Turn a failed write inside the block into a message that names the file."""
     try:
         yield
     except OSError as error:

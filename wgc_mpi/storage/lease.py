@@ -23,6 +23,8 @@ _SETTLE_SECONDS = 0.2  # in which another job that takes over at the same time s
 
 
 class Lease:
+    """A `with` block in which this job alone may write to a folder."""
+
     def __init__(self, folder: Path) -> None:
         self._folder, self._path, self._done = folder, folder / ".lease", threading.Event()
         self._holder = {
@@ -55,12 +57,12 @@ class Lease:
 
     @property
     def is_held(self) -> bool:
-        """A lease that cannot be read just now, as on NFS, is no sign of another job."""
+        """Whether the lease is still this job's. One that cannot be read just now counts as so."""
         found = self._read()
         return found is not None and found.get("token") in (None, self._holder["token"])
 
     def check(self) -> None:
-        """Before a write. A job that was suspended for long may have been taken for dead."""
+        """Raise if the lease is lost, as that of a job that was suspended for long may be."""
         if not self.is_held:
             raise WgcError(f"another job has taken over {self._folder}, or it has been removed")
 
@@ -76,7 +78,7 @@ class Lease:
         return json.dumps(self._holder | {"beat": f"{beat:012}"})
 
     def _read(self) -> dict[str, Any] | None:
-        """None if there is no lease. Each read opens it anew, which makes NFS look again."""
+        """Return the lease's content, or None. Each read opens it anew, so NFS looks again."""
         try:
             return dict(json.loads(self._path.read_bytes()))
         except FileNotFoundError:
@@ -85,7 +87,7 @@ class Lease:
             return {}
 
     def _await_end(self) -> dict[str, Any] | None:
-        """The lease of a holder that has died, or None if it was given back."""
+        """Wait for the holder, and return its lease if it has died or None if it gave it back."""
         started, seen, is_alive = time.monotonic(), self._read(), False
         while (now := self._read()) is not None:
             waited, is_alive = time.monotonic() - started, is_alive or bool(seen and now != seen)

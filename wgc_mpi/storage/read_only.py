@@ -7,7 +7,7 @@ import h5py
 
 
 def open_read_only(path: Path) -> Any:
-    """Without a lock, which HDF5 would take even to read, and which fails on NFS.
+    """Open an HDF5 file without the lock that HDF5 takes even to read, which fails on NFS.
 
     If this process has the file open already, HDF5 insists on the locking that it was opened with.
     """

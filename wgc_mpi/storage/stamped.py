@@ -46,6 +46,7 @@ _ALIGNMENT = 64  # a cache line
 
 
 def write_json(path: Path, kind: str, content: Mapping[str, Any]) -> None:
+    """Write a JSON file of this kind, with its format's name and version."""
     text = json.dumps(stamped := {**_stamp(kind), **content})
     if len(text) < _MOST_INDENTED:  # Indenting is slow, and nobody reads a million levels.
         text = json.dumps(stamped, indent=2)
@@ -54,6 +55,7 @@ def write_json(path: Path, kind: str, content: Mapping[str, Any]) -> None:
 
 
 def read_json(path: Path, kind: str) -> dict[str, Any]:
+    """Read a JSON file, and make sure that it is of this kind and of a known version."""
     with explain_read_errors(path):
         content = json.loads(path.read_bytes())
         _check_stamp(path, kind, content)
@@ -61,7 +63,7 @@ def read_json(path: Path, kind: str) -> dict[str, Any]:
 
 
 class Reordered(NamedTuple):
-    """`array[order]`, to be made a little at a time while it is in the cache."""
+    """The rows `array[order]`, which are made a few at a time, while they fit in the cache."""
 
     array: Array
     order: Array
@@ -130,7 +132,7 @@ def _write_chunks(stored: Any, values: Reordered, chunk: tuple[int, ...]) -> Ite
 
 @contextmanager
 def _sink(out: IO[bytes]) -> Iterator[IO[bytes]]:
-    """Something whose writes do not raise: HDF5 recovers from neither a full disk nor Ctrl-C.
+    """Give HDF5 a file whose writes never raise, as it survives neither a full disk nor Ctrl-C.
 
     On the main thread a signal can raise in any Python code, so there the file is built in memory.
     """
@@ -143,7 +145,7 @@ def _sink(out: IO[bytes]) -> Iterator[IO[bytes]]:
 
 
 class _LateFailingFile(io.FileIO):
-    """Keeps a failed write to itself until its `with` block ends."""
+    """A file that reports a failed write only when its `with` block ends."""
 
     _failure: OSError | None = None
 
@@ -176,13 +178,14 @@ def chunk_rows(row_bytes: float, chunk_bytes: int | None = None) -> int:
 
 @contextmanager
 def open_hdf5(path: Path, kind: str) -> Iterator[tuple[Any, dict[str, Any]]]:
-    """The open file and its details. A failed read inside the block names the file."""
+    """Open a file of this kind, and give it with its details. A failed read names the file."""
     with explain_read_errors(path), open_read_only(path) as file:
         _check_stamp(path, kind, file.attrs)
         yield file, json.loads(file.attrs["details"])
 
 
 def read_hdf5(path: Path, kind: str) -> tuple[dict[str, Array], dict[str, Any]]:
+    """Return all arrays of a file of this kind, checked, and its details."""
     with open_hdf5(path, kind) as (file, details):
         arrays = {name: np.asarray(file[name][()]) for name in file}
         for name, values in arrays.items():
@@ -207,6 +210,7 @@ def _check_stamp(path: Path, kind: str, found: Any) -> None:
 
 @contextmanager
 def explain_read_errors(path: Path) -> Iterator[None]:
+    """Turn a failed read inside the block into a message that names the file and the cause."""
     try:
         yield
     except WgcError:
