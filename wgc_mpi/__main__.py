@@ -18,6 +18,7 @@ _USAGE = "usage: wgc COMMAND [--help] ...\n\n" + "\n".join(
 
 
 def main() -> int:
+    """Run the command that the first argument names, and return its exit status."""
     name = sys.argv[1] if len(sys.argv) > 1 else ""
     if name in _COMMANDS:
         return importlib.import_module(f"wgc_mpi.{name}").main(sys.argv[2:])

@@ -33,7 +33,7 @@ def one_blas_thread() -> Iterator[None]:
 
 
 def _limit_the_process() -> None:
-    """It takes a thread of its own, as threadpoolctl lets only the one that set a limit lift it."""
+    """Set the limit from a thread of its own, as only the thread that set it may lift it."""
     keeper, limit = _shared_limit.enter_context(ThreadPoolExecutor(1)), ExitStack()
     _shared_limit.callback(lambda: keeper.submit(limit.close).result())
     keeper.submit(lambda: limit.enter_context(_blas().limit(limits=1))).result()

@@ -18,11 +18,14 @@ from wgc_mpi.keywords import flag
 
 
 class Parser(argparse.ArgumentParser):
+    """A command's argument parser, which raises an `InputError` instead of exiting."""
+
     def __init__(self, name: str, description: str | None) -> None:
         # An abbreviation that works today could become ambiguous with the next flag.
         super().__init__(prog=f"wgc {name}", description=description, allow_abbrev=False)
 
     def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Parse the arguments, and keep the command's name and its arguments as `typed`."""
         parsed = super().parse_args(args, namespace)
         parsed.typed = [self.prog.split()[-1], *(sys.argv[1:] if args is None else args)]
         return parsed
@@ -31,6 +34,7 @@ class Parser(argparse.ArgumentParser):
         raise InputError(f"{message} (see {self.prog} --help)")
 
     def add_progress_argument(self) -> None:
+        """Add the flag `--progress`."""
         self.add_argument(
             "--progress",
             choices=PROGRESS_STYLES,
@@ -39,6 +43,7 @@ class Parser(argparse.ArgumentParser):
         )
 
     def add_status_file_argument(self) -> None:
+        """Add the flag `--status-file`."""
         self.add_argument(
             "--status-file",
             metavar="FILE",
@@ -49,13 +54,13 @@ class Parser(argparse.ArgumentParser):
     def parse_on_rank(
         self, argv: Sequence[str] | None, launch: Launch | None
     ) -> argparse.Namespace:
-        """Only rank 0 prints the help."""
+        """Parse the arguments on any rank, but let only rank 0 print the help."""
         with contextlib.redirect_stdout(sys.stdout if is_leader(launch) else io.StringIO()):
             return self.parse_args(argv)
 
 
 def mended_command(typed: Sequence[str], remedy: dict[str, Any]) -> str:
-    """A command's name and arguments, with flags added, as a shell takes them."""
+    """Return the typed command with the remedy's flags added, quoted for a shell."""
     name, *arguments = map(str, typed)
     flags = []
     for keyword, value in remedy.items():
@@ -69,6 +74,7 @@ def mended_command(typed: Sequence[str], remedy: dict[str, Any]) -> str:
 
 @contextlib.contextmanager
 def offering_command(args: argparse.Namespace) -> Iterator[None]:
+    """Add the command that would read the input to any `Problems` that flags can mend."""
     try:
         yield
     except Problems as error:
@@ -79,15 +85,17 @@ def offering_command(args: argparse.Namespace) -> Iterator[None]:
 
 
 def is_leader(launch: Launch | None) -> bool:
+    """Say whether this process is rank 0, or runs without a launcher."""
     return launch is None or launch.rank == 0
 
 
 def exit_status_of(
     action: Callable[[], int | None], launch: Launch | None = None, speaker: str = ""
 ) -> int:
-    """Run a command. With a `launch`, errors are those of its flags, which rank 0 alone reports.
+    """Run a command, print any error as a message, and return the exit status.
 
-    A `speaker` names the rank, for errors that others may not meet.
+    With a `launch`, errors are those of the flags, which rank 0 alone reports. A `speaker` names
+    the rank, for errors that others may not meet.
     """
     if isinstance(sys.stdout, io.TextIOWrapper):  # a user's words may not fit the locale
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -16,7 +16,7 @@ _PLAIN_LINE_SECONDS = 2.0
 
 
 class Console:
-    """Prints for one rank. With the style `none`, only warnings get through."""
+    """The output of one rank. With the style `none`, only warnings get through."""
 
     def __init__(
         self, style: str = "none", *, warnings: bool = True, reword: Callable[[str], str] = str
@@ -28,15 +28,18 @@ class Console:
         self._bar: Any = None
 
     def say(self, text: str) -> None:
+        """Print a line to standard output, unless the style is `none`."""
         if self.style != "none":
             self._print(text, sys.stdout)
 
     def warn(self, text: str) -> None:
+        """Print a warning to standard error, unless warnings are off."""
         if self._warnings:
             self._print(f"warning: {text}", sys.stderr)
 
     @contextmanager
     def progress(self, label: str, total: int | None, unit: str) -> Iterator["Progress"]:
+        """Give the block a `Progress` towards `total` units, and remove any bar at its end."""
         if self.style == "bar":
             from tqdm import tqdm
 
@@ -64,7 +67,7 @@ class Console:
 
 
 class Progress:
-    """A bar on a terminal; in a log, lines that grow rarer as time passes."""
+    """A display of progress: a bar on a terminal, or in a log lines that grow rarer with time."""
 
     def __init__(self, console: Console, label: str, total: int | None, unit: str, bar: Any):
         self._console, self._label, self._bar = console, label, bar
@@ -73,6 +76,7 @@ class Progress:
         self._next_line = 0.0
 
     def show(self, done: int, detail: str = "") -> None:
+        """Report that `done` units are finished in all."""
         if self._bar is not None:
             self._bar.set_postfix_str(detail, refresh=False)
             self._bar.update(done - self._bar.n)

@@ -36,6 +36,7 @@ class Problems(InputError):
 
     @classmethod
     def together(cls, found: Sequence["Problems"]) -> "Problems":
+        """Join several into one error, with all their lines and remedies."""
         remedy: dict[str, Any] = {}
         for problems in found:
             for name, value in problems.remedy.items():
@@ -71,10 +72,11 @@ class ServerLost(WgcError):
 
 
 def this_rank(rank: int) -> str:
+    """Name a rank and this process's host, for a message."""
     return f"rank {rank} on {platform.node()}"
 
 
 def crash_report(rank: int) -> WgcError:
-    """The exception being handled, in a form that can travel to rank 0."""
+    """Return the exception being handled as an error with its traceback, to send to rank 0."""
     trace = traceback.format_exc(limit=-10).rstrip()
     return WgcError(f"{this_rank(rank)} failed:\n{trace}")

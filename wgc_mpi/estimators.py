@@ -83,7 +83,7 @@ class _CodedEstimator(_Parameters, BaseEstimator):
 
     @contextmanager
     def _failing_together(self) -> Iterator[None]:
-        """Or else the ranks whose input is sound would wait for the others for ever."""
+        """Raise on all ranks if the block fails on one, lest the others wait for ever."""
         problem = None
         try:
             yield
@@ -157,7 +157,7 @@ class CodedRegressor(RegressorMixin, _CodedEstimator):
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, exposure: Any = None
     ) -> Self:
-        """The offset and the logarithm of the exposure are added to each linear prediction."""
+        """Fit the model. The offset and log(exposure) are added to each linear prediction."""
         with self._failing_together():
             X, y = validate_data(self, X, y, y_numeric=True, **_MATRICES)
             y, weights = y.astype(np.float64, copy=False), _weights(sample_weight, len(y))
@@ -169,14 +169,14 @@ class CodedRegressor(RegressorMixin, _CodedEstimator):
         return self
 
     def predict(self, X: Any, offset: Any = None, exposure: Any = None) -> Array:
-        """The expected targets. After a fit with offsets, give them here too, or one number."""
+        """Return the expected targets. After a fit with offsets, give them, or one number, too."""
         rows = self._new_rows(X)
         return self.model_.predict(rows, offset, exposure)
 
     def score(
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, exposure: Any = None
     ) -> float:
-        """R^2."""
+        """Return R^2, the share of the targets' variance that the predictions explain."""
         return r2_score(y, self.predict(X, offset, exposure), sample_weight=sample_weight)
 
 
@@ -209,7 +209,7 @@ class CodedClassifier(ClassifierMixin, _CodedEstimator):
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, exposure: Any = None
     ) -> Self:
-        """The offset and the logarithm of the exposure are added to the log-odds."""
+        """Fit the model. The offset and log(exposure) are added to the log-odds."""
         with self._failing_together():
             X, y = validate_data(self, X, y, **_MATRICES)
             check_classification_targets(y)
@@ -230,25 +230,25 @@ class CodedClassifier(ClassifierMixin, _CodedEstimator):
         return self
 
     def decision_function(self, X: Any, offset: Any = None, exposure: Any = None) -> Array:
-        """The log-odds of the second class, or with more classes a score for each."""
+        """Return the log-odds of the second class, or with more classes a score for each."""
         rows = self._new_rows(X)
         z = self.model_.decision_function(rows, offset, exposure)
         return z[:, 1] - z[:, 0] if z.shape[1:] == (2,) else z
 
     def predict(self, X: Any, offset: Any = None, exposure: Any = None) -> Array:
-        """The likeliest labels. After a fit with offsets, give them here too, or one number."""
+        """Return the likeliest labels. After a fit with offsets, give them, or one number, too."""
         z = self.decision_function(X, offset, exposure)
         return self.classes_[z.argmax(axis=1) if z.ndim > 1 else (z > 0).astype(np.intp)]
 
     def predict_proba(self, X: Any, offset: Any = None, exposure: Any = None) -> Array:
-        """A column for each of `classes_`."""
+        """Return the probabilities, with a column for each of `classes_`."""
         rows = self._new_rows(X)
         return self.model_.predict_proba(rows, offset, exposure)
 
     def score(
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, exposure: Any = None
     ) -> float:
-        """The share of labels that are predicted correctly."""
+        """Return the share of labels that are predicted correctly."""
         return accuracy_score(y, self.predict(X, offset, exposure), sample_weight=sample_weight)
 
 

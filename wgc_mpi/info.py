@@ -73,6 +73,7 @@ def _info(argv: Sequence[str] | None) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run `wgc info`, and return its exit status."""
     return exit_status_of(lambda: _info(argv))
 
 

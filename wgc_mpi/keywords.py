@@ -1,4 +1,4 @@
-"""Messages are written with the commands' flags. The Python interface has keywords for them."""
+"""Rewording of messages from the commands' flags to Python's keywords, and checks of keywords."""
 
 import os
 import re
@@ -19,10 +19,13 @@ _SWITCHES = ("resume", "overwrite", "resample", "unweighted", "exact_labels")
 
 
 def flag(keyword: str) -> str:
+    """Return the flag of a keyword, such as `--max-iter` for `max_iter`."""
     return "--" + keyword.replace("_", "-")
 
 
 def in_keywords(message: str) -> str:
+    """Respell a message's flags as keywords, such as `--max-iter 5` as `max_iter=5`."""
+
     def respell(match: re.Match[str]) -> str:
         if not match["flag"]:
             return match[0]
@@ -39,6 +42,7 @@ def in_keywords(message: str) -> str:
 
 @contextmanager
 def naming_keywords() -> Iterator[None]:
+    """Respell the flags in the block's errors, and keep the first wording as `with_flags`."""
     try:
         yield
     except (InputError, StoppedEarly) as error:
@@ -53,12 +57,14 @@ def naming_keywords() -> Iterator[None]:
 
 
 def check_switches(**switches: object) -> None:
+    """Raise an `InputError` unless each value is True, False or None."""
     for keyword, value in switches.items():
         if not (getattr(value, "ndim", 0) == 0 and value in (True, False, None)):
             raise InputError(f"`{keyword}` must be True or False, not {value!r}")
 
 
 def check_paths(**paths: object) -> None:
+    """Raise an `InputError` unless each value is a string or a path."""
     for keyword, value in paths.items():
         if not isinstance(value, str | os.PathLike):
             raise InputError(f"`{keyword}` must be a path, not {value!r:.60}")

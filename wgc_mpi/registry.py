@@ -8,7 +8,10 @@ T = TypeVar("T")
 
 
 class Registry(Mapping[str, T]):
-    """Each entry is `module:attribute` within a package, so `--help` needs no NumPy."""
+    """A mapping from names to objects, each of which is imported when it is first asked for.
+
+    An entry is the text `module:attribute` within a package, so `--help` needs no NumPy.
+    """
 
     def __init__(self, package: str, entries: dict[str, str]) -> None:
         self._package, self._entries = package, entries

@@ -59,6 +59,7 @@ def _report(args: argparse.Namespace) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run `wgc report`, and return its exit status. Under a launcher, only rank 0 works."""
     if not is_leader(find_launch()):
         return 0
     return exit_status_of(lambda: _report(_parser().parse_args(argv)))

@@ -34,6 +34,7 @@ class SparseRows:
         return cls(indptr, indices, matrix.data, int(matrix.shape[1]))
 
     def to_scipy(self) -> Any:
+        """Return a SciPy CSR array that shares the values and the indices."""
         from scipy.sparse import csr_array
 
         # SciPy widens both index arrays to the wider one, which would copy `indices`.
@@ -42,14 +43,17 @@ class SparseRows:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The numbers of rows and of features."""
         return len(self), self.width
 
     @property
     def dtype(self) -> np.dtype:
+        """The type of the stored values."""
         return self.data.dtype
 
     @property
     def nbytes(self) -> int:
+        """The bytes of the values and of both index arrays."""
         return self.indptr.nbytes + self.indices.nbytes + self.data.nbytes
 
     @cached_property
@@ -63,10 +67,11 @@ class SparseRows:
         )
 
     def owners(self) -> Array:
-        """The row of each stored entry."""
+        """Return the row of each stored entry."""
         return np.repeat(np.arange(len(self)), np.diff(self.indptr))
 
     def dense_columns(self, columns: Array) -> Array:
+        """Return these distinct columns as a dense array."""
         places = np.full(self.width, len(columns))
         places[columns] = np.arange(len(columns))
         dense = np.zeros((len(self), len(columns) + 1), self.dtype)
@@ -107,14 +112,17 @@ class TableRows:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The numbers of rows and of features, as in the one-hot form."""
         return len(self), self.width
 
     @property
     def dtype(self) -> np.dtype:
+        """The type of the numeric columns."""
         return self.numbers.dtype
 
     @property
     def nbytes(self) -> int:
+        """The bytes of the numbers and of the codes."""
         return self.numbers.nbytes + self.codes.nbytes
 
     @cached_property
@@ -194,19 +202,19 @@ class Batch:
 
 
 def run_starts(lengths: Sequence[int] | Array) -> Array:
-    """Where each of consecutive runs starts, followed by where the last one ends."""
+    """Return where consecutive runs of these lengths start, and then where the last one ends."""
     return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
 
 
 def even_bounds(count: int, parts: int) -> Array:
-    """Offsets that cut `count` items into `parts` runs, equal to within one, longest first."""
+    """Return the bounds of `parts` runs of `count` items, equal to within one, longest first."""
     size, longer = divmod(count, parts)
     steps = np.arange(parts + 1, dtype=np.int64)
     return steps * size + np.minimum(steps, longer)
 
 
 def cut_evenly(bounds: Array, pieces: int) -> Array:
-    """The offsets with which each run between `bounds` falls into so many."""
+    """Return finer bounds, which cut each run between `bounds` into nearly equal pieces."""
     inner = bounds[:-1, None] + np.diff(bounds)[:, None] * np.arange(pieces) // pieces
     return np.append(inner, bounds[-1])
 

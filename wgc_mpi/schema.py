@@ -26,26 +26,33 @@ class Column:
 
     @property
     def width(self) -> int:
+        """The number of features that the column becomes."""
         return (self.length or 1) if self.categories is None else len(self.categories)
 
     def feature_names(self) -> list[str]:
+        """Name the column's features, as `name`, `name[entry]` or `name=level`."""
         if self.categories is not None:
             return [f"{self.name}={category}" for category in self.categories]
         return entry_names(self.name, self.length)
 
     def fills(self) -> list[float | None]:
+        """Return what stands in for a missing value in each of the column's features."""
         return list(self.fill) if isinstance(self.fill, list) else [self.fill] * self.width
 
     def to_json(self) -> dict[str, Any]:
+        """Return the name, and the fields that differ from their defaults."""
         return {k: v for k, v in vars(self).items() if k == "name" or v != getattr(Column, k)}
 
 
 def entry_names(name: str, length: int | None) -> list[str]:
+    """Name a vector's entries `name[0]`, `name[1]` and so on. Without a length, keep the name."""
     return [name] if length is None else [f"{name}[{entry}]" for entry in range(length)]
 
 
 @dataclass(frozen=True)
 class Schema:
+    """The features, the target and the offsets of a dataset, and how they were read."""
+
     width: int  # features, after one-hot encoding
     dtype: str
     sparse: bool
@@ -98,18 +105,19 @@ class Schema:
         return found
 
     def feature_names(self) -> list[str] | None:
+        """Return the name of each feature, or None if the columns had no names."""
         if self.columns is None:
             return None
         return [name for column in self.columns for name in column.feature_names()]
 
     def feature_fills(self) -> list[float | None]:
-        """For each feature, if any has one."""
+        """Return what stands in for a missing value in each feature, or [] if none has a fill."""
         if not any(column.fill is not None for column in self.columns or []):
             return list(self.fills or [])
         return [fill for column in self.columns or [] for fill in column.fills()]
 
     def text_columns(self) -> list[slice]:
-        """For each, the features that are its levels."""
+        """Return for each text column the slice of features that are its levels."""
         found, first = [], 0
         for column in self.columns or []:
             found += [] if column.categories is None else [slice(first, first + column.width)]
@@ -117,12 +125,14 @@ class Schema:
         return found
 
     def to_json(self) -> dict[str, Any]:
+        """Return the schema in the form in which it is stored."""
         columns = None if self.columns is None else [column.to_json() for column in self.columns]
         sources = {role: c and c.to_json() for role, c in self.offset_columns.items()}
         return vars(self) | {"columns": columns, "offset_columns": sources}
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Schema:
+        """Read a stored schema. One that names no rules has those of the first release."""
         columns = fields["columns"] and [Column(**column) for column in fields["columns"]]
         sources = {role: c and Column(**c) for role, c in fields.get("offset_columns", {}).items()}
         parsed = {"columns": columns, "offset_columns": sources}

@@ -20,6 +20,7 @@ _GLANCE_SECONDS = 0.05
 
 
 def steps_of(task: Task[T]) -> Steps[T]:
+    """Run a task as a generator, whether or not the task itself pauses."""
     result: Any = task()
     return (yield from result) if isinstance(result, GeneratorType) else result
 
@@ -42,7 +43,10 @@ def finish(steps: Steps[T]) -> T:
 
 
 class TaskThreads:
-    """Leaving the `with` block ends unfinished tasks at their next pause, and waits for that."""
+    """A pool of threads for tasks that can be given up, which counts their `pauses`.
+
+    Leaving the `with` block ends unfinished tasks at their next pause, and waits for that.
+    """
 
     def __init__(self, count: int) -> None:
         self._pool, self._given_up = ThreadPoolExecutor(count), threading.Event()
@@ -53,7 +57,7 @@ class TaskThreads:
         return self
 
     def __exit__(self, *_: object) -> None:
-        """Ctrl-C is held back: a thread left inside h5py hangs Python's exit."""
+        """Wait for the tasks even after Ctrl-C, as a thread inside h5py hangs Python's exit."""
         self._given_up.set()
         interrupt = None
         while waiting := [future for future in list(self._unfinished) if not future.done()]:
@@ -66,6 +70,7 @@ class TaskThreads:
             raise interrupt
 
     def submit(self, task: Task[T]) -> Future[T]:
+        """Start a task once a thread is free. If it is given up, its result is None."""
         future = self._pool.submit(self._run, task)
         self._unfinished.add(future)
         future.add_done_callback(self._unfinished.discard)
@@ -83,7 +88,10 @@ class TaskThreads:
 
 
 def side_by_side(tasks: Sequence[Task[T]], threads: int) -> Steps[list[T]]:
-    """Pauses only when a task has got further, so a rank whose tasks all hang stays silent."""
+    """Run tasks on threads, and return their results in order.
+
+    This pauses only when a task has got further, so a rank whose tasks all hang stays silent.
+    """
     if min(threads, len(tasks)) <= 1:
         results: list[T] = []
         for task in tasks:
@@ -103,7 +111,7 @@ def side_by_side(tasks: Sequence[Task[T]], threads: int) -> Steps[list[T]]:
 
 
 def map_in_order(function: Callable[[S], T], items: Iterable[S], threads: int) -> Iterator[T]:
-    """Like `map`, on threads that run only a little ahead, so that few results wait in memory."""
+    """Map on threads that run only a little ahead, so that few results wait in memory."""
     if threads <= 1 or (isinstance(items, Sequence) and len(items) <= 1):
         yield from map(function, items)
         return
@@ -118,7 +126,7 @@ def map_in_order(function: Callable[[S], T], items: Iterable[S], threads: int) -
 
 
 def run_all(function: Callable[[S], object], items: Sequence[S], threads: int) -> None:
-    """For a function that writes to a place of its own for each item."""
+    """Call a function on each item, on threads. Each call must write to a place of its own."""
     if min(threads, len(items)) <= 1:
         for item in items:
             function(item)

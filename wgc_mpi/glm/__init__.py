@@ -1,1 +1,1 @@
-"""Families, penalties, and the statistics that they ask of rows: pure array code."""
+"""Families, penalties and the statistics that workers compute from rows, as pure array code."""

@@ -1,4 +1,4 @@
-"""What the workers add up to judge a finished model, on the test rows and on the training rows."""
+"""The sums that judge a finished model, on the test rows and on the training rows."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -18,6 +18,8 @@ _RUN_ROWS = 1 << 15
 
 @dataclass(frozen=True)
 class HeldOut:
+    """The sums over test rows that give the metric and the calibration chart."""
+
     score: Score = field(default_factory=Score)
     calibration: Calibration = field(default_factory=Calibration)
 
@@ -26,6 +28,7 @@ class HeldOut:
 
 
 def score_test_rows(family: Family, theta: Array, partition: Partition, _: int) -> Steps[HeldOut]:
+    """Score the model theta on a partition's test rows."""
     total = HeldOut()
     for batch in partition.test_batches():
         rows = predictions_with_offsets(batch, theta), batch.targets, batch.weights_or_ones()
@@ -38,8 +41,11 @@ def score_test_rows(family: Family, theta: Array, partition: Partition, _: int) 
 
 
 def target_totals(family: Family, classes: int, partition: Partition, _: Array) -> Array:
-    """Weighted sums of 1, of the loss under a perfect fit and of the offsets, and then of the
-    target or of each of so many classes."""
+    """Return the sums from which the null deviance follows.
+
+    They are the weighted sums of 1, of the loss under a perfect fit and of the typical offset. That
+    of the target comes last, or for a classifier the weight of each of the `classes`.
+    """
     totals = np.zeros(3 + max(classes, 1))
     for y, weights, offsets in _runs(partition):
         if weight := weights.sum():
@@ -52,7 +58,7 @@ def target_totals(family: Family, classes: int, partition: Partition, _: Array) 
 
 
 def constant_fit(family: Family, partition: Partition, intercept: Array) -> Array:
-    """The loss of a model that has only this intercept, and its first two derivatives."""
+    """Return the summed loss of a model with only this intercept, and two derivatives by it."""
     totals = np.zeros(3)
     for y, weights, offsets in _runs(partition):
         z = intercept + (np.zeros(len(y)) if offsets is None else offsets * (weights > 0))
@@ -62,7 +68,7 @@ def constant_fit(family: Family, partition: Partition, intercept: Array) -> Arra
 
 
 def _runs(partition: Partition) -> Iterator[tuple[Array, Array, Array | None]]:
-    """Targets, weights and offsets, in runs that fit the cache."""
+    """Yield targets, weights and offsets, in runs that fit the cache."""
     for batch in partition.batches:
         for start in range(0, len(batch), _RUN_ROWS):
             run = batch[start : start + _RUN_ROWS]

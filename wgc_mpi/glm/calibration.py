@@ -1,4 +1,4 @@
-"""Predictions against targets, in groups of rows with like predictions.
+"""Calibration, which compares predictions with targets in groups of rows with like predictions.
 
 Rows are counted in cells whose width is a power of two: the narrowest with which they fill at most
 `_MOST_CELLS`. Such cells nest, so the result does not depend on how the rows were split, and no
@@ -34,7 +34,7 @@ class Calibration:
 
     @classmethod
     def of(cls, family: Family, z: Array, y: Array, weights: Array | None = None) -> Calibration:
-        """Rows of an unknown class, or with a prediction that overflows, are left out."""
+        """Add up these rows, but for those of an unknown class or whose prediction overflows."""
         kind, place, predicted, observed = _compared(family, z, y)
         kept = np.abs(place) + np.abs(predicted) + np.abs(observed) < _LARGEST
         kept &= (weights := np.ones(len(y)) if weights is None else weights) > 0
@@ -60,7 +60,7 @@ class Calibration:
         return Calibration(self.kind, exponent, *_by_cell(cells, sums))._narrowest()
 
     def to_json(self) -> dict[str, Any] | None:
-        """Bins of about equal numbers of rows, from the lowest predictions to the highest."""
+        """Merge the cells into bins of about equally many rows, by ascending prediction."""
         if not self.kind:
             return None
         counts = self.sums[0]
@@ -82,7 +82,7 @@ class Calibration:
 
 
 def _compared(family: Family, z: Array, y: Array) -> tuple[str, Array, Array, Array]:
-    """The kind, and for each row its place among the cells, its prediction and its outcome."""
+    """Return the kind, and each row's place among the cells, prediction and outcome."""
     z, y = np.asarray(z, np.float64), np.asarray(y, np.float64)
     if not family.classifies:
         return "mean", z, family.predict(z), y
@@ -98,7 +98,7 @@ def _scaled(cells: Array, exponent: int) -> Array:
 
 
 def _doublings_needed(ascending: Array) -> int:
-    """How often the width must double for these cells to become few enough."""
+    """Return how often the width must double for these cells to become few enough."""
     low, high = 0, 800 if len(ascending) > _MOST_CELLS else 0
     while low < high:
         middle = (low + high) // 2
@@ -110,7 +110,10 @@ def _doublings_needed(ascending: Array) -> int:
 
 
 def _by_cell(cells: Array, values: list[Array]) -> tuple[Array, Array]:
-    """The distinct cells, ascending, and the sums of `values` in each; the first are positive."""
+    """Return the distinct cells, ascending, and the sum of each of `values` in each.
+
+    The first of `values` must be positive, as it shows which cells have rows.
+    """
     least = cells.min()
     if (span := cells.max() - least) < len(cells):  # which saves a sort
         distinct, index = least + np.arange(span + 1), (cells - least).astype(np.intp)

@@ -1,4 +1,4 @@
-"""All about one kind of model: its loss, its link, its valid targets and its metric.
+"""The base class of the families, each of which has a loss, a link, valid targets and a metric.
 
 z is a row's linear prediction, and y its target.
 """
@@ -15,7 +15,11 @@ from wgc_mpi.schema import Schema
 
 
 class Family(ABC):
-    """As it stands, one for numbers."""
+    """A kind of generalised linear model, which is defined by the loss of one row.
+
+    A subclass needs a `name`, `value_and_slope` and `curvature`. The other defaults suit real
+    targets and the identity link. The loss must be convex in z.
+    """
 
     name: str
     native: int | None = None  # its place in the `Loss` of kernel.h; without one, NumPy serves
@@ -33,18 +37,18 @@ class Family(ABC):
 
     @abstractmethod
     def value_and_slope(self, z: Array, y: Array) -> tuple[Array, Array]:
-        """Each row's loss, and its derivative by z."""
+        """Return each row's loss, and its derivative by z."""
 
     @abstractmethod
     def curvature(self, z: Array, y: Array) -> Array:
-        """Each row's second derivative by z; with several outputs, its mean over them."""
+        """Return each row's second derivative by z, or with several outputs its mean over them."""
 
     def contrasts(self, outputs: int) -> Array:
-        """Rows u_t for which each row's Hessian by z is the sum of c_t u_t u_t', with c_t >= 0."""
+        """Return rows u_t such that a row's Hessian by z is the sum of c_t u_t u_t', c_t >= 0."""
         return np.ones((1, 1))
 
     def curvature_by_contrast(self, z: Array, y: Array, damping: float = 0.0) -> Array:
-        """Those c_t, with a row for each t.
+        """Return the c_t of `contrasts`, in the shape (contrasts, rows).
 
         Under a log link, a row that is far off has a slope and hardly any curvature, and Newton's
         step is wild. So none is below `damping` times the slope, which bounds the move of z.
@@ -55,49 +59,61 @@ class Family(ABC):
         return curvature[None]
 
     def curvature_by_output(self, z: Array, y: Array, damping: float = 0.0) -> Array:
-        """The diagonal of each row's Hessian by z, with a row for each output."""
+        """Return the diagonal of each row's Hessian by z, in the shape (outputs, rows)."""
         return self.curvature_by_contrast(z, y, damping)
 
     def curvature_times(self, z: Array, y: Array, moves: Array) -> Array:
-        """Each row's Hessian by z, times its moves of the shape (outputs, directions)."""
+        """Multiply each row's Hessian by z with its moves, of the shape (outputs, directions)."""
         return self.curvature(z, y)[:, None, None] * moves
 
     def slope_products(self, slopes: Array) -> Array:
-        """Like the c_t, for the outer product of each row's slopes. They may have either sign."""
+        """Return the c_t for which g g' is the sum of c_t u_t u_t', where g is a row's slopes.
+
+        The u_t are the `contrasts`. Unlike curvatures, these c_t may be negative.
+        """
         return slopes[None] ** 2
 
     def constant_prediction(self, y: Array, weights: Array, outputs: int) -> Array:
-        """A finite z that is about the best for all rows at once. Training starts there."""
+        """Return one finite z that is about the best for all rows. Training starts there."""
         return np.zeros(outputs)
 
     def typical_offset(self, offsets: Array, weights: Array) -> float:
-        """What the offsets add to that z already."""
+        """Return the constant offset that would lower the best intercept about as these do."""
         return float(np.average(offsets, weights=weights))
 
     def least_loss(self, y: Array) -> Array:
-        """Each row's loss at its own best z. What a model has above that is half its deviance."""
+        """Return each row's loss at its own best z. Twice the loss above that is the deviance."""
         return np.zeros_like(y)
 
     def gain_and_harm(self, moves: Array, y: Array) -> tuple[Array, Array]:
-        """How far each row's move of z leads where its loss falls for ever, and the other way."""
+        """Return each row's gain and harm from a move of z, which tell whether it separates.
+
+        The gain is how far the move leads in a direction in which the loss falls for ever. The harm
+        is how far it leads in one in which the loss ends up rising.
+        """
         return np.zeros_like(y), np.abs(moves)
 
     def needed_class(self, y: Array) -> Array:
-        """Number the kinds of target without which no intercept is best; -1 is for the others."""
+        """Return for each target the number of its needed class, or -1 if it has none.
+
+        Without a row of each needed class, such as a count above 0, no finite intercept is best.
+        """
         return np.full(len(y), -1)
 
     def predict(self, z: Array) -> Array:
-        """The expected target, by the inverse link; for a classifier, the likeliest class."""
+        """Return the expected targets, or for a classifier the numbers of the likeliest classes."""
         return z
 
     def probabilities(self, z: Array) -> Array:
+        """Return the probabilities of the classes, in the shape (rows, classes)."""
         raise InputError(f"a model with the {self.name} loss has no class probabilities")
 
     def outputs(self, schema: Schema) -> int:
-        """How many linear predictions a row has."""
+        """Return how many linear predictions a row has."""
         return 1
 
     def check_targets(self, schema: Schema, least: float) -> None:
+        """Raise an `InputError` unless the targets, whose minimum is `least`, suit the family."""
         if schema.labels_are_words:
             raise InputError(
                 f"the {self.name} loss needs numbers, and the labels are words "
@@ -105,15 +121,16 @@ class Family(ABC):
             )
 
     def describe(self, schema: Schema) -> str:
+        """Name the loss for a user, as in "poisson loss"."""
         return f"{self.name} loss"
 
     def stored(self) -> dict[str, Any]:
-        """What a model's file must hold, besides the name, to make this family again."""
+        """Return what a model's file must hold, besides the name, to make this family again."""
         return {name: getattr(self, name) for name in self.options}
 
 
 class Classifier(Family):
-    """Its y is the number of a class, from 0."""
+    """A family whose target y is the number of a class, counted from 0."""
 
     classifies = may_separate = True
     metric: Metric = Misclassified()
@@ -131,6 +148,7 @@ class Classifier(Family):
 
 
 def describe_labels(schema: Schema) -> str:
+    """Count the labels and list the first few, for an error message."""
     if (labels := schema.labels) is None:
         return "too many distinct values for classes"
     return f"{len(labels)}: {', '.join(labels[:6])}{', ...' if len(labels) > 6 else ''}"

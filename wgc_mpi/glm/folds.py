@@ -21,9 +21,10 @@ _CACHED_VALUES = 1 << 16
 
 @dataclass(frozen=True)
 class Folds:
-    """Each run of `count` rows gives one to each fold, in an order that is turned at random.
+    """The assignment of rows to folds, which follows from the rows' numbers and a seed alone.
 
-    So folds are equal, and alike even if the rows are sorted. The cluster has no say in them.
+    Each run of `count` rows gives one to each fold, in an order that is rotated at random. So folds
+    are equal in size, and alike even if the rows are sorted.
     """
 
     count: int
@@ -46,11 +47,12 @@ class Folds:
             yield batch, folds
 
     def outside(self, fold: int, partition: Partition) -> Partition:
-        """The fold's rows lose their weight, which needs no copy of the others."""
+        """Return the partition with no weight on the fold's rows. It copies no features."""
         batches = [b.without_weight(np.flatnonzero(f == fold)) for b, f in self.label(partition)]
         return replace(partition, batches=batches)
 
     def inside(self, fold: int, partition: Partition) -> Partition:
+        """Return a partition with only the fold's rows."""
         batches = [batch[np.flatnonzero(folds == fold)] for batch, folds in self.label(partition)]
         return replace(partition, batches=list(filter(len, batches)), counts=None)
 
@@ -69,7 +71,7 @@ class Folds:
         return totals
 
     def squares(self, partition: Partition, center: Array) -> Array:
-        """For dense rows: each fold's weighted sum of each feature's squares about the center."""
+        """Return each fold's weighted sum of (x - center)^2 for each feature of dense rows."""
         squares = np.zeros((self.count, len(center)))
         for batch, folds in self.label(partition):
             shares = (folds == np.arange(self.count)[:, None]) * batch.weights_or_ones()
@@ -88,9 +90,11 @@ class FoldGradients:
     models: int
 
     def bind(self, partitions: Sequence[Partition], scales: Array, threads: int) -> Any:
+        """Return the summation over these partitions, as `Gradient.bind` does."""
         return self._gradient.bind(list(map(self._folded, partitions)), scales, threads)
 
     def bind_in_turn(self, partitions: Sequence[Partition], scales: Array, threads: int) -> Any:
+        """Return the summation that ends partitions in turn, as `Gradient.bind_in_turn` does."""
         return self._gradient.bind_in_turn(list(map(self._folded, partitions)), scales, threads)
 
     @property
@@ -109,11 +113,13 @@ class Together:
     asked: Sequence[tuple[RowStatistic, View]]
 
     def split(self, result: Array, parameters: int) -> list[Array]:
+        """Cut the round's result into a view for each statistic. Each theta has `parameters`."""
         return np.split(result, self._bounds(parameters)[1:-1], axis=-1)
 
     def bind(
         self, partitions: Sequence[Partition], scales: Array, threads: int
     ) -> Callable[[memoryview, Callable[[tuple[int]], memoryview]], Iterator[int]]:
+        """Return the summation that writes the statistics one after the other."""
         counted = [partition for partition, s in zip(partitions, scales, strict=True) if s]
 
         def summation(argument: memoryview, outbox: Callable) -> Iterator[int]:

@@ -27,8 +27,9 @@ _SHARED_FLOPS = 2e7  # from which threads pay
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Gram(RowStatistic):
-    """For each term t, `Panels` of the sum over the rows of weight * c_t * x x'.
+    """The weighted Gram matrices that make up a Hessian, as a statistic.
 
+    For each term t, the result has the `Panels` of the sum over the rows of weight * c_t * x x'.
     c_t is the family's curvature by contrast, or else by output. x is `(row[columns] - shift) *
     scale`, and then a 1. A dense row counts alone if its weight * c_t * mean(x^2) reaches the
     term's threshold, and is added to its neighbours with a random sign if not: see `sketch_rows`.
@@ -45,6 +46,7 @@ class Gram(RowStatistic):
 
     @cached_property
     def panels(self) -> Panels:
+        """The layout of one term's matrix, whose last variable is the intercept."""
         return Panels(len(self.columns) + 1)
 
     @property
@@ -53,14 +55,16 @@ class Gram(RowStatistic):
 
     @property
     def result_bytes_a_row(self) -> int:
-        """What a row adds to the results of an exact matrix, besides its own bytes."""
+        """The bytes that a row adds to the `tile_results` of an exact matrix, besides its own."""
         copies = 1 if self.is_scattered or self._is_one_product else self.panels.order
         return 8 * len(self.thresholds) * copies
 
     @property
     def _is_one_product(self) -> bool:
-        """With more terms than variables, as for many classes, each row's x x' is made once, and
-        one matrix product weights it for all terms."""
+        """Whether each row's x x' is made once, and one product weights it for all terms.
+
+        That pays with more terms than variables, as for many classes.
+        """
         is_exact = self.most_merged == 1 and not self.is_scattered
         return is_exact and len(self.thresholds) > max(self.panels.order, 8)
 
@@ -95,7 +99,7 @@ class Gram(RowStatistic):
         return sketch_rows(rows, self.shift, self.scale, weights, self.most_merged, self.is_single)
 
     def _fullness(self, result: Any) -> float:
-        """A product is quick once its rows outweigh the matrix that it is added to."""
+        """Let rows wait until they outweigh the matrix, as only then is their product quick."""
         if self._is_one_product:
             return len(result[0]) / _LEAST_ROWS_OF_TERMS
         return (result[0].nbytes + result[1].nbytes) / min(max(32 * self.size, 1 << 20), 32 << 20)
@@ -176,7 +180,7 @@ def unpack(gram: Gram, packed: Array, center: Array, scale: Array, out: Array) -
 
 
 def centred_diagonals(gram: Gram, packed: Array, center: Array) -> Array:
-    """The diagonal of what `unpack` would write without a scale, for each term."""
+    """Return for each term the diagonal of what `unpack` would write without a scale."""
     offset = np.append((center - gram.shift) * gram.scale, 0)
     sums = gram.panels.last_column(packed)
     return gram.panels.diagonal(packed) - 2 * offset * sums + offset**2 * sums[:, -1:]

@@ -18,7 +18,7 @@ SCORE_STEP = 1e-4  # of log A
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class _GramAndTotals(Gram):
-    """A `Gram`, and then Pearson's chi-square, the number of rows that count, and their weight.
+    """A `Gram`, followed by Pearson's chi-square, the number of rows that count, and the weight.
 
     A row counts if it has weight, unless it is separated: its loss could fall for ever, and its
     curvature is below `least_curvature`.
@@ -51,7 +51,7 @@ class _GramAndTotals(Gram):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ExpectedInformation(_GramAndTotals):
-    """The terms of the Hessian's mean over the targets, which gives classical errors."""
+    """The terms of Fisher's information, the Hessian's mean over y, for classical errors."""
 
     def _term_weights(self, tile: Batch, z: Array) -> Array:
         return super()._term_weights(_as_expected(self.family, tile, z), z)
@@ -80,7 +80,7 @@ class InformationProducts(HessianProducts):
 
 
 def _as_expected(family: Family, tile: Batch, z: Array) -> Batch:
-    """A curvature is linear in y, so its mean is its value at the mean."""
+    """Put each target's mean in its place, which gives the mean of a curvature linear in y."""
     return Batch(tile.rows, family.predict(z), **tile.sides)
 
 

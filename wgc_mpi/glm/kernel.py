@@ -44,12 +44,14 @@ class Folded(Batch):
 
 
 class Kernel(Protocol):
+    """A function that computes the gradient and the loss of the rows that it is bound to."""
+
     def __call__(self, theta: Buffer, out: Buffer, add: bool = False, /) -> None:
         """Write the result to `out`, or add it. A complex one is its real part, then the rest."""
 
 
 def best_kernel(family: Family) -> str:
-    """The fastest instruction set of this processor, or `numpy` if the kernel cannot serve."""
+    """Name this processor's fastest instruction set, or `numpy` if no native loop can serve."""
     return INSTRUCTION_SETS[0] if INSTRUCTION_SETS and family.native is not None else "numpy"
 
 
@@ -61,7 +63,7 @@ def bind_kernel(
     threads: int = 1,
     subtotals: Sequence[int] | None = None,
 ) -> Kernel:
-    """A kernel for the sum of each batch's scale times the gradient and value of its summed loss.
+    """Return a kernel for the sum over the batches of scale * (gradient, loss).
 
     It is tied to its rows, so that they are checked once and not in every round. The native one
     gives the same bits on any number of threads; NumPy's twin takes one. The native one also takes
@@ -81,7 +83,7 @@ def bind_kernel(
 
 
 def gradient_and_predictions(batch: Batch, family: Family, theta: Array) -> tuple[Array, Array]:
-    """Both from one pass over the rows. A row without weight gets a prediction of zero."""
+    """Return the gradient with the loss, and z, from one pass. A row without weight has z = 0."""
     gradient, kernel = np.empty(theta.size + 1), bind_kernel([batch], family)
     if best_kernel(family) == "numpy":
         kernel(theta, gradient)
@@ -96,7 +98,7 @@ def gradient_and_predictions(batch: Batch, family: Family, theta: Array) -> tupl
 
 
 def predictions(rows: Rows, theta: Array) -> Array:
-    """z for each row: a vector for one output, else a column for each."""
+    """Return z = X coef + intercept: a vector for one output, or else a column for each."""
     table = theta.reshape(-1, rows.shape[1] + 1)
     z = np.empty((len(rows), len(table)))
     for tile in _tiles(rows, theta):
@@ -105,12 +107,16 @@ def predictions(rows: Rows, theta: Array) -> Array:
 
 
 def predictions_with_offsets(batch: Batch, theta: Array) -> Array:
+    """Return z = X coef + intercept + offset."""
     z = predictions(batch.rows, theta)
     return z if batch.offsets is None else z + batch.offsets
 
 
 def divided(table: Array, divisor: float) -> Array:
-    """Dividing coefficients has the effect of dividing features, which can then stay uint8."""
+    """Divide the coefficients but not the intercepts.
+
+    That has the effect of dividing the features, which can then stay uint8.
+    """
     if divisor == 1:
         return table
     return np.column_stack([table[:, :-1] / divisor, table[:, -1]])
@@ -184,12 +190,12 @@ def _accumulate(batch: Batch, family: Family, theta: Array, out: Array, scale: f
 
 
 def _tiles(rows: Rows, theta: Array) -> Iterator[slice]:
-    """Runs of rows that fit the cache in float64, yet outweigh the work done on theta for each."""
+    """Cut rows into runs that fit the cache in float64, yet outweigh the work on theta."""
     return tiles(rows, max(_CACHE_BYTES // 8, 4 * theta.size))
 
 
 def _check_layout(batch: Batch) -> None:
-    """The native kernel follows types and indices blindly."""
+    """Refuse wrong types and indices, which the native kernel would follow blindly."""
     rows = batch.rows
     columns = batch.targets, *batch.sides.values()
     sound = rows.dtype in STORAGE_TYPES and all(column.dtype == np.float64 for column in columns)

@@ -1,6 +1,7 @@
-"""Whom a move of the coefficients helps and harms, which is how separation is proved.
+"""The gains and harms of a move of the coefficients, which prove or refute separation.
 
-Each result is a list of one, as rank 0 knows which partitions have weight.
+A move that harms no row and lets one gain shows that no finite model is best. Each partition's
+result is a list of one item, so that rank 0 can join them and skip those without weight.
 """
 
 from collections.abc import Sequence
@@ -17,13 +18,17 @@ from wgc_mpi.threads import Steps
 
 
 class Margins(NamedTuple):
-    """Over the rows, the extremes of `Family.gain_and_harm` for one move of the coefficients."""
+    """The largest and least gain, and the largest harm, that one move brings to any row.
+
+    `Family.gain_and_harm` defines both.
+    """
 
     gain: float = -np.inf
     least_gain: float = np.inf
     harm: float = -np.inf
 
     def merge(self, other: "Margins") -> "Margins":
+        """Return the extremes over the rows of both."""
         least = min(self.least_gain, other.least_gain)
         return Margins(max(self.gain, other.gain), least, max(self.harm, other.harm))
 
@@ -31,7 +36,7 @@ class Margins(NamedTuple):
 def margins_of(
     family: Family, moves: Sequence[Array], partition: Partition, threads: int
 ) -> Steps[list[list[Margins]]]:
-    """For each move."""
+    """Return the `Margins` of each move over the partition's rows that have weight."""
     found = [Margins()] * len(moves)
     for batch in partition.batches:
         counted = batch.weights_or_ones() > 0
@@ -46,7 +51,10 @@ def margins_of(
 def harmful_moves(
     family: Family, outputs: int, partition: Partition, threads: int
 ) -> Steps[list[Array]]:
-    """For raising, and for lowering, each coefficient alone: whether that harms a row."""
+    """Find whether raising, or lowering, each coefficient alone would harm a row.
+
+    The answers are packed bits, of the shape (2, outputs, features).
+    """
     harms = np.zeros((2, outputs, partition.batches[0].rows.shape[1]), bool)
     for batch in partition.batches:
         counted = batch.weights_or_ones() > 0
@@ -60,7 +68,7 @@ def harmful_moves(
 
 
 def _has_entry(rows: Rows, if_positive: Array, if_negative: Array) -> Array:
-    """For each column, whether a marked row has an entry of that sign."""
+    """Say for each column whether a row that is marked for a sign has an entry of that sign."""
     found = np.zeros(rows.shape[1], bool)
     for tile in tiles(rows, 1 << 18):
         part, positive, negative = one_hot(rows[tile]), if_positive[tile], if_negative[tile]

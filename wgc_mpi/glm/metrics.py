@@ -1,4 +1,4 @@
-"""How well a model predicts known targets. Like the objective, each is a weighted mean."""
+"""Measures of how well a model predicts known targets. Each rests on a weighted mean."""
 
 from abc import ABC, abstractmethod
 from dataclasses import astuple, dataclass
@@ -11,12 +11,12 @@ from wgc_mpi.rows import Array
 
 @dataclass(frozen=True)
 class Score:
-    """Sums over the rows that have weight."""
+    """The weighted sums behind a metric, over the rows that have weight."""
 
     rows: int = 0
     weight: float = 0.0
     errors: float = 0.0
-    extra: float = 0.0  # behind a second figure
+    extra: float = 0.0  # the sum behind the second figure
 
     def __add__(self, other: "Score") -> "Score":
         return Score(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
@@ -31,6 +31,8 @@ class _Predictor(Protocol):
 
 
 class Metric(ABC):
+    """A measure of prediction error, with a second figure that is shown beside it."""
+
     name: str
 
     @abstractmethod
@@ -45,16 +47,21 @@ class Metric(ABC):
         return Score(len(y), float(weights.sum()), errors, extra)
 
     def error(self, score: Score) -> float:
+        """Return the metric's value, which by default is the weighted mean of the rows' errors."""
         return score.errors / score.weight
 
     def format(self, error: float) -> str:
+        """Write a value of the metric with its name."""
         return f"{self.name} {error:.6g}"
 
     def describe(self, score: Score) -> str:
+        """Write the metric's value, and any further figures, for a user."""
         return self.format(self.error(score))
 
 
 class RootMeanSquare(Metric):
+    """The root of the mean of (prediction - y)^2, shown with the mean absolute error."""
+
     name = "RMSE"
 
     def errors(self, family: _Predictor, z: Array, y: Array) -> tuple[Array, Array]:
@@ -69,7 +76,10 @@ class RootMeanSquare(Metric):
 
 
 class Misclassified(Metric):
-    """A target of -1 stands for a class that the model does not know."""
+    """The share of rows whose likeliest class is wrong, shown with the log loss.
+
+    A target of -1 stands for a class that the model does not know.
+    """
 
     name = "error"
 
@@ -86,7 +96,7 @@ class Misclassified(Metric):
 
 
 class MeanLoss(Metric):
-    """For a loss whose predictions cannot be compared with the targets."""
+    """The mean of the loss itself, for predictions that cannot be compared with the targets."""
 
     name = "mean loss"
 
@@ -95,7 +105,10 @@ class MeanLoss(Metric):
 
 
 class MeanDeviance(Metric):
-    """It is infinite where a target is one that the family cannot have."""
+    """The mean of 2 (loss - least loss), shown with the RMSE.
+
+    It is infinite if a target is negative, or is another that the family cannot have.
+    """
 
     name = "mean deviance"
 
@@ -110,5 +123,5 @@ class MeanDeviance(Metric):
 
 
 def format_error(name: str, error: float) -> str:
-    """For a metric of which only the name is stored."""
+    """Write a value of a metric of which only the name is stored."""
     return Misclassified().format(error) if name == Misclassified.name else f"{name} {error:.6g}"

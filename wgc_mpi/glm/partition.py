@@ -8,7 +8,7 @@ from wgc_mpi.rows import Array, Batch
 
 @dataclass(frozen=True)
 class Partition:
-    """Rows that a worker has loaded."""
+    """The training rows of a partition that a worker has loaded, and a way to its test rows."""
 
     batches: Sequence[Batch]
     test_batches: Callable[[], Iterable[Batch]]

@@ -1,6 +1,7 @@
-"""What is added to the mean loss. A table has a row for each output, with its intercept last.
+"""The penalty that is added to the mean loss, and the bounds on the coefficients.
 
-A coefficient's penalty is smooth but for its kinks: its bounds, and zero if it has an L1 term.
+Theta, a gradient and a move are tables here, with a row for each output and the intercept last. A
+coefficient's penalty is smooth but for its kinks: its bounds, and zero if it has an L1 term.
 """
 
 from dataclasses import dataclass
@@ -28,45 +29,50 @@ class Penalty:
 
     @property
     def has_bounds(self) -> bool:
+        """Whether bounds were given."""
         return np.ndim(self.lower) > 0
 
     @property
     def is_smooth(self) -> bool:
+        """Whether the penalty has no kinks, which means no L1 term and no bounds."""
         return not (self.l1 or self.has_bounds)
 
     @property
     def restrains_all(self) -> bool:
-        """Whether it grows without limit along every feature."""
+        """Whether the penalty grows without limit along every feature."""
         return bool((self.l2 or self.l1) and np.all(self.factors))
 
     @property
     def least_curvature(self) -> float:
+        """The least second derivative of the L2 term along any feature."""
         return self.l2 * float(np.min(self.factors))
 
     def value(self, theta: Array) -> float:
+        """Return the penalty of a theta that lies within the bounds."""
         coef, value = theta[:, :-1], 0.0
         if self.l2:
             value += self.l2 / 2 * float(np.vdot(coef, self._weighted(coef)))
         return value + self.l1 * float(self._weighted(np.abs(coef)).sum()) if self.l1 else value
 
     def add_gradient(self, theta: Array, gradient: Array) -> None:
-        """Of the smooth part."""
+        """Add the gradient of the L2 term, l2 * factor * coef, to `gradient`."""
         if self.l2:
             gradient[:, :-1] += self.l2 * self.factors * theta[:, :-1]
 
     def curvature(self, features: int) -> Array:
-        """The diagonal of the smooth part's Hessian."""
+        """Return the diagonal of the L2 term's Hessian: l2 * factor, and 0 for the intercept."""
         return _row(self.l2 * self.factors, features, 0)
 
     def steepness(self, features: int) -> Array:
-        """The factor on each absolute value."""
+        """Return the multiplier of each |coef|: l1 * factor, and 0 for the intercept."""
         return _row(self.l1 * self.factors, features, 0)
 
     def bounds(self, features: int) -> tuple[Array, Array]:
+        """Return the lower and the upper bounds, with infinite ones for the intercept."""
         return _row(self.lower, features, -np.inf), _row(self.upper, features, np.inf)
 
     def confine(self, table: Array, origin: Array | float = 0.0) -> Array:
-        """Within the bounds, and on those that a move from `origin` has missed by rounding."""
+        """Clip a table to the bounds, and onto any that a move from `origin` missed by rounding."""
         if not self.has_bounds:
             return table
         lower, upper = self.bounds(table.shape[1] - 1)
@@ -76,7 +82,7 @@ class Penalty:
         )
 
     def proximal(self, table: Array, step: float) -> Array:
-        """Move each coefficient towards zero, but not past it, and into its bounds."""
+        """Apply the proximal operator: shrink towards zero by step * l1 * factor, and clip."""
         if self.l1:
             amount = step * self.steepness(table.shape[1] - 1)
             table = table - np.clip(table, -amount, amount)
@@ -87,15 +93,20 @@ class Penalty:
         return np.equal(*self.bounds(features))[:-1]
 
     def is_at_bound(self, theta: Array) -> Array:
+        """Say for each entry of theta whether it equals one of its bounds."""
         lower, upper = self.bounds(theta.shape[1] - 1)
         return (theta == lower) | (theta == upper)
 
     def is_at_kink(self, theta: Array) -> Array:
+        """Say for each entry of theta whether it is at a bound, or at zero with an L1 term."""
         at_zero = (theta == 0) & (self.steepness(theta.shape[1] - 1) > 0)
         return at_zero | self.is_at_bound(theta) if self.has_bounds else at_zero
 
     def leeway(self, theta: Array, *, past_zero: bool = False) -> tuple[Array, Array]:
-        """The moves down and up that take each coefficient to its next kink."""
+        """Return the moves down and up that take each coefficient to its next kink.
+
+        With `past_zero`, only bounds count as kinks.
+        """
         lower, upper = self.bounds(features := theta.shape[1] - 1)
         down, up = lower - theta, upper - theta
         if self.l1 and not past_zero:
@@ -105,20 +116,22 @@ class Penalty:
         return down, up
 
     def pull(self, theta: Array, gradient: Array) -> Array:
-        """How steeply the objective falls along each coefficient. Where it rises both ways, that
-        is negative."""
+        """Return how steeply the objective falls along each coefficient, in the better direction.
+
+        The result is negative where the objective rises both ways.
+        """
         left, right = self._slopes(theta, gradient)
         return np.maximum(left, -right)
 
     def steepest_slope(self, theta: Array, gradient: Array) -> Array:
-        """The shortest subgradient, from the smooth part's gradient. It is zero at the minimum."""
+        """Return the shortest subgradient, given the smooth gradient. It is 0 at a minimum."""
         if self.is_smooth:
             return gradient
         left, right = self._slopes(theta, gradient)
         return np.maximum(left, 0, out=left) + np.minimum(right, 0, out=right)
 
     def unopposed(self, move: Array) -> Array:
-        """The entries of a move that could go on for ever at no cost."""
+        """Keep the entries of a move that no penalty or bound would stop, and zero the rest."""
         lower, upper = self.bounds(features := move.shape[1] - 1)
         is_free = self.curvature(features) + self.steepness(features) == 0
         return move * (is_free & np.isinf(np.where(move > 0, upper, lower)))
@@ -139,7 +152,7 @@ class Penalty:
         return np.column_stack([coef + move * (self.factors > 0), table[:, -1]])
 
     def kink_change(self, theta: Array, move: Array) -> float:
-        """What a move adds to the part that is not smooth. A tiny one does not cancel."""
+        """Return what a move adds to the L1 term, without cancellation if the move is tiny."""
         if not self.l1:
             return 0.0
         coef, step = theta[:, :-1], move[:, :-1]
@@ -151,7 +164,7 @@ class Penalty:
         return coef * self.factors if np.ndim(self.factors) else coef
 
     def _slopes(self, theta: Array, gradient: Array) -> tuple[Array, Array]:
-        """The objective's, just below each coefficient and just above it."""
+        """Return the objective's slopes just below each coefficient, and just above it."""
         steepness = self.steepness(features := theta.shape[1] - 1)
         left = gradient + np.where(theta > 0, steepness, -steepness)
         right = gradient + np.where(theta < 0, -steepness, steepness)

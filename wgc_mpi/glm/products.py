@@ -1,4 +1,4 @@
-"""What can be known of a Hessian that is too large to send: its diagonal, and products with it.
+"""Statistics of a Hessian that is too large to send: its diagonal, and products with it.
 
 Both are for features that count as `x - shift`, with the intercept last.
 """
@@ -19,6 +19,8 @@ from wgc_mpi.threads import run_all
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class HessianDiagonal(RowStatistic):
+    """For each output, the sum over the rows of weight * curvature * x^2."""
+
     shift: Array
     outputs: int
 
@@ -36,7 +38,10 @@ class HessianDiagonal(RowStatistic):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class HessianProducts(RowStatistic):
-    """The rows meet the directions first, so a faint curvature keeps digits that a Gram loses."""
+    """The products H V of the Hessian with some directions, computed as X' (W (X V)).
+
+    The rows meet the directions first, so a faint curvature keeps digits that a `Gram` loses.
+    """
 
     shift: Array
     directions: Array  # of the shape (features + 1, outputs, directions)
@@ -56,7 +61,7 @@ class HessianProducts(RowStatistic):
         return tiles(batch.rows, max(TILE_VALUES, 8 * parameters), max(most, 64))
 
     def _of_tile(self, tile: Batch, z: Array) -> tuple[Rows, Array]:
-        """The rows, which are shifted if they are dense, and their weighted and bent moves."""
+        """Return the rows X, which are shifted if they are dense, and W (X V)."""
         rows, coefs, intercepts = tile.rows, self._table[:-1], self._table[-1]
         if isinstance(rows, SparseRows):
             intercepts = intercepts - self.shift @ coefs

@@ -1,4 +1,4 @@
-"""Statistics that depend on the rows' predictions, and so bring the gradient along for nothing."""
+"""The base class of statistics that need the rows' predictions, and bring the gradient along."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -19,16 +19,20 @@ TILE_VALUES = 1 << 19  # so few stay in the cache from one pass over them to the
 
 
 class TileResult(NamedTuple):
-    """What one tile of rows adds."""
+    """What one tile, a run of rows that fits the cache, adds to a `RowStatistic`."""
 
-    rows: int
+    rows: int  # the training rows of a whole batch, counted with its first tile
     gradient: Array
-    own: Any  # None where the loss is not finite
+    own: Any  # from `_of_tile`, or None where the loss is not finite
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class RowStatistic(ABC):
-    """Its argument is theta. Its result is that of `Gradient`, and then `size` entries more."""
+    """A sum over rows that depends on their linear predictions z.
+
+    Its argument is theta. Its result is that of `Gradient`, and then `size` entries more. A
+    subclass needs `size` and `_of_tile`.
+    """
 
     family: Family
     floor: float = 0.0  # added to each row's curvature
@@ -36,11 +40,12 @@ class RowStatistic(ABC):
 
     @property
     @abstractmethod
-    def size(self) -> int: ...
+    def size(self) -> int:
+        """The number of entries that follow the gradient and the loss."""
 
     @abstractmethod
     def _of_tile(self, tile: Batch, z: Array) -> Any:
-        """Several run at once, on threads."""
+        """Return a tile's `size` entries, or whatever `_add` takes. Several threads call this."""
 
     def _add(self, results: Sequence[Any], factors: Array, out: Array, threads: int) -> None:
         """Add each factor times the sum of these results of `_of_tile` to its row of `out`."""
@@ -48,7 +53,7 @@ class RowStatistic(ABC):
             out += np.outer(factors, result)
 
     def _fullness(self, result: Any) -> float:
-        """Results wait to be added together until these add up to 1."""
+        """Return the share of a buffer that a result fills. Results are added once it is full."""
         return 1.0
 
     def _cut(self, batch: Batch, parameters: int) -> Iterable[slice]:
@@ -57,6 +62,8 @@ class RowStatistic(ABC):
     def bind(
         self, partitions: Sequence[Partition], scales: Array, threads: int
     ) -> Callable[[memoryview, Callable[[tuple[int]], memoryview]], Iterator[int]]:
+        """Return the summation that a worker runs for the sum of scale * statistic."""
+
         def summation(argument: memoryview, outbox: Callable) -> Iterator[int]:
             theta, size = np.array(argument), len(argument) + 1 + self.size
             out = np.asarray(outbox((size,))).reshape(-1, size)
@@ -67,7 +74,10 @@ class RowStatistic(ABC):
     def write(
         self, partitions: Sequence[Partition], scales: Array, theta: Array, out: Array, threads: int
     ) -> Iterator[int]:
-        """`out` has a row for the real part of the sum, and one for any imaginary part."""
+        """Write the sum of scale * statistic to `out`, and yield each step's number of rows.
+
+        `out` has a row for the real part of the sum, and one for any imaginary part.
+        """
         out.fill(0)
         counted = [(p, scale) for p, scale in zip(partitions, scales, strict=True) if scale]
         yield 0
@@ -76,7 +86,10 @@ class RowStatistic(ABC):
     def tile_results(
         self, theta: Array, partition: Partition, threads: int
     ) -> Steps[list[list[TileResult]]]:
-        """For a `collect`, where the results are smaller than the workers' sums of them."""
+        """Return a partition's results tile by tile, for a `collect` and then `total`.
+
+        That sends less than a coded sum where the rows are smaller than the statistic.
+        """
         results = []
         for _, result in self._scaled_results([(partition, 1.0)], theta, threads):
             results.append(result)
@@ -84,14 +97,14 @@ class RowStatistic(ABC):
         return [results]
 
     def total(self, results: Sequence[list[TileResult]], weights: Array, threads: int) -> Array:
-        """The result, from each partition's `tile_results`."""
+        """Return the statistic, from each partition's `tile_results` and its weight."""
         scaled = [
             (w, result) for w, own in zip(weights, results, strict=True) if w for result in own
         ]
         return self._add_up(scaled, len(scaled[0][1].gradient), threads)
 
     def on_batches(self, batches: Sequence[Batch], theta: Array, threads: int) -> Array:
-        """The result for rows that this process holds."""
+        """Return the statistic of rows that this process holds."""
         results = self._scaled_results([(Partition(batches, tuple), 1.0)], theta, threads)
         return self._add_up(results, theta.size + 1, threads)
 

@@ -1,4 +1,4 @@
-"""What a fit asks of each partition. Everything here is additive over rows."""
+"""The gradient as a statistic, which the workers sum over their partitions in most rounds."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -25,11 +25,16 @@ class Gradient:
     losses: int = 1  # more for `Folded` batches
 
     def bind(self, partitions: Sequence[Partition], scales: Array, threads: int) -> "_GradientSum":
+        """Return the summation that a worker runs for the sum of scale * gradient."""
         return _GradientSum(self, partitions, scales, threads, in_turn=False)
 
     def bind_in_turn(
         self, partitions: Sequence[Partition], scales: Array, threads: int
     ) -> "_GradientSum | None":
+        """Return a summation whose `done` counts the partitions that it has finished.
+
+        It can be stopped between two partitions. Without the native kernel, the result is None.
+        """
         if best_kernel(self.family) == "numpy":
             return None
         return _GradientSum(self, partitions, scales, threads, in_turn=True)
@@ -73,7 +78,7 @@ class _GradientSum:
 def _cut_steps(
     partitions: Sequence[Partition], scales: Array, threads: int, in_turn: bool
 ) -> list[list[tuple[int, Batch, int]]]:
-    """Each step's batches, with their partitions' numbers and their training rows."""
+    """Return each step's batches, with their partitions' numbers and their training rows."""
     enough = threads * (_STEP_VALUES if threads <= 1 else _SHARED_STEP_VALUES)
     steps: list[list[tuple[int, Batch, int]]] = [[]]
     values = 0

@@ -1,4 +1,4 @@
-"""The compiled loops. Each has a twin in NumPy, which runs if they are missing or unsound."""
+"""The compiled loops. Each has a twin in Python, which runs if they are missing or unsound."""
 
 from wgc_mpi.native.known_values import check_known_values
 

@@ -1,15 +1,20 @@
+"""The signatures of the C extension, whose sources are in csrc/."""
+
 from collections.abc import Callable
 
 from wgc_mpi.rows import Array
 
 def instruction_sets() -> tuple[str, ...]:
-    """What this processor runs, fastest first."""
+    """Name the kernel's instruction sets that this processor runs, fastest first."""
 
 def bind(
     kernel: int, is_complex: bool, threads: int, terms: tuple[tuple, ...], /
 ) -> Callable[..., None]:
-    """A kernel for a sum of terms (scale, subtotal, loss, parameter, models, width, values,
-    indptr, indices, codes, places, y, weights, offsets, folds): see sum.h and kernel.h."""
+    """Return a kernel for a sum of terms, which sum.h and kernel.h describe.
+
+    A term is (scale, subtotal, loss, parameter, models, width, values, indptr, indices, codes,
+    places, y, weights, offsets, folds).
+    """
 
 def sum_columns(values: Array, weights: Array, origin: Array, out: Array, /) -> None:
     """Add the weighted sums of `values - origin`, and of their squares, to the rows of `out`."""
@@ -21,7 +26,7 @@ def sum_sparse_columns(
     `value - origin` and of its square."""
 
 def measure_rows(values: Array, shift: Array, scale: Array, out: Array, /) -> None:
-    """The squared length of each row of `(values - shift) * scale`."""
+    """Write the squared length of each row of `(values - shift) * scale`."""
 
 def sketch_rows(
     values: Array,
@@ -35,7 +40,7 @@ def sketch_rows(
     counts: Array,
     /,
 ) -> None:
-    """A sketch for each row of `weights`, one after the other in `out`: see kernel.h."""
+    """Write a sketch for each row of `weights`, one after the other: see kernel.h."""
 
 def add_bfloat_panel(
     rows: Array, order: int, first: int, end: int, factor: float, out: Array, /
@@ -55,7 +60,9 @@ def add_sparse_gram(
     parts: int,
     out: Array,
     /,
-) -> None: ...
+) -> None:
+    """Add one part of the weighted Gram matrix of CSR rows: see `gram_loops.add_sparse_gram`."""
+
 def descend(
     matrix: Array,
     l1: Array,
@@ -65,7 +72,12 @@ def descend(
     gradient: Array,
     sweeps: int,
     /,
-) -> None: ...
+) -> None:
+    """Run sweeps of coordinate descent on a quadratic with L1 terms and bounds.
+
+    `matrix` is its Hessian. Both `theta` and the quadratic's `gradient` are updated in place.
+    """
+
 def sum_levels(codes: Array, weights: Array, out: Array, /) -> None:
     """Add each row's weight to the features that its codes name."""
 
@@ -81,7 +93,9 @@ def one_hot(
 ) -> None:
     """Write a table's rows into dense zeros, or with `indptr` and `indices` as a CSR matrix."""
 
-def count_bytes(text: bytes, byte: bytes, /) -> int: ...
+def count_bytes(text: bytes, byte: bytes, /) -> int:
+    """Count how often one byte occurs in the text."""
+
 def find_quoting(text: bytes, marks: bytes, ends_record: Array, /) -> bool:
     """Clear the flag of each line feed within quotes, and say whether a quote is padded."""
 
@@ -91,24 +105,30 @@ def cut_entries(text: bytes, /, *arrays: Array) -> int:
 def probe_levels(slots: Array, offsets: Array, levels: Array, /, *words_and_found: Array) -> None:
     """Enter levels into a hash table, or with three more arrays look words up in it."""
 
-def are_finite(values: Array, /) -> bool: ...
-def digest(values: Array, first: int, /) -> int:
-    """Of values whose places start at `first`."""
+def are_finite(values: Array, /) -> bool:
+    """Say whether a contiguous array has no NaN and no infinity."""
 
-def take_rows(rows: Array, numbers: Array, out: Array, /) -> None: ...
+def digest(values: Array, first: int, /) -> int:
+    """Return a checksum of values and their places, which are counted from `first`."""
+
+def take_rows(rows: Array, numbers: Array, out: Array, /) -> None:
+    """Write `rows[numbers]` to `out`."""
+
 def add_rows(
     width: int, values: Array, sources: Array, targets: Array, factors: Array, out: Array, /
 ) -> None:
-    """For each entry: out[target] += factor * [1, values[source]]."""
+    """Add factor * [1, values[source]] to out[target], for each source, target and factor."""
 
 def add_replies(
     table: Array, stride: int, start: int, rows: Array, factors: Array, out: Array, /
-) -> None: ...
+) -> None:
+    """Add some rows of a table, times their factors, to `out`: see `replies.add_replies`."""
+
 def fletcher32(data: Array, /) -> int:
-    """As HDF5's filter has it."""
+    """Return the Fletcher-32 checksum, as HDF5's filter computes it."""
 
 def map_file(descriptor: int, offset: int, length: int, /) -> bytes:
-    """A read-only buffer, which turns to zeros if a page of it cannot be read."""
+    """Map part of a file as a read-only buffer, which turns to zeros if a page cannot be read."""
 
 def map_faults() -> int:
-    """How often that has happened in this process."""
+    """Return how often a page of a mapped file could not be read in this process."""

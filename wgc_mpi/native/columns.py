@@ -7,7 +7,7 @@ from wgc_mpi.rows import Array, Rows, SparseRows, TableRows, tiles
 
 
 def sum_columns(rows: Rows, weights: Array, origin: Array) -> Array:
-    """Two rows: the weighted sums of `rows - origin`, and of its square."""
+    """Return two rows: each column's weighted sum of `rows - origin`, and of its square."""
     weights = np.ascontiguousarray(weights)
     if isinstance(rows, SparseRows):
         stored, first, second = _sum_stored(rows, weights, origin)

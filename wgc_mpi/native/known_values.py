@@ -22,7 +22,7 @@ def check_known_values(compiled: Any) -> None:
 def _compare(
     compiled: Any, family: int, z: float, *, slope: float, loss: float, y: float = 0
 ) -> None:
-    """The data is one row, with a feature of 1 and the target y."""
+    """Check the kernel on one row, which has a feature of 1 and the target y."""
     row, target, out = array("d", [1]), array("d", [y]), array("d", [0, 0, 0])
     term = 1, 0, family, 0, 1, 1, row, None, None, None, None, target, None, None, None
     compiled.bind(0, False, 1, (term,))(array("d", [z, 0]), out)

@@ -46,7 +46,7 @@ def _dense(rows: TableRows) -> Array:
 
 
 def _sparse(rows: TableRows) -> SparseRows:
-    """Zeros are not stored, and each row's indices ascend."""
+    """Return the one-hot form without its zeros, and with each row's indices ascending."""
     if compiled:
         most, indptr = rows.numbers.size + rows.codes.size, np.zeros(len(rows) + 1, np.int64)
         indices, data = np.empty(most, np.int32), np.empty(most, rows.dtype)

@@ -15,7 +15,7 @@ def count_bytes(data: bytes, byte: bytes) -> int:
 
 
 class Quoting(NamedTuple):
-    """How the quotes of a text table fall."""
+    """Which line feeds of a text table end a record, and whether any quote is padded."""
 
     ends_record: Array  # for each line feed, whether it lies outside quotes
     is_padded: bool  # whether spaces come before a quote that opens a cell

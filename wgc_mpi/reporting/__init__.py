@@ -1,1 +1,1 @@
-"""From the files of runs to one HTML page, with advice on stragglers."""
+"""Descriptions of datasets and runs: text for the terminal, and an HTML page with advice."""

@@ -1,4 +1,4 @@
-"""The s and the scheme that a run's delays favour."""
+"""Advice on the scheme and the number of stragglers s that would suit a run's delays best."""
 
 from dataclasses import dataclass
 
@@ -22,17 +22,20 @@ _MOST_COPIES = 5_000_000  # of partitions, in a code that is worth building to t
 
 
 class NoAdvice(Exception):
-    """Its message tells the reader why."""
+    """A run's log allows no advice. The message tells the reader why."""
 
 
 @dataclass(frozen=True)
 class SchemeEstimate:
+    """The estimated time of a round under one scheme that tolerates so many stragglers."""
+
     scheme: str
     stragglers: int
     seconds: float  # of the mean round
 
     @property
     def flags(self) -> list[str]:
+        """The flags of `train` that choose this scheme."""
         return [f"--code {self.scheme}", f"--stragglers {self.stragglers}"][
             : 1 + bool(self.stragglers)
         ]
@@ -40,6 +43,8 @@ class SchemeEstimate:
 
 @dataclass(frozen=True)
 class Advice:
+    """The estimates for all candidates, the favoured one, and the timings behind them."""
+
     best: SchemeEstimate
     estimates: list[SchemeEstimate]
     timing: Timing
@@ -47,11 +52,15 @@ class Advice:
     measured_seconds: float
 
     def of_scheme(self, scheme: str) -> list[SchemeEstimate]:
+        """Return one scheme's estimates, by ascending s."""
         return [estimate for estimate in self.estimates if estimate.scheme == scheme]
 
 
 def advise(run: Run, rounds: int = 500, most_stragglers: int | None = None) -> Advice:
-    """By replaying so many rounds, or fewer where there are thousands of workers."""
+    """Replay a run's delays under each candidate scheme and s, or raise `NoAdvice`.
+
+    Each plays `rounds` rounds, or fewer where there are very many workers.
+    """
     if run.workers == 1:
         raise NoAdvice("With one worker, nobody can stand in for a straggler.")
     if run.history.is_typical.sum() < _LEAST_ROUNDS:
@@ -79,15 +88,15 @@ def advise(run: Run, rounds: int = 500, most_stragglers: int | None = None) -> A
 
 
 def leanest_of_best(estimates: list[SchemeEstimate]) -> SchemeEstimate:
-    """Each step of s costs memory, so the least s that is about as fast as any wins."""
+    """Return the estimate with the least s among the nearly fastest, as s costs memory."""
     fastest = min(estimate.seconds for estimate in estimates)
     limit = fastest + max(TIE_SHARE * fastest, TIE_SECONDS)
     close = [estimate for estimate in estimates if estimate.seconds <= limit]
     return min(close, key=lambda estimate: (estimate.stragglers, estimate.seconds))
 
 
-def slow_workers(timing: Timing, code: GradientCode) -> int:
-    """How many are silent, or usually behind the others by more than a share's computing."""
+def slow_workers(timing: Timing) -> int:
+    """Count the workers that are silent, or usually behind by more than a share's computing."""
     usual = np.array([np.median(sample) for sample in timing.delays])
     usual += timing.share_seconds * (
         np.array([np.median(own) for own in timing.slowness]) - 1
@@ -103,15 +112,15 @@ def _build(scheme: str, like: GradientCode, stragglers: int) -> GradientCode:
 
 
 def _candidates(code: GradientCode, timing: Timing, most: int) -> list[int]:
-    """Every small s, then ever wider steps, and the values that this run suggests."""
+    """List the s to try: every small one, ever wider steps, and those that this run suggests."""
     most = min(most, code.workers - 1, max(_MOST_COPIES // code.partitions, 1))
     steps = np.geomspace(1, most, 10).round().astype(int).tolist()
     tried = {s for s in (*range(6), *steps) if s <= most}
-    return sorted(tried | {code.stragglers, min(slow_workers(timing, code), code.workers - 1)})
+    return sorted(tried | {code.stragglers, min(slow_workers(timing), code.workers - 1)})
 
 
 def _infer_code(run: Run) -> GradientCode:
-    """A classical code shows in the log by using the same number of replies in every round."""
+    """Infer an unfinished run's code, if it used equally many replies in every round."""
     counts = np.bincount(run.history.used.rounds, minlength=len(run.history))[
         run.history.is_typical
     ]

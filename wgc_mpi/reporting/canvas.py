@@ -1,4 +1,4 @@
-"""The look of all charts, and their way into the page as inline SVG."""
+"""The style of all charts, and their conversion to inline SVG."""
 
 import functools
 import io
@@ -17,6 +17,8 @@ from wgc_mpi.reporting.markup import Html, tag
 BLUE, VERMILION, GREEN, PURPLE = "#0072b2", "#d55e00", "#009e73", "#cc79a7"
 ORANGE, SKY = "#e69f00", "#56b4e9"
 INK, GREY, MIST = "#22303c", "#b4bec8", "#e9eef3"
+
+MOST_POINTS = 300  # of a line
 
 _MUTED = "#566573"
 STYLE: dict[str, Any] = {

@@ -1,4 +1,4 @@
-"""The charts. None draws more than a few hundred points a line, however long the run."""
+"""The charts of a run's rounds. A line has at most a few hundred points, however long the run."""
 
 from collections.abc import Sequence
 
@@ -20,6 +20,7 @@ from wgc_mpi.reporting.canvas import (
     GREY,
     INK,
     MIST,
+    MOST_POINTS,
     ORANGE,
     PURPLE,
     SKY,
@@ -33,7 +34,6 @@ from wgc_mpi.reporting.runs import Run
 from wgc_mpi.rows import Array, even_bounds
 from wgc_mpi.runs.plan import Plan
 
-_MOST_POINTS = 300
 _RUN_COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, INK)
 _RUN_LINES = ("solid", "dashed", "dotted")
 _STATE_COLOURS = (MIST, SKY, VERMILION, INK)
@@ -41,23 +41,26 @@ _SCHEME_STYLES = ((INK, "s", "■"), (GREEN, "o", "●"), (BLUE, "^", "▲"))
 
 
 def run_style(index: int) -> tuple[str, str]:
-    """A colour, and a line style that both matplotlib and CSS know."""
+    """Return the colour and the line style of a run, in words that matplotlib and CSS know."""
     lap, place = divmod(index, len(_RUN_COLOURS))
     return _RUN_COLOURS[place], _RUN_LINES[lap % len(_RUN_LINES)]
 
 
 @chart("Objective")
 def objective(axes: Axes, runs: Sequence[Run]) -> Html:
+    """Draw each run's objective against time."""
     return _progress(axes, runs, [run.history.objective for run in runs])
 
 
 @chart("Gradient norm")
 def gradient_norm(axes: Axes, runs: Sequence[Run]) -> Html:
+    """Draw each run's gradient norm against time."""
     return _progress(axes, runs, [run.history.gradient_norm for run in runs])
 
 
 @chart("Where the time goes")
 def round_parts(axes: Axes, history: History) -> Html:
+    """Draw the rounds' times for computing, waiting and decoding, stacked."""
     parts = {
         "compute": (history.compute_seconds, BLUE),
         "wait": (history.wait_seconds, ORANGE),
@@ -78,9 +81,10 @@ def round_parts(axes: Axes, history: History) -> Html:
 
 @chart("Rounds that took at least so long")
 def round_tail(axes: Axes, history: History) -> Html:
+    """Draw the share of rounds that took at least each time, without the first of several."""
     after_loading = history.round_seconds[1:] if len(history) > 1 else history.round_seconds
     seconds = np.sort(after_loading)[::-1]
-    places = np.unique(np.geomspace(1, len(seconds), _MOST_POINTS).round().astype(int))
+    places = np.unique(np.geomspace(1, len(seconds), MOST_POINTS).round().astype(int))
     scale, unit = time_unit(seconds[0])
     slowest, shares = seconds[places - 1] * scale, places / len(seconds)
     axes.step(np.append(slowest, 0), np.append(shares, 1), where="post", color=BLUE)
@@ -93,6 +97,7 @@ def round_tail(axes: Axes, history: History) -> Html:
 
 @chart("Workers by round")
 def late_map(axes: Axes, lateness: Lateness, rounds: int) -> Html:
+    """Draw a grid of ranks by rounds, coloured by how late each was."""
     colours = np.clip(lateness.cells @ np.array([to_rgb(c) for c in _STATE_COLOURS]), 0, 1)
     extent = (0.5, rounds + 0.5, len(lateness.by_worker) + 0.5, 0.5)
     axes.imshow(colours, aspect="auto", interpolation="none", extent=extent)
@@ -105,6 +110,7 @@ def late_map(axes: Axes, lateness: Lateness, rounds: int) -> Html:
 
 @chart("Share of rounds spent behind")
 def late_shares(axes: Axes, lateness: Lateness) -> Html:
+    """Draw the share of rounds in which each rank was slow, left out or lost."""
     behind, bounds = lateness.by_worker[:, 1:], _bins(len(lateness.by_worker))
     # A mean over neighbours would hide one slow worker among thousands.
     worst = [group[group.sum(axis=1).argmax()] for group in np.split(behind, bounds[1:-1])]
@@ -116,6 +122,7 @@ def late_shares(axes: Axes, lateness: Lateness) -> Html:
 
 @chart("Share of the leverage")
 def leverage(axes: Axes, plan: Plan) -> Html:
+    """Draw each block's share of the leverage, and mark the blocks in use."""
     count = len(plan.leverage)
     bounds, drawn = _bins(count), np.isin(np.arange(count), plan.blocks)
     tops = [np.maximum.reduceat(s, bounds[:-1]) for s in (plan.leverage * drawn, plan.leverage)]
@@ -128,6 +135,7 @@ def leverage(axes: Axes, plan: Plan) -> Html:
 
 @chart("Weight of each block")
 def weights(axes: Axes, plan: Plan) -> Html:
+    """Draw the factor on each block's loss, relative to the mean of those in use."""
     factors = np.zeros(len(plan.leverage))
     factors[plan.blocks] = plan.factors / plan.factors.mean()
     bounds = _bins(len(factors))
@@ -138,6 +146,7 @@ def weights(axes: Axes, plan: Plan) -> Html:
 
 @chart("Estimated mean round")
 def estimates(axes: Axes, advice: Advice) -> Html:
+    """Draw each scheme's estimated round time against s, beside the measured time."""
     finite = [e.seconds for e in advice.estimates if e.seconds < np.inf]
     scale, unit = time_unit(advice.best.seconds)
     key = []
@@ -185,13 +194,13 @@ def _progress(axes: Axes, runs: Sequence[Run], columns: Sequence[Array]) -> Html
 
 
 def _thin(rounds: Array) -> Array:
-    """Most happens at the start, so that is kept whole."""
-    head, tail = rounds[:_MOST_POINTS], rounds[_MOST_POINTS:]
+    """Keep all of the first rounds, where most happens, and evenly spaced later ones."""
+    head, tail = rounds[:MOST_POINTS], rounds[MOST_POINTS:]
     return np.append(head, tail[_bins(len(tail))[1:] - 1]) if len(tail) else head
 
 
 def _scale_to_fit(axes: Axes, values: Array) -> None:
-    """Logarithmic, where the values span more than a decade and none is negative."""
+    """Make the y axis logarithmic if the values span over a decade and none is negative."""
     positive = values[values > 0]
     if len(positive) and values.min() >= 0 and positive.max() > 10 * positive.min():
         axes.set_yscale("log", nonpositive="mask")
@@ -202,7 +211,7 @@ def _scale_to_fit(axes: Axes, values: Array) -> None:
 
 
 def _stack(axes: Axes, bounds: Array, tops: Array, colours: Sequence[str], label: str) -> None:
-    """Stacked bars over things that are numbered from 1."""
+    """Draw stacked bars over things that are numbered from 1."""
     for top, colour in reversed(list(zip(tops, colours, strict=True))):
         axes.stairs(top, bounds + 0.5, fill=True, color=colour, linewidth=0)
     axes.set(xlabel=label, xlim=(0.5, bounds[-1] + 0.5))
@@ -214,7 +223,7 @@ def _whole_numbers() -> MaxNLocator:
 
 
 def _bins(count: int) -> Array:
-    return even_bounds(count, min(count, _MOST_POINTS))
+    return even_bounds(count, min(count, MOST_POINTS))
 
 
 def _bin_means(values: Array, bounds: Array) -> Array:

@@ -1,4 +1,4 @@
-"""A dataset or a run in a few lines of text."""
+"""Descriptions of a dataset or a run in a few lines of text."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -19,6 +19,7 @@ _MOST_LISTED = 8
 
 
 def describe_dataset(folder: Path) -> str:
+    """Return the lines that `info` and `prepare` print about a dataset."""
     manifest = Manifest.load(folder)
     schema = manifest.schema
     features = f"{schema.width}, {'sparse' if schema.sparse else 'dense'} {schema.dtype}"
@@ -67,6 +68,7 @@ def _storage(manifest: Manifest) -> dict[str, str]:
 
 
 def describe_run(path: Path) -> str:
+    """Return the lines that `info` prints about a run, with its coefficients if it has ended."""
     folder = RunFolder(path)
     if not folder.summary.exists():
         if not folder.checkpoint.exists():

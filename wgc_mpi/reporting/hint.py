@@ -13,6 +13,7 @@ _ROUNDS_READ, _ROUNDS_REPLAYED, _MOST_STRAGGLERS = 200, 60, 5
 
 
 def faster_flags(folder: Path, train_seconds: float = math.inf) -> str | None:
+    """Return a line that names clearly faster flags for a run, or None if there are none."""
     if train_seconds <= _LEAST_SAVING_SECONDS:
         return None
     try:

@@ -1,4 +1,4 @@
-"""`rounds.csv` as arrays."""
+"""A run's log of rounds, `rounds.csv`, read into arrays."""
 
 from array import array
 from collections import deque
@@ -30,7 +30,10 @@ _NUMBERS = (
 
 @dataclass(frozen=True)
 class Replies:
-    """An entry for each reply, in the order of the rounds. Rounds and workers count from 0."""
+    """The workers' replies, with an entry for each in the order of the rounds.
+
+    Rounds and workers count from 0.
+    """
 
     rounds: Array
     workers: Array
@@ -38,9 +41,6 @@ class Replies:
     # NaN for late replies, and in logs that an earlier release began:
     shares: Array
     compute_seconds: Array
-
-    def where(self, chosen: Array) -> "Replies":
-        return Replies(*(column[chosen] for column in vars(self).values()))
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,10 @@ class History:
 
     @cached_property
     def is_typical(self) -> Array:
-        """For each round, whether to judge by it. Those with a Hessian count if others are few."""
+        """A mask of the rounds to judge timings by.
+
+        It leaves out the first rounds, and those with a Hessian unless the others are too few.
+        """
         is_warm = np.arange(len(self)) >= WARM_UP_ROUNDS
         is_plain = is_warm & (self.curvature == 0)
         is_split = not np.isnan(self.used.shares).any()
@@ -72,10 +75,11 @@ class History:
 
     @property
     def highest_rank(self) -> int:
+        """The highest rank that ever replied, or 0."""
         return int(max(replies.workers.max(initial=-1) for replies in (self.used, self.late))) + 1
 
     def last_heard(self, workers: int) -> Array:
-        """The last round in which each worker answered, or -1."""
+        """Return the last round in which each worker answered, or -1."""
         last = np.full(workers, -1, np.int32)
         for replies in (self.used, self.late):
             np.maximum.at(last, replies.workers, replies.rounds)
@@ -108,7 +112,7 @@ class _ReplyColumns:
 
 
 def read_history(path: Path, last: int | None = None) -> History:
-    """Of all rounds, or of so many last ones."""
+    """Read a log of rounds, or only its `last` rounds."""
     columns = {name: array("d") for name in _NUMBERS}
     used = _ReplyColumns("replied", "reply_seconds", "reply_shares", "reply_compute_seconds")
     late = _ReplyColumns("late", "late_seconds", "", "")

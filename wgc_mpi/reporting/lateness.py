@@ -13,11 +13,14 @@ _MOST_COLUMNS, _MOST_ROWS = 300, 200
 
 @dataclass(frozen=True)
 class Lateness:
+    """The share of rounds that the workers spent in each of `STATES`."""
+
     cells: Array  # workers x rounds x STATES: the share of each state, with neighbours merged
     by_worker: Array  # workers x STATES
 
 
 def measure_lateness(run: Run) -> Lateness:
+    """Give each worker one of `STATES` in each round, and merge neighbouring cells."""
     history, workers, used = run.history, run.workers, run.history.used
     bounds = even_bounds(len(history), min(len(history), _MOST_COLUMNS))
     widths = np.diff(bounds)

@@ -8,19 +8,19 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from wgc_mpi.reporting.canvas import BLUE, GREY, INK, SKY, VERMILION, chart
+from wgc_mpi.reporting.canvas import BLUE, GREY, INK, MOST_POINTS, SKY, VERMILION, chart
 from wgc_mpi.reporting.markup import Html, glyph, legend, swatch
 from wgc_mpi.rows import Array
 
-NORMAL_95 = 1.959964
-_MOST_POINTS = 300
+_NORMAL_95 = 1.959964
 
 Records = Sequence[dict[str, Any]]
 
 
 @chart("All effects, by size")
 def effect_sizes(axes: Axes, sizes: Array, shown: int) -> Html:
-    ranks = np.unique(np.geomspace(1, len(sizes), _MOST_POINTS).round().astype(int))
+    """Draw the falling sizes of all effects, and mark the first `shown` ones."""
+    ranks = np.unique(np.geomspace(1, len(sizes), MOST_POINTS).round().astype(int))
     axes.plot(ranks, sizes[ranks - 1], color=GREY)
     axes.plot(np.arange(shown) + 1, sizes[:shown], ".", color=BLUE)
     axes.set(xlabel="place, from the largest", ylabel="size", xscale="log", ylim=(0, None))
@@ -45,18 +45,22 @@ class PenaltyPath:
         self.has_zero = len(positive) < len(points)
 
     def curve(self, key: str, level: float) -> Array:
+        """Return one figure of the points at which the other penalty has this level."""
         return np.array([p[key] for p in self._points if p[self.across] == level], float)
 
     def places(self, level: float) -> Array:
+        """Return where those points of `curve` stand on the logarithmic axis."""
         return np.maximum(self.curve(self.along, level), self.zero)
 
     @property
     def selects_features(self) -> bool:
+        """Whether the number of coefficients that are not zero changes along the path."""
         return len({point["nonzeros"] for point in self._points}) > 1
 
 
 @chart("Cross-validation")
 def validation_curve(axes: Axes, path: PenaltyPath) -> Html:
+    """Draw the held-out loss against the penalty, with a band of one standard error."""
     level = path.chosen_level
     loss, error = path.curve("validation_loss", level), path.curve("validation_se", level)
     axes.fill_between(path.places(level), loss - error, loss + error, color=SKY, alpha=0.3, lw=0)
@@ -72,6 +76,7 @@ def validation_curve(axes: Axes, path: PenaltyPath) -> Html:
 
 @chart("Coefficients that are not zero")
 def nonzeros(axes: Axes, path: PenaltyPath) -> Html:
+    """Draw the number of coefficients that are not zero against the penalty."""
     entries = _along_path(axes, path, "nonzeros")
     axes.set_ylim(0, None)
     axes.yaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
@@ -97,9 +102,10 @@ def _along_path(axes: Axes, path: PenaltyPath, key: str) -> list[tuple[Html, str
 
 @chart("Calibration on the test rows")
 def chances(axes: Axes, bins: Records, is_likeliest: bool) -> Html:
+    """Draw each bin's observed share against its predicted chance, with Wilson's interval."""
     rows, (predicted, observed) = _effective_rows(bins), _columns(bins, "predicted", "observed")
     # Wilson's interval, which keeps a width where a group has only one outcome.
-    shrink = NORMAL_95**2 / rows
+    shrink = _NORMAL_95**2 / rows
     middle = (observed + shrink / 2) / (1 + shrink)
     half = np.sqrt(shrink * observed * (1 - observed) + shrink**2 / 4) / (1 + shrink)
     axes.set_xlabel("chance given to the likeliest class" if is_likeliest else "predicted chance")
@@ -111,14 +117,16 @@ def chances(axes: Axes, bins: Records, is_likeliest: bool) -> Html:
 
 @chart("Calibration on the test rows")
 def means(axes: Axes, bins: Records) -> Html:
+    """Draw each bin's mean target against its mean prediction, with a 95% interval."""
     predicted, observed, spread = _columns(bins, "predicted", "observed", "spread")
     axes.set(xlabel="mean prediction", ylabel="mean target")
-    half = NORMAL_95 * spread / np.sqrt(np.maximum(_effective_rows(bins) - 1, 1))
+    half = _NORMAL_95 * spread / np.sqrt(np.maximum(_effective_rows(bins) - 1, 1))
     return _against_diagonal(axes, predicted, observed, observed, half)
 
 
 @chart("Residuals on the test rows")
 def residuals(axes: Axes, bins: Records) -> Html:
+    """Draw the mean and the standard deviation of each bin's residuals."""
     predicted, observed, spread = _columns(bins, "predicted", "observed", "spread")
     mean = observed - predicted
     axes.axhline(0, color=INK, linewidth=1, linestyle="dotted")

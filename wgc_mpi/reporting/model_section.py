@@ -15,6 +15,7 @@ _MINUS = "\N{MINUS SIGN}"
 
 
 def model_panes(run: Run) -> list[Html]:
+    """Return the table of a run's coefficients, and the charts of its search and test rows."""
     if run.outcome is None:
         return [note("The run has not finished, so it has no model yet.")]
     if not run.folder.model.exists():
@@ -32,7 +33,7 @@ def model_panes(run: Run) -> list[Html]:
 
 
 def _table(terms: Terms) -> Html:
-    """The bars are HTML, so that names can wrap and never reach matplotlib."""
+    """Return the table of terms. Its bars are HTML, so names wrap and never reach matplotlib."""
     ranges = [_effect_range(term) for term in terms.shown]
     ends = [0.0, *(end for ends in ranges for end in ends)]
     low, high = min(ends), max(ends)
@@ -70,7 +71,7 @@ def _cells(term: Term, has_errors: bool) -> list[Html]:
 
 
 def _effect_range(term: Term) -> list[float]:
-    """The effect between the ends of its interval, or nothing if there is none to draw."""
+    """Return the low end, the estimate and the high end of an effect, or [] if it has none."""
     reach = term.reach if math.isfinite(term.reach) else 0
     effects = [(term.coef + shift) * term.spread for shift in (-reach, 0, reach)]
     return effects if not term.remark and all(map(math.isfinite, effects)) else []

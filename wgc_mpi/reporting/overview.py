@@ -35,6 +35,7 @@ _SETTINGS = (
 
 
 def overview(runs: Sequence[Run], names: Sequence[Html]) -> list[Html]:
+    """Return the table of the runs' results, and the table of their settings."""
     columns = [_facts(run) for run in runs]
 
     def part(heading: str, titles: Sequence[str]) -> Html:

@@ -8,10 +8,11 @@ from wgc_mpi.runs.round_log import join_numbers
 
 
 def trace_of(run: Run) -> str:
-    """What a share took each worker, delay included, in each round that brought only a gradient.
+    """Return CSV text with the seconds that a share took each worker, delay included.
 
-    A task that was cancelled counts for as long as it lasted. In a round that a worker missed, its
-    next task stands in, or else its silence until the end.
+    It has a line for each round that brought only a gradient. A task that was cancelled counts for
+    as long as it lasted. In a round that a worker missed, its next task stands in, or else its
+    silence until the end.
     """
     history, shares = run.history, np.ones(run.workers)
     if run.outcome:

@@ -18,6 +18,7 @@ _NO_ROUNDS = "No round has ended yet."
 
 
 def render_page(runs: Sequence[Run]) -> str:
+    """Return the report on these runs as one self-contained HTML document."""
     title = runs[0].name if len(runs) == 1 else f"{len(runs)} runs side by side"
     style = files("wgc_mpi.reporting").joinpath("page.css").read_text(encoding="utf-8")
     head = tag(

@@ -14,7 +14,10 @@ _PIECES_OVER_BALANCE = 1.5  # by which stealing misses a perfect balance, on the
 def mean_round_seconds(
     code: GradientCode, delays: Array, paces: Array, server_seconds: float
 ) -> float:
-    """Play a round for each row. Infinite if the code has to wait for a silent worker."""
+    """Return the mean time of a round, by playing one for each row of `delays` and `paces`.
+
+    It is infinite if the code has to wait for a silent worker.
+    """
     shares, busy_for, total = shares_of(code), np.zeros(code.workers), 0.0
     for delay, pace in zip(delays, paces, strict=True):
         wakes = busy_for + delay
@@ -33,7 +36,7 @@ def mean_round_seconds(
 
 
 def _stealing_round(code: GradientCode, wakes: Array, pace: Array, is_busy: Array) -> float:
-    """The later of two bounds: each piece's soonest holder, and the work that all can do."""
+    """Return the later of two bounds: by each piece's soonest holder, and by all the work."""
     done, piece_seconds = wakes + pace, pace / code.pieces_a_share
     is_absent = is_busy & (wakes > done.min())
     is_long = is_long_share(pace.min(), code.workers)
@@ -49,7 +52,7 @@ def _stealing_round(code: GradientCode, wakes: Array, pace: Array, is_busy: Arra
 
 
 def _balanced_time(wakes: Array, pace: Array, help_from: float) -> float:
-    """When all shares are done, if each worker does its own and then anyone's."""
+    """Return when all shares are done, if each worker does its own and then anyone's."""
     moments = np.concatenate([wakes, wakes + pace, np.maximum(wakes + pace, help_from)])
     order = np.argsort(moments)[: np.isfinite(moments).sum()]
     if not len(order):
@@ -61,7 +64,7 @@ def _balanced_time(wakes: Array, pace: Array, help_from: float) -> float:
 
 
 def _drag_time(arrivals: Array, stragglers: int) -> float:
-    """The end of the first lull."""
+    """Return when the first long gap between replies makes the server ask for help."""
     times = np.sort(arrivals)
     are_few = np.arange(len(times), 0, -1) - 1 <= stragglers
     ends = np.where(are_few, lull_end(times, True), lull_end(times, False))[:-1]

@@ -33,6 +33,8 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Run:
+    """A run's log, plan and outcome, under the name that the page gives it."""
+
     name: str
     folder: RunFolder
     history: History
@@ -41,20 +43,22 @@ class Run:
 
     @property
     def workers(self) -> int:
-        """Without a summary, as many as the log shows."""
+        """The number of workers, or without a summary as many as the log shows."""
         return max(self.history.highest_rank, self.outcome.code.workers if self.outcome else 1)
 
     @property
     def is_sampled(self) -> bool:
+        """Whether the run trained on only some of the blocks."""
         return len(self.plan.blocks) < len(self.plan.leverage)
 
     @property
     def lost(self) -> Array:
+        """A mask of the workers that the summary lists as lost."""
         return np.isin(np.arange(self.workers) + 1, self.outcome.lost_ranks if self.outcome else [])
 
     @property
     def asked(self) -> Array:
-        """Who has a task in every round. The others only stand by for back-ups."""
+        """A mask of the workers with a task in every round. The others only stand by."""
         if not (self.outcome and self.outcome.code.steals_work):
             return np.ones(self.workers, bool)
         asked = np.zeros(self.workers, bool)
@@ -63,13 +67,13 @@ class Run:
 
     @property
     def silences(self) -> Array:
-        """Seconds from each worker's last reply to the end of the log."""
+        """The seconds from each worker's last reply to the end of the log."""
         times = np.append(self.history.time, 0)
         return times[-2] - times[self.history.last_heard(self.workers)]
 
 
 def load_runs(paths: Sequence[Path]) -> list[Run]:
-    """Runs go by their folders' names, or by the paths as given where names are shared."""
+    """Load runs, and name each by its folder, or by its path where folders share a name."""
     names = [Path(os.path.abspath(path)).name for path in paths]
     uses = Counter(names)
     return [
@@ -79,6 +83,7 @@ def load_runs(paths: Sequence[Path]) -> list[Run]:
 
 
 def load_run(path: Path, name: str, last_rounds: int | None = None) -> Run:
+    """Load a run, finished or not, with all of its log or only the `last_rounds`."""
     folder = RunFolder(path)
     if not path.exists():
         raise InputError(f"{path} is missing")
@@ -98,7 +103,7 @@ def load_run(path: Path, name: str, last_rounds: int | None = None) -> Run:
 
 
 def describe_penalties(summary: dict[str, Any]) -> str:
-    """The settings may ask for a search. Older summaries have only those, and no search."""
+    """Write the penalties that a run ended with. Older summaries have them only as settings."""
     return "l2 {l2:g}, l1 {l1:g}".format(**summary["settings"] | summary)
 
 

@@ -9,7 +9,7 @@ from wgc_mpi.reporting.terms import Terms, p_text, shortened
 
 
 def term_table(terms: Terms, file: Path) -> list[str]:
-    """`file` has the terms that are left out, unless the run is an older one."""
+    """Return the table's lines, which refer to `file`, if it exists, for any terms left out."""
     lines = ["  ".join(row).rstrip() for row in zip(*_columns(terms), strict=True)]
     if not terms.left_out:
         return lines
@@ -37,7 +37,7 @@ def _columns(terms: Terms) -> list[list[str]]:
 
 
 def _by_the_point(numbers: Iterable[float], digits: int) -> list[str]:
-    """Padded on the right, so that the decimal points line up."""
+    """Write numbers with padding on the right, so that their decimal points line up."""
     texts = ["" if math.isnan(x) else f"{x:#.{digits}g}" if x else "0" for x in numbers]
     parts = [text.removesuffix(".").partition(".") for text in texts]
     longest = max((len(point + tail) for _, point, tail in parts), default=0)
@@ -61,6 +61,6 @@ def _left(title: str, names: Iterable[str]) -> list[str]:
 
 
 def _width(text: str) -> int:
-    """On a terminal, East Asian letters take two places and combining accents none."""
+    """Count a text's places on a terminal: two for an East Asian letter, none for an accent."""
     letters = (c for c in text if not unicodedata.combining(c))
     return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in letters)

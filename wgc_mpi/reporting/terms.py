@@ -38,6 +38,8 @@ class Term:
 
 @dataclass(frozen=True)
 class Terms:
+    """The coefficients that are shown, and what a table needs to know about the rest."""
+
     shown: list[Term]
     left_out: int
     effects: Array  # the sizes of all that are not zero, falling
@@ -47,13 +49,14 @@ class Terms:
 
     @property
     def order(self) -> str:
-        """How the terms were chosen, where some are left out."""
+        """The words that say how the terms were chosen, where some are left out."""
         if self.has_spreads:
             return "the largest effects (|estimate| times the feature's standard deviation)"
         return "the largest estimates, whatever the features' units"
 
 
 def choose_terms(model: Model) -> Terms:
+    """Choose all terms of a small model, or else the largest effects and a few intercepts."""
     theta, statistics, schema = with_intercepts(model), statistics_of(model), schema_of(model)
     outputs, width = len(theta), schema.width
     spread = np.append(np.ones(width) if statistics.spread is None else statistics.spread, np.nan)
@@ -96,15 +99,16 @@ def _remark(feature: str, inference: dict[str, Any]) -> str:
 
 
 def harmless(text: str) -> str:
-    """Control characters are spelled out, as they could steer a terminal or reverse a line."""
+    """Spell out control characters, as they could steer a terminal or reverse a line."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def shortened(name: str) -> str:
-    """Both ends stay, as the levels of a column differ only at the end."""
+    """Cut the middle out of a long name, as the levels of a column differ only at the end."""
     name, half = harmless(name), _LONGEST_NAME // 2
     return name if len(name) <= _LONGEST_NAME else f"{name[: half - 3]}...{name[-half:]}"
 
 
 def p_text(p_value: float) -> str:
+    """Write a p-value with four decimals, or nothing for NaN."""
     return "" if np.isnan(p_value) else "<0.0001" if p_value < 1e-4 else f"{p_value:.4f}"

@@ -16,7 +16,7 @@ from wgc_mpi.rows import Array
 
 @dataclass(frozen=True)
 class Tasks:
-    """An entry for each, used or late."""
+    """The workers' tasks, with an entry for each, whether its reply was used or late."""
 
     rounds: Array
     workers: Array
@@ -27,6 +27,8 @@ class Tasks:
 
 @dataclass(frozen=True)
 class Timing:
+    """A model of a run's times, from which rounds can be drawn and played under another code."""
+
     share_seconds: float  # to compute an nth of the rows, as a rule
     server_seconds: float  # of each round, to hand out the tasks and decode
     # A sample for each worker:
@@ -35,10 +37,14 @@ class Timing:
 
     @property
     def silent_workers(self) -> int:
+        """The number of workers that were lost or never answered."""
         return sum(bool(np.isinf(sample[0])) for sample in self.delays)
 
     def draw(self, rounds: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Delays and paces, rounds x workers. They are dealt like cards, so rare ones come up."""
+        """Draw delays and paces, each of the shape (rounds, workers).
+
+        They are dealt like cards, without replacement, so that rare ones come up.
+        """
 
         def deal(samples: list[Array]) -> Array:
             decks = (rng.choice(d, min(rounds, len(d)), replace=False) for d in samples)
@@ -48,12 +54,12 @@ class Timing:
 
 
 def shares_of(code: GradientCode) -> Array:
-    """What each worker computes in a round without stragglers."""
+    """Return how many shares, or nths of the rows, each worker computes if nobody is late."""
     return code.loads * code.workers / code.partitions
 
 
 def split_tasks(history: History, shares: Array) -> Tasks:
-    """`shares` are those of each worker's usual task."""
+    """Split each task's time into a delay and a pace. `shares` has each worker's usual load."""
     used, late = history.used, history.late
     if np.isnan(used.shares).any():
         used = _with_guessed_computing(history, used, shares)
@@ -74,6 +80,7 @@ def split_tasks(history: History, shares: Array) -> Tasks:
 
 
 def measure_timing(run: Run, code: GradientCode) -> Timing:
+    """Gather each worker's delays and paces from a run's typical rounds."""
     history, asked = run.history, run.asked
     tasks = split_tasks(history, shares_of(code))
     is_kept = history.is_typical[tasks.rounds]
@@ -102,7 +109,10 @@ def _server_seconds(history: History) -> float:
 
 
 def _with_guessed_computing(history: History, used: Replies, shares: Array) -> Replies:
-    """By the lesser of two upper bounds: the busiest worker's computing, and the prompt replies."""
+    """Fill in the computing times that older logs lack.
+
+    The pace is the lesser of two upper bounds: the busiest worker's, and that of prompt replies.
+    """
     own = shares[used.workers]
     pace = np.quantile(history.compute_seconds, 0.1) / shares.max()
     if len(each := used.seconds[own > 0] / own[own > 0]):
@@ -111,7 +121,7 @@ def _with_guessed_computing(history: History, used: Replies, shares: Array) -> R
 
 
 def _with_open_task(delays: Array, seconds_so_far: float) -> Array:
-    """A task still open at the end counts like the worker's longer ones, or else as it stands."""
+    """Add a task still open at the end, as the mean of the longer delays or else as it stands."""
     if seconds_so_far <= 0:
         return delays
     longer = delays[delays > seconds_so_far]

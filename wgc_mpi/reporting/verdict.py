@@ -1,4 +1,4 @@
-"""The advice in words."""
+"""The advice on stragglers, in the words of the page."""
 
 from wgc_mpi.reporting import charts
 from wgc_mpi.reporting.advice import (
@@ -35,6 +35,7 @@ ASSUMPTIONS = (
 
 
 def verdict(run: Run) -> list[Html]:
+    """Return the favoured flags with their reasons and their chart, or why there is no advice."""
     try:
         advice = advise(run)
     except NoAdvice as reason:
@@ -58,7 +59,7 @@ def _reason(advice: Advice) -> str:
             "worker that dies or hangs, though."
         )
     cause = "No worker is slow throughout, but some replies come well after the rest."
-    if slow := slow_workers(timing, code):
+    if slow := slow_workers(timing):
         cause = f"{slow} of {code.workers} workers {'is' if slow == 1 else 'are'} usually slow"
         silent = timing.silent_workers
         cause += f" or away ({silent} lost or never heard from)." if silent else "."

@@ -1,4 +1,4 @@
-"""A file for each family."""
+"""The families by the names that `--loss` takes. Each has a file here, and a line in `FAMILIES`."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any

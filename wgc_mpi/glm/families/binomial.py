@@ -1,4 +1,4 @@
-"""Shares of successes from 0 to 1, under the logistic loss. The row weights are the trials."""
+"""The binomial family, for shares of successes from 0 to 1. The row weights are the trials."""
 
 from typing import Any
 
@@ -11,7 +11,10 @@ from wgc_mpi.schema import Schema
 
 
 class Binomial(Logistic):
-    """The logistic family where the targets are shares, so that it predicts a share."""
+    """The logistic loss, log(1 + exp(z)) - y z, where y is a share and not a class.
+
+    The mean is mu = 1 / (1 + exp(-z)), and the variance of a share of n trials is mu (1 - mu) / n.
+    """
 
     classifies = False
     metric: Metric = MeanDeviance()
@@ -36,7 +39,7 @@ class Binomial(Logistic):
         return np.where(y > 0, 1, -1)
 
     def check_targets(self, schema: Schema, least: float) -> None:
-        """This family is chosen only for targets that suit it."""
+        """Accept the targets, as this family is chosen only for those that suit it."""
 
     def describe(self, schema: Schema) -> str:
         return "logistic loss on shares"

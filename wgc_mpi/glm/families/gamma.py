@@ -1,4 +1,4 @@
-"""Positive amounts whose variance grows as the mean's square: the loss is y exp(-z) + z."""
+"""The gamma family, for positive amounts."""
 
 import numpy as np
 
@@ -9,6 +9,8 @@ from wgc_mpi.schema import Schema
 
 
 class Gamma(LogLink):
+    """The loss is y exp(-z) + z, the mean is mu = exp(z), and the variance is phi mu^2."""
+
     name, native = "gamma", 4
     has_scale, may_separate = True, False
 

@@ -1,4 +1,4 @@
-"""What the families with the mean exp(z) have in common."""
+"""The base class of the families with the mean exp(z)."""
 
 import numpy as np
 
@@ -10,7 +10,10 @@ from wgc_mpi.schema import Schema
 
 
 class LogLink(Family):
-    """As it stands, for targets that may be 0. The loss of such a row falls for ever with z."""
+    """A family with the mean exp(z), whose targets are at least 0 unless a subclass is stricter.
+
+    The loss of a row with the target 0 falls for ever as z falls, so such rows can be separated.
+    """
 
     metric: Metric = MeanDeviance()
     may_separate = True
@@ -19,6 +22,7 @@ class LogLink(Family):
         return np.log([np.average(y, weights=weights) or 0.5 / len(y)])
 
     def typical_offset(self, offsets: Array, weights: Array) -> float:
+        """Return the logarithm of the mean of exp(offset), without overflow."""
         top = offsets[weights > 0].max()
         exposures = np.exp(np.minimum(offsets - top, 0))
         return float(top + np.log(np.average(exposures, weights=weights)))

@@ -1,4 +1,4 @@
-"""Two classes: the loss is log(1 + exp(z)) - y z."""
+"""The Bernoulli family with the logit link, for two classes."""
 
 import numpy as np
 
@@ -9,6 +9,11 @@ from wgc_mpi.schema import Schema
 
 
 class Logistic(Classifier):
+    """The loss is log(1 + exp(z)) - y z, where y is 0 or 1.
+
+    The mean is mu = 1 / (1 + exp(-z)), and the variance is mu (1 - mu).
+    """
+
     name, native = "logistic", 1
 
     def value_and_slope(self, z: Array, y: Array) -> tuple[Array, Array]:
@@ -42,5 +47,6 @@ class Logistic(Classifier):
 
 
 def sigmoid(z: Array) -> Array:
+    """Return 1 / (1 + exp(-z)), without overflow."""
     small = np.exp(-np.abs(z))
     return np.where(z > 0, 1, small) / (1 + small)

@@ -1,7 +1,4 @@
-"""Counts with the variance mu + A mu^2, where A is the dispersion.
-
-The loss is log(1 + A mu) / A + y log(1 + 1 / (A mu)).
-"""
+"""The negative binomial family (NB2), for counts that vary more than Poisson's."""
 
 import numpy as np
 
@@ -11,6 +8,11 @@ from wgc_mpi.rows import Array
 
 
 class NegativeBinomial(LogLink):
+    """The mean is mu = exp(z), and the variance is mu + A mu^2, where A is the dispersion.
+
+    The loss is log(1 + A mu) / A + y log(1 + 1 / (A mu)).
+    """
+
     name, native, options = "negative-binomial", 6, ("dispersion",)
 
     def __init__(self, dispersion: float = 1.0) -> None:
@@ -31,7 +33,7 @@ class NegativeBinomial(LogLink):
         return size * np.log1p(y / size) + y * np.log1p(size / np.where(y > 0, y, 1))
 
     def dispersion_score(self, z: Array, y: Array) -> Array:
-        """The derivative of each row's log-likelihood by log A."""
+        """Return the derivative of each row's log-likelihood by log A."""
         mean, size = np.exp(z), self._size
         excess = (y - mean) / (size + mean)
         logs = np.log1p(excess, where=excess > -0.5, out=np.log((size + y) / (size + mean)))
@@ -39,7 +41,7 @@ class NegativeBinomial(LogLink):
 
 
 def _digamma_beyond_log(size: float, y: Array) -> Array:
-    """By how much digamma(x) - log(x) rises from x = size to size + y."""
+    """Return by how much digamma(x) - log(x) rises from x = size to x = size + y."""
     if size > 1000:  # where the difference would be all rounding error
         gap = y / (size * (size + y))
         return gap / 2 + gap * (1 / size + 1 / (size + y)) / 12

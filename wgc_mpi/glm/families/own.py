@@ -23,20 +23,23 @@ class Loss(ABC):
 
     @abstractmethod
     def value_and_slope(self, z: Array, y: Array) -> tuple[Array, Array]:
-        """Each row's loss, and its derivative by z."""
+        """Return each row's loss, and its derivative by z."""
 
     def curvature(self, z: Array, y: Array) -> Array:
-        """Each row's second derivative by z. It steers the search, and may be rough."""
+        """Return each row's second derivative by z. It steers the search, and may be rough.
+
+        The default is a central difference of the slopes.
+        """
         step = 1e-4 * (1 + np.abs(z))
         above, below = self.value_and_slope(z + step, y)[1], self.value_and_slope(z - step, y)[1]
         return np.maximum(above - below, 0) / (2 * step)
 
     def inverse_link(self, z: Array) -> Array:
-        """The expected target of each row, which `Model.predict` returns."""
+        """Return the expected target of each row, which `Model.predict` gives the user."""
         return z
 
     def prediction_error(self, prediction: Array, y: Array) -> Array:
-        """Each row's error, given what `inverse_link` predicts.
+        """Return each row's error, given what `inverse_link` predicts.
 
         If you define it, its mean over the test rows is the run's metric, called `metric_name`.
         """
@@ -57,7 +60,10 @@ class _OwnMetric(Metric):
 
 @dataclass
 class OwnFamily(Family):
-    """A stored model has no code, so its `loss` is None until the user supplies it again."""
+    """The family of a user's `Loss`.
+
+    A stored model has no code, so its `loss` is None until the user supplies it again.
+    """
 
     name: str
     loss: Loss | None
@@ -72,6 +78,7 @@ class OwnFamily(Family):
 
     @classmethod
     def of(cls, loss: Loss, target_range: list[float]) -> "OwnFamily":
+        """Make the family of a loss, for targets between the two values of `target_range`."""
         has_link = _defines(loss, "inverse_link")
         return cls(loss.name, loss, has_link, has_link or _is_least_at_target(loss, target_range))
 
@@ -79,7 +86,10 @@ class OwnFamily(Family):
         return self._code().value_and_slope(z, y)
 
     def curvature(self, z: Array, y: Array) -> Array:
-        """One that is far too high would pass for convergence, so the slopes cap it."""
+        """Return the user's curvature, but at most twice what the slopes show.
+
+        One that is far too high would make the steps short, and pass for convergence.
+        """
         loss = self._code()
         measured = Loss.curvature(loss, z, y)
         if not _defines(loss, "curvature"):
@@ -107,7 +117,7 @@ def _defines(loss: Loss, method: str) -> bool:
 
 
 def _is_least_at_target(loss: Loss, target_range: list[float]) -> bool:
-    """Whether z is on the scale of the targets, as for Huber's loss but not for a Poisson one."""
+    """Say whether z is on the scale of the targets, as for Huber's loss but not for Poisson's."""
     y = np.array(target_range)
     step = max(y[1] - y[0], 1)
     with np.errstate(all="ignore"):
@@ -116,6 +126,7 @@ def _is_least_at_target(loss: Loss, target_range: list[float]) -> bool:
 
 
 def check_loss(loss: object) -> None:
+    """Raise an `InputError` unless the argument `custom_loss` is None or a `Loss`."""
     if not (loss is None or isinstance(loss, Loss)):
         raise InputError(
             f"`custom_loss` must be an instance of a subclass of Loss, not {loss!r:.60}"

@@ -1,4 +1,4 @@
-"""Counts: the loss is exp(z) - y z."""
+"""The Poisson family, for counts."""
 
 import numpy as np
 
@@ -8,6 +8,8 @@ from wgc_mpi.rows import Array
 
 
 class Poisson(LogLink):
+    """The loss is exp(z) - y z. The mean is mu = exp(z), and so is the variance."""
+
     name, native = "poisson", 2
     metric = RootMeanSquare()
 

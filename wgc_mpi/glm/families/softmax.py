@@ -1,4 +1,4 @@
-"""Any number of classes: z has a column for each, and the loss is log(sum_c exp(z_c)) - z_y."""
+"""The multinomial family, for any number of classes."""
 
 import numpy as np
 
@@ -9,6 +9,12 @@ from wgc_mpi.schema import Schema
 
 
 class Softmax(Classifier):
+    """The loss is log(sum_c exp(z_c)) - z_y, where z has a column for each class.
+
+    Class c has the probability p_c = exp(z_c) / sum_j exp(z_j). The classes' indicators have the
+    mean p and the covariance diag(p) - p p', which is also the Hessian by z.
+    """
+
     name, native = "softmax", 3
 
     def value_and_slope(self, z: Array, y: Array) -> tuple[Array, Array]:
@@ -19,11 +25,14 @@ class Softmax(Classifier):
         return -logs[chosen], slope
 
     def curvature(self, z: Array, y: Array) -> Array:
-        """The mean over the directions that change the probabilities."""
+        """Return (1 - p'p) / (classes - 1), the mean over the directions that change p."""
         return (1 - np.exp(2 * _log_softmax(z)).sum(axis=1)).clip(0) / (z.shape[1] - 1)
 
     def contrasts(self, outputs: int) -> Array:
-        """One for each pair of classes. Unlike diag(p) - p p', their sum never cancels."""
+        """Return e_a - e_b for each pair of classes, whose c_t is p_a p_b.
+
+        Unlike diag(p) - p p', a sum of these terms never cancels.
+        """
         first, second = np.triu_indices(outputs, 1)
         return np.eye(outputs)[first] - np.eye(outputs)[second]
 
@@ -44,7 +53,7 @@ class Softmax(Classifier):
         return -slopes.T[first] * slopes.T[second]
 
     def _raised_chances(self, z: Array, y: Array, least: float) -> Array:
-        """A row for each class. The true class has at least the `least` chance."""
+        """Return p in the shape (classes, rows), with the true class raised to `least`."""
         chances = np.exp(np.ascontiguousarray(z.T) - z.max(axis=1))
         chances /= chances.sum(axis=0)
         if least:

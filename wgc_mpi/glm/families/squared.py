@@ -1,4 +1,4 @@
-"""Least squares: the loss is (z - y)^2 / 2."""
+"""The normal family, which is least squares."""
 
 import numpy as np
 
@@ -7,6 +7,8 @@ from wgc_mpi.rows import Array
 
 
 class Squared(Family):
+    """The loss is (z - y)^2 / 2, the mean is z, and the variance is a constant phi."""
+
     name, native = "squared", 0
     paper_scale = 2.0
     is_quadratic = has_scale = True

@@ -1,7 +1,4 @@
-"""Amounts that may be 0, whose variance grows as a power p of the mean, between 1 and 2.
-
-The loss is exp((2 - p) z) / (2 - p) + y exp((1 - p) z) / (p - 1).
-"""
+"""The Tweedie family (compound Poisson-gamma), for amounts that may be 0."""
 
 import numpy as np
 
@@ -11,6 +8,11 @@ from wgc_mpi.schema import Schema
 
 
 class Tweedie(LogLink):
+    """The mean is mu = exp(z), and the variance is phi mu^p, for a power p between 1 and 2.
+
+    The loss is mu^(2 - p) / (2 - p) + y mu^(1 - p) / (p - 1).
+    """
+
     name, native, options = "tweedie", 5, ("power",)
     has_scale = True
 
