@@ -72,6 +72,11 @@ class _CodedEstimator(_Parameters, BaseEstimator):
         """Pickles and copies leave the communicator out: it means nothing in another process."""
         return super().__getstate__() | {"comm": None}
 
+    def _family_has(self, trait: str, usual_loss: str) -> bool:
+        """Look a trait up in the family. An unknown loss has none, and only `fit` refuses it."""
+        loss = usual_loss if self.loss is None else self.loss
+        return isinstance(loss, str) and getattr(FAMILIES.get(loss), trait, False)
+
     def _settings(self, usual_loss: str, *, classifies: bool) -> Settings:
         given = {field.name: getattr(self, field.name) for field in fields(Settings)}
         given["loss"] = loss = usual_loss if self.loss is None else self.loss
@@ -151,7 +156,7 @@ class CodedRegressor(RegressorMixin, _CodedEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = self.loss not in (None, "squared")
+        tags.target_tags.positive_only = not self._family_has("allows_negative_targets", "squared")
         return tags
 
     def fit(
@@ -203,7 +208,7 @@ class CodedClassifier(ClassifierMixin, _CodedEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = self.loss != "logistic"
+        tags.classifier_tags.multi_class = not self._family_has("is_binary", "softmax")
         return tags
 
     def fit(
@@ -217,8 +222,8 @@ class CodedClassifier(ClassifierMixin, _CodedEstimator):
             classes, numbers = np.unique(y, return_inverse=True)
             if len(classes) == 1:
                 raise InputError(f"y has only one class, {classes.tolist()[0]!r}")
-            if len(classes) > 2 and self.loss == "logistic":
-                raise InputError("Only binary classification is supported with loss='logistic'")
+            if len(classes) > 2 and self._family_has("is_binary", "softmax"):
+                raise InputError(f"Only binary classification is supported with loss='{self.loss}'")
             settings = self._settings(
                 "softmax" if len(classes) > 2 else "logistic", classifies=True
             )

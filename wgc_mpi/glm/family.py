@@ -26,7 +26,9 @@ class Family(ABC):
     options: tuple[str, ...] = ()  # the settings that its constructor takes
     parameter = 0.0  # the one that the native kernel needs
     classifies = False
-    predicts_targets = True  # whether `predict` can be compared with them
+    is_binary = False  # whether it takes two classes and no more
+    allows_negative_targets = True
+    predicts_targets = True  # whether `predict` can be compared with the targets
     metric: Metric = RootMeanSquare()
     paper_scale = 1.0  # the paper's loss over this one
     is_quadratic = False  # whether the curvature is 1 everywhere
@@ -104,6 +106,10 @@ class Family(ABC):
         """Return the expected targets, or for a classifier the numbers of the likeliest classes."""
         return z
 
+    def expected_target(self, z: Array) -> Array:
+        """Return the mean of each row's y, at which the curvature is Fisher's information."""
+        return self.predict(z)
+
     def probabilities(self, z: Array) -> Array:
         """Return the probabilities of the classes, in the shape (rows, classes)."""
         raise InputError(f"a model with the {self.name} loss has no class probabilities")
@@ -133,6 +139,7 @@ class Classifier(Family):
     """A family whose target y is the number of a class, counted from 0."""
 
     classifies = may_separate = True
+    allows_negative_targets = False
     metric: Metric = Misclassified()
 
     def needed_class(self, y: Array) -> Array:

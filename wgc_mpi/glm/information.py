@@ -33,7 +33,7 @@ class _GramAndTotals(Gram):
     def _of_tile(self, tile: Batch, z: Array) -> Any:
         family, y, weights, pearson = self.family, tile.targets, tile.weights_or_ones(), 0.0
         if family.has_scale:
-            variances = family.curvature(z, family.predict(z))
+            variances = family.curvature(z, family.expected_target(z))
             pearson = weights @ (family.value_and_slope(z, y)[1] ** 2 / variances.clip(1e-300))
         counts = weights > 0
         if self.least_curvature:
@@ -81,7 +81,7 @@ class InformationProducts(HessianProducts):
 
 def _as_expected(family: Family, tile: Batch, z: Array) -> Batch:
     """Put each target's mean in its place, which gives the mean of a curvature linear in y."""
-    return Batch(tile.rows, family.predict(z), **tile.sides)
+    return Batch(tile.rows, family.expected_target(z), **tile.sides)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -17,6 +17,7 @@ class LogLink(Family):
 
     metric: Metric = MeanDeviance()
     may_separate = True
+    allows_negative_targets = False
 
     def constant_prediction(self, y: Array, weights: Array, outputs: int) -> Array:
         return np.log([np.average(y, weights=weights) or 0.5 / len(y)])

@@ -15,6 +15,7 @@ class Logistic(Classifier):
     """
 
     name, native = "logistic", 1
+    is_binary = True
 
     def value_and_slope(self, z: Array, y: Array) -> tuple[Array, Array]:
         # In this form nothing cancels when the fit is good.
@@ -29,13 +30,16 @@ class Logistic(Classifier):
         margins = (2 * y - 1) * moves
         return margins, -margins
 
+    def expected_target(self, z: Array) -> Array:
+        return self.probabilities(z)[:, 1]
+
     def probabilities(self, z: Array) -> Array:
         return np.column_stack([sigmoid(-z), sigmoid(z)])
 
     def check_targets(self, schema: Schema, least: float) -> None:
         if len(schema.labels or ()) != 2:
             raise InputError(
-                "the logistic loss needs exactly two labels, and the target has "
+                f"the {self.name} loss needs exactly two labels, and the target has "
                 f"{describe_labels(schema)}. Pick two with --classes when preparing, or use "
                 "another --loss. For successes out of trials, give the share from 0 to 1 as the "
                 "target and the trials as --weights"
@@ -43,7 +47,7 @@ class Logistic(Classifier):
 
     def describe(self, schema: Schema) -> str:
         first, second = schema.labels or []
-        return f"logistic loss ({second} against {first})"
+        return f"{self.name} loss ({second} against {first})"
 
 
 def sigmoid(z: Array) -> Array:
