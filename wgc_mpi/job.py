@@ -14,7 +14,7 @@ from wgc_mpi.command import exit_status_of
 from wgc_mpi.console import Console
 from wgc_mpi.engine import launcher
 from wgc_mpi.engine.cores import own_cores
-from wgc_mpi.errors import ServerLost, this_rank
+from wgc_mpi.errors import InputError, ServerLost, this_rank
 from wgc_mpi.fitting.signals import ignore_stop_signals
 
 if TYPE_CHECKING:
@@ -27,20 +27,36 @@ if TYPE_CHECKING:
 _ECHO_SECONDS = 4  # in which a launcher ends the job, if rank 0 has met the same error
 
 
+def _start_mpi(launch: launcher.Launch) -> Intracomm:
+    import mpi4py
+
+    mpi4py.rc(initialize=False, finalize=True)
+    launcher.prefer_private_queues()
+    launcher.skip_fabric_search()
+    from wgc_mpi.engine.transports.mpi.world import join_world
+
+    return join_world(launch)
+
+
+def _join_if_possible(launch: launcher.Launch, console: Console) -> Intracomm | None:
+    """Join the world, or else have rank 0 say why it works alone."""
+    if not (obstacle := launcher.obstacle_to_mpi()):
+        try:
+            return _start_mpi(launch)
+        except (InputError, ImportError) as error:
+            obstacle = str(error)
+    if not launch.rank:
+        console.say(f"rank 0 works alone: {obstacle}")
+    return None
+
+
 def _join(launch: launcher.Launch) -> Intracomm:
     """Join the world, or else end the job, with the error told once if all ranks meet it."""
     joined = []
 
     def join() -> None:
         try:
-            import mpi4py
-
-            mpi4py.rc(initialize=False, finalize=True)
-            launcher.prefer_private_queues()
-            launcher.skip_fabric_search()
-            from wgc_mpi.engine.transports.mpi.world import join_world
-
-            joined.append(join_world(launch))
+            joined.append(_start_mpi(launch))
         except Exception:
             time.sleep(_ECHO_SECONDS if launch.rank else 0)
             raise
@@ -63,6 +79,7 @@ class Job:
     stuck_seconds: float = 60.0  # in the MPI library, after which rank 0 gives up
     check_signals: Callable[[], None] = lambda: None
     advice: str = ""  # for when rank 0 has died
+    needs_mpi: bool = True  # Otherwise rank 0 works alone wherever the ranks cannot be joined.
 
     def run(self, launch: launcher.Launch | None) -> int:
         """Do the work and return its exit status. Under a launcher, end the process instead."""
@@ -71,10 +88,10 @@ class Job:
         if launch:
             if launch.rank:
                 ignore_stop_signals()
-            world = _join(launch)
-            if world.rank:
-                self._serve(world, threads)
-            if world.size > 1:
+            world = _join(launch) if self.needs_mpi else _join_if_possible(launch, self.console)
+            if launch.rank:
+                return 0 if world is None else self._serve(world, threads)
+            if world is not None and world.size > 1:
                 self._lead(world, threads)
         from wgc_mpi.engine.transports.local import LocalTransport
 

@@ -10,7 +10,8 @@ from wgc_mpi.console import Console
 from wgc_mpi.dataset.layout import Layout
 from wgc_mpi.dataset.survey import survey_streamed
 from wgc_mpi.design.diagnosis import opened_inputs
-from wgc_mpi.design.prediction import read_for_prediction
+from wgc_mpi.design.prediction_files import opened_for_model
+from wgc_mpi.design.prediction_pass import pass_over
 from wgc_mpi.engine.server import Server
 from wgc_mpi.engine.transports.local import LocalTransport
 from wgc_mpi.native.one_hot import one_hot_batch
@@ -58,6 +59,11 @@ def scan_arrays(X, y, weights=None):
 
 
 def predict(schema, *paths, **options):
-    return unpack(
-        list(read_for_prediction(paths, ReadOptions.of(**options), schema, Console("plain")))
-    )
+    server, batches = Server(LocalTransport(), 1, Console("plain")), []
+    options = ReadOptions.of(**options)
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        opened_for_model(paths, options, (), schema, Path(scratch), server) as new,
+    ):
+        pass_over(new, lambda rows: rows.batch, 8, batches.append, server)
+    return unpack(batches)

@@ -1,7 +1,8 @@
 """A dataset's folder that points at the user's files, which may have changed since."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from wgc_mpi.console import Console
@@ -29,7 +30,7 @@ class Pointer:
         """Whether a file's size or times have changed since the dataset was made."""
         return self.recipe.stamps != self._then.stamps
 
-    def open(self, server: Server, scratch: Path) -> Inputs:
+    def open(self, server: Server, scratch: Path, keep: Sequence[str] = ()) -> Inputs:
         """Open the files as they are now. Only a survey tells whether they hold the same rows."""
         recipe = self.recipe
         for path, stamp in zip(recipe.files, recipe.stamps, strict=True):
@@ -40,7 +41,7 @@ class Pointer:
             files = requests_for(
                 recipe.inputs, recipe.options, scratch, server.console, self._schema
             )
-            return open_inputs(files, server)
+            return open_inputs([replace(file, keep=tuple(keep)) for file in files], server)
 
     def verify(self, server: Server, scratch: Path) -> None:
         """Read all rows, and raise unless they are those that the dataset was made from."""

@@ -78,7 +78,7 @@ class Encoder:
             rows = TableRows(rows, self._codes(block), self._places, *self._form)
         if block.vectors:
             rows = self._with_vectors(one_hot(rows), block)
-        targets = self._targets(block.labels, len(block))
+        targets = self.targets_of(block.labels, len(block))
         return Batch(rows, targets, **batch_sides(block.sides))
 
     @property
@@ -139,7 +139,8 @@ class Encoder:
             matrix += SparseRows(own.indptr, own.indices + start, data, rows.width).to_scipy()
         return SparseRows.from_scipy(matrix)
 
-    def _targets(self, labels: Numbers | Words | None, count: int) -> Array:
+    def targets_of(self, labels: Numbers | Words | None, count: int) -> Array:
+        """Return the stored targets: NaN without a label, and infinity for an unknown word."""
         if labels is None:
             return np.full(count, np.nan)
         if isinstance(labels, Numbers):

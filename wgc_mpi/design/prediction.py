@@ -1,189 +1,143 @@
-"""Input for a trained model: every row, in order, encoded as the training rows were."""
+"""Encoding new rows as the training rows were, and noting how they differ from those."""
 
 from __future__ import annotations
 
-import tempfile
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from pathlib import Path
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from wgc_mpi.console import Console
-from wgc_mpi.design.choosing import with_fill
-from wgc_mpi.design.diagnosis import listing_problems
 from wgc_mpi.design.encoding import Encoder, renumbered
 from wgc_mpi.design.selection import check_beside_features, keep_classes
 from wgc_mpi.errors import InputError
-from wgc_mpi.readers import limits
-from wgc_mpi.readers.blocks import Block, Numbers, Words
-from wgc_mpi.readers.gathering import requests_for
-from wgc_mpi.readers.opening import open_reader, unless_empty
+from wgc_mpi.readers.blocks import Block, Categories, Kept, Numbers, Words
 from wgc_mpi.readers.options import ReadOptions
-from wgc_mpi.readers.reader import Layout, Reader, Request, listing
-from wgc_mpi.readers.side_columns import lacking_side
-from wgc_mpi.rows import Array, Batch, SparseRows
+from wgc_mpi.readers.reader import Layout, Request, listing
+from wgc_mpi.rows import Array, Batch, SparseRows, TableRows
 from wgc_mpi.schema import Schema
 
-_GAP_ADVICE = "the value is missing (empty or NaN); fill it in, or pass --missing zero"
-_MOST_NAMED = 10
+_MOST_NAMED = 5
+
+
+class NewRows(NamedTuple):
+    """Rows to predict: their features, their labels as they were read, and their kept cells."""
+
+    batch: Batch
+    labels: Numbers | Words | None
+    kept: Mapping[str, Kept]
 
 
 @dataclass
-class UnknownLabels:
-    """Those that training never saw. To a regression, only words are unknown."""
+class Findings:
+    """What a run of rows gives cause to warn of. Findings add up alike wherever the runs end."""
 
-    classifies: bool = False
-    rows: int = 0
-    names: Counter[str] = field(default_factory=Counter)
+    # The lines of the first and the last row, and the first line between them that starts no row.
+    lines: tuple[int, int] | None = None
+    first_gap: int | None = None
+    unseen: dict[str, list[str]] = field(default_factory=dict)  # the first few, in sorted order
+    widest: int | None = None  # the number of features, in LIBSVM text
 
-    def note(self, labels: Numbers | Words | None, targets: Array, schema: Schema) -> None:
-        is_unknown = np.isinf(targets)
-        if self.classifies:
-            is_unknown = ~np.isin(targets, schema.label_values or []) & ~np.isnan(targets)
-        if labels is not None and is_unknown.any():
-            self.rows, found = self.rows + int(is_unknown.sum()), labels[is_unknown]
-            if len(self.names) <= _MOST_NAMED:
-                self.names += (found.as_words() if isinstance(found, Numbers) else found).counts()
+    def add(self, later: Findings, shift: int = 0) -> None:
+        """Take in the findings of the next rows, whose lines lie `shift` further than they say."""
+        if later.lines:
+            first, last = (line + shift for line in later.lines)
+            if self.first_gap is None and self.lines and first > self.lines[1] + 1:
+                self.first_gap = self.lines[1] + 1
+            if self.first_gap is None and later.first_gap is not None:
+                self.first_gap = later.first_gap + shift
+            self.lines = self.lines[0] if self.lines else first, last
+        for name, levels in later.unseen.items():
+            self.unseen[name] = sorted({*self.unseen.get(name, ()), *levels})[: _MOST_NAMED + 1]
+        if later.widest is not None:
+            self.widest = max(self.widest or 0, later.widest)
 
-    def __str__(self) -> str:
-        names = listing((name for name, _ in self.names.most_common()), _MOST_NAMED)
-        return f"{self.rows} rows have a label that the model never saw: {names}"
-
-
-def read_for_prediction(
-    paths: Sequence[Path],
-    options: ReadOptions,
-    schema: Schema,
-    console: Console,
-    unknown: UnknownLabels | None = None,
-) -> Iterator[Batch]:
-    """Rows of `schema.width` features, dense or sparse and of a stored type as the file has them.
-
-    They are not narrowed to `schema.dtype`: a model trained on uint8 takes 0.5 too. A target is NaN
-    where there is no label, and infinite for a word that the model never saw.
-    """
-    if options.missing in ("drop", "mean"):
-        raise InputError(f"--missing {options.missing} applies only to training")
-
-    def rehearse(options: ReadOptions) -> list[str]:
-        cells, width = 0, Layout.of(schema).width or 1
-        for batch in _read_files(requests, options, schema, Console(warnings=False), None):
-            if (cells := cells + len(batch) * width) > limits.EXAMINED_CELLS:
-                break
-        return []
-
-    with tempfile.TemporaryDirectory(prefix="wgc-") as scratch:
-        requests = requests_for(paths, options, Path(scratch), console)
-        with listing_problems(rehearse, options):
-            yield from _read_files(requests, options, schema, console, unknown)
-
-
-def _read_files(
-    requests: Sequence[Request],
-    options: ReadOptions,
-    schema: Schema,
-    console: Console,
-    unknown: UnknownLabels | None,
-) -> Iterator[Batch]:
-    if options.missing is not None:
-        schema = with_fill(schema, 0.0 if options.missing == "zero" else None)
-    expected, rows = Layout.of(schema, with_weights=True), 0
-    for request in requests:
-        with tempfile.TemporaryDirectory(dir=request.scratch) as scratch:
-            request = replace(request, options=options, expected=expected, predicting=True)
-            request = replace(request, scratch=Path(scratch), notices=[])
-            if not (reader := unless_empty(open_reader, request, len(requests) > 1)):
-                console.say(request.notices[0])
-                continue
-            if lack := lacking_side(schema, reader.layout.sides):
-                role, problem = lack
-                raise InputError(
-                    f"{request.path}: {problem}; to predict, a table or a file of named arrays "
-                    f"must hold it, and --{role} can name it"
-                )
-            for batch in encoded_batches(reader, request, schema, console, _GAP_ADVICE, unknown):
-                rows += len(batch)
-                yield batch
-    if not rows:
-        raise InputError(
-            "no row is of the --classes" if options.classes else "the input has no rows"
-        )
-
-
-def encoded_batches(
-    reader: Reader,
-    request: Request,
-    schema: Schema,
-    console: Console,
-    gap_advice: str,
-    unknown: UnknownLabels | None = None,
-) -> Iterator[Batch]:
-    layout, options = reader.layout, request.options
-    for notice in request.notices:
-        console.say(notice)
-    if layout.features is None and layout.width not in (None, schema.width):
-        raise InputError(f"{request.path} is {layout.kind}, but the model has {schema.width}")
-    bases = (options.index_base, schema.index_base, 1)
-    index_base = next(base for base in bases if base is not None)
-    if layout.width is None and bases[:2] == (None, None):
-        console.say(f"{request.path}: took feature indices to start at 1 (--index-base)")
-
-    encoder = Encoder(schema, may_round=True, gap_advice=gap_advice)
-    unseen: dict[str, set[str]] = {}
-    widest, lines = 0, _LineWatch()
-    for block in reader.blocks(reader.extent.whole):
-        lines.add(block.origin.all_numbers())
-        block = keep_classes(block, options, schema.rules)
-        check_beside_features(block)
-        _refuse_gaps(block, schema, gap_advice)
-        for name, column in block.words.items():
-            is_new = (encoder.levels[name].find(column.levels) < 0) & (column.counts() > 0)
-            if is_new.any() and len(unseen.setdefault(name, set())) <= 5:
-                unseen[name] |= {column.levels[n].as_py() for n in np.flatnonzero(is_new)[:99]}
-        if layout.width is None and isinstance(block.numbers, SparseRows):
-            widest = max(widest, int(block.numbers.indices.max(initial=-1)) + 1 - index_base)
-            block = renumbered(block, index_base, schema.width)
-        if len(block):
-            batch = encoder.encode(block)
-            if unknown:
-                unknown.note(block.labels, batch.targets, schema)
-            yield batch
-
-    if lines.first_gap is not None:
-        console.warn(
-            f"{request.path}: line {lines.first_gap} starts no row of data, so predictions from "
-            "there on match the rows but not the lines"
-        )
-    for name, new in unseen.items():
-        console.warn(
-            f"{request.path}: column {name!r} has values that training never saw, "
-            f"which set none of its features: {listing(sorted(new), 5)}"
-        )
-    if layout.width is None and widest != schema.width:
-        outcome = "the others are zero" if widest < schema.width else "the extra ones are ignored"
-        console.say(f"{request.path} has {widest} features and the model {schema.width}: {outcome}")
-
-
-class _LineWatch:
-    """Finds the first line among the rows that gets no prediction, such as an empty row."""
-
-    def __init__(self) -> None:
-        self.first_gap: int | None = None
-        self._last = np.empty(0, np.int64)
-
-    def add(self, lines: Array) -> None:
-        lines = np.concatenate([self._last, lines])
-        if self.first_gap is None and len(gaps := np.flatnonzero(np.diff(lines) > 1)):
-            self.first_gap = int(lines[gaps[0]]) + 1
-        self._last = lines[-1:]
-
-
-def _refuse_gaps(block: Block, schema: Schema, advice: str) -> None:
-    gaps = block.other_gaps()
-    for column in schema.columns or []:
-        if column.fill is None and column.name in gaps and gaps[column.name].any():
-            raise block.origin.error(
-                gaps[column.name].argmax(), column.name, advice, missing="zero"
+    def tell(self, path: object, schema: Schema, console: Console) -> None:
+        """Print the warnings and notices for a whole input, given the model's design."""
+        if self.first_gap is not None:
+            console.warn(
+                f"{path}: line {self.first_gap} starts no row of data, so predictions from "
+                "there on match the rows but not the lines"
             )
+        for name in (column.name for column in schema.columns or []):
+            if levels := self.unseen.get(name):
+                console.warn(
+                    f"{path}: column {name!r} has values that training never saw, "
+                    f"which set none of its features: {listing(levels, _MOST_NAMED)}"
+                )
+        if (widest := self.widest) is not None and widest != schema.width:
+            fate = "the others are zero" if widest < schema.width else "the extra ones are ignored"
+            console.say(f"{path} has {widest} features and the model {schema.width}: {fate}")
+
+
+class BlockEncoder(Protocol):
+    """Turns blocks into rows to predict. It is sent to other ranks."""
+
+    def encode(self, block: Block, layout: Layout, findings: Findings) -> NewRows | None:
+        """Return the rows that get a prediction, if there are any, and add to the findings."""
+
+
+class ModelEncoder:
+    """Applies a model's design to new input.
+
+    Features keep the type that the file has, so a model trained on uint8 takes 0.5 too. A target
+    is NaN where there is no label, and infinite for a word that the model never saw.
+    """
+
+    def __init__(self, schema: Schema, options: ReadOptions, gap_advice: str) -> None:
+        self._encoder = Encoder(schema, may_round=True, gap_advice=gap_advice)
+        self._options, self._gap_advice = options, gap_advice
+        self._bases = [b for b in (options.index_base, schema.index_base) if b is not None]
+
+    def check_input(self, layout: Layout, request: Request, console: Console) -> None:
+        """Refuse an opened input of the wrong width, and say what is assumed of it."""
+        width = self._encoder.schema.width
+        if layout.features is None and layout.width not in (None, width):
+            raise InputError(f"{request.path} is {layout.kind}, but the model has {width}")
+        if layout.width is None and not self._bases:
+            console.say(f"{request.path}: took feature indices to start at 1 (--index-base)")
+
+    def encode(self, block: Block, layout: Layout, findings: Findings) -> NewRows | None:
+        """Return the rows that get a prediction, if there are any, and add to the findings."""
+        schema, found = self._encoder.schema, _findings_in(block.origin.all_numbers())
+        block = keep_classes(block, self._options, schema.rules)
+        check_beside_features(block)
+        self._refuse_gaps(block)
+        if layout.width is None and isinstance(block.numbers, SparseRows):
+            base = self._bases[0] if self._bases else 1
+            found.widest = int(block.numbers.indices.max(initial=-1)) + 1 - base
+            block = renumbered(block, base, schema.width)
+        batch = self._encoder.encode(block) if len(block) else None
+        if batch is not None and _may_have_unseen(block, batch):
+            found.unseen = {name: self._unseen(name, words) for name, words in block.words.items()}
+        findings.add(found)
+        return None if batch is None else NewRows(batch, block.labels, block.kept)
+
+    def _refuse_gaps(self, block: Block) -> None:
+        gaps = block.other_gaps()
+        for column in self._encoder.schema.columns or []:
+            if column.fill is None and column.name in gaps and gaps[column.name].any():
+                row = gaps[column.name].argmax()
+                raise block.origin.error(row, column.name, self._gap_advice, missing="zero")
+
+    def _unseen(self, name: str, words: Categories) -> list[str]:
+        from wgc_mpi.readers.cells import as_arrow  # which imports Arrow
+
+        is_new = (self._encoder.levels[name].find(words.levels) < 0) & (words.counts() > 0)
+        return words.levels.filter(as_arrow(is_new)).unique().sort()[: _MOST_NAMED + 1].to_pylist()
+
+
+def _findings_in(lines: Array) -> Findings:
+    if not len(lines):
+        return Findings()
+    gaps = np.flatnonzero(np.diff(lines) > 1)
+    return Findings((int(lines[0]), int(lines[-1])), int(lines[gaps[0]]) + 1 if len(gaps) else None)
+
+
+def _may_have_unseen(block: Block, batch: Batch) -> bool:
+    """Say no where all cells without a feature are gaps, which spares a second look-up."""
+    if not isinstance(batch.rows, TableRows):
+        return bool(block.words)
+    gaps = sum(np.count_nonzero(words.missing()) for words in block.words.values())
+    return bool(np.count_nonzero(batch.rows.codes < 0) > gaps)

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from wgc_mpi.console import Console
-from wgc_mpi.design.prediction import encoded_batches
+from wgc_mpi.design.prediction import Findings, ModelEncoder
 from wgc_mpi.errors import InputError
 from wgc_mpi.keywords import in_keywords
 from wgc_mpi.readers.blocks import Origin
 from wgc_mpi.readers.memory import NAME, as_vector, is_bare_matrix, table_reader
 from wgc_mpi.readers.options import ReadOptions
-from wgc_mpi.readers.reader import Layout, Request
+from wgc_mpi.readers.reader import Layout, Reader, Request
 from wgc_mpi.readers.side_columns import batch_sides, check_sides, lacking_side
 from wgc_mpi.rows import Array, Batch
 from wgc_mpi.schema import Column, Schema
@@ -25,7 +25,7 @@ from wgc_mpi.schema import Column, Schema
 def table_batches(
     frame: Any, schema: Schema, options: ReadOptions, terms_apart: Collection[str]
 ) -> Iterator[Batch] | None:
-    """A table's rows for a model. None for a mere matrix, whose columns count in order.
+    """Encode a table for a model. Return None for a mere matrix, whose columns count in order.
 
     The offset terms whose values the caller has are not looked for in the table.
     """
@@ -52,10 +52,23 @@ def table_batches(
     require_terms(schema, {*terms_apart, *reader.layout.sides})
     while request.notices:  # each tells of a difference from training
         console.warn(request.notices.pop(0))
-    return encoded_batches(reader, request, schema, console, advice)
+    encoder = ModelEncoder(schema, options, advice)
+    encoder.check_input(reader.layout, request, console)
+    return _encoded(reader, encoder, schema, console)
+
+
+def _encoded(
+    reader: Reader, encoder: ModelEncoder, schema: Schema, console: Console
+) -> Iterator[Batch]:
+    findings = Findings()
+    for block in reader.blocks(reader.extent.whole):
+        if rows := encoder.encode(block, reader.layout, findings):
+            yield rows.batch
+    findings.tell(NAME, schema, console)
 
 
 def require_terms(schema: Schema, found: Collection[str]) -> None:
+    """Raise unless the offset terms that were found are enough for the model."""
     if lack := lacking_side(schema, found):
         role, problem = lack
         raise InputError(
@@ -65,7 +78,7 @@ def require_terms(schema: Schema, found: Collection[str]) -> None:
 
 
 def offsets_from(terms: Mapping[str, Any], rows: int) -> Array | None:
-    """Each term has a value for each row of a prediction, or one for all."""
+    """Add up offset terms, each of which has a value for each row, or one for all."""
     arrays = {}
     for role, values in terms.items():
         try:

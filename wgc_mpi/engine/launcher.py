@@ -2,6 +2,8 @@
 
 import ctypes
 import os
+import re
+import select
 import signal
 import sys
 import time
@@ -28,6 +30,8 @@ _MPIRUN_VARIABLES = (
     "FLUX_TASK_RANK",
 )
 _OPEN_MPI_DAEMONS = ("prterun", "prted", "mpirun", "mpiexec")
+_WIRING_PREFIXES = ("PMI_", "PMIX_RANK", "PALS_", "ALPS_", "MV2_COMM_", "FLUX_TASK_")
+_SCRIPT_RUNNERS = re.compile(r"-?(ba|da|z|k|t?c|fi)?sh|python[\d.]*|perl|g?make")
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _USER_PARAMETERS = "~/.openmpi/mca-params.conf"
 
@@ -67,6 +71,19 @@ def _is_typed_in_a_step() -> bool:
     # An srun in that shell passes the variable on, but its tasks are no shells without a script.
     is_task = "slurmstepd" in "".join(command_of(parent_of(task))[:1])
     return not is_task or all(word.startswith("-") for word in command_of(task)[1:])
+
+
+def obstacle_to_mpi() -> str | None:
+    """Say why MPI_Init might hang or abort in this launch, if there is a sign of that."""
+    if not any(name.startswith(_WIRING_PREFIXES) for name in os.environ):
+        return "the launcher does not connect its processes, as `srun --mpi=pmix` would"
+    if _SCRIPT_RUNNERS.fullmatch(os.path.basename("".join(command_of(os.getppid())[:1]))):
+        # A script may run the command on some ranks only, or may have used MPI already.
+        return "a script started this command; to share the work, start it there with `exec`"
+    with suppress(OSError, KeyError, ValueError):
+        if select.select([int(os.environ["PMI_FD"])], [], [], 0)[0]:  # The launcher has hung up.
+            return "an earlier program has used this launch's MPI"
+    return None
 
 
 def abandon_launch(status: int) -> None:

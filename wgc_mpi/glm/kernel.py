@@ -102,8 +102,18 @@ def predictions(rows: Rows, theta: Array) -> Array:
     table = theta.reshape(-1, rows.shape[1] + 1)
     z = np.empty((len(rows), len(table)))
     for tile in _tiles(rows, theta):
-        z[tile] = as_matrix(rows[tile]) @ table[:, :-1].T + table[:, -1]
+        z[tile] = _products(rows[tile], table[:, :-1]) + table[:, -1]
     return z[:, 0] if len(table) == 1 else z
+
+
+def _products(rows: Rows, coefficients: Array) -> Array:
+    """Return X @ coefficients.T. A text column looks its levels' coefficients up."""
+    if not isinstance(rows, TableRows):
+        return as_matrix(rows) @ coefficients.T
+    products = rows.numbers @ coefficients[:, rows.places].T
+    for codes in rows.codes.T:
+        products += np.where(codes < 0, 0, coefficients[:, codes]).T
+    return products
 
 
 def predictions_with_offsets(batch: Batch, theta: Array) -> Array:

@@ -151,6 +151,18 @@ class Vectors:
 
 
 @dataclass(frozen=True)
+class Kept:
+    """A column of --keep: an Arrow array of its cells as they were written."""
+
+    cells: Any
+
+    def __getitem__(self, rows: slice | Array) -> Kept:
+        if isinstance(rows, slice):
+            return Kept(self.cells[rows])
+        return Kept(self.cells.take(np.arange(len(self.cells))[rows]))
+
+
+@dataclass(frozen=True)
 class Block:
     origin: Origin
     numbers: Matrix  # the numeric features, NaN where missing
@@ -158,6 +170,7 @@ class Block:
     sides: Mapping[str, Array] = field(default_factory=dict)  # as read, by `SIDE_COLUMNS`' names
     words: Mapping[str, Categories] = field(default_factory=dict)  # the text features, by name
     vectors: Mapping[str, Vectors] = field(default_factory=dict)
+    kept: Mapping[str, Kept] = field(default_factory=dict)  # by name
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -170,6 +183,7 @@ class Block:
             {side: values[rows] for side, values in self.sides.items()},
             {name: column[rows] for name, column in self.words.items()},
             {name: column[rows] for name, column in self.vectors.items()},
+            {name: column[rows] for name, column in self.kept.items()},
         )
 
     def other_gaps(self) -> dict[str, Array]:

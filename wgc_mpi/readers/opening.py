@@ -57,7 +57,7 @@ def open_inputs(requests: Sequence[Request], server: Server) -> Inputs:
     requests = [replace(request, will_be_split=True) for request in requests]
     first, reader, others = open_first(requests, server.console)
     opened = [(first, reader)]
-    outcomes = server.map([partial(_open_with_notices, request) for request in others])
+    outcomes = server.map([partial(open_with_notices, request) for request in others])
     for request, (reader_or_none, notices) in zip(others, outcomes, strict=True):
         opened += [(request, reader_or_none)] if reader_or_none else []
         for notice in notices:
@@ -71,7 +71,7 @@ def open_first(
     """With the requests for the rest, which now expect its layout."""
     for number, request in enumerate(requests):
         others = requests[number + 1 :]
-        reader, notices = _open_with_notices(replace(request, others=others), bool(others))
+        reader, notices = open_with_notices(replace(request, others=others), bool(others))
         for notice in notices:
             console.say(notice)
         if reader:
@@ -84,7 +84,7 @@ def open_first(
 def each_reader(requests: Sequence[Request]) -> Iterator[Reader]:
     """One after the other, and in silence."""
     _, first, others = open_first(requests, Console(warnings=False))
-    return chain([first], filter(None, (_open_with_notices(other)[0] for other in others)))
+    return chain([first], filter(None, (open_with_notices(other)[0] for other in others)))
 
 
 def format_of(request: Request) -> str:
@@ -102,11 +102,19 @@ def open_reader(request: Request) -> Reader:
     if not FORMATS[name := format_of(request)].is_table:
         if request.partition_keys and request.expected is None:
             request.notice("only tables take columns from the names of their folders")
-        return _imported(FORMATS[name].opener)(request)
+        reader = _imported(FORMATS[name].opener)(request)
+        if request.keep and not reader.layout.kept:
+            raise InputError(f"--keep does not apply to {request.path}, which has no named columns")
+        return reader
     from wgc_mpi.readers.tables.planning import plan_reading
 
     table, others = open_table(request, name), each_table(request.others)
-    return with_label_file(plan_reading(request, table, others), request)
+    reader = plan_reading(request, table, others)
+    if request.keep:
+        from wgc_mpi.readers.keeping import with_kept_columns
+
+        reader = with_kept_columns(reader, table, request)
+    return with_label_file(reader, request)
 
 
 def open_table(request: Request, format_name: str) -> Table:
@@ -136,9 +144,10 @@ def _text_format(request: Request) -> str:
     return next(fitting, "csv")
 
 
-def _open_with_notices(
+def open_with_notices(
     request: Request, may_be_empty: bool = True
 ) -> tuple[Reader | None, list[str]]:
+    """Open one file on any rank, and return its reader, or None if it is empty, and its notices."""
     request = replace(request, notices=[])
     return unless_empty(open_reader, request, may_be_empty), request.notices
 

@@ -148,6 +148,13 @@ def add_read_arguments(parser: argparse.ArgumentParser, *, for_prediction: bool 
         add(flag(side), metavar="COLUMN", help=entry.help + usual)
     if for_prediction:
         add(
+            "--keep",
+            metavar="COLUMN,...",
+            default=[],
+            help="columns to copy to the output, as they are written; also 3-7, first:last or id_*",
+            **listed,
+        )
+        add(
             "--missing",
             choices=("error", "zero"),
             help="what to do with missing values (default: fill them as in training)",

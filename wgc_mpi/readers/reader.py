@@ -33,6 +33,7 @@ class Layout:
     sides: Mapping[str, Column | None] = field(default_factory=dict)
     is_linked: bool = False  # whether values lie in other files, as in a virtual HDF5 dataset
     rules: int = RULES
+    kept: tuple[str, ...] = ()  # the names of the columns that --keep has selected
     # The rest is for tables.
     header: list[str] | None = None
     features: Mapping[str, Kind] | None = None
@@ -94,6 +95,7 @@ class Request:
     labels_path: Path | None = None
     expected: Layout | None = None  # of the first input, or of the model
     predicting: bool = False
+    keep: tuple[str, ...] = ()  # the entries of --keep
     labels_in_memory: bool = False
     will_be_split: bool = False  # Text that cannot be read from any byte is then spooled.
     # What the names of its folders say, as in region=east, and which of that is part of the table.

@@ -102,7 +102,7 @@ class Model:
         values = {role: t for role, t in terms.items() if not isinstance(t, str | None)}
         try:
             z = _predictions_of(self, X, ReadOptions(sides=names), values.keys())
-            return _shifted(self, z, offsets_from(values, len(z)))
+            return shifted(self._family, z, offsets_from(values, len(z)))
         except Problems as problems:  # whose remedies are for training
             raise InputError(str(problems)) from None
 
@@ -214,15 +214,15 @@ def fitted_theta(model: Model) -> Array:
 
 def linear_predictions(model: Model, rows: Rows, offsets: Array | None = None) -> Array:
     """Return z for encoded rows: a vector for one output, and otherwise a column for each."""
-    return _shifted(
-        model, predictions(rows, divided(fitted_theta(model), model.divide_by)), offsets
-    )
+    theta = divided(fitted_theta(model), model.divide_by)
+    return shifted(model._family, predictions(rows, theta), offsets)
 
 
-def _shifted(model: Model, z: Array, offsets: Array | None) -> Array:
+def shifted(family: Family, z: Array, offsets: Array | None) -> Array:
+    """Add any offsets to linear predictions, or raise if the family cannot take them."""
     if offsets is not None and z.ndim > 1:
         raise InputError("a softmax model takes no --offset or --exposure")
-    if offsets is not None and model._family.is_quadratic and np.isinf(offsets).any():
+    if offsets is not None and family.is_quadratic and np.isinf(offsets).any():
         raise InputError("an exposure of 0 has no logarithm, which the squared loss would add")
     return z if offsets is None else z + offsets
 

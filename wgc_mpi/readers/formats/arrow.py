@@ -75,6 +75,9 @@ def sample_of(column: Any) -> list[Any]:
 
 def columns_of(wanted: Wanted, columns: Sequence[Any], name: object, start: int) -> Columns:
     cells: dict[int, Cells] = dict(zip(wanted.positions, map(plain_cells, columns), strict=True))
+    cells |= {
+        ~p: c for p, c in zip(wanted.positions, columns, strict=True) if p in wanted.as_stored
+    }
     return cells, Origin.of_rows(name, start, start + len(columns[0]))
 
 

@@ -21,7 +21,7 @@ from wgc_mpi.readers.files import reading, unpacked
 from wgc_mpi.readers.formats.archives import Archive, open_hdf5, open_mat, open_npz
 from wgc_mpi.readers.kind import NUMBER
 from wgc_mpi.readers.labels import Vector, open_labels
-from wgc_mpi.readers.reader import TARGET_NAMES, Layout, Request, listing
+from wgc_mpi.readers.reader import TARGET_NAMES, Layout, Reader, Request, listing
 from wgc_mpi.readers.side_columns import SIDE_COLUMNS, batch_sides, needed_sides, optional_sides
 from wgc_mpi.readers.sparse import CsrArrays, StoredMatrix
 from wgc_mpi.rows import Array, Batch, Matrix
@@ -155,7 +155,7 @@ def _read_single(
     return _reader(request, array, open_labels(request), {})
 
 
-def _read_named(open_archive: Callable[[Path, Request], Archive], request: Request) -> MatrixReader:
+def _read_named(open_archive: Callable[[Path, Request], Archive], request: Request) -> Reader:
     path, options = request.path, request.options
     options.allow_only((*_FLAGS, "--features", "--target"), path, "a file of named arrays")
     archive = open_archive(unpacked(request.content, request.scratch, path), request)
@@ -168,7 +168,17 @@ def _read_named(open_archive: Callable[[Path, Request], Archive], request: Reque
     if target in needed_sides(keys).values():
         flags = " or ".join(map(flag, needed_sides(SIDE_COLUMNS)))
         raise InputError(f"{path}: the target {target!r} is also in {flags}")
-    return _reader(request, features, labels, sides, target)
+    reader = _reader(request, features, labels, sides, target)
+    return _with_kept_arrays(reader, archive, request) if request.keep else reader
+
+
+def _with_kept_arrays(reader: MatrixReader, archive: Archive, request: Request) -> Reader:
+    from wgc_mpi.readers.keeping import KeptArrays, select_kept  # which imports Arrow
+
+    vectors = {key: _vector(archive, key, request) for key in select_kept(request, list(archive))}
+    for vector in vectors.values():
+        vector.check_length(reader.rows, request.path)
+    return KeptArrays(reader, vectors)
 
 
 read_npy, read_idx = partial(_read_single, open_npy), partial(_read_single, open_idx)

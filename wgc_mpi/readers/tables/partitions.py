@@ -41,6 +41,7 @@ def with_partition(table: Table, request: Request) -> Table:
     if request.rules != FIRST_RULES:
         wanted |= {options.target or "", *options.sides.values()}
         wanted |= {*options.categorical, *options.drop}
+    wanted |= set(request.keep)
     added = [key for key in request.path_says if key in wanted and key.casefold() not in own]
     keys = dict(enumerate(added, width))
     if not keys:

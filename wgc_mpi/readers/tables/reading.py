@@ -40,9 +40,10 @@ class TableReader:
         return extent if extent.text else replace(extent, row_bytes=8 * (self.layout.width or 1))
 
     def blocks(self, span: Span) -> Iterator[Block]:
-        return starmap(self._block, self.content.columns(self.wanted, span))
+        return starmap(self.block_of, self.content.columns(self.wanted, span))
 
-    def _block(self, cells: Mapping[int, Cells], origin: Origin) -> Block:
+    def block_of(self, cells: Mapping[int, Cells], origin: Origin) -> Block:
+        """Convert the cells of some rows, which go by their positions."""
         layout, convert = self.layout, partial(self._convert, cells, origin)
         # Even whole numbers are floats here, to have room for NaN.
         dtype, first = np.result_type(layout.dtype, "f4"), 0

@@ -31,6 +31,8 @@ class Wanted(NamedTuple):
     # Columns of text that may be parsed as they are cut, and their decimal mark.
     plain_numbers: Collection[int] = ()
     decimal: str = "."
+    # A typed format also gives these columns in their stored type, each under the key ~position.
+    as_stored: Collection[int] = ()
 
     @property
     def block_rows(self) -> int:
