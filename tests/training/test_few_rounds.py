@@ -14,6 +14,7 @@ from transports import train_on
 from wgc_mpi import load_model, prepare_arrays
 from wgc_mpi.engine.transports.simulated import SimulatedTransport
 from wgc_mpi.glm.row_statistic import RowStatistic
+from wgc_mpi.solvers import cost_model
 from wgc_mpi.solvers.curvature import choice, gram_estimator
 
 
@@ -80,6 +81,25 @@ def test_without_room_for_the_whole_hessian(arguments, penalty, most_rounds, mon
     monkeypatch.setattr(choice, "WIDEST", 100)
     monkeypatch.setattr(choice, "_WIDEST_WORKING_SET", 20)
     assert_solved(correlated(*arguments, **penalty), most_rounds)
+
+
+@pytest.mark.parametrize(("seed", "rate"), [(8, 1e7), (7, 1e6)])
+def test_l1_on_four_classes_does_not_drift_between_equal_optima(seed, rate, monkeypatch):
+    """A costly Hessian is kept for many steps, whose corrections could feed on a flat move."""
+    monkeypatch.setattr(cost_model, "_DOUBLE_RATE", rate)
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((1500, 12))
+    case = Case(X, draw_targets(rng, "softmax", X @ rng.normal(0, 1, (12, 4))), "softmax", l1=0.01)
+    model = case.fit(tol=1e-9)
+    coef, slopes = model.coef, case.gradient(table_of(model))[:, :-1]
+    assert np.abs(slopes + 0.01 * np.sign(coef))[coef != 0].max() < 1e-9
+    assert np.abs(slopes).max() < 0.01 + 1e-9 and model.summary["converged"]
+
+
+@pytest.mark.parametrize("l1", [0, 1e-3])
+def test_lbfgs_takes_few_rounds_on_correlated_classes(l1):
+    case = correlated("softmax", 4000, 12, 4, l2=1e-4, l1=l1)
+    assert_solved(case, 30, case.fit(optimizer="lbfgs"))
 
 
 def test_heavy_tailed_counts_with_fixed_effects():

@@ -108,14 +108,14 @@ class HessianSchedule:
         """Tell whether a step of this length should bring a new Hessian along.
 
         `drift` is the way from the anchor to the step's end. A Hessian that costs c rounds is due
-        after sqrt(c) rounds if steps are long and the drift exceeds its own error. It is due after
+        after c / 2 rounds if steps are long and the drift exceeds its own error. It is due after
         c rounds if steps have stopped halving, as where the curvature of some rows is vanishing.
         """
         if self._problem.family.is_quadratic:
             return False
         estimator, cost = self.estimator(), self.estimator().rounds
         if drift > min(2 * estimator.error, _LONG_DRIFT) and length > _LONG_STEP * math.sqrt(cost):
-            return self.age + 1 >= math.sqrt(cost)
+            return self.age >= (cost - 1) / 2
         is_behind = self.age >= cost and drift > _LONG_STEP and not estimator.is_rough
         return is_behind and self._is_slow(length)
 
