@@ -7,6 +7,7 @@ import gzip
 import os
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pyarrow as pa
@@ -105,6 +106,23 @@ def test_the_bytes_do_not_depend_on_the_threads(wgc, run, cut, tmp_path, name):
         assert not wgc("predict", run, new, "--keep", "zip", "--out", tmp_path / name).status
         outputs.add((tmp_path / name).read_bytes())
     assert len(outputs) == 1
+
+
+def test_few_results_wait_for_a_slow_split(wgc, run, cut, tmp_path, monkeypatch):
+    started, at_release, do_split = [], [], prediction_pass._do_split
+
+    def first_is_slow(encoder, apply, split):
+        started.append(split)
+        if split.span.start == split.reader.extent.whole.start:
+            time.sleep(0.5)
+            at_release.append(len(started))
+        return do_split(encoder, apply, split)
+
+    monkeypatch.setattr(prediction_pass, "_do_split", first_is_slow)
+    cut(200, 800)
+    new = write(tmp_path / "new.csv", make_rows(notes=["plain"]))
+    assert not wgc("predict", run, new, "--out", tmp_path / "p.csv").status
+    assert at_release[0] <= 16 < len(started) / 4
 
 
 @pytest.mark.parametrize("bad", [None, 3, 57])
@@ -259,8 +277,10 @@ import os, time
 from wgc_mpi.readers.splits import Split
 def blocks(split, read=Split.blocks):
     rank = os.environ.get("OMPI_COMM_WORLD_RANK") or os.environ["PMI_RANK"]
-    open(f"{os.path.dirname(__file__)}/read-by-{rank}", "w").close()
-    time.sleep({"0": 0.05, "2": HANG}.get(rank, 0))
+    open(f"read-by-{rank}", "w").close()
+    while rank == "0" and not (os.path.exists("read-by-1") and os.path.exists("read-by-2")):
+        time.sleep(0.02)
+    time.sleep(HANG * (rank == "2"))
     return read(split)
 Split.blocks = blocks
 """
