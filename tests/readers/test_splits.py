@@ -20,8 +20,8 @@ from wgc_mpi.design.diagnosis import opened_inputs
 from wgc_mpi.engine.server import Server
 from wgc_mpi.engine.transports.local import LocalTransport
 from wgc_mpi.errors import InputError
+from wgc_mpi.fitting.context import choose_scheme
 from wgc_mpi.fitting.settings import Settings
-from wgc_mpi.fitting.setup import Cluster
 from wgc_mpi.native import text
 from wgc_mpi.readers import limits
 from wgc_mpi.readers.extent import Span
@@ -47,7 +47,7 @@ def read_cut(path, seed, stage=load_all, **options):
         start, stop, *_ = reader.extent.whole
         bounds = np.unique([start, stop, *rng.integers(start, stop, rng.integers(1, 30))]).tolist()
         tries.append([[Split(reader, 0, Span(*ends))] for ends in itertools.pairwise(bounds)])
-        return Held(inputs, tries[-1], server, Cluster.of(Settings(), 1).scheme)
+        return Held(inputs, tries[-1], server, choose_scheme(Settings(), 1))
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(limits, "TEXT_CHUNK_BYTES", int(rng.choice([200, 5000, 1 << 20])))

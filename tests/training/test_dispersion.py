@@ -9,7 +9,7 @@ import scipy.sparse
 import statsmodels.api as sm
 
 from wgc_mpi import Settings, StoppedEarly, fit, fit_arrays, prepare_arrays
-from wgc_mpi.fitting import training
+from wgc_mpi.fitting.recorder import Recorder
 
 ESTIMATED = Settings(loss="negative-binomial")
 
@@ -88,7 +88,7 @@ def test_a_run_that_was_stopped_in_the_first_guess_still_checks_its_search(tmp_p
         raise StoppedEarly("stopped")
 
     with monkeypatch.context() as patch, pytest.raises(StoppedEarly, match="resume"):
-        patch.setattr(training._Training, "_save_if_due", stop)
+        patch.setattr(Recorder, "save_if_due", stop)
         fit(dataset, given, out=tmp_path / "run")
     resumed, whole = fit(dataset, given, out=tmp_path / "run", resume=True), fit(dataset, given)
     found, expected = (pd.DataFrame(m.summary["path"]).validation_loss for m in (resumed, whole))

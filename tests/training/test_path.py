@@ -13,7 +13,7 @@ from sklearn.model_selection import PredefinedSplit
 from mpi_jobs import TRAIN, run_job
 from reference import Case, distance, draw_targets, table_of
 from wgc_mpi import InputError, Settings, StoppedEarly, fit, fit_arrays, prepare_arrays
-from wgc_mpi.fitting import training
+from wgc_mpi.fitting.recorder import Recorder
 from wgc_mpi.glm.folds import Folds
 from wgc_mpi.glm.panels import Panels
 
@@ -72,7 +72,7 @@ def test_the_validation_loss_is_half_the_deviance():
 @pytest.mark.parametrize("has_gram", [True, False])
 def test_the_lasso_path_is_scikit_learns(monkeypatch, has_gram):
     if not has_gram:
-        monkeypatch.setattr("wgc_mpi.fitting.path.gram_folds._MOST_ENTRIES", 0)
+        monkeypatch.setattr("wgc_mpi.fitting.selection.gram_folds._MOST_ENTRIES", 0)
     X, y = make("squared", 200, 60)
     model = fit_arrays(X, y, Settings(l1="auto", tol=1e-9))
     path = path_of(model)
@@ -173,7 +173,7 @@ def test_folds_share_a_hessian_only_if_they_are_alike(monkeypatch, has_outlier):
     if has_outlier:
         X[7, 5] = 1e4
     else:
-        monkeypatch.setattr("wgc_mpi.fitting.path.newton_folds.Together", None)
+        monkeypatch.setattr("wgc_mpi.fitting.selection.newton_folds.Together", None)
     path = path_of(fit_arrays(X, y, Settings(l2=RIDGES, tol=1e-8)))
     expected = [dense_validation(Case(X, y, "logistic", l2=l2), 1, 5)[0] for l2 in RIDGES]
     np.testing.assert_allclose(path.validation_loss, expected, rtol=1e-3 if has_outlier else 1e-5)
@@ -207,15 +207,15 @@ def test_folds_are_even_however_the_rows_repeat():
 def test_a_search_goes_on_from_where_it_was_stopped(tmp_path, monkeypatch, loss):
     dataset = prepare_arrays(*make(loss), tmp_path / "set")
     given = Settings(loss=loss, l1=np.geomspace(0.1, 0.001, 8), partitions=2)
-    whole, log = fit(dataset, given), training._Training._log
+    whole, log = fit(dataset, given), Recorder.log_round
     rounds = whole.summary["rounds"]
 
     def log_and_stop(self, *entry):
         log(self, *entry)
-        if self._passes.rounds >= 0.6 * rounds:
+        if self._rounds >= 0.6 * rounds:
             raise StoppedEarly("stopped")
 
-    monkeypatch.setattr(training._Training, "_log", log_and_stop)
+    monkeypatch.setattr(Recorder, "log_round", log_and_stop)
     with pytest.raises(StoppedEarly, match=r"stopped after \d+ penalties"):
         fit(dataset, given, out=tmp_path / "run")
     with pytest.raises(InputError, match="`folds` was 5"):

@@ -8,7 +8,7 @@ import pytest
 
 from mpi_jobs import TRAIN, Job
 from support import SLOW_DESCENT, assert_one_message
-from wgc_mpi.fitting import training
+from wgc_mpi.fitting.recorder import Recorder
 from wgc_mpi.storage import lease
 
 
@@ -60,16 +60,16 @@ def test_a_signal_soon_after_overwrite_keeps_the_earlier_run(
     wgc, regression, tmp_path, monkeypatch, rounds, place
 ):
     wgc("train", regression, "--out", tmp_path)
-    model, log = (tmp_path / "model.h5").read_bytes(), training._Training._log
+    model, log = (tmp_path / "model.h5").read_bytes(), Recorder.log_round
 
     def log_and_stop(self, *arguments):
         log(self, *arguments)
-        if self._passes.rounds == rounds:
+        if self._rounds == rounds:
             signal.raise_signal(signal.SIGTERM)
 
     flags = (regression, *SLOW_DESCENT, "--max-iter", 20, "--out", tmp_path)
     with monkeypatch.context() as patch:
-        patch.setattr(training._Training, "_log", log_and_stop)
+        patch.setattr(Recorder, "log_round", log_and_stop)
         for times in (1, 2):
             job = wgc("train", *flags, "--overwrite")
             assert job.status == 3 and ("is kept" if place == "." else place) in job.output

@@ -53,7 +53,7 @@ def test_auto_goes_on_until_small_effects_beside_a_huge_one_are_free(names, size
 @pytest.mark.parametrize("name", ["l1", "l2"])
 @pytest.mark.parametrize("loss", ["squared", "poisson"])
 def test_folds_that_newton_fits_are_exact_enough_for_small_effects(monkeypatch, loss, name):
-    monkeypatch.setattr("wgc_mpi.fitting.path.gram_folds._MOST_ENTRIES", 0)
+    monkeypatch.setattr("wgc_mpi.fitting.selection.gram_folds._MOST_ENTRIES", 0)
     (X, y), family = one_huge_effect(3e4), sm.families.Gaussian()
     if loss == "poisson":
         y = np.random.default_rng(0).poisson(np.exp(14 + X @ [1, 1e-3, -1e-3, 0, 0]))
@@ -64,7 +64,7 @@ def test_folds_that_newton_fits_are_exact_enough_for_small_effects(monkeypatch, 
 
 
 def test_a_loss_that_falls_for_ever_is_cut_off_with_a_warning(monkeypatch, capsys):
-    monkeypatch.setattr("wgc_mpi.fitting.path.search.MOST_VALUES", 35)
+    monkeypatch.setattr("wgc_mpi.fitting.selection.search.MOST_VALUES", 35)
     X, _ = one_huge_effect(1)
     model = fit_arrays(X, X[:, 0] - X[:, 1], auto(["l1"]))
     assert len(losses_of(model)) == 35 and "still fell" in capsys.readouterr().err

@@ -11,6 +11,7 @@ import numpy as np
 from wgc_mpi.dataset.dataset import Blocks, Dataset
 from wgc_mpi.engine.server import Server
 from wgc_mpi.engine.statistic import Statistic
+from wgc_mpi.fitting.partition_counts import choose_pieces
 from wgc_mpi.fitting.resampling import arrange_blocks, draw_factors, rounds_between_tests
 from wgc_mpi.fitting.setup import Setup
 from wgc_mpi.glm.assessment import HeldOut, score_test_rows
@@ -30,7 +31,7 @@ from wgc_mpi.solvers.problem import Problem, Resampling
 
 
 class Passes:
-    """Turns what a fit asks about the rows into rounds of the server, and counts them.
+    """Turns what a fit asks about the rows into rounds of the server.
 
     It holds no objective: `problem` makes one for any family and penalty. `log` is told of each
     round that brings a gradient, and whether curvature came with it.
@@ -45,12 +46,12 @@ class Passes:
         log: Callable[[Point, bool], None],
     ) -> None:
         self._dataset, self._setup, self._plan = dataset, setup, plan
-        self._server, self._log, self.rounds = server, log, 0
+        self._server, self.log = server, log
         self.blocks = Blocks(setup.row_order, plan.bounds, plan.blocks, plan.factors)
-        order = arrange_blocks(setup) if setup.given.resample else np.arange(len(plan.blocks))
+        order = arrange_blocks(setup) if setup.settings.resample else np.arange(len(plan.blocks))
         rows, width = int(np.diff(plan.bounds).min()), dataset.manifest.schema.width
-        self.pieces = pieces = dataset.pieces or setup.cluster.choose_pieces(
-            len(order), rows, width, dataset.row_bytes
+        self.pieces = pieces = dataset.pieces or choose_pieces(
+            setup.scheme, setup.workers, len(order), rows, width, dataset.row_bytes
         )
         # What the engine knows as partitions: the blocks in that order, each in so many pieces.
         arranged = replace(self.blocks, chosen=plan.blocks[order], factors=plan.factors[order])
@@ -62,10 +63,10 @@ class Passes:
         setup, manifest = self._setup, self._dataset.manifest
         data_term = partial(self.sum, Gradient(family))
         resampling = None
-        if setup.given.resample:
+        if setup.settings.resample:
             resampling = Resampling(partial(self._resampled, family), rounds_between_tests(setup))
         return Problem(
-            objective=Objective(data_term, penalty, setup.given.intercept, manifest.divide_by),
+            objective=Objective(data_term, penalty, setup.settings.intercept, manifest.divide_by),
             sum_statistic=self._sum_statistic,
             collect=self._collect,
             draw=self._draw,
@@ -73,9 +74,9 @@ class Passes:
             family=family,
             outputs=family.outputs(manifest.schema),
             moments=self._moments.divided(manifest.divide_by),
-            costs=self._costs(),
-            step=setup.given.step,
-            is_exact=setup.cluster.scheme.code.exact,
+            costs=self._costs,
+            step=setup.settings.step,
+            is_exact=setup.is_exact,
             threads=self._server.threads,
             text_columns=manifest.schema.text_columns(),
             resampling=resampling,
@@ -91,11 +92,6 @@ class Passes:
         parts = server.collect(partial(_tile_results, statistic, argument, view), operator.add)
         with np.errstate(over="ignore", invalid="ignore"):
             return statistic.total(parts, self.partitions.factors, server.threads)
-
-    def log(self, point: Point, has_curvature: bool) -> None:
-        """Count a round, and record the point that it has evaluated."""
-        self.rounds += 1
-        self._log(point, has_curvature)
 
     def score_test_rows(self, family: Family, theta: Array) -> HeldOut:
         """Have the workers score the test rows, if there are any."""
@@ -128,11 +124,12 @@ class Passes:
         if self._tiles[0] < size:
             setup = self._setup
             tiles = self._dataset.draw_sample(
-                self._server, self.blocks, size, int(setup.given.seed)
+                self._server, self.blocks, size, int(setup.settings.seed)
             )
             self._tiles = size, [tile.with_class_numbers(setup.classes) for tile in tiles]
         return self._tiles[1]
 
+    @cached_property
     def _costs(self) -> CostModel:
         schema, k = self._dataset.manifest.schema, len(self._block_of)
         code = self._setup.first_code(k)

@@ -11,13 +11,13 @@ _FULL_ROUND_SHARE = 0.1  # of the work, for the rounds on all rows that test the
 
 
 def rounds_between_tests(setup: Setup) -> int:
-    return round(setup.given.rho / _FULL_ROUND_SHARE) if setup.given.tol else 0
+    return round(setup.settings.rho / _FULL_ROUND_SHARE) if setup.settings.tol else 0
 
 
 def draw_factors(setup: Setup, plan: Plan, iteration: int) -> Array:
     """For each block. They follow from the seed and the iteration alone, so a resume agrees."""
     mass = (plan.factors > 0) * (1.0 if setup.sampling == "uniform" else plan.leverage)
-    rng = np.random.default_rng([int(setup.given.seed), iteration])
+    rng = np.random.default_rng([int(setup.settings.seed), iteration])
     return plan.factors * sample_strata(mass, setup.partitions, rng)
 
 

@@ -4,12 +4,14 @@ Rows are drawn from all blocks, so mostly from those that were left out. One New
 says by how much the objective could fall. The draw's own noise adds to that, and is taken off.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from wgc_mpi.dataset.dataset import Blocks, Dataset
+from wgc_mpi.dataset.dataset import Dataset
 from wgc_mpi.engine.server import Server
+from wgc_mpi.fitting.plan import all_blocks
 from wgc_mpi.fitting.setup import Setup
 from wgc_mpi.glm.penalty import Penalty
 from wgc_mpi.native.one_hot import one_hot_batch
@@ -23,34 +25,41 @@ _LEAST_BYTES, _MOST_BYTES = 32 << 20, 128 << 20
 _NOISE_DRAWS = 4
 
 
-@dataclass(frozen=True)
-class SampleCheck:
-    rows: int  # that it looked at
-    excess_loss: float  # in the objective's units
-    excess_share: float  # of what the objective has above a perfect fit
-    constant_features: list[int]  # that vary in the data, but not in the sample
-
-
 def check_sample(
-    dataset: Dataset, setup: Setup, server: Server, everything: Blocks, fit: Problem, theta: Array
-) -> SampleCheck:
+    dataset: Dataset, setup: Setup, server: Server, fit: Problem, theta: Array
+) -> dict[str, Any]:
+    """Return the summary's `sample_check` for the solution `theta` of the sampled problem `fit`.
+
+    The excess loss is in the objective's units, and its share is of what the objective has above a
+    perfect fit. The constant features vary in the data, but not in the sample.
+    """
+    everything = all_blocks(dataset, setup, server)
     wanted = max(fit.costs.rows * dataset.row_bytes, _LEAST_BYTES)
     size = int(min(wanted, _MOST_BYTES) / dataset.row_bytes) + 1
     size = EVERY_ROW if size >= dataset.manifest.rows else size
-    parts = [p for p in dataset.draw(server, everything, size, int(setup.given.seed) + 1) if len(p)]
+    parts = [
+        p for p in dataset.draw(server, everything, size, int(setup.settings.seed) + 1) if len(p)
+    ]
     drawn = one_hot_batch(join_batches(parts)).with_class_numbers(setup.classes)
     del parts
     moments = dataset.moments().divided(dataset.manifest.divide_by)
     constant = np.flatnonzero((moments.variance > 0) & (fit.moments.variance == 0)).tolist()
 
     problem = replace(fit, moments=moments).on_rows([drawn])
-    if not (point := problem.evaluate(theta)).is_finite:
-        return SampleCheck(len(drawn), np.inf, 1.0, constant)
-    least = float(drawn.weights_or_ones() @ fit.family.least_loss(drawn.targets))
-    # Rounding is all that is left where the model fits every row.
-    room = max(abs(point.value - least), 1e-12 * abs(problem.evaluate(0 * theta).value - least))
-    excess = min(max(_excess(problem, drawn, point), 0), room)
-    return SampleCheck(len(drawn), excess, excess / (room or 1), constant)
+    excess, share = None, 1.0
+    if (point := problem.evaluate(theta)).is_finite:
+        least = float(drawn.weights_or_ones() @ fit.family.least_loss(drawn.targets))
+        # Rounding is all that is left where the model fits every row.
+        rounding = 1e-12 * abs(problem.evaluate(0 * theta).value - least)
+        room = max(abs(point.value - least), rounding)
+        excess = min(max(_excess(problem, drawn, point), 0), room)
+        share = excess / (room or 1)
+    return {
+        "rows": len(drawn),
+        "excess_loss": excess if excess is not None and np.isfinite(excess) else None,
+        "excess_share": share,
+        "constant_features": setup.feature_names(constant),
+    }
 
 
 def _excess(problem: Problem, drawn: Batch, point: Point) -> float:

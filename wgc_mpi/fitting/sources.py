@@ -19,6 +19,7 @@ from wgc_mpi.engine.transports.local import LocalTransport
 from wgc_mpi.errors import InputError
 from wgc_mpi.fitting.context import Context
 from wgc_mpi.fitting.own_dataset import OwnDataset
+from wgc_mpi.fitting.partition_counts import choose_partitions, choose_pieces
 from wgc_mpi.readers.limits import PIECE_BYTES
 from wgc_mpi.readers.memory import Arrays
 from wgc_mpi.readers.opening import Inputs
@@ -39,10 +40,8 @@ def from_folder(path: Path, context: Context, find_room: Callable[[], RunFolder]
         shards.check_files()
         return shards
     pointer, room = Pointer(path, shards.manifest), find_room()
-    recipe, has_copy = (
-        pointer.recipe,
-        folder and OwnDataset(folder, context.earlier).is_resumed_copy,
-    )
+    recipe = pointer.recipe
+    has_copy = folder and OwnDataset(folder, context.resumed).is_resumed_copy
     if has_copy or _why_blocks_are_needed(context, recipe.layout, recipe.options):
         if pointer.is_touched:
             pointer.verify(server, room.new_spool())
@@ -57,15 +56,15 @@ def from_folder(path: Path, context: Context, find_room: Callable[[], RunFolder]
 
 def from_files(recipe: Recipe, context: Context, folder: RunFolder) -> Dataset:
     """Open raw files, and leave their dataset in the run's folder."""
-    server, own, layout = context.server, OwnDataset(folder, context.earlier), recipe.layout
-    if context.earlier:
-        context.earlier.check_fits({"rho": context.settings.rho}, folder.path)
+    server, own, layout = context.server, OwnDataset(folder, context.resumed), recipe.layout
+    if context.resumed:
+        context.resumed.check_fits({"rho": context.settings.rho}, folder.path)
     if context.resume and own.is_copy_of(recipe):
         return from_folder(folder.dataset, context, lambda: folder)
     need = _why_blocks_are_needed(context, layout, recipe.options)
-    if own.is_resumed_copy or (context.earlier and context.earlier.plan.leverage.any()):
+    if own.is_resumed_copy or (context.resumed and context.resumed.plan.leverage.any()):
         need = need or "the run began so"
-    earlier = own.stored.schema if own.stored and context.earlier else None
+    earlier = own.stored.schema if own.stored and context.resumed else None
     server.roster.require(recipe.originals)
     with own.draft() as draft:
         scratch = draft.scratch if need else folder.new_spool()
@@ -87,7 +86,7 @@ def from_files(recipe: Recipe, context: Context, folder: RunFolder) -> Dataset:
 
 def from_example(arrays: Arrays, layout: Layout, context: Context, folder: RunFolder) -> Dataset:
     """Write the paper's example as shards, on rank 0 alone."""
-    own, alone = OwnDataset(folder, context.earlier), Server(LocalTransport())
+    own, alone = OwnDataset(folder, context.resumed), Server(LocalTransport())
     with own.draft() as draft:
         own.adopt(draft, *build_shards(arrays.as_inputs(alone.console), layout, draft, alone))
     return Shards(folder.dataset)
@@ -95,7 +94,7 @@ def from_example(arrays: Arrays, layout: Layout, context: Context, folder: RunFo
 
 def from_arrays(arrays: Arrays, context: Context) -> Dataset:
     """Open rows in memory. Blocks that have weights of their own are runs of these rows."""
-    layout = Layout(shuffle=context.cluster.block_weights is None, seed=context.settings.seed)
+    layout = Layout(shuffle=context.block_weights is None, seed=context.settings.seed)
     with opened_arrays(arrays, context.server.console) as inputs:
         has_exposure = "exposure" in inputs.layout.sides
         if _why_blocks_are_needed(context, layout, inputs.options, has_exposure):
@@ -107,16 +106,15 @@ def _why_blocks_are_needed(
     context: Context, layout: Layout, options: ReadOptions, has_exposure: bool = False
 ) -> str | None:
     """Rows in place have no leverage scores, and can be cut only into runs of the input."""
-    cluster = context.cluster
     if context.settings.rho > 1:
         return "--rho samples by leverage"
     # Rows without exposure are left out, but a run that began in place goes on so.
-    may_be_unexposed = (has_exposure or "exposure" in options.sides) and not context.earlier
-    if cluster.block_weights is not None and (
+    may_be_unexposed = (has_exposure or "exposure" in options.sides) and not context.resumed
+    if context.block_weights is not None and (
         layout.shuffle or options.tolerates_missing or options.classes or may_be_unexposed
     ):
         return "--partition-weights refer to prepared rows"
-    if not cluster.scheme.code.exact and not context.earlier:  # a run keeps its dataset
+    if not context.scheme.code.exact and not context.resumed:  # a run keeps its dataset
         return "an inexact code needs shuffled rows"
     return None
 
@@ -128,16 +126,16 @@ def _in_place(
     recipe: Recipe | None = None,
     folder: Path | None = None,
 ) -> InPlace:
-    server, cluster = context.server, context.cluster
+    server = context.server
     if inputs.is_linked:
         server.console.say("an array lies in other files, whose changes show only at a new start")
     cut = _choose_cut(inputs, layout, context, is_in_memory=recipe is None)
-    evenly = cluster.block_weights is not None
+    evenly = context.block_weights is not None
     dataset = InPlace(
-        inputs, layout, server, cluster.scheme, *cut, evenly=evenly, recipe=recipe, folder=folder
+        inputs, layout, server, context.scheme, *cut, evenly=evenly, recipe=recipe, folder=folder
     )
     if inputs.has_text and context.settings.partitions:  # Only now are its rows known.
-        cluster.choose_partitions(dataset.manifest.rows + layout.test_rows)
+        choose_partitions(context, dataset.manifest.rows + layout.test_rows)
     return dataset
 
 
@@ -145,13 +143,15 @@ def _choose_cut(
     inputs: Inputs, layout: Layout, context: Context, *, is_in_memory: bool
 ) -> tuple[int, int]:
     """Return the number of partitions, and of pieces in each."""
-    cluster, width = context.cluster, inputs.layout.width or _WIDE
+    width = inputs.layout.width or _WIDE
     rows, groups = count_rows(inputs.readers), count_groups(inputs.readers)
     size = sum(reader.extent.rows * reader.extent.row_bytes for reader in inputs.readers)
     suited = math.ceil(size / PIECE_BYTES) if is_in_memory else groups
-    partitions = cluster.choose_partitions(rows, suited, is_estimate=inputs.has_text)
+    partitions = choose_partitions(context, rows, suited, is_estimate=inputs.has_text)
     each = (rows - layout.test_rows) // partitions
-    pieces = cluster.choose_pieces(partitions, each, width, size / max(rows, 1))
+    pieces = choose_pieces(
+        context.scheme, context.workers, partitions, each, width, size / max(rows, 1)
+    )
     # A row group is decoded whole for each piece in it, which only a small one can afford.
     if size > _SMALL_GROUP_BYTES * groups:
         pieces = max(min(pieces, int(groups // partitions)), 1)

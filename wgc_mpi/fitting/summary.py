@@ -1,102 +1,95 @@
 """The content of `summary.json`."""
 
 import functools
-import math
 import platform
 import statistics
-from collections.abc import Sequence
-from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from wgc_mpi import __version__
+from wgc_mpi.dataset.dataset import Dataset
 from wgc_mpi.engine.roster import Roster
+from wgc_mpi.engine.scheme import Scheme
+from wgc_mpi.engine.server import Server
+from wgc_mpi.fitting.deviance import describe_deviance
 from wgc_mpi.fitting.inference.standard_errors import Inference
-from wgc_mpi.fitting.sample_check import SampleCheck
+from wgc_mpi.fitting.passes import Passes
+from wgc_mpi.fitting.recorder import Recorder
+from wgc_mpi.fitting.sample_check import check_sample
 from wgc_mpi.fitting.setup import Setup
-from wgc_mpi.glm.assessment import HeldOut
-from wgc_mpi.glm.family import Family
+from wgc_mpi.fitting.state import FitState
 from wgc_mpi.glm.kernel import best_kernel
-from wgc_mpi.runs.checkpoint import Tally
-from wgc_mpi.solvers.solver import Solver
+from wgc_mpi.solvers.problem import Problem
 from wgc_mpi.solvers.stopping import Verdict
 
 
-@dataclass(frozen=True)
-class Findings:
-    """What is known of a fit besides its solver's last point."""
-
-    family: Family
-    path: list[dict[str, Any]] | None
-    inference: Inference
-    test: HeldOut
-    sample_check: SampleCheck | None
-    deviance: dict[str, float | None]
-    tally: Tally
-
-
 def summarize(
-    verdict: Verdict,
-    solver: Solver,
-    findings: Findings,
-    round_seconds: Sequence[float],
+    dataset: Dataset,
     setup: Setup,
-    dataset: Path | None,
-    roster: Roster,
-    pieces: int,
+    server: Server,
+    passes: Passes,
+    recorder: Recorder,
+    problem: Problem,
+    state: FitState,
+    verdict: Verdict,
+    inference: Inference,
 ) -> dict[str, Any]:
-    manifest, metric, names = setup.manifest, setup.family.metric, setup.feature_names
-    is_built = not any(roster.introductions.values())
-    separation, check, tally = verdict.separation, findings.sample_check, findings.tally
-    test, penalty = findings.test.score, solver.point.penalty
+    """Describe a solved problem. It takes rounds for the test rows, a sample and the deviance."""
+    solver, search = state.solver, state.choices.search
+    assert solver is not None
+    manifest, metric, roster, point = (
+        setup.manifest,
+        setup.family.metric,
+        server.roster,
+        solver.point,
+    )
+    test = passes.score_test_rows(problem.family, point.theta)
+    check = check_sample(dataset, setup, server, problem, point.theta) if setup.is_sampled else None
+    totals = recorder.totals()
+    deviance = describe_deviance(passes, problem, point, manifest)
+    separation, is_built = verdict.separation, not any(roster.introductions.values())
     return {
         "converged": verdict.is_converged,
         "stop_reason": verdict.reason,
         "distance_from_optimum": verdict.distance,
         "iterations": solver.iteration,
-        "rounds": tally.rounds,
-        "objective": solver.point.value,
-        "gradient_norm": solver.point.gradient_norm,
-        "l1": float(penalty.l1),
-        "l2": float(penalty.l2),
-        "dispersion": getattr(findings.family, "dispersion", None),
-        **findings.deviance,
-        "standard_errors": findings.inference.summary,
-        "separating_features": separation and names(separation.features),
-        "sample_check": check
-        and vars(check)
-        | {
-            "excess_loss": check.excess_loss if math.isfinite(check.excess_loss) else None,
-            "constant_features": names(check.constant_features),
-        },
-        "test_error": metric.error(test) if test.rows else None,
+        "rounds": totals.rounds,
+        "objective": point.value,
+        "gradient_norm": point.gradient_norm,
+        "l1": float(point.penalty.l1),
+        "l2": float(point.penalty.l2),
+        "dispersion": getattr(problem.family, "dispersion", None),
+        **deviance,
+        "standard_errors": inference.summary,
+        "separating_features": separation and setup.feature_names(separation.features),
+        "sample_check": check,
+        "test_error": metric.error(test.score) if test.score.rows else None,
         "test_metric": metric.name,
         "workers": roster.count,
-        "pieces": pieces,
-        "exact": setup.cluster.scheme.code.exact,
-        "lost_workers": lost_workers(roster, setup),
+        "pieces": passes.pieces,
+        "exact": setup.is_exact,
+        "lost_workers": lost_workers(roster, setup.scheme),
         "kernel": "native" if is_built and best_kernel(setup.family) != "numpy" else "numpy",
-        "median_round_seconds": statistics.median(round_seconds or [0.0]),
-        "train_seconds": tally.seconds,
-        "rows_processed": tally.rows_processed,
+        "median_round_seconds": statistics.median(recorder.round_seconds or [0.0]),
+        "train_seconds": totals.seconds,
+        "rows_processed": totals.rows_processed,
         "dataset": {
-            "path": dataset and str(dataset),
+            "path": dataset.folder and str(dataset.folder),
             "fingerprint": manifest.fingerprint,
             "rows": manifest.rows,
             "test_rows": manifest.test_rows,
             "features": manifest.schema.width,
         },
         "settings": setup.describe() | {"threads": max(1, int(roster.threads.max()))},
-        "seed": int(setup.given.seed),
+        "seed": int(setup.settings.seed),
         "versions": dict(_versions()),
-        "path": findings.path,
-        "calibration": findings.test.calibration.to_json(),
+        "path": search.rows(point.theta) if search else None,
+        "calibration": test.calibration.to_json(),
     }
 
 
-def lost_workers(roster: Roster, setup: Setup) -> list[int]:
-    """The dead, the faulty, and those that ignored their dismissal but for an injected sleep."""
-    silent = set(roster.unresponsive).difference(setup.cluster.scheme.delays.slow_ranks)
+def lost_workers(roster: Roster, scheme: Scheme) -> list[int]:
+    """Return ranks that died, were faulty, or ignored dismissal without an injected sleep."""
+    silent = set(roster.unresponsive).difference(scheme.delays.slow_ranks)
     return sorted(silent.union((roster.is_lost.nonzero()[0] + 1).tolist()))
 
 

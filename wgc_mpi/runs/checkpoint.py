@@ -15,7 +15,7 @@ _UNLESS_STORED = {"bounds": "none", "penalty_factors": "none"}
 
 
 @dataclass(frozen=True)
-class Tally:
+class RunTotals:
     """Totals that carry over from one start of a run to the next."""
 
     rounds: int = 0
@@ -28,7 +28,7 @@ class Checkpoint:
     identity: dict[str, Any]
     plan: Plan
     optimizer_state: dict[str, Any]  # empty before the first round
-    tally: Tally
+    totals: RunTotals
     # What comes before the optimizer: the search for a penalty, and an estimated dispersion.
     choices: dict[str, Any] = field(default_factory=dict)
 
@@ -36,7 +36,7 @@ class Checkpoint:
         arrays = {_PLAN + name: array for name, array in vars(self.plan).items()}
         arrays |= {_OPTIMIZER + name: value for name, value in self.optimizer_state.items()}
         arrays |= {_CHOICE + name: value for name, value in self.choices.items()}
-        write_hdf5(path, "checkpoint", arrays, {"identity": self.identity, **asdict(self.tally)})
+        write_hdf5(path, "checkpoint", arrays, {"identity": self.identity, **asdict(self.totals)})
 
     def describe_position(self) -> str:
         if not self.optimizer_state and "table" in self.choices:
@@ -52,7 +52,7 @@ class Checkpoint:
 
         identity = _UNLESS_STORED | details.pop("identity")
         plan = Plan.from_arrays(group(_PLAN))
-        return cls(identity, plan, group(_OPTIMIZER), Tally(**details), group(_CHOICE))
+        return cls(identity, plan, group(_OPTIMIZER), RunTotals(**details), group(_CHOICE))
 
     def check_fits(self, identity: dict[str, Any], folder: Path) -> None:
         differences = [

@@ -25,7 +25,7 @@ _WRITE_SECONDS = 0.02  # rows of shorter rounds are written together, which is s
 _COLUMNS = HEADER.count(",") + 1
 
 
-class Entry(NamedTuple):
+class LoggedRound(NamedTuple):
     number: int
     iteration: int
     time: float
@@ -38,7 +38,7 @@ class Entry(NamedTuple):
 class RoundLog:
     def __init__(self, path: Path, keep_rounds: int) -> None:
         """Rows past `keep_rounds` are dropped: a resumed run plays those rounds again."""
-        self._path, self._waiting, self._written_at = path, list[Entry](), -math.inf
+        self._path, self._waiting, self._written_at = path, list[LoggedRound](), -math.inf
         with explain_write_errors(path):
             self._file = path.open("a+b")
             self._file.seek(0)
@@ -51,7 +51,7 @@ class RoundLog:
         if not size:
             self._append(HEADER)
 
-    def write(self, entry: Entry) -> None:
+    def write(self, entry: LoggedRound) -> None:
         self._waiting.append(entry)
         if entry.time >= self._written_at + _WRITE_SECONDS:
             self._written_at = entry.time
@@ -61,7 +61,7 @@ class RoundLog:
         entries, self._waiting = self._waiting, []
         self._append("".join(map(self._format, entries)))
 
-    def _format(self, entry: Entry) -> str:
+    def _format(self, entry: LoggedRound) -> str:
         number, iteration, time, objective, gradient_norm, r, curvature = entry
         replied, compute = r.replied, r.compute_seconds
         wait = max(r.seconds - compute - r.decode_seconds, 0)

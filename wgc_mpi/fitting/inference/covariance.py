@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from wgc_mpi.engine.statistic import PlainStatistic
-from wgc_mpi.fitting.inference.information import Information, Misleading
+from wgc_mpi.fitting.inference.information import Information, MisleadingErrors
 from wgc_mpi.fitting.inference.redundancy import Redundancy
 from wgc_mpi.fitting.passes import Passes
 from wgc_mpi.glm.kernel import divided
@@ -35,7 +35,7 @@ class Variances:
 
 
 def variances_of(information: Information, passes: Passes, is_separated: bool) -> Variances:
-    """Return classical variances or the sandwich HC0, or raise `Misleading`."""
+    """Return classical variances or the sandwich HC0, or raise `MisleadingErrors`."""
     variables, bread = information.variables, information.bread
     problem, row_factor = variables.problem, float(passes.blocks.factors[0])
     _refuse_collinear(information)
@@ -55,7 +55,7 @@ def variances_of(information: Information, passes: Passes, is_separated: bool) -
     if information.is_robust or problem.family.has_scale:
         rank = len(variables) - len(information.data_bread.flat)
         if (freedom := rows - rank / variables.classes) <= 0:
-            raise Misleading("there are no more rows than coefficients")
+            raise MisleadingErrors("there are no more rows than coefficients")
     if information.is_robust:
         middle = information.meat
         usual = float(np.vdot(information.data_bread.matrix, middle)) / max(rank, 1)
@@ -82,7 +82,7 @@ def _refuse_collinear(information: Information) -> None:
     )
     inflation = inflation.max(axis=0)[: len(variables.features)]
     if not bread.is_sure or (information.is_robust and (inflation > _MOST_INFLATION).any()):
-        raise Misleading(
+        raise MisleadingErrors(
             "features such as {} are so nearly collinear that rounding errors would decide "
             "the result. Centre them, or drop some",
             variables.features[np.argsort(-inflation)[:_MOST_NAMED]].tolist(),
@@ -95,7 +95,9 @@ def _refuse_exact_fit(information: Information, mean_square: float) -> None:
     rounding = problem.units.rounding_error(information.point.theta)
     rounding += np.finfo(float).eps * (not problem.family.is_quadratic)
     if mean_square <= 4 * information.newton_step[1] + information.level * (30 * rounding) ** 2:
-        raise Misleading("the model fits every row exactly, so its residuals are rounding errors")
+        raise MisleadingErrors(
+            "the model fits every row exactly, so its residuals are rounding errors"
+        )
 
 
 def _influence_of_leverage_one(information: Information, passes: Passes) -> Array:

@@ -23,7 +23,7 @@ _MOST_BYTES = 10 * REPLY_BYTES  # that rank 0 may be sent
 _VANISHED = 1e-9
 
 
-class Misleading(Exception):
+class MisleadingErrors(Exception):
     """Standard errors would mislead. The reason may have a `{}`, for the features' names."""
 
     def __init__(self, reason: str, features: Sequence[int] = ()) -> None:

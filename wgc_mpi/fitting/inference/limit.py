@@ -7,7 +7,7 @@ Geyer, "Likelihood inference in exponential families and directions of recession
 
 import numpy as np
 
-from wgc_mpi.fitting.inference.information import Information, InformationRound, Misleading
+from wgc_mpi.fitting.inference.information import Information, InformationRound, MisleadingErrors
 from wgc_mpi.fitting.inference.variables import Variables
 from wgc_mpi.rows import Array
 
@@ -22,7 +22,7 @@ def information_at_limit(round_: InformationRound, theta: Array) -> Information:
     problem = round_.variables.problem
     unseparated = Information(round_, problem.small_sample().constant_model())
     if not unseparated.bread.is_sure:
-        raise Misleading("the data is separated, and too many features are collinear")
+        raise MisleadingErrors("the data is separated, and too many features are collinear")
     round_ = InformationRound(round_.variables.without(unseparated.bread.flat), round_.is_robust)
     for _ in range(_MOST_STEPS):
         information = Information(round_, theta, unseparated)
@@ -32,7 +32,7 @@ def information_at_limit(round_: InformationRound, theta: Array) -> Information:
             theta = further
         else:
             return information
-    raise Misleading("the data is separated, and the other coefficients do not settle")
+    raise MisleadingErrors("the data is separated, and the other coefficients do not settle")
 
 
 def _next_theta(information: Information, step: Array) -> Array:

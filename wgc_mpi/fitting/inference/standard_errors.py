@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from wgc_mpi.fitting.inference.covariance import Variances, variances_of
-from wgc_mpi.fitting.inference.information import Information, InformationRound, Misleading
+from wgc_mpi.fitting.inference.information import Information, InformationRound, MisleadingErrors
 from wgc_mpi.fitting.inference.limit import information_at_limit
 from wgc_mpi.fitting.inference.redundancy import Redundancy
 from wgc_mpi.fitting.inference.variables import Variables
@@ -41,31 +41,30 @@ class Inference:
         return self.summary is not None and self.estimates is None
 
 
-def check_size(problem: Problem, setup: Setup) -> None:
+def check_size(problem: Problem, kind: str) -> None:
     """Refuse a model that is too large for standard errors, before time is spent on its fit."""
-    if setup.given.standard_errors:
-        _plan_round(problem, setup)
+    _plan_round(problem, kind)
 
 
 def infer(
     passes: Passes, problem: Problem, setup: Setup, verdict: Verdict, theta: Array
 ) -> Inference:
     """Work out the standard errors that the settings ask for. The fitted `theta` stays as it is."""
-    if not (kind := setup.given.standard_errors):
+    if not (kind := setup.settings.standard_errors):
         return Inference()
     summary: dict[str, Any] = {"kind": kind, "refused": None, "scale": 1.0, "reference_class": None}
     summary |= {"rows": None, "degrees_of_freedom": None} | {key: [] for key in _NAMED}
     try:
         estimates, found = _estimate(passes, problem, setup, verdict, theta)
-    except Misleading as cause:
+    except MisleadingErrors as cause:
         reason = cause.reason.format(listed(setup.feature_names(cause.features)))
         return Inference(None, summary | {"refused": reason})
     return Inference(estimates, summary | found)
 
 
-def _plan_round(problem: Problem, setup: Setup) -> InformationRound:
+def _plan_round(problem: Problem, kind: str | None) -> InformationRound:
     variables = Variables(problem, Redundancy.of_text_columns(problem))
-    return InformationRound(variables, setup.given.standard_errors == "robust")
+    return InformationRound(variables, kind == "robust")
 
 
 def _estimate(
@@ -73,15 +72,15 @@ def _estimate(
 ) -> tuple[Estimates, dict[str, Any]]:
     is_separated = verdict.reason == "separation"
     if verdict.separation and verdict.separation.is_complete and problem.outputs == 1:
-        raise Misleading(_SEPARATED)
+        raise MisleadingErrors(_SEPARATED)
     if not (verdict.is_converged or is_separated):
-        raise Misleading("the fit has not converged")
-    round_ = _plan_round(problem, setup)
+        raise MisleadingErrors("the fit has not converged")
+    round_ = _plan_round(problem, setup.settings.standard_errors)
     used = round_.variables.used
     if not len(round_.variables):
-        raise Misleading("no coefficient is estimated")
+        raise MisleadingErrors("no coefficient is estimated")
     if len(held := used[problem.penalty.is_at_bound(theta)[:, used].any(axis=0)]):
-        raise Misleading(
+        raise MisleadingErrors(
             "a bound holds {}, and an estimate at a bound is not normally distributed. Widen the "
             "bound, fix the coefficient with equal bounds, or drop the feature",
             held.tolist(),
@@ -98,7 +97,7 @@ def _estimate(
     if not problem.objective.intercept:
         std_error[:, -1] = np.nan
     if is_separated and np.isnan(std_error).all():
-        raise Misleading(_SEPARATED)
+        raise MisleadingErrors(_SEPARATED)
     fitted, limit = (
         _as_reported(problem, t, found.redundancy) for t in (theta, information.point.theta)
     )
@@ -116,7 +115,7 @@ def _as_reported(problem: Problem, theta: Array, redundancy: Redundancy) -> Arra
     table[:, :-1][:, is_constant] = 0
     table[:, used] = redundancy.remove(table[:, used] - theta[0, used] * (len(theta) > 1))
     if len(outside := used[(penalty.confine(table) != table)[:, used].any(axis=0)]):
-        raise Misleading(
+        raise MisleadingErrors(
             "they need references and aliases at 0, which would move {} out of bounds. Widen the "
             "bounds",
             outside.tolist(),
@@ -131,7 +130,7 @@ def _is_constant(problem: Problem, redundancy: Redundancy) -> Array:
 
 
 def _describe(setup: Setup, problem: Problem, found: Variances) -> dict[str, Any]:
-    redundancy, labels = found.redundancy, setup.manifest.schema.labels
+    redundancy, labels = found.redundancy, setup.schema.labels
     used, constants = np.append(redundancy.used, problem.width), _is_constant(problem, redundancy)
     features = (
         used[redundancy.references],
@@ -141,7 +140,7 @@ def _describe(setup: Setup, problem: Problem, found: Variances) -> dict[str, Any
         used[found.lacks_residuals.any(axis=0)],
     )
     named = {k: setup.feature_names(own.tolist()) for k, own in zip(_NAMED, features, strict=True)}
-    knows_rank = setup.given.standard_errors == "robust" or problem.family.has_scale
+    knows_rank = setup.settings.standard_errors == "robust" or problem.family.has_scale
     return named | {
         "scale": found.scale,
         "reference_class": labels[0] if labels and problem.outputs > 1 else None,

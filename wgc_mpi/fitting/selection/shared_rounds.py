@@ -17,14 +17,14 @@ class _End(NamedTuple):
     error: BaseException | None
 
 
-class Lockstep:
+class SharedRounds:
     def __init__(self, count: int) -> None:
-        self._questions: SimpleQueue[tuple[int, Any]] = SimpleQueue()
+        self._requests: SimpleQueue[tuple[int, Any]] = SimpleQueue()
         self._answers: list[SimpleQueue[Any]] = [SimpleQueue() for _ in range(count)]
 
-    def ask(self, number: int, question: Any) -> Any:
+    def ask(self, number: int, request: Any) -> Any:
         """From the task with this number."""
-        self._questions.put((number, question))
+        self._requests.put((number, request))
         if isinstance(answer := self._answers[number].get(), _Abandoned):
             raise answer
         return answer
@@ -34,7 +34,7 @@ class Lockstep:
         tasks: Sequence[Callable[[], object]],
         answer: Callable[[dict[int, Any]], dict[int, Any]],
     ) -> None:
-        """`answer` is called whenever all tasks wait, and may leave some questions for later.
+        """`answer` is called whenever all tasks wait, and may leave some requests for later.
 
         After an error, the lockstep cannot be used again.
         """
@@ -44,7 +44,7 @@ class Lockstep:
             for number, task in enumerate(tasks):
                 threading.Thread(target=self._run_task, args=(number, task), daemon=True).start()
             while running:
-                number, news = self._questions.get()
+                number, news = self._requests.get()
                 if not isinstance(news, _End):
                     waiting[number] = news
                 elif news.error:
@@ -63,6 +63,6 @@ class Lockstep:
     def _run_task(self, number: int, task: Callable[[], object]) -> None:
         try:
             task()
-            self._questions.put((number, _End(None)))
+            self._requests.put((number, _End(None)))
         except BaseException as error:
-            self._questions.put((number, _End(error)))
+            self._requests.put((number, _End(error)))

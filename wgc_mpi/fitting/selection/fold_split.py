@@ -28,7 +28,7 @@ class FoldSplit(NamedTuple):
     can_rank: bool  # whether the rows that are held out can tell a good model from a bad one
 
 
-def split_rows(passes: Passes, problem: Problem, given: Settings) -> FoldSplit:
+def split_rows(passes: Passes, problem: Problem, settings: Settings) -> FoldSplit:
     """Deal the rows. A class that one fold would have alone is never held out.
 
     The model without that fold would give the class a chance that falls for ever, so its loss on
@@ -39,7 +39,7 @@ def split_rows(passes: Passes, problem: Problem, given: Settings) -> FoldSplit:
     def totals_of(folds: Folds) -> Array:
         return passes.sum(PlainStatistic(partial(folds.totals, family, classes)), np.zeros(1))
 
-    totals = totals_of(folds := Folds(given.folds, int(given.seed)))
+    totals = totals_of(folds := Folds(settings.folds, int(settings.seed)))
     by_class = totals[2:]
     spread_over = (by_class > _NONE * np.abs(by_class).max(axis=1, keepdims=True)).sum(axis=1)
     if (is_lone := spread_over == 1).any():

@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from wgc_mpi.fitting.passes import Passes
-from wgc_mpi.fitting.path.fold_models import FoldModels
-from wgc_mpi.fitting.path.fold_split import FoldSplit
+from wgc_mpi.fitting.selection.fold_models import FoldModels
+from wgc_mpi.fitting.selection.fold_split import FoldSplit
 from wgc_mpi.glm.folds import Together
 from wgc_mpi.glm.gram import Gram, unpack
 from wgc_mpi.glm.panels import Panels
@@ -105,20 +105,20 @@ class GramFolds(FoldModels):
 
     def _solve(self, model: int, penalty: Penalty, theta: Array) -> Array:
         width, features, spread = self.problem.width, self._features, self._spread
-        own, boost = slice(model, model + 1), self._boosts[model]
+        own, loss_scale = slice(model, model + 1), self._loss_scales[model]
         matrix = (
             self._whole - self._grams[model] if model < len(self._grams) else self._whole.copy()
         )
         slope = (
             self._slopes.sum(axis=0) - self._slopes[own].sum(axis=0) + matrix @ self._move_to(theta)
         )
-        # The penalty is divided by the boost, which spares a pass over the matrix.
+        # The penalty is divided by the loss_scale, which spares a pass over the matrix.
         ridge, start = (
-            penalty.curvature(width)[features] / spread**2 / boost,
+            penalty.curvature(width)[features] / spread**2 / loss_scale,
             theta[0, features] * spread,
         )
         matrix.flat[:: len(matrix) + 1] += ridge + _DAMPING * self._whole.diagonal()
-        l1 = penalty.steepness(width)[features] / spread / boost
+        l1 = penalty.steepness(width)[features] / spread / loss_scale
         lower, upper = (bound[features] * spread for bound in penalty.bounds(width))
         found = solve_lasso(matrix, l1, start, slope + ridge * start, 1, (lower, upper))
         move = np.zeros_like(theta)

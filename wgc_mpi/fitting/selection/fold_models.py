@@ -5,16 +5,16 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from wgc_mpi.fitting.passes import Passes
-from wgc_mpi.fitting.path.fold_split import FoldSplit
+from wgc_mpi.fitting.selection.fold_split import FoldSplit
 from wgc_mpi.glm.penalty import Penalty
 from wgc_mpi.rows import Array
 from wgc_mpi.solvers.problem import Problem
 
 
 class FoldModels(ABC):
-    """Model m leaves out fold m. One that is past the last fold has all rows.
+    """The folds' models. Model m leaves out fold m, and one past the last fold has all rows.
 
-    A model's loss is multiplied by its `boost`, so that a penalty weighs as it does on all rows.
+    A model's loss is scaled up to the weight of all rows, so that a penalty weighs the same.
     """
 
     def __init__(
@@ -23,7 +23,7 @@ class FoldModels(ABC):
         self._passes, self._folds, self._goal = passes, split.folds, goal
         self.problem = problem  # of all rows, with any Hessian that the folds have measured
         total = split.total_weight
-        self._boosts = np.append(total / (total - split.weights), 1)[:count]
+        self._loss_scales = np.append(total / (total - split.weights), 1)[:count]
 
     @abstractmethod
     def fit(self, penalty: Penalty, thetas: Array) -> tuple[Array, Array]:

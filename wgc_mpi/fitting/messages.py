@@ -1,13 +1,12 @@
 """What a run tells its user at the start and at the end."""
 
 from collections.abc import Iterator, Sized
-from pathlib import Path
 from typing import Any
 
 from wgc_mpi.console import Console
 from wgc_mpi.engine.roster import Roster
-from wgc_mpi.fitting.dispersion import least_dispersion
 from wgc_mpi.fitting.sample_check import LARGE_SHARE
+from wgc_mpi.fitting.selection.dispersion import least_dispersion
 from wgc_mpi.fitting.settings import Settings, Strength
 from wgc_mpi.fitting.setup import Setup
 from wgc_mpi.glm.families import FAMILIES
@@ -15,23 +14,24 @@ from wgc_mpi.glm.families.log_link import LogLink
 from wgc_mpi.glm.kernel import best_kernel
 from wgc_mpi.native import kernel_problem
 from wgc_mpi.runs.checkpoint import Checkpoint
+from wgc_mpi.runs.folder import RunFolder
 from wgc_mpi.runs.outcome import describe_outcome, listed
 from wgc_mpi.solvers.stopping import Verdict
 
 _LEAST_FREEDOM = 2 / 3  # of the rows; HC0 then falls short by about a fifth
 
 
-def introduce(console: Console, setup: Setup, start: Checkpoint, *, resume: bool) -> None:
-    given, plan, manifest, cluster = setup.given, start.plan, setup.manifest, setup.cluster
+def announce_start(console: Console, setup: Setup, start: Checkpoint, *, resume: bool) -> None:
+    settings, plan, manifest = setup.settings, start.plan, setup.manifest
     loss = setup.family.describe(manifest.schema)
-    if given.loss is None and setup.family.name in FAMILIES:
+    if settings.loss is None and setup.family.name in FAMILIES:
         loss += ", chosen from the target"
-    code = cluster.scheme.code.name + ("" if cluster.scheme.code.exact else " (inexact)")
+    code = setup.scheme.code.name + ("" if setup.is_exact else " (inexact)")
     kernel = best_kernel(setup.family)
     where = ", read in place" if manifest.is_in_place else ""
     console.say(f"data:    {manifest.rows} rows x {manifest.schema.width} features{where}")
-    penalty = f"l2 {_describe_strength(given.l2)}, l1 {_describe_strength(given.l1)}"
-    penalty += f", by {given.folds}-fold cross-validation" * given.is_search
+    penalty = f"l2 {_describe_strength(settings.l2)}, l1 {_describe_strength(settings.l1)}"
+    penalty += f", by {settings.folds}-fold cross-validation" * settings.is_search
     console.say(f"model:   {loss}; {penalty}; {setup.optimizer}")
     if setup.is_sampled:
         certain = (plan.counts == 0).sum()
@@ -40,13 +40,13 @@ def introduce(console: Console, setup: Setup, start: Checkpoint, *, resume: bool
             f"({plan.rows} rows) in {plan.counts.sum():.0f} {setup.sampling} draws"
             + (f", and {certain} for certain" if certain else "")
         )
-    if given.resample:
+    if settings.resample:
         console.say(
             f"sample:  {setup.partitions} of {setup.block_count} {setup.blocks} blocks, in fresh "
             f"{setup.sampling} draws for each round"
         )
     console.say(
-        f"cluster: n = {cluster.workers}, k = {len(plan.blocks)}, s = {cluster.scheme.stragglers}; "
+        f"cluster: n = {setup.workers}, k = {len(plan.blocks)}, s = {setup.scheme.stragglers}; "
         f"{code}; " + ("NumPy kernel" if kernel == "numpy" else f"native kernel ({kernel})")
     )
     if start.optimizer_state or "table" in start.choices:
@@ -56,7 +56,7 @@ def introduce(console: Console, setup: Setup, start: Checkpoint, *, resume: bool
     for flag, reason in _idle_flags(setup):
         console.warn(f"{flag} has no effect {reason}")
     has_exposure = "exposure" in manifest.schema.offset_columns
-    if has_exposure and not given.loss and setup.family.name in ("squared", "logistic"):
+    if has_exposure and not settings.loss and setup.family.name in ("squared", "logistic"):
         console.warn(
             f"under the {setup.family.name} loss, the exposure's logarithm is only added to the "
             "linear prediction. For a target in proportion to it, choose --loss poisson, gamma "
@@ -64,12 +64,12 @@ def introduce(console: Console, setup: Setup, start: Checkpoint, *, resume: bool
         )
     if problem := kernel_problem():
         console.warn(f"the slower NumPy kernel runs, as {problem}")
-    if manifest.is_in_place and not cluster.scheme.code.exact:
+    if manifest.is_in_place and not setup.is_exact:
         console.warn(
             f"the run began in place, so its rows are not shuffled, and --code "
-            f"{cluster.scheme.code.name} leaves out whole stretches of the input"
+            f"{setup.scheme.code.name} leaves out whole stretches of the input"
         )
-    if cluster.block_weights is not None and manifest.shuffled:
+    if setup.block_weights is not None and manifest.shuffled:
         console.warn(
             "the dataset is shuffled, so --partition-weights falls on random rows; "
             "prepare it with --no-shuffle to weight runs of input rows"
@@ -83,32 +83,37 @@ def _describe_strength(strength: Strength) -> str:
 
 
 def _idle_flags(setup: Setup) -> Iterator[tuple[str, str]]:
-    given, code = setup.given, setup.cluster.scheme.code
-    if given.folds != Settings.folds and not given.is_search:
+    settings, code = setup.settings, setup.scheme.code
+    if settings.folds != Settings.folds and not settings.is_search:
         yield "--folds", "without a list or auto for --l1 or --l2"
-    if given.penalty_factors and not (given.l1 or given.l2):
+    if settings.penalty_factors and not (settings.l1 or settings.l2):
         yield "--penalty-factors", "without --l1 or --l2"
-    if given.stragglers and code.waits_for_all:
+    if settings.stragglers and code.waits_for_all:
         yield "--stragglers", f"with --code {code.name}, which waits for every worker"
-    if given.decode == "earliest" and (code.steals_work or not code.exact):
+    if settings.decode == "earliest" and (code.steals_work or not code.exact):
         yield "--decode", f"with --code {code.name}"
     if setup.block_count == setup.partitions:
-        for flag in ["--unweighted"] * given.unweighted + ["--sampling"] * (
-            given.sampling != "leverage"
+        for flag in ["--unweighted"] * settings.unweighted + ["--sampling"] * (
+            settings.sampling != "leverage"
         ):
             yield flag, "without a --rho above 1"
 
 
-def name_slow_kernel(console: Console, roster: Roster) -> None:
-    """Warn of the first worker that lacked the native kernel for another reason than rank 0's."""
+def warn_of_workers(console: Console, roster: Roster) -> None:
+    """Name faulty workers, and the first that lacked the native kernel for a reason of its own."""
+    roster.announce_faults(console.warn)
     for worker, problem in sorted(roster.introductions.items()):
         if problem not in (None, kernel_problem()):
             console.warn(f"{roster.name(worker)} ran the slower NumPy kernel, as {problem}")
             return
 
 
-def conclude(
-    console: Console, setup: Setup, verdict: Verdict, summary: dict[str, Any], folder: Path | None
+def announce_end(
+    console: Console,
+    setup: Setup,
+    verdict: Verdict,
+    summary: dict[str, Any],
+    folder: RunFolder | None,
 ) -> None:
     if verdict.separation:
         features = summary["separating_features"]
@@ -119,14 +124,14 @@ def conclude(
     for line in describe_outcome(summary):
         console.say(line)
     if folder:
-        console.say(f"results in {folder}")
+        console.say(f"results in {folder.path}")
     if verdict.reason == "stalled":
         console.warn(
             "rounding errors stop all progress before the coefficients can be trusted. Features "
             "may be nearly collinear, or far from zero for their spread: centre them, drop some, "
             "or add a penalty"
         )
-    if verdict.reason == "max-iter" and (tol := setup.given.tol) and not verdict.separation:
+    if verdict.reason == "max-iter" and (tol := setup.settings.tol) and not verdict.separation:
         advice = "go on with --resume and a larger one" if folder else "choose a larger one"
         goal = f"--tol {tol:g}"
         if summary["gradient_norm"] <= tol:
@@ -153,7 +158,7 @@ def _explain_separation(setup: Setup, features: list[str], is_complete: bool) ->
 
 
 def _warn_of_choices(console: Console, setup: Setup, summary: dict[str, Any]) -> None:
-    least = least_dispersion(setup.manifest.target_range[1])
+    least = least_dispersion(setup)
     if setup.estimates_dispersion and summary["dispersion"] < 2 * least:
         console.warn(
             "the counts vary no more than Poisson's, so the model is that of the poisson loss"

@@ -1,6 +1,6 @@
 """The search: each candidate is fitted on all folds, from where the last one ended."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -8,12 +8,12 @@ import numpy as np
 
 from wgc_mpi.errors import InputError
 from wgc_mpi.fitting.passes import Passes
-from wgc_mpi.fitting.path.ending import MOST_VALUES, has_turned, hides_an_effect, is_falling
-from wgc_mpi.fitting.path.fold_models import FoldModels
-from wgc_mpi.fitting.path.fold_split import FoldSplit
-from wgc_mpi.fitting.path.gram_folds import GramFolds
-from wgc_mpi.fitting.path.grid import candidates, next_weaker
-from wgc_mpi.fitting.path.newton_folds import NewtonFolds
+from wgc_mpi.fitting.selection.ending import MOST_VALUES, has_turned, hides_an_effect, is_falling
+from wgc_mpi.fitting.selection.fold_models import FoldModels
+from wgc_mpi.fitting.selection.fold_split import FoldSplit
+from wgc_mpi.fitting.selection.gram_folds import GramFolds
+from wgc_mpi.fitting.selection.grid import candidates, next_weaker
+from wgc_mpi.fitting.selection.newton_folds import NewtonFolds
 from wgc_mpi.fitting.settings import Settings, is_choice
 from wgc_mpi.rows import Array
 from wgc_mpi.runs.coefficients import PATH_COLUMNS
@@ -30,7 +30,7 @@ _L1, _L2, _NONZEROS, _LOSS, _ERROR = range(5)
 
 
 @dataclass(frozen=True)
-class Search:
+class PenaltySearch:
     """How far it has come. A checkpoint holds these arrays."""
 
     remaining: Array  # the candidates, as rows (l1, l2)
@@ -40,16 +40,16 @@ class Search:
     best_thetas: Array  # of the folds, under that penalty
 
     @classmethod
-    def begin(cls, problem: Problem, given: Settings) -> "Search":
+    def begin(cls, problem: Problem, settings: Settings) -> "PenaltySearch":
         start = problem.within_bounds(problem.small_sample().constant_model())
-        remaining = candidates(problem, given.l1, given.l2, start)
+        remaining = candidates(problem, settings.l1, settings.l2, start)
         # Zeros cannot be averaged over the folds, so they take one more model, of all rows.
-        models = given.folds + bool(remaining[:, _L1].any() or problem.penalty.has_bounds)
+        models = settings.folds + bool(remaining[:, _L1].any() or problem.penalty.has_bounds)
         thetas = np.tile(start, (models, 1, 1))
         return cls(remaining, np.empty((0, 5)), thetas, start, thetas)
 
     @classmethod
-    def restore(cls, saved: Mapping[str, Array]) -> "Search":
+    def restore(cls, saved: Mapping[str, Array]) -> "PenaltySearch":
         """Go on from a checkpoint. That of an earlier release lacks the folds' best models."""
         saved = {"best_thetas": np.tile(saved["best_theta"], (len(saved["thetas"]), 1, 1)), **saved}
         return cls(*(saved[field.name] for field in fields(cls)))
@@ -90,43 +90,45 @@ class Search:
         ]
 
     def fold_models(
-        self, passes: Passes, problem: Problem, given: Settings, split: FoldSplit
+        self, passes: Passes, problem: Problem, settings: Settings, split: FoldSplit
     ) -> FoldModels:
         """Return the quicker way to fit this problem's folds."""
-        goal = min(_SLACK * given.tol or _LOOSEST, _LOOSEST)
+        goal = min(_SLACK * settings.tol or _LOOSEST, _LOOSEST)
         kind = GramFolds if GramFolds.suits(problem, split.folds.count) else NewtonFolds
         return kind(passes, problem, split, len(self.thetas), goal)
 
-    def advance(self, models: FoldModels, given: Settings, split: FoldSplit) -> Iterator["Search"]:
-        """Yield the search as it stands after each of the remaining candidates."""
-        problem, folds = models.problem, split.folds
-        search = self
-        while len(search.remaining):
-            l1, l2 = search.remaining[0].tolist()
-            thetas, left_out = models.fit(replace(problem.penalty, l1=l1, l2=l2), search.thetas)
-            theta = thetas[-1] if len(thetas) > folds.count else thetas.mean(axis=0)
-            score = _mean_and_error(left_out[: folds.count] - split.least_losses, split.weights)
-            row = np.array([l1, l2, np.count_nonzero(theta[:, :-1]), *score])
-            table = np.vstack([search.table, row])
-            search = replace(search, remaining=search.remaining[1:], table=table, thetas=thetas)
-            if search._best_row == len(table) - 1:
-                search = replace(search, best_theta=theta, best_thetas=thetas)
-            ahead = search._to_try(problem, given, theta) if split.can_rank else np.empty((0, 2))
-            yield (search := replace(search, remaining=ahead))
+    def try_next(self, models: FoldModels, settings: Settings, split: FoldSplit) -> "PenaltySearch":
+        """Fit the first remaining candidate on all folds, and return the search after it."""
+        problem, folds = models.problem, split.folds.count
+        l1, l2 = self.remaining[0].tolist()
+        thetas, left_out = models.fit(replace(problem.penalty, l1=l1, l2=l2), self.thetas)
+        theta = thetas[-1] if len(thetas) > folds else thetas.mean(axis=0)
+        score = _mean_and_error(left_out[:folds] - split.least_losses, split.weights)
+        table = np.vstack([self.table, [l1, l2, np.count_nonzero(theta[:, :-1]), *score]])
+        search = replace(self, remaining=self.remaining[1:], table=table, thetas=thetas)
+        if search._best_row == len(table) - 1:
+            search = replace(search, best_theta=theta, best_thetas=thetas)
+        ahead = search._to_try(problem, settings, theta) if split.can_rank else np.empty((0, 2))
+        return replace(search, remaining=ahead)
+
+    def describe_last(self) -> str:
+        """Say which candidate was tried last, and with what loss."""
+        l1, l2, _, loss, _ = self.table[-1]
+        return f"l1 {l1:g}, l2 {l2:g}, validation loss {loss:.6g}"
 
     @property
     def _best_row(self) -> int:
         return int(self.table[:, _LOSS].argmin())
 
-    def _to_try(self, problem: Problem, given: Settings, theta: Array) -> Array:
+    def _to_try(self, problem: Problem, settings: Settings, theta: Array) -> Array:
         """Return the remaining candidates: fewer or more, if `auto` should end sooner or later."""
         table, remaining = self.table, self.remaining
-        moving, fixed = (_L1, _L2) if is_choice(given.l1) else (_L2, _L1)
+        moving, fixed = (_L1, _L2) if is_choice(settings.l1) else (_L2, _L1)
         line, is_ahead = (
             table[table[:, fixed] == table[-1, fixed]],
             remaining[:, fixed] == table[-1, fixed],
         )
-        if (given.l1, given.l2)[moving] == "auto":
+        if (settings.l1, settings.l2)[moving] == "auto":
             if not is_ahead.any() and is_falling(line[:, _LOSS]) and len(line) < MOST_VALUES:
                 weaker = line[-1, :2].copy()
                 weaker[moving] = next_weaker(line[:, moving])
@@ -134,7 +136,7 @@ class Search:
             is_past = is_ahead.any() and has_turned(line[:, _LOSS], line[:, _ERROR])
             if is_past and not hides_an_effect(problem, theta, table[self._best_row, _ERROR]):
                 remaining = remaining[~is_ahead]
-        if not len(remaining) and moving == _L1 and given.l2 == "auto":
+        if not len(remaining) and moving == _L1 and settings.l2 == "auto":
             ridges = np.unique(table[:, _L2])[::-1]
             losses = np.array([table[table[:, _L2] == l2, _LOSS].min() for l2 in ridges])
             if is_falling(losses) and len(ridges) < MOST_VALUES / 4:

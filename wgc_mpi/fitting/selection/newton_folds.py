@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from wgc_mpi.fitting.passes import Passes
-from wgc_mpi.fitting.path.common_hessian import CommonHessian
-from wgc_mpi.fitting.path.fold_models import FoldModels
-from wgc_mpi.fitting.path.fold_split import FoldSplit
-from wgc_mpi.fitting.path.lockstep import Lockstep
+from wgc_mpi.fitting.selection.common_hessian import CommonHessian
+from wgc_mpi.fitting.selection.fold_models import FoldModels
+from wgc_mpi.fitting.selection.fold_split import FoldSplit
+from wgc_mpi.fitting.selection.shared_rounds import SharedRounds
 from wgc_mpi.glm.folds import FoldGradients, Together
 from wgc_mpi.glm.gram import Gram
 from wgc_mpi.glm.penalty import Penalty
@@ -25,7 +25,7 @@ _MOST_STEPS, _MOST_EXTRA_STEPS = 200, 20
 _SPARSE_HESSIAN_ROUNDS = 10
 
 
-class _Question(NamedTuple):
+class _Request(NamedTuple):
     argument: Array
     statistic: RowStatistic | None = None  # without one, it is for the gradient alone
     gather: bool = False
@@ -38,16 +38,16 @@ class NewtonFolds(FoldModels):
         super().__init__(passes, problem, split, count, goal)
         folds = split.folds
         least_losses = split.total_least_loss - np.append(split.least_losses, 0)[:count]
-        self._least_values = self._boosts * least_losses  # of each model's objective
+        self._least_values = self._loss_scales * least_losses  # of each model's objective
         costs = replace(problem.costs, replies=problem.costs.replies * count)
         if costs.is_sparse:
             costs = replace(costs, hessian_rounds=_SPARSE_HESSIAN_ROUNDS)
         tiles = problem.small_sample().tiles  # a fold's thread cannot draw one
         self._shared = replace(problem, draw=lambda _: tiles, log=None, costs=costs, threads=1)
-        self._lockstep, self._common = Lockstep(count), CommonHessian(passes, problem, folds)
+        self._rounds, self._common = SharedRounds(count), CommonHessian(passes, problem, folds)
         self._gradients = FoldGradients(problem.family, folds, count)
         self._solvers: list[Newton | None] = [None] * count
-        # A Hessian outlasts its penalty: the last result of each kind is kept, with its question.
+        # A Hessian outlasts its penalty: the last result of each kind is kept, with its request.
         self._kept: dict[tuple[int, type], tuple[bytes, Array]] = {}
         self._arguments = np.zeros((count, problem.zeros().size))  # of the last gradients
         self._left_out = np.full(count, np.nan)  # the losses there
@@ -55,10 +55,10 @@ class NewtonFolds(FoldModels):
     def fit(self, penalty: Penalty, thetas: Array) -> tuple[Array, Array]:
         thetas = thetas.copy()
         tasks = [partial(self._fit_one, model, penalty, thetas) for model in range(len(thetas))]
-        self._lockstep.run(tasks, partial(self._answer, penalty))
+        self._rounds.run(tasks, partial(self._answer, penalty))
         arguments = np.array([self._shared.objective.argument(theta) for theta in thetas])
         if np.isnan(self._left_out).any() or not np.array_equal(arguments, self._arguments):
-            self._answer(penalty, dict(enumerate(map(_Question, arguments))))
+            self._answer(penalty, dict(enumerate(map(_Request, arguments))))
         return thetas, self._left_out
 
     def _fit_one(self, model: int, penalty: Penalty, thetas: Array) -> None:
@@ -87,60 +87,62 @@ class NewtonFolds(FoldModels):
 
     def _problem_of(self, model: int, penalty: Penalty) -> Problem:
         def data_term(argument: Array) -> Array:
-            return self._lockstep.ask(model, _Question(argument))
+            return self._rounds.ask(model, _Request(argument))
 
         objective = replace(self._shared.objective, data_term=data_term, penalty=penalty)
         sum_statistic = partial(self._sum_for, model)
         return replace(self._shared, objective=objective, sum_statistic=sum_statistic)
 
     def _sum_for(self, model: int, statistic: RowStatistic, argument: Array, gather: bool) -> Array:
-        question, kind = _Question(argument, statistic, gather), type(statistic)
-        key = pickle.dumps(question)
+        request, kind = _Request(argument, statistic, gather), type(statistic)
+        key = pickle.dumps(request)
         if self._kept.get((model, kind), (b"",))[0] != key:
             self._kept.pop((model, kind), None)
-            self._kept[model, kind] = key, self._lockstep.ask(model, question)
+            self._kept[model, kind] = key, self._rounds.ask(model, request)
         return self._kept[model, kind][1]
 
-    def _answer(self, penalty: Penalty, questions: dict[int, _Question]) -> dict[int, Array]:
+    def _answer(self, penalty: Penalty, requests: dict[int, _Request]) -> dict[int, Array]:
         """A fold's own Hessian goes first, as gradients cost the same for one fold as for all."""
         objective, common = replace(self._shared.objective, penalty=penalty), self._common
         theta_of = partial(objective.theta_of, outputs=self._shared.outputs)
         own = {
-            model: question
-            for model, question in questions.items()
-            if question.statistic and not common.stands_in_for(question.statistic)
+            model: request
+            for model, request in requests.items()
+            if request.statistic and not common.stands_in_for(request.statistic)
         }
-        answers = self._sum_statistics(own) if own else self._sum_gradients(questions)
+        answers = self._sum_statistics(own) if own else self._sum_gradients(requests)
         with np.errstate(over="ignore", invalid="ignore"):
-            answers = {model: self._boosts[model] * result for model, result in answers.items()}
+            answers = {
+                model: self._loss_scales[model] * result for model, result in answers.items()
+            }
         first = min(answers)
-        point = objective.split(theta_of(questions[first].argument), answers[first])[0]
+        point = objective.split(theta_of(requests[first].argument), answers[first])[0]
         self._passes.log(point, bool(own))
-        for model in [] if own else questions:
-            argument, gram, gather = questions[model]
+        for model in [] if own else requests:
+            argument, gram, gather = requests[model]
             if isinstance(gram, Gram):
                 hessian = common.near(gram, theta_of(argument), gather=gather)
                 answers[model] = np.append(answers[model], hessian)
         return answers
 
-    def _sum_statistics(self, questions: dict[int, _Question]) -> dict[int, Array]:
+    def _sum_statistics(self, requests: dict[int, _Request]) -> dict[int, Array]:
         """All in one round, unless one has to be gathered."""
         asked = []
-        for model, (argument, statistic, gather) in questions.items():
+        for model, (argument, statistic, gather) in requests.items():
             assert statistic is not None
             view = partial(self._folds.outside, model)
             if gather:
                 return {model: self._passes.gather(statistic, argument, view)}
             asked.append((statistic, view))
-        arguments, together = np.array([q.argument for q in questions.values()]), Together(asked)
+        arguments, together = np.array([q.argument for q in requests.values()]), Together(asked)
         results = together.split(self._passes.sum(together, arguments.ravel()), arguments.shape[1])
-        return dict(zip(questions, results, strict=True))
+        return dict(zip(requests, results, strict=True))
 
-    def _sum_gradients(self, questions: dict[int, _Question]) -> dict[int, Array]:
-        for model, question in questions.items():
-            self._arguments[model] = question.argument
+    def _sum_gradients(self, requests: dict[int, _Request]) -> dict[int, Array]:
+        for model, request in requests.items():
+            self._arguments[model] = request.argument
         result = self._passes.sum(self._gradients, self._arguments.flatten())
         parts = np.split(result, [self._arguments.size])
         gradients, losses = (part.reshape(len(self._arguments), -1) for part in parts)
         self._left_out = losses[:, 1].copy()
-        return {model: np.append(gradients[model], losses[model, 0]) for model in questions}
+        return {model: np.append(gradients[model], losses[model, 0]) for model in requests}
