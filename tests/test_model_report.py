@@ -14,9 +14,9 @@ from test_report import Page
 from wgc_mpi import Settings, fit, info, load_model, prepare_arrays
 from wgc_mpi.glm.calibration import Calibration
 from wgc_mpi.glm.families import FAMILIES
-from wgc_mpi.runs.coefficients import coefficient_table, write_coefficients, write_penalty_path
+from wgc_mpi.runs.coefficients import write_coefficients, write_penalty_path
 from wgc_mpi.runs.folder import RunFolder
-from wgc_mpi.runs.model import Estimates, make_model, save_model
+from wgc_mpi.runs.model import Estimates, coefficient_columns, make_model, save_model
 from wgc_mpi.schema import Column, Schema
 
 NAN = float("nan")
@@ -42,7 +42,7 @@ def run_of(original, tmp_path):
         family = FAMILIES["softmax" if labels else "squared"]()
         model = make_model(theta, family, 1.0, schema, spread, estimates)
         save_model(model, folder.model)
-        write_coefficients(model, folder.coefficients)
+        write_coefficients(coefficient_columns(model), folder.coefficients)
         folder.summary.write_text(json.dumps(json.loads(folder.summary.read_text()) | summary))
         return folder.path
 
@@ -86,7 +86,7 @@ def test_softmax_has_a_class_and_tests_in_each_row(run_of, capsys):
     assert rows[:2] == [["1", "0.0", "-1", "", "", ""], ["intercept", "0.0", "-1", "", "", ""]]
     assert rows[2][:5] == ["1", "1.5", "'@home", "0.5", "3.0"]
     assert [float(row[5]) for row in rows[2:]] == pytest.approx(2 * norm.sf([3, 30]), 1e-9, 0)
-    assert coefficient_table(load_model(run))["class"] == ["-1", "-1", "@home", "@home"]
+    assert load_model(run).coefficient_table()["class"] == ["-1", "-1", "@home", "@home"]
     lines = printed(run, capsys)
     assert lines[1].split() == ["1", "-1", "0", "reference", "class"]
     assert lines[3].split() == ["1", "@home", "1.5000", "0.500", "3.00", "0.0027"]

@@ -127,6 +127,7 @@ def _run(argv: Sequence[str] | None, launch: Launch | None) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run `wgc train` on this rank, and return its exit status."""
     launch = find_launch()
     return exit_status_of(lambda: _run(argv, launch), launch)
 

@@ -86,7 +86,7 @@ class Auditor:
     def _audit(
         self, problem: Problem, point: Point | None, is_whole: bool, plan: AuditPlan
     ) -> bool:
-        """Compare, and act on it. If `is_whole`, the point must fit the sum of all partitions."""
+        """Have holders compare, and act on it. If `is_whole`, the point must fit their sum too."""
         if not self._scheme.stragglers:
             return False
         server = self._server
@@ -122,10 +122,9 @@ class Auditor:
 
 def _gradient_fingerprints(problem: Problem) -> Fingerprints:
     """Project the gradient in units that make the features alike, and keep the loss apart."""
-    objective, moments = problem.objective, problem.moments
-    sizes = np.append(np.sqrt(moments.variance + moments.mean**2) * objective.divide_by, 1)
+    sizes = problem.stored_units.sizes
     units = np.divide(1, sizes, np.zeros(len(sizes)), where=sizes > 0)
-    units[-1] = objective.intercept
+    units[-1] = problem.objective.intercept
     gradient = np.append(np.tile(units, problem.outputs), 0)
     loss = np.append(np.zeros(len(gradient) - 1), 1)
     return Fingerprints(Gradient(problem.family), [*[gradient] * _PROJECTIONS, loss])

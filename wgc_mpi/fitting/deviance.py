@@ -19,7 +19,7 @@ _MOST_STEPS, _LONGEST_STEP = 30, 3.0
 def describe_deviance(
     passes: Passes, problem: Problem, point: Point, manifest: Manifest
 ) -> dict[str, float | None]:
-    """On the training rows. It takes a round or two that read no features."""
+    """Return the summary's deviances of the training rows, in rounds that read no features."""
     family, outputs = problem.family, problem.outputs
     keys = "deviance", "null_deviance", "deviance_explained"
     if not family.is_likelihood:
@@ -51,7 +51,7 @@ def describe_deviance(
 
 
 def _least_constant_loss(passes: Passes, family: Family, intercept: Array) -> float:
-    """By Newton's method. Without offsets, it starts at the end."""
+    """Find the best intercept's loss by Newton's method, in one round if there are no offsets."""
     statistic, longest, last = PlainStatistic(partial(constant_fit, family)), _LONGEST_STEP, 0.0
     for _ in range(_MOST_STEPS):
         loss, slope, curvature = passes.sum(statistic, intercept)

@@ -22,6 +22,7 @@ _LEAST_FREEDOM = 2 / 3  # of the rows; HC0 then falls short by about a fifth
 
 
 def announce_start(console: Console, setup: Setup, start: Checkpoint, *, resume: bool) -> None:
+    """Print the data, the model and the cluster, and warn of settings that are in doubt."""
     settings, plan, manifest = setup.settings, start.plan, setup.manifest
     loss = setup.family.describe(manifest.schema)
     if settings.loss is None and setup.family.name in FAMILIES:
@@ -115,6 +116,7 @@ def announce_end(
     summary: dict[str, Any],
     folder: RunFolder | None,
 ) -> None:
+    """Print the outcome, and warn of separation, a poor sample or a fit that ended short."""
     if verdict.separation:
         features = summary["separating_features"]
         console.warn(_explain_separation(setup, features, verdict.separation.is_complete))

@@ -17,7 +17,7 @@ _CANDIDATE = ".dataset.candidate"
 
 
 class OwnDataset:
-    """What an earlier start made is replaced, unless a resume would then be refused."""
+    """The dataset in a run's folder. A new start replaces it, unless its resume needs it."""
 
     def __init__(self, folder: RunFolder, earlier: Checkpoint | None) -> None:
         self._folder, self._earlier = folder, earlier
@@ -28,17 +28,19 @@ class OwnDataset:
 
     @property
     def is_resumed_copy(self) -> bool:
-        """Whether it has shards, and the checkpoint belongs to them."""
+        """Whether the stored dataset has shards, and the resumed checkpoint belongs to them."""
         if not (self.stored and self.stored.shards and self._earlier):
             return False
         return dataset_identity(self.stored).items() <= self._earlier.identity.items()
 
     def is_copy_of(self, recipe: Recipe) -> bool:
+        """Tell whether the stored shards were made of these unchanged files, read in this way."""
         then = self.stored and self.stored.shards and self.stored.recipe
         return bool(then and then.reads_as(recipe) and then.stamps == recipe.stamps)
 
     @contextmanager
     def draft(self) -> Iterator[Draft]:
+        """Give a place to build the dataset, which is removed again unless `adopt` has moved it."""
         if (dataset := self._folder.dataset).exists():
             if not self._mark.exists():
                 raise InputError(f"{dataset} is in the way: choose another --out")
@@ -51,6 +53,7 @@ class OwnDataset:
             self._clear_drafts()
 
     def adopt(self, draft: Draft, manifest: Manifest, moments: Moments) -> None:
+        """Make the draft the run's dataset, once it is known to fit any resumed checkpoint."""
         folder = self._folder
         if self._earlier:
             self._check_fits(manifest, self._earlier)

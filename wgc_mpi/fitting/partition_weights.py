@@ -14,6 +14,7 @@ _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A).*")  # but not a spreadsheet's #DI
 
 
 def read_partition_weights(path: Path) -> Array:
+    """Read the weights, which must be finite, at least 0, and not all 0."""
     try:
         content = Path(path).read_bytes()
         weights = _from_npy(content) if content.startswith(b"\x93NUMPY") else _from_text(content)

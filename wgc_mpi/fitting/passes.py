@@ -17,7 +17,6 @@ from wgc_mpi.fitting.setup import Setup
 from wgc_mpi.glm.assessment import HeldOut, score_test_rows
 from wgc_mpi.glm.family import Family
 from wgc_mpi.glm.folds import View
-from wgc_mpi.glm.kernel import divided
 from wgc_mpi.glm.partition import Partition
 from wgc_mpi.glm.penalty import Penalty
 from wgc_mpi.glm.row_statistic import RowStatistic
@@ -93,13 +92,12 @@ class Passes:
         with np.errstate(over="ignore", invalid="ignore"):
             return statistic.total(parts, self.partitions.factors, server.threads)
 
-    def score_test_rows(self, family: Family, theta: Array) -> HeldOut:
+    def score_test_rows(self, problem: Problem, theta: Array) -> HeldOut:
         """Have the workers score the test rows, if there are any."""
-        manifest = self._dataset.manifest
-        if not manifest.test_rows:
+        if not self._dataset.manifest.test_rows:
             return HeldOut()
-        theta = divided(theta, manifest.divide_by)
-        return self._server.collect(partial(score_test_rows, family, theta), operator.add)
+        score = partial(score_test_rows, problem.family, problem.objective.rescaled(theta))
+        return self._server.collect(score, operator.add)
 
     @cached_property
     def _moments(self) -> Moments:

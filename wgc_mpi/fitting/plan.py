@@ -11,6 +11,7 @@ from wgc_mpi.sketch.sampling import sample_blocks, sample_by_leverage
 
 
 def make_plan(dataset: Dataset, setup: Setup, server: Server) -> Plan:
+    """Take all blocks, or with a `rho` above 1 draw the sample of them."""
     everything = all_blocks(dataset, setup, server)
     settings, bounds, count = setup.settings, everything.bounds, setup.block_count
     leverage, row_weight = dataset.block_totals(server, setup.row_order, bounds)
@@ -33,7 +34,7 @@ def make_plan(dataset: Dataset, setup: Setup, server: Server) -> Plan:
 
 
 def all_blocks(dataset: Dataset, setup: Setup, server: Server) -> Blocks:
-    """With the factors of the full objective."""
+    """Return all blocks, with the factors that they have in the objective of all rows."""
     count, block_weights = setup.block_count, setup.block_weights
     bounds = dataset.bounds(count)
     _, row_weight = dataset.block_totals(server, setup.row_order, bounds)

@@ -14,7 +14,7 @@ from wgc_mpi.fitting.context import Context
 from wgc_mpi.fitting.state import FitState
 from wgc_mpi.runs.checkpoint import RunTotals
 from wgc_mpi.runs.coefficients import write_coefficients, write_penalty_path
-from wgc_mpi.runs.model import Model, save_model
+from wgc_mpi.runs.model import Model, coefficient_columns, save_model
 from wgc_mpi.runs.round_log import LoggedRound, RoundLog, read_rounds
 from wgc_mpi.solvers.objective import Point
 from wgc_mpi.storage.stamped import write_hdf5, write_json
@@ -106,7 +106,7 @@ class Recorder:
         self._save_checkpoint()
         if folder := self._folder:
             save_model(model, folder.model)
-            write_coefficients(model, folder.coefficients)
+            write_coefficients(coefficient_columns(model), folder.coefficients)
 
     def save_summary(self, summary: dict[str, Any]) -> None:
         """Write any penalty path, and last the summary, which marks the run as finished."""

@@ -49,7 +49,7 @@ _LEAST_NUMBERS = {"l2": 0, "l1": 0, "rho": 1, "tol": 0, "checkpoint_seconds": 0,
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """One field for each flag of `train`. None is chosen from the data and the cluster."""
+    """The settings of a fit, one for each flag of `train`. Those left at None are chosen."""
 
     loss: str | None = None
     power: float | None = None
@@ -86,6 +86,7 @@ class Settings:
 
     @classmethod
     def from_arguments(cls, args: argparse.Namespace) -> Settings:
+        """Make the settings from parsed flags."""
         return cls(**{field.name: getattr(args, field.name) for field in fields(cls)})
 
     @naming_keywords()
@@ -158,11 +159,12 @@ class Settings:
 
 
 def is_choice(strength: Strength) -> bool:
+    """Tell whether a penalty's strength is a list or "auto", and so has to be searched for."""
     return isinstance(strength, tuple | str)
 
 
 def _as_strength(name: str, value: Any) -> Any:
-    """Several numbers become a tuple, as settings never change."""
+    """Turn several numbers into a tuple, as settings never change."""
     if isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0:
         if not len(value):
             raise InputError(f"{flag(name)} needs at least one number to choose from")
@@ -223,6 +225,8 @@ def _check(name: str, value: Any, *, may_choose: bool = True) -> None:
 
 
 def add_settings_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add a flag for each setting to the parser."""
+
     def add(name: str, help: str, kind: Any = None, metavar: str | None = None) -> None:
         default = getattr(Settings, name)
         if default:

@@ -91,6 +91,7 @@ class Setup:
 
     @property
     def estimates_dispersion(self) -> bool:
+        """Whether the family has a dispersion that the settings leave open."""
         return "dispersion" in self.family.options and self.settings.dispersion is None
 
     def feature_names(self, features: Sequence[int]) -> list[str]:
@@ -104,20 +105,23 @@ class Setup:
 
     @property
     def classes(self) -> Classes:
+        """The stored target of each class, or None for a regression."""
         return self.schema.label_values if self.family.classifies else None
 
     @property
     def sampling(self) -> str:
+        """The way to draw blocks. The paper's scaling turns "leverage" into the paper's draw."""
         is_literal = self.settings.scaling == "paper" and self.settings.sampling == "leverage"
         return "paper" if is_literal else self.settings.sampling
 
     @property
     def blocks(self) -> str:
+        """How rows are grouped into blocks for a sample: "sorted" by leverage, or "shuffled"."""
         return self.settings.blocks or ("sorted" if self.block_weights is None else "shuffled")
 
     @property
     def block_count(self) -> int:
-        """K = rho * k, to the nearest whole number."""
+        """The number of blocks, K = rho * k, to the nearest whole number."""
         return round(self.settings.rho * self.partitions)
 
     @property
@@ -127,6 +131,7 @@ class Setup:
 
     @property
     def row_order(self) -> Order:
+        """The order of the rows in which each block is a run."""
         if self.block_count > self.partitions:
             return "sorted" if self.blocks == "sorted" else "shuffled"
         # The plain sum of all partitions is the same however the rows are cut.
@@ -134,7 +139,7 @@ class Setup:
         return "stored" if is_plain_sum else "shuffled"
 
     def describe(self) -> dict[str, Any]:
-        """Every setting as it took effect, in types that JSON takes."""
+        """Return every setting as it took effect, in types that JSON takes."""
         settings = vars(self.settings) | {"loss": self.family.name}
         settings["code"] = self.scheme.code.name
         settings["stragglers"] = self.scheme.stragglers
@@ -146,7 +151,7 @@ class Setup:
         return {k: v.item() if isinstance(v, np.generic) else v for k, v in settings.items()}
 
     def identity(self) -> dict[str, Any]:
-        """What decides the objective and what the solver's state means. The cluster does not."""
+        """Return what a resume must keep: all that decides the objective and the solver's state."""
         settings, weights = self.describe(), self.block_weights
         names = ["loss", "l2", "l1", "intercept", "rho", "scaling", "optimizer"]
         names += self.family.options

@@ -9,16 +9,18 @@ STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
 
 
 class StopRequest:
-    """The handler only takes a note, so a signal never lands in the middle of a write."""
+    """Notes a signal for the fit to act on, so that none lands in the middle of a write."""
 
     def __init__(self) -> None:
         self._received: int | None = None
 
     def listen(self) -> None:
+        """Install the handler for the stop signals."""
         for number in STOP_SIGNALS:
             signal.signal(number, self._note)
 
     def check(self) -> None:
+        """Raise `StoppedEarly` if a signal has come."""
         if self._received is not None:
             raise StoppedEarly(f"stopped by {signal.Signals(self._received).name}")
 
@@ -29,6 +31,6 @@ class StopRequest:
 
 
 def ignore_stop_signals() -> None:
-    """For workers: launchers signal every rank, and an exit would forestall the checkpoint."""
+    """Make a worker ignore them, as its exit would keep rank 0 from writing a checkpoint."""
     for number in STOP_SIGNALS:
         signal.signal(number, signal.SIG_IGN)

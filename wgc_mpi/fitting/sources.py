@@ -105,7 +105,7 @@ def from_arrays(arrays: Arrays, context: Context) -> Dataset:
 def _why_blocks_are_needed(
     context: Context, layout: Layout, options: ReadOptions, has_exposure: bool = False
 ) -> str | None:
-    """Rows in place have no leverage scores, and can be cut only into runs of the input."""
+    """Return why the rows cannot stay in place, where they have no scores and no shuffle."""
     if context.settings.rho > 1:
         return "--rho samples by leverage"
     # Rows without exposure are left out, but a run that began in place goes on so.

@@ -42,7 +42,7 @@ def summarize(
         server.roster,
         solver.point,
     )
-    test = passes.score_test_rows(problem.family, point.theta)
+    test = passes.score_test_rows(problem, point.theta)
     check = check_sample(dataset, setup, server, problem, point.theta) if setup.is_sampled else None
     totals = recorder.totals()
     deviance = describe_deviance(passes, problem, point, manifest)
@@ -88,7 +88,7 @@ def summarize(
 
 
 def lost_workers(roster: Roster, scheme: Scheme) -> list[int]:
-    """Return ranks that died, were faulty, or ignored dismissal without an injected sleep."""
+    """Return the ranks that died or were faulty, and those silent without an injected sleep."""
     silent = set(roster.unresponsive).difference(scheme.delays.slow_ranks)
     return sorted(silent.union((roster.is_lost.nonzero()[0] + 1).tolist()))
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from wgc_mpi.rows import Array
-from wgc_mpi.runs.coefficients import reach_of_95, row_names, with_intercepts, z_and_p
-from wgc_mpi.runs.model import Model, schema_of, statistics_of
+from wgc_mpi.runs.coefficients import reach_of_95, row_names, z_and_p
+from wgc_mpi.runs.model import Model, schema_of, statistics_of, with_intercepts
 
 _MOST_IN_FULL, _LARGEST_SHOWN = 40, 25
 _MOST_INTERCEPTS = 10

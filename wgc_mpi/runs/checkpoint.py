@@ -25,6 +25,8 @@ class RunTotals:
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """The content of `checkpoint.h5`. A resumed run must have the same `identity`."""
+
     identity: dict[str, Any]
     plan: Plan
     optimizer_state: dict[str, Any]  # empty before the first round
@@ -33,18 +35,21 @@ class Checkpoint:
     choices: dict[str, Any] = field(default_factory=dict)
 
     def save(self, path: Path) -> None:
+        """Write the checkpoint, so that the file is always whole."""
         arrays = {_PLAN + name: array for name, array in vars(self.plan).items()}
         arrays |= {_OPTIMIZER + name: value for name, value in self.optimizer_state.items()}
         arrays |= {_CHOICE + name: value for name, value in self.choices.items()}
         write_hdf5(path, "checkpoint", arrays, {"identity": self.identity, **asdict(self.totals)})
 
     def describe_position(self) -> str:
+        """Say how far the run had come, for the message that resumes it."""
         if not self.optimizer_state and "table" in self.choices:
             return f"after {len(self.choices['table'])} penalties"
         return f"after iteration {self.optimizer_state.get('iteration', 0)}"
 
     @classmethod
     def load(cls, path: Path) -> "Checkpoint":
+        """Read a checkpoint, of this release or an earlier one."""
         arrays, details = read_hdf5(path, "checkpoint")
 
         def group(prefix: str) -> dict[str, Array]:
@@ -55,6 +60,7 @@ class Checkpoint:
         return cls(identity, plan, group(_OPTIMIZER), RunTotals(**details), group(_CHOICE))
 
     def check_fits(self, identity: dict[str, Any], folder: Path) -> None:
+        """Raise an error that names each difference between this identity and the stored one."""
         differences = [
             f"{_as_typed(name)} was {self.identity[name]} and is now {value}"
             for name, value in identity.items()
@@ -69,4 +75,5 @@ def _as_typed(name: str) -> str:
 
 
 def dataset_identity(manifest: Manifest) -> dict[str, Any]:
+    """Return the part of a run's identity that stands for its dataset."""
     return {"dataset": f"{manifest.fingerprint} ({manifest.rows} x {manifest.schema.width})"}

@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -13,45 +13,23 @@ from wgc_mpi.storage.atomic import atomic_writer
 
 PATH_COLUMNS = ("l1", "l2", "nonzeros", "validation_loss", "validation_se")
 _ROWS_AT_ONCE = 50_000
+Columns: TypeAlias = dict[str, list[str] | Array]
 
 
-class _Statistics(Protocol):
-    @property
-    def std_error(self) -> Array | None: ...
-
-    @property
-    def freedom(self) -> Any: ...
-
-
-class _Model(Protocol):
-    """`Model` imports this module, so it cannot be named here."""
-
-    @property
-    def coef(self) -> Array: ...
-
-    @property
-    def intercept(self) -> Any: ...
-
-    @property
-    def _schema(self) -> Schema: ...
-
-    @property
-    def _statistics(self) -> _Statistics: ...
-
-
-def coefficient_table(model: _Model) -> dict[str, list[Any]]:
-    """The columns of `coefficients.csv`, with NaN where that has an empty cell."""
-    columns = _columns(model).items()
-    return {name: cells if isinstance(cells, list) else cells.tolist() for name, cells in columns}
-
-
-def with_intercepts(model: _Model) -> Array:
-    """A row for each output, with the intercept last."""
-    return np.column_stack([np.atleast_2d(model.coef), np.atleast_1d(model.intercept)])
+def tabulate(theta: Array, schema: Schema, std_error: Array | None, freedom: Any) -> Columns:
+    """Return the columns of `coefficients.csv`, with NaN where that has an empty cell."""
+    names = row_names(schema)
+    columns: Columns = {"feature": names * len(theta), "coef": theta.ravel()}
+    if len(theta) > 1:
+        columns["class"] = [label for label in schema.labels or [] for _ in names]
+    if std_error is not None:
+        columns["std_error"] = std_error.ravel()
+        columns["z"], columns["p_value"] = z_and_p(theta.ravel(), std_error.ravel(), freedom)
+    return columns
 
 
 def row_names(schema: Schema) -> list[str]:
-    """Features without names go by their numbers, as in a file for --bounds."""
+    """Name each coefficient. A feature without a name goes by its number, as for --bounds."""
     return [*(schema.feature_names() or map(str, range(1, schema.width + 1))), "intercept"]
 
 
@@ -73,8 +51,8 @@ def reach_of_95(freedom: float | None) -> float:
     return float(ndtri(0.975) if freedom is None else stdtrit(freedom, 0.975))
 
 
-def write_coefficients(model: _Model, path: Path) -> None:
-    columns = _columns(model)
+def write_coefficients(columns: Columns, path: Path) -> None:
+    """Write `coefficients.csv`, a part at a time."""
     with atomic_writer(path) as file:
         file.write(csv_lines([list(columns)]))
         for start in range(0, len(columns["coef"]), _ROWS_AT_ONCE):
@@ -83,21 +61,10 @@ def write_coefficients(model: _Model, path: Path) -> None:
 
 
 def write_penalty_path(points: list[dict[str, Any]], path: Path) -> None:
+    """Write `path.csv`, with a row for each penalty that was tried."""
     rows = (number_cells(point[name] for name in PATH_COLUMNS) for point in points)
     with atomic_writer(path) as file:
         file.write(csv_lines([PATH_COLUMNS, *rows]))
-
-
-def _columns(model: _Model) -> dict[str, list[str] | Array]:
-    theta, names = with_intercepts(model), row_names(model._schema)
-    columns: dict[str, list[str] | Array] = {"feature": names * len(theta), "coef": theta.ravel()}
-    if len(theta) > 1:
-        columns["class"] = [label for label in model._schema.labels or [] for _ in names]
-    if (std_error := model._statistics.std_error) is not None:
-        columns["std_error"] = std_error.ravel()
-        freedom = model._statistics.freedom
-        columns["z"], columns["p_value"] = z_and_p(theta.ravel(), std_error.ravel(), freedom)
-    return columns
 
 
 def _cells(column: list[str] | Array) -> list[str]:

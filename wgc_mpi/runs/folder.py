@@ -11,6 +11,8 @@ from wgc_mpi.storage.lease import Lease
 
 
 class RunFolder:
+    """The paths of a run's files, and the lease that lets one job write them."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.model = path / "model.h5"
@@ -59,11 +61,12 @@ class RunFolder:
             shutil.rmtree(spool, ignore_errors=True)
 
     def check_claim(self) -> None:
+        """Raise an error if another job has taken the folder over."""
         if self._lease:
             self._lease.check()
 
     def set_earlier_run_aside(self, *, with_dataset: bool = False) -> None:
-        """It stays until the new run has finished, and comes back if that leaves no checkpoint."""
+        """Hide an earlier run until the new one ends. It returns if that leaves no checkpoint."""
         self.check_claim()
         if self.checkpoint.exists() or self.model.exists() or self.summary.exists():
             self._wrap_aside()
@@ -74,7 +77,7 @@ class RunFolder:
                     path.replace(self._aside / path.name)
 
     def _wrap_aside(self) -> None:
-        """An unfinished run takes along the one that it has set aside itself."""
+        """Make room for a run to be set aside, and nest in it any that is aside already."""
         with suppress(FileNotFoundError):
             self._aside.replace(self._moving)
         self._aside.mkdir()
@@ -82,7 +85,7 @@ class RunFolder:
             self._moving.replace(self._aside / self._aside.name)
 
     def mention_earlier_run(self) -> str:
-        """The end of a message about a folder without a model."""
+        """Return the end of a message that says where a run was set aside, if one was."""
         if not self._aside.exists():
             return ""
         return f"; the run that --overwrite set aside is in {self._aside}"
@@ -109,7 +112,7 @@ class RunFolder:
             self.path.rmdir()
 
     def _has_rounds(self) -> bool:
-        """A run that stopped before its first has nothing to lose."""
+        """Tell whether the run has logged a round, without which it has nothing to lose."""
         with suppress(FileNotFoundError), self.rounds.open("rb") as log:
             return bool(log.readline() and log.readline())
         return True

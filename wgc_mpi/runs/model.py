@@ -18,7 +18,7 @@ from wgc_mpi.glm.kernel import divided, predictions
 from wgc_mpi.keywords import check_paths, naming_keywords
 from wgc_mpi.readers.options import ReadOptions
 from wgc_mpi.rows import Array, Rows, SparseRows, stored_values
-from wgc_mpi.runs.coefficients import coefficient_table, with_intercepts
+from wgc_mpi.runs.coefficients import Columns, tabulate
 from wgc_mpi.runs.folder import RunFolder
 from wgc_mpi.schema import Schema
 from wgc_mpi.storage.stamped import read_hdf5, read_json, write_hdf5
@@ -82,15 +82,17 @@ class Model:
 
     @property
     def feature_names(self) -> list[str] | None:
+        """The name of each coefficient, or None if the features have no names."""
         return self._schema.feature_names()
 
     def coefficient_table(self) -> dict[str, list[Any]]:
-        """The columns of `coefficients.csv` by name, which `pandas.DataFrame` takes as they are."""
-        return coefficient_table(self)
+        """Return the columns of `coefficients.csv` by name, which `pandas.DataFrame` takes."""
+        columns = coefficient_columns(self).items()
+        return {name: own if isinstance(own, list) else own.tolist() for name, own in columns}
 
     @naming_keywords()
     def decision_function(self, X: Any, offset: Any = None, exposure: Any = None) -> Array:
-        """X / divide_by @ coef + intercept + offset + log(exposure).
+        """Return X / divide_by @ coef + intercept + offset + log(exposure).
 
         X is an array, a table or a sparse matrix. `offset` and `exposure` each take a value for
         each row, one number, or a column's name. By default they are the columns of training.
@@ -107,12 +109,12 @@ class Model:
             raise InputError(str(problems)) from None
 
     def predict(self, X: Any, offset: Any = None, exposure: Any = None) -> Array:
-        """The likeliest label, or else the expected target."""
+        """Return each row's likeliest label, or else its expected target."""
         outcomes = self._family.predict(self.decision_function(X, offset, exposure))
         return outcomes if self.classes is None else self.classes[outcomes]
 
     def predict_proba(self, X: Any, offset: Any = None, exposure: Any = None) -> Array:
-        """A column of probabilities for each of `classes`."""
+        """Return a column of probabilities for each of `classes`."""
         return self._family.probabilities(self.decision_function(X, offset, exposure))
 
 
@@ -142,7 +144,7 @@ def make_model(
 
 
 def with_classes(model: Model, classes: Array) -> Model:
-    """A model that was trained on class numbers, under the ascending labels that they stand for."""
+    """Give a model that was trained on class numbers the ascending labels that they stand for."""
     are_words = classes.dtype.kind not in "biuf"
     values = np.arange(len(classes)) if are_words else classes
     schema = replace(
@@ -155,6 +157,7 @@ def with_classes(model: Model, classes: Array) -> Model:
 
 
 def save_model(model: Model, path: Path) -> None:
+    """Write `model.h5`."""
     details = {"loss": model.loss, "divide_by": model.divide_by, "schema": model._schema.to_json()}
     details |= {"family": model._family.stored()}
     arrays = {"coef": model.coef, "intercept": model.intercept} | model._statistics._asdict()
@@ -195,15 +198,29 @@ def load_model(run: str | os.PathLike[str], *, custom_loss: Loss | None = None) 
 
 
 def schema_of(model: Model) -> Schema:
+    """Return the description of the model's features and labels."""
     return model._schema
 
 
 def family_of(model: Model) -> Family:
+    """Return the family that the model was fitted with."""
     return model._family
 
 
 def statistics_of(model: Model) -> CoefficientStatistics:
+    """Return the features' spreads and the standard errors, as far as the model has them."""
     return model._statistics
+
+
+def with_intercepts(model: Model) -> Array:
+    """Return the reported coefficients: a row for each output, with the intercept last."""
+    return np.column_stack([np.atleast_2d(model.coef), np.atleast_1d(model.intercept)])
+
+
+def coefficient_columns(model: Model) -> Columns:
+    """Return the columns of the model's `coefficients.csv`."""
+    known = model._statistics
+    return tabulate(with_intercepts(model), model._schema, known.std_error, known.freedom)
 
 
 def fitted_theta(model: Model) -> Array:
@@ -230,7 +247,7 @@ def shifted(family: Family, z: Array, offsets: Array | None) -> Array:
 def _predictions_of(
     model: Model, X: Any, options: ReadOptions, terms_apart: Collection[str]
 ) -> Array:
-    """With the offsets that X itself holds."""
+    """Return the linear predictions for X, with the offsets that X itself holds."""
     from wgc_mpi.design.prediction_in_memory import require_terms, table_batches
     from wgc_mpi.readers.memory import is_table
 

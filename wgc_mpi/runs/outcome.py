@@ -11,16 +11,19 @@ _MOST_LISTED = 8
 
 
 def listed(names: list[str]) -> str:
+    """Join the first few names for a message."""
     return ", ".join(names[:_MOST_LISTED]) + (" and more" if len(names) > _MOST_LISTED else "")
 
 
 def describe_test_error(summary: dict[str, Any]) -> str:
+    """Name the test metric, with its value."""
     if (name := summary.get("test_metric")) is None:  # older summaries have none
         name = FAMILIES.get(summary["settings"]["loss"], Family).metric.name
     return format_error(name, summary["test_error"])
 
 
 def describe_status(summary: dict[str, Any]) -> str:
+    """Say in a few words why the fit ended."""
     return {
         "tolerance": "converged",
         "rounding": "converged",
@@ -31,7 +34,7 @@ def describe_status(summary: dict[str, Any]) -> str:
 
 
 def describe_outcome(summary: dict[str, Any]) -> list[str]:
-    """Older summaries lack the keys that are looked up with `get`."""
+    """Return the lines that report a run. Older summaries lack the keys read with `get`."""
     ending = describe_status(summary)
     if summary["stop_reason"] == "rounding":
         ending += " as far as rounding allows, short of --tol,"

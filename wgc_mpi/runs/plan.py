@@ -20,8 +20,10 @@ class Plan:
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> "Plan":
+        """Make the plan from the arrays of a file."""
         return cls(**{field.name: arrays[field.name] for field in fields(cls)})
 
     @property
     def rows(self) -> int:
+        """The number of rows that are trained on."""
         return int(np.diff(self.bounds)[self.blocks].sum())

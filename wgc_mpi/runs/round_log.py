@@ -26,6 +26,8 @@ _COLUMNS = HEADER.count(",") + 1
 
 
 class LoggedRound(NamedTuple):
+    """One row of `rounds.csv`, before it is formatted."""
+
     number: int
     iteration: int
     time: float
@@ -36,6 +38,8 @@ class LoggedRound(NamedTuple):
 
 
 class RoundLog:
+    """Appends to `rounds.csv`."""
+
     def __init__(self, path: Path, keep_rounds: int) -> None:
         """Rows past `keep_rounds` are dropped: a resumed run plays those rounds again."""
         self._path, self._waiting, self._written_at = path, list[LoggedRound](), -math.inf
@@ -52,12 +56,14 @@ class RoundLog:
             self._append(HEADER)
 
     def write(self, entry: LoggedRound) -> None:
+        """Add a row. It waits for later ones if the last write was only moments ago."""
         self._waiting.append(entry)
         if entry.time >= self._written_at + _WRITE_SECONDS:
             self._written_at = entry.time
             self.flush()
 
     def flush(self) -> None:
+        """Write the rows that are waiting."""
         entries, self._waiting = self._waiting, []
         self._append("".join(map(self._format, entries)))
 
@@ -82,6 +88,7 @@ class RoundLog:
         return ",".join(cells[: len(cells) - unknown]) + "\n"
 
     def close(self) -> None:
+        """Write what is waiting if that is possible, and close the file."""
         with suppress(WgcError):
             self.flush()
         with suppress(OSError):  # only what a failed write has reported already
@@ -99,7 +106,7 @@ def join_numbers(values: Array, decimals: int) -> str:
 
 
 def read_rounds(path: Path) -> Iterator[dict[str, str]]:
-    """The whole rows of the file: the last one may be cut short."""
+    """Yield the file's rows, but not a last one that was cut short."""
     csv.field_size_limit(sys.maxsize)
     with path.open(newline="", errors="replace") as file:
         yield from csv.DictReader(line for line in file if line.endswith("\n"))

@@ -58,6 +58,13 @@ class Objective:
         with np.errstate(over="ignore", invalid="ignore"):
             return self.point(theta, self.data_term(self.argument(theta)))
 
+    def rescaled(self, table: Array) -> Array:
+        """Divide all but the intercept's entry on the last axis by `divide_by`.
+
+        That turns coefficients into those of the stored features, and a gradient by those back.
+        """
+        return table / np.append(np.full(table.shape[-1] - 1, self.divide_by), 1)
+
     def argument(self, theta: Array) -> Array:
         """Return the flat coefficients for the stored features, which the data term takes."""
         return divided(theta, self.divide_by).ravel()

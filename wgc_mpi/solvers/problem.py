@@ -80,13 +80,24 @@ class Problem:
     @cached_property
     def full_text_columns(self) -> list[slice]:
         """The text columns that have a level in every row, and so repeat an intercept."""
-        whole = 1 / self.objective.divide_by
-        return [c for c in self.text_columns if abs(self.moments.mean[c].sum() / whole - 1) < 1e-12]
+        means, whole = self.moments.mean, self.level_value
+        return [c for c in self.text_columns if abs(means[c].sum() / whole - 1) < 1e-12]
 
     @cached_property
     def units(self) -> Units:
         """The features' centres and spreads."""
         return Units.of(self.moments, self.objective.intercept)
+
+    @cached_property
+    def stored_units(self) -> Units:
+        """The centres and spreads of the features as the workers hold them."""
+        units, factors = self.units, np.append(np.full(self.width, self.objective.divide_by), 1)
+        return Units(units.center * factors[:-1], units.spread * factors, units.sizes * factors)
+
+    @property
+    def level_value(self) -> float:
+        """The value of a level's feature in the rows that have the level."""
+        return 1 / self.objective.divide_by
 
     @cached_property
     def ridge(self) -> Array:

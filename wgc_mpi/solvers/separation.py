@@ -12,7 +12,6 @@ from functools import cached_property, partial, reduce
 
 import numpy as np
 
-from wgc_mpi.glm.kernel import divided
 from wgc_mpi.glm.margins import Margins, harmful_moves, margins_of
 from wgc_mpi.rows import Array
 from wgc_mpi.solvers.problem import Problem
@@ -103,7 +102,7 @@ class SeparationTest:
     def _margins(self, moves: list[Array]) -> list[Margins]:
         """Return how much each move helps and harms the rows at most."""
         problem = self._problem
-        moves = [divided(move, problem.objective.divide_by) for move in moves]
+        moves = [problem.objective.rescaled(move) for move in moves]
         each = problem.collect(partial(margins_of, problem.family, moves))
         return [reduce(Margins.merge, found) for found in zip(*each, strict=True)]
 

@@ -9,7 +9,6 @@ from wgc_mpi.engine.statistic import PlainStatistic
 from wgc_mpi.fitting.inference.information import Information, MisleadingErrors
 from wgc_mpi.fitting.inference.redundancy import Redundancy
 from wgc_mpi.fitting.passes import Passes
-from wgc_mpi.glm.kernel import divided
 from wgc_mpi.glm.leverage_one import PROBES, probe_sums
 from wgc_mpi.rows import Array
 
@@ -23,7 +22,7 @@ _INFINITE, _UNSEEN, _ROUNDING = 1e-8, 1e-4, 1e-10
 
 @dataclass(frozen=True)
 class Variances:
-    """Its tables have a row for each class that has variables, and the redundancy's columns."""
+    """The coefficients' variances, in tables with a row for each class that has variables."""
 
     values: Array
     redundancy: Redundancy  # which says what the coefficients are measured from
@@ -41,7 +40,7 @@ def variances_of(information: Information, passes: Passes, is_separated: bool) -
     _refuse_collinear(information)
     if is_separated:
         runaway = variables.moves(bread.flat).reshape(-1, len(variables.used))
-        shares = problem.moments.mean * problem.objective.divide_by
+        shares = problem.moments.mean / problem.level_value
         reported = variables.redundancy.with_finite_references(runaway, shares)
     else:
         reported = variables.without(bread.flat).redundancy
@@ -90,7 +89,7 @@ def _refuse_collinear(information: Information) -> None:
 
 
 def _refuse_exact_fit(information: Information, mean_square: float) -> None:
-    """Residuals say nothing if rounding or one more step accounts for them."""
+    """Refuse residuals that rounding or one more step accounts for, as they say nothing."""
     problem = information.variables.problem
     rounding = problem.units.rounding_error(information.point.theta)
     rounding += np.finfo(float).eps * (not problem.family.is_quadratic)
@@ -107,7 +106,7 @@ def _influence_of_leverage_one(information: Information, passes: Passes) -> Arra
     statistic = PlainStatistic(partial(probe_sums, problem.family, theta.shape))
 
     def stored(tables: Array) -> Array:
-        return divided(tables.reshape(-1, theta.shape[1]), problem.objective.divide_by)
+        return problem.objective.rescaled(tables.reshape(-1, theta.shape[1]))
 
     def solve(*fits: Array) -> Array:
         sums = passes.sum(statistic, stored(np.concatenate([theta[None], *fits])).ravel())

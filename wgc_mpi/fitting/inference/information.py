@@ -9,13 +9,12 @@ import numpy as np
 
 from wgc_mpi.errors import InputError
 from wgc_mpi.fitting.inference.variables import Variables
-from wgc_mpi.glm.gram import unpack
 from wgc_mpi.glm.information import ExpectedInformation, InformationProducts, Sandwich
 from wgc_mpi.glm.products import HessianProducts
 from wgc_mpi.rows import Array
 from wgc_mpi.solvers.cost_model import REPLY_BYTES, WIDEST
 from wgc_mpi.solvers.curvature.base import multiply_hessian
-from wgc_mpi.solvers.curvature.gram_estimator import exact_gram
+from wgc_mpi.solvers.curvature.gram_estimator import centred_matrix, exact_gram
 from wgc_mpi.solvers.inverse import Inverse, Remeasured
 
 _MOST_BYTES = 10 * REPLY_BYTES  # that rank 0 may be sent
@@ -39,7 +38,7 @@ class Bread(NamedTuple):
 
 
 class InformationRound:
-    """How the workers send the matrices. Making one refuses a model that is too large."""
+    """The plan for the round that measures the matrices. It refuses too large a model."""
 
     def __init__(self, variables: Variables, is_robust: bool) -> None:
         problem, costs = variables.problem, variables.problem.costs
@@ -117,10 +116,9 @@ class Information:
     def _matrix(self, packed: Array) -> Array:
         variables, gram, contrasts = self.variables, self._round.gram, self._round.contrasts
         problem, order, classes = variables.problem, len(variables.columns), variables.classes
-        center = problem.units.center[gram.columns] * problem.objective.divide_by
-        blocks, term = np.zeros((classes, order, classes, order)), np.empty((len(center) + 1,) * 2)
+        blocks = np.zeros((classes, order, classes, order))
         for contrast, own in zip(contrasts, packed, strict=True):
-            unpack(gram, own, center, np.ones(len(term)), term)
+            term = centred_matrix(problem, gram, own)
             for a in (involved := np.flatnonzero(contrast)):
                 for b in involved:
                     blocks[a, :, b] += contrast[a] * contrast[b] * term[:order, :order]

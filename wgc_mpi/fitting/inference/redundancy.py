@@ -26,7 +26,7 @@ class Redundancy:
 
     @classmethod
     def of_text_columns(cls, problem: Problem) -> "Redundancy":
-        """The levels of a text column add up to the intercept, unless a bound fixes one of them."""
+        """Give a reference to each text column whose free levels add up to the intercept."""
         is_fixed, has_rows = problem.penalty.is_fixed(problem.width), problem.moments.mean > 0
         levels = [c.start + np.flatnonzero(has_rows[c]) for c in problem.full_text_columns]
         levels = [own for own in levels if not is_fixed[own].any()]
@@ -36,7 +36,7 @@ class Redundancy:
         used = np.flatnonzero(is_used)
         groups, ones = [np.searchsorted(used, own) for own in levels], np.zeros(len(used) + 1)
         if problem.objective.intercept:
-            ones[-1] = 1 / problem.objective.divide_by
+            ones[-1] = problem.level_value
         elif groups:  # the first column does the intercept's work
             ones[groups.pop(0)] = 1
         moves = np.tile(-ones, (len(groups), 1))

@@ -38,7 +38,7 @@ class Variables:
 
     @property
     def features(self) -> Array:
-        """The same without the intercept."""
+        """The columns of theta that are variables, without the intercept."""
         return self.columns[self.columns < self.problem.width]
 
     @property
@@ -80,13 +80,13 @@ class Variables:
         return moves
 
     def whole(self, moves: Array) -> Array:
-        """Widen such moves to theta's shape."""
+        """Widen moves of the `used` columns to theta's shape."""
         tables = np.zeros((len(moves), self.problem.outputs, self.problem.width + 1))
         tables[:, -self.classes :, self.used] = moves
         return tables
 
     def ridge(self) -> Array:
-        """The penalty's Hessian, where the variables stand for the cheapest of the equal models."""
+        """Return the ridge's Hessian, where variables stand for the cheapest equal model."""
         problem, ridge = self.problem, self.problem.penalty.curvature(self.problem.width)[self.used]
         spread = problem.units.spread[self.columns]
         own = self.redundancy.cheapest(np.eye(len(ridge))[self._places], ridge) * ridge
@@ -104,7 +104,7 @@ class Variables:
         )
 
     def variances(self, covariance: Array, reported: Redundancy) -> Array:
-        """Each class's variances of the `used` coefficients, with the references of `reported`."""
+        """Return each class's variances of the `used` coefficients, with `reported` references."""
         order, variances = len(self.columns), np.empty((self.classes, len(self.used)))
         for number, own in enumerate(variances):
             cut = slice(number * order, (number + 1) * order)
@@ -113,5 +113,5 @@ class Variables:
         return variances
 
     def squares(self, vectors: Array, reported: Redundancy) -> Array:
-        """The same for the covariance `vectors.T @ vectors`."""
+        """Return what `variances` would for the covariance `vectors.T @ vectors`."""
         return np.square(reported.remove(self.moves(vectors))).sum(axis=0)

@@ -23,15 +23,18 @@ class _Measured(NamedTuple):
 
 
 class CommonHessian:
+    """Measures the Hessian of all rows for every fold, and again only once it has drifted."""
+
     def __init__(self, passes: Passes, problem: Problem, folds: Folds) -> None:
         self._problem, self._is_usable = problem, _are_alike(passes, problem, folds)
         self._last: _Measured | None = None
 
     def stands_in_for(self, statistic: RowStatistic | None) -> bool:
+        """Tell whether the common Hessian can answer a fold's request for this statistic."""
         return self._is_usable and isinstance(statistic, Gram)
 
     def near(self, gram: Gram, theta: Array, *, gather: bool) -> Array:
-        """What `gram` gives on all rows, at about these coefficients. It takes a round at most."""
+        """Return what `gram` gives on all rows near these coefficients, in at most one round."""
         problem, last = self._problem, self._last
         shape = gram.columns.tobytes(), gram.is_by_output, gram.is_single, gram.damping
         sample = problem.small_sample()
@@ -49,12 +52,13 @@ class CommonHessian:
 
 
 def _are_alike(passes: Passes, problem: Problem, folds: Folds) -> bool:
-    """Not if one fold has most of a feature's spread, as with a rare level or an extreme value.
+    """Tell whether the folds' Hessians are alike enough for one to serve all.
 
-    The model without that fold would then take far too short steps along the feature.
+    They are not if one fold has most of a feature's spread, as with a rare level or an extreme
+    value. The model without that fold would take far too short steps along the feature.
     """
     if problem.costs.is_sparse or problem.costs.rows < _LEAST_ROWS * problem.zeros().size:
         return False
-    center = problem.units.center * problem.objective.divide_by
+    center = problem.stored_units.center
     squares = passes.sum(PlainStatistic(folds.squares), center)[:, problem.units.movable[:-1]]
     return bool((squares <= (1 + 1 / folds.count) / 2 * squares.sum(axis=0)).all())

@@ -126,7 +126,7 @@ def _score(problem: Problem, theta: Array, dispersion: float) -> Array:
 def _likeliest(
     score_at: Callable[[float], Array], start: float, least: float, accuracy: float
 ) -> float:
-    """Newton's method on log A. No step goes beyond the middle of the root's bracket."""
+    """Find the likeliest A by Newton's method on log A, safeguarded by a bracket of the root."""
     low, high, here = -math.inf, math.log(_LARGEST), math.log(max(start, least))
     for _ in range(_MOST_STEPS):
         score, above = score_at(math.exp(here)).tolist()

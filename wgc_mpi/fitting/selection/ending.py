@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from wgc_mpi.glm.gram import unpack
 from wgc_mpi.glm.penalty import Penalty
 from wgc_mpi.rows import Array, SparseRows
-from wgc_mpi.solvers.curvature.gram_estimator import exact_gram
+from wgc_mpi.solvers.curvature.gram_estimator import centred_matrix, exact_gram
 from wgc_mpi.solvers.problem import Problem
 
 _RISES = 3
@@ -15,19 +14,19 @@ _MOST_TOGETHER = 1000
 
 
 def is_falling(losses: Array) -> bool:
-    """Whether the last of these losses, by falling penalty, is clearly the least."""
+    """Tell whether the last of these losses, by falling penalty, is clearly the least."""
     return len(losses) > 1 and bool(losses[-1] < losses[:-1].min() - _LEAST_FALL * abs(losses[-1]))
 
 
 def has_turned(losses: Array, errors: Array) -> bool:
-    """Whether the loss has risen three times in a row, to a standard error above its least."""
+    """Tell whether the loss has risen three times in a row, to a standard error above its least."""
     best, last = losses.argmin(), losses[-_RISES - 1 :]
     is_rising = len(last) > _RISES and ((last[1:] > last[:-1]) | np.isinf(last[1:])).all()
     return bool(is_rising and last[-1] > losses[best] + max(errors[best], 0.01 * abs(losses[best])))
 
 
 def hides_an_effect(problem: Problem, theta: Array, least_gain: float) -> bool:
-    """Whether the penalty holds back a gain of this size, beyond what noise would give.
+    """Tell whether the penalty holds back a gain of this size, beyond what noise would give.
 
     A rising validation loss is no proof that the best penalty has been passed. Noise overfits
     before a penalty lets go of a feature in small units, or of the difference of two that are
@@ -50,10 +49,9 @@ def hides_an_effect(problem: Problem, theta: Array, least_gain: float) -> bool:
     levels = sample.mean_curvatures(theta)
     alone = (slopes * (np.where(slopes > 0, down, up) != 0) / mass) ** 2 / levels[:, None]
 
-    together, matrix = 0.0, np.empty((gram.panels.order,) * 2)
-    center = units.center[columns] * problem.objective.divide_by
+    together = 0.0
     for own, terms in zip(slopes[:, columns], packed.reshape(len(theta), -1), strict=True):
-        unpack(gram, terms, center, np.ones(len(matrix)), matrix)
+        matrix = centred_matrix(problem, gram, terms)
         matrix.flat[:: len(matrix) + 1] += 1e-10 * matrix.diagonal().max()
         together += own @ np.linalg.solve(matrix[:-1, :-1], own) / mass
     # Noise gains as much on the training rows as it then loses on others.

@@ -27,4 +27,4 @@ class FoldModels(ABC):
 
     @abstractmethod
     def fit(self, penalty: Penalty, thetas: Array) -> tuple[Array, Array]:
-        """From these coefficients of each model to its optimum, and the loss that it leaves out."""
+        """Fit each model from its row of `thetas`. Return the optima and the held-out losses."""

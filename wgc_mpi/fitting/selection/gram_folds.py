@@ -9,13 +9,13 @@ from wgc_mpi.fitting.passes import Passes
 from wgc_mpi.fitting.selection.fold_models import FoldModels
 from wgc_mpi.fitting.selection.fold_split import FoldSplit
 from wgc_mpi.glm.folds import Together
-from wgc_mpi.glm.gram import Gram, unpack
+from wgc_mpi.glm.gram import Gram
 from wgc_mpi.glm.panels import Panels
 from wgc_mpi.glm.penalty import Penalty
 from wgc_mpi.rows import Array
 from wgc_mpi.solvers.cost_model import REPLY_BYTES
 from wgc_mpi.solvers.curvature.choice import all_columns
-from wgc_mpi.solvers.curvature.gram_estimator import exact_gram
+from wgc_mpi.solvers.curvature.gram_estimator import centred_matrix, exact_gram
 from wgc_mpi.solvers.lasso import solve_lasso
 from wgc_mpi.solvers.problem import Problem
 from wgc_mpi.threads import run_all
@@ -28,10 +28,11 @@ _DAMPING = 1e-11  # on a unit diagonal, as features may be collinear
 
 
 class GramFolds(FoldModels):
-    """Its variables are the standardized coefficients, and then the centred intercept."""
+    """Fits the folds on rank 0, in standardized coefficients and a centred intercept."""
 
     @staticmethod
     def suits(problem: Problem, folds: int) -> bool:
+        """Tell whether the problem is least squares, with matrices that are worth keeping."""
         order = len(all_columns(problem)) + 1
         is_small = folds * order**2 <= _MOST_ENTRIES and _folds_a_round(problem) > 0
         # Each fold's matrix is factored for each penalty, which wide, thin data does not repay.
@@ -51,6 +52,7 @@ class GramFolds(FoldModels):
         self._measure_at(problem.within_bounds(problem.small_sample().constant_model()))
 
     def fit(self, penalty: Penalty, thetas: Array) -> tuple[Array, Array]:
+        """Solve each model from the Gram matrices, which are measured again if digits run out."""
         thetas, left_out = self._fit_all(penalty, thetas)
         if left_out.sum() < _FEW_DIGITS * self._losses.sum():
             self._measure_at(thetas[-1].copy())
@@ -81,20 +83,17 @@ class GramFolds(FoldModels):
 
     def _measure(self, gram: Gram, some: range) -> Array:
         """Return the sum of these folds' matrices, as they travel."""
-        problem, columns = self.problem, gram.columns
+        problem, order = self.problem, len(self._features)
         objective = problem.under(Penalty()).objective
         together = Together([(gram, partial(self._folds.inside, fold)) for fold in some])
         argument = objective.argument(self._origin)
         total = self._passes.sum(together, np.tile(argument, len(some)))
-        center, whole = problem.units.center[columns] * objective.divide_by, len(columns) + 1
-        matrix, order = np.empty((whole, whole)), len(self._features)
         results = together.split(total, len(argument))
         for fold, result in zip(some, results, strict=True):
             point, packed = objective.split(self._origin, result)
             slopes = problem.units.centred_gradient(point.gradient)[0, self._features]
             self._losses[fold], self._slopes[fold] = point.value, slopes / self._spread
-            unpack(gram, packed, center, np.ones(whole), matrix)
-            self._grams[fold] = matrix[:order, :order]
+            self._grams[fold] = centred_matrix(problem, gram, packed)[:order, :order]
         point, packed = objective.split(self._origin, np.sum(results, axis=0))
         self._passes.log(point, True)
         return packed

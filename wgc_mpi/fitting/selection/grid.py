@@ -13,7 +13,7 @@ _L1_DENSITY, _L2_DENSITY, _COARSE_DENSITY, _MOST = 7, 3, 0.75, 50
 
 
 def candidates(problem: Problem, l1: Strength, l2: Strength, start: Array) -> Array:
-    """A row (l1, l2) for each, by falling l2 and then by falling l1. `start` is a constant."""
+    """Return rows (l1, l2) by falling l2 and then l1. `start` is the model without features."""
     l1s = _l1_range(problem, start) if l1 == "auto" else np.unique(l1)[::-1]
     density = _L2_DENSITY if len(l1s) == 1 else _COARSE_DENSITY
     l2s = _l2_range(problem, start, density) if l2 == "auto" else np.unique(l2)[::-1]
@@ -27,7 +27,7 @@ def next_weaker(strengths: Array) -> float:
 
 
 def _l1_range(problem: Problem, start: Array) -> Array:
-    """From where all coefficients are zero, to where the smallest feature is all but free."""
+    """Return l1 from where all coefficients are zero to where the smallest feature is free."""
     features, factors = _penalized(problem)
     gradient = problem.units.centred_gradient(problem.evaluate(start).gradient)
     pulls, spread = np.abs(gradient[:, features]).max(axis=0), problem.units.spread[features]
@@ -38,7 +38,7 @@ def _l1_range(problem: Problem, start: Array) -> Array:
 
 
 def _l2_range(problem: Problem, start: Array, density: float) -> Array:
-    """From where the ridge outweighs all the data, to where it is far below one row."""
+    """Return l2 from where it outweighs all the data to where it is far below one row."""
     features, factors = _penalized(problem)
     if not len(features):
         return np.ones(1)
@@ -55,7 +55,7 @@ def _penalized(problem: Problem) -> tuple[Array, Array]:
 
 
 def _steps(strongest: float, weakest: float, density: float) -> Array:
-    """Powers of ten in even steps, which are the same whatever sample or cluster found the ends."""
+    """Return powers of ten in even steps, which hardly depend on the sample that set the ends."""
     top, bottom = math.log10(strongest), math.log10(weakest)
     step = math.ceil((top - bottom) * density / _MOST) / density
     powers = np.arange(math.ceil(top / step), math.floor(bottom / step) - 1, -1) * step

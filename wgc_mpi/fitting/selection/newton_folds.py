@@ -32,6 +32,8 @@ class _Request(NamedTuple):
 
 
 class NewtonFolds(FoldModels):
+    """Fits each fold with an ordinary `Newton`, and answers all their requests in one round."""
+
     def __init__(
         self, passes: Passes, problem: Problem, split: FoldSplit, count: int, goal: float
     ) -> None:
@@ -53,6 +55,7 @@ class NewtonFolds(FoldModels):
         self._left_out = np.full(count, np.nan)  # the losses there
 
     def fit(self, penalty: Penalty, thetas: Array) -> tuple[Array, Array]:
+        """Run each model's solver to its optimum, and take a round for the losses if need be."""
         thetas = thetas.copy()
         tasks = [partial(self._fit_one, model, penalty, thetas) for model in range(len(thetas))]
         self._rounds.run(tasks, partial(self._answer, penalty))
@@ -102,7 +105,7 @@ class NewtonFolds(FoldModels):
         return self._kept[model, kind][1]
 
     def _answer(self, penalty: Penalty, requests: dict[int, _Request]) -> dict[int, Array]:
-        """A fold's own Hessian goes first, as gradients cost the same for one fold as for all."""
+        """Answer some requests. Folds' own Hessians go first, as one round has all gradients."""
         objective, common = replace(self._shared.objective, penalty=penalty), self._common
         theta_of = partial(objective.theta_of, outputs=self._shared.outputs)
         own = {
@@ -126,7 +129,7 @@ class NewtonFolds(FoldModels):
         return answers
 
     def _sum_statistics(self, requests: dict[int, _Request]) -> dict[int, Array]:
-        """All in one round, unless one has to be gathered."""
+        """Sum the requested statistics in one round, or else gather one of them."""
         asked = []
         for model, (argument, statistic, gather) in requests.items():
             assert statistic is not None

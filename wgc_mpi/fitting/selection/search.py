@@ -31,7 +31,7 @@ _L1, _L2, _NONZEROS, _LOSS, _ERROR = range(5)
 
 @dataclass(frozen=True)
 class PenaltySearch:
-    """How far it has come. A checkpoint holds these arrays."""
+    """The state of a search for the penalty. A checkpoint holds these arrays."""
 
     remaining: Array  # the candidates, as rows (l1, l2)
     table: Array  # a row for each that is done, with the columns of `path.csv`
@@ -41,6 +41,7 @@ class PenaltySearch:
 
     @classmethod
     def begin(cls, problem: Problem, settings: Settings) -> "PenaltySearch":
+        """Lay out the candidates, and start every fold from the model without features."""
         start = problem.within_bounds(problem.small_sample().constant_model())
         remaining = candidates(problem, settings.l1, settings.l2, start)
         # Zeros cannot be averaged over the folds, so they take one more model, of all rows.
@@ -81,6 +82,7 @@ class PenaltySearch:
         )
 
     def rows(self, final_theta: Array) -> list[dict[str, Any]]:
+        """Return the rows of `path.csv`. The best one counts the final model's nonzeros."""
         table = self.table.copy()
         table[self._best_row, _NONZEROS] = np.count_nonzero(final_theta[:, :-1])
         rows = np.where(np.isfinite(table), table, np.array(None)).tolist()
@@ -104,7 +106,8 @@ class PenaltySearch:
         thetas, left_out = models.fit(replace(problem.penalty, l1=l1, l2=l2), self.thetas)
         theta = thetas[-1] if len(thetas) > folds else thetas.mean(axis=0)
         score = _mean_and_error(left_out[:folds] - split.least_losses, split.weights)
-        table = np.vstack([self.table, [l1, l2, np.count_nonzero(theta[:, :-1]), *score]])
+        row = np.array([l1, l2, np.count_nonzero(theta[:, :-1]), *score])
+        table = np.vstack([self.table, row])
         search = replace(self, remaining=self.remaining[1:], table=table, thetas=thetas)
         if search._best_row == len(table) - 1:
             search = replace(search, best_theta=theta, best_thetas=thetas)
@@ -145,7 +148,7 @@ class PenaltySearch:
 
 
 def _mean_and_error(sums: Array, weights: Array) -> tuple[float, float]:
-    """Of the folds' mean losses."""
+    """Return the weighted mean of the folds' mean losses, and its standard error."""
     with np.errstate(over="ignore", invalid="ignore"):
         mean = sums.sum() / weights.sum()
         variance = np.average((sums / weights - mean) ** 2, weights=weights) / (len(sums) - 1)

@@ -18,12 +18,14 @@ class _End(NamedTuple):
 
 
 class SharedRounds:
+    """Runs several tasks on threads, and has their requests answered together."""
+
     def __init__(self, count: int) -> None:
         self._requests: SimpleQueue[tuple[int, Any]] = SimpleQueue()
         self._answers: list[SimpleQueue[Any]] = [SimpleQueue() for _ in range(count)]
 
     def ask(self, number: int, request: Any) -> Any:
-        """From the task with this number."""
+        """Send a request from the task with this number, and wait for the answer."""
         self._requests.put((number, request))
         if isinstance(answer := self._answers[number].get(), _Abandoned):
             raise answer
@@ -34,9 +36,9 @@ class SharedRounds:
         tasks: Sequence[Callable[[], object]],
         answer: Callable[[dict[int, Any]], dict[int, Any]],
     ) -> None:
-        """`answer` is called whenever all tasks wait, and may leave some requests for later.
+        """Run the tasks to their ends. After an error, this object cannot be used again.
 
-        After an error, the lockstep cannot be used again.
+        `answer` is called whenever all tasks wait, and may leave some requests for later.
         """
         waiting: dict[int, Any] = {}
         running = len(tasks)

@@ -98,14 +98,11 @@ def multiply_hessian(
     statistic: type[HessianProducts] = HessianProducts,
 ) -> Array:
     """Return the data's Hessian times each column of `moves`, which are flattened and centred."""
-    divisor = problem.objective.divide_by
-    tables = moves.reshape(*theta.shape, -1).swapaxes(0, 1).copy()
-    tables[:-1] /= divisor
-    shift = problem.units.center * divisor
+    rescaled, shift = problem.objective.rescaled, problem.stored_units.center
+    tables = rescaled(moves.reshape(*theta.shape, -1).swapaxes(0, 1).T).T.copy()
     asked = statistic(family=problem.family, floor=floor, shift=shift, directions=tables)
-    products = problem.measure(asked, theta)[1].reshape(tables.shape).copy()
-    products[:-1] /= divisor
-    return products.swapaxes(0, 1).reshape(moves.shape)
+    products = problem.measure(asked, theta)[1].reshape(tables.shape)
+    return rescaled(products.T).T.swapaxes(0, 1).reshape(moves.shape)
 
 
 def curvature_floor(problem: Problem, theta: Array) -> float:

@@ -47,7 +47,7 @@ class _BlockCurvature(Curvature):
     def _factors(self) -> list[tuple[Array, Cholesky]]:
         """For each class, the scale that gives its block a unit diagonal, and the factor then."""
         problem, gram, count = self._problem, self._gram, len(self._features)
-        center = problem.units.center[gram.columns] * problem.objective.divide_by
+        center = problem.stored_units.center[gram.columns]
         spread = np.append(problem.units.spread[gram.columns], 1)
         ridge = problem.ridge[np.append(gram.columns, -1)] / spread**2
         diagonals = centred_diagonals(gram, self._packed, center) + ridge

@@ -87,16 +87,15 @@ def guess_diagonal(problem: Problem, theta: Array) -> Array:
 
 def measure_diagonal(problem: Problem, theta: Array, damping: float = 0.0) -> tuple[Point, Array]:
     """Take a round for the diagonal of the data's Hessian, for standardized features."""
-    divisor = problem.objective.divide_by
     statistic = HessianDiagonal(
         family=problem.family,
         floor=curvature_floor(problem, theta),
         damping=damping,
-        shift=problem.units.center * divisor,
+        shift=problem.stored_units.center,
         outputs=len(theta),
     )
     point, diagonal = problem.measure(statistic, theta)
-    scale = np.append(problem.units.inverse_spread[:-1] / divisor, 1)
+    scale = np.append(problem.stored_units.inverse_spread[:-1], 1)
     return point, diagonal.reshape(theta.shape) * scale**2
 
 

@@ -41,7 +41,7 @@ class _FullCurvature(Curvature):
         self._gram, self._packed = gram, packed
         units, outputs, columns = problem.units, problem.outputs, gram.columns
         self._contrasts = problem.family.contrasts(outputs)
-        self._center = units.center[columns] * problem.objective.divide_by
+        self._center = problem.stored_units.center[columns]
         diagonals = self._contrasts.T**2 @ centred_diagonals(gram, packed, self._center)
         self._levels = diagonals[:, -1]
         super().__init__(problem, theta, self._levels.mean())

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from wgc_mpi.glm.gram import DENSE_SHARE, Gram
+from wgc_mpi.glm.gram import DENSE_SHARE, Gram, unpack
 from wgc_mpi.glm.panels import Panels
 from wgc_mpi.rows import Array
 from wgc_mpi.solvers.cost_model import REPLY_BYTES
@@ -23,19 +23,26 @@ def exact_gram(
     problem: Problem, columns: Array, kind: type[Gram] = Gram, terms: int = 1, **more: Any
 ) -> Any:
     """Return the statistic of this kind that gives the Hessian of these features, standardized."""
-    units, divisor = problem.units, problem.objective.divide_by
+    units = problem.stored_units
     shift, spread = units.center[columns], units.spread[columns]
     if _is_scattered(problem):  # a shift fills a column, so only those get one that need it
         shift = np.where(np.abs(shift) > 3 * spread, shift, 0)
     return kind(
         family=problem.family,
         columns=columns,
-        shift=shift * divisor,
-        scale=1 / (spread * divisor),
+        shift=shift,
+        scale=1 / spread,
         thresholds=np.ones(terms),
         is_scattered=_is_scattered(problem),
         **more,
     )
+
+
+def centred_matrix(problem: Problem, gram: Gram, packed: Array) -> Array:
+    """Unpack one term of an `exact_gram`, for centred features and with the intercept last."""
+    matrix = np.empty((len(gram.columns) + 1,) * 2)
+    unpack(gram, packed, problem.stored_units.center[gram.columns], np.ones(len(matrix)), matrix)
+    return matrix
 
 
 def _is_scattered(problem: Problem) -> bool:

@@ -38,17 +38,17 @@ class LowRankEstimator(HessianEstimator):
 
     def measure(self, theta: Array, damping: float = 0.0) -> tuple[Point, Curvature]:
         """Take a round for the diagonal and one for the products, which cannot be damped."""
-        problem, divisor = self._problem, self._problem.objective.divide_by
+        problem = self._problem
         point, diagonal = measure_diagonal(problem, theta)
         if not point.is_finite:
             return point, DiagonalCurvature(problem, theta, diagonal)
-        scale = problem.units.inverse_spread / np.append(np.full(problem.width, divisor), 1)
+        scale = problem.stored_units.inverse_spread
         shape = (*theta.shape[::-1], self._rank)
         directions = np.random.default_rng(0).integers(-127, 128, shape, np.int8)
         statistic = HessianProducts(
             family=problem.family,
             floor=curvature_floor(problem, theta),
-            shift=problem.units.center * divisor,
+            shift=problem.stored_units.center,
             directions=directions,
             scale=scale,
         )
