@@ -24,7 +24,16 @@ from wgc_mpi.storage.blank_chunks import blanked, has_unlisted_blank, lists_blan
 from wgc_mpi.threads import Steps
 
 _BLANK_CHECKSUMS = (0, 2**32 - 1)  # which a chunk passes even if it was blanked by accident
-_maps: WeakValueDictionary[tuple[int, ...], Array] = WeakValueDictionary()
+
+
+class _FileMap:
+    """A file's bytes, and the addresses of the chunks among them that have been found sound."""
+
+    def __init__(self, pages: Array) -> None:
+        self.pages, self.sound = pages, set[int]()
+
+
+_maps: WeakValueDictionary[tuple[int, ...], _FileMap] = WeakValueDictionary()
 
 
 class MappedChunk(NamedTuple):
@@ -34,6 +43,7 @@ class MappedChunk(NamedTuple):
     first_row: int
     rows: Array
     checksum: int
+    file_map: _FileMap  # which others may share for as long as this chunk is held
 
     def check_again(self) -> None:
         """Raise unless the chunk still has the checksum that it had."""
@@ -97,23 +107,22 @@ class ChunkedArray:
 
     def _map_chunk(self, first: int) -> MappedChunk | None:
         """Return the chunk that starts at this row, if it can be mapped and is surely sound."""
-        pages, addresses = self._map
-        if (address := addresses.get(first)) is None:
+        file_map, addresses = self._map
+        pages, address = file_map.pages, addresses.get(first)
+        if address is None or (end := address + self.chunk_bytes) + 4 > len(pages):
             return None
-        end = address + self.chunk_bytes
-        content, seal = pages[address:end], pages[end : end + 4].tobytes()
-        checksum = int.from_bytes(seal, "little")
-        if (
-            len(seal) < 4
-            or checksum in _BLANK_CHECKSUMS
-            or checksum != compiled.fletcher32(content)
-        ):
+        rows = pages[address:end].view(self._dtype).reshape(-1, *self._shape[1:])
+        checksum = int.from_bytes(pages[end : end + 4].tobytes(), "little")
+        if checksum in _BLANK_CHECKSUMS:
             return None
-        rows = content.view(self._dtype).reshape(-1, *self._shape[1:])
-        return MappedChunk(self._path, first, rows, checksum) if are_finite(rows) else None
+        if address not in file_map.sound:
+            if checksum != compiled.fletcher32(rows) or not are_finite(rows):
+                return None
+            file_map.sound.add(address)
+        return MappedChunk(self._path, first, rows, checksum, file_map)
 
     @cached_property
-    def _map(self) -> tuple[Array, dict[int, int]]:
+    def _map(self) -> tuple[_FileMap, dict[int, int]]:
         """The file's bytes, and by its first row the address of each chunk that can be mapped."""
         stored, file, chunks = self._stored, self._stored.file, list[Any]()
         if (
@@ -128,7 +137,7 @@ class ChunkedArray:
             addresses = {chunk.chunk_offset[0]: chunk.byte_offset for chunk in chunks}
             with suppress(OSError):  # Not every file system can map.
                 return _map_file(file.id.get_vfd_handle()), addresses
-        return np.empty(0, np.uint8), {}
+        return _FileMap(np.empty(0, np.uint8)), {}
 
     def _read_chunk(self, first: int) -> Array:
         """Read the chunk that starts at this row through HDF5, and raise if it is damaged."""
@@ -143,13 +152,14 @@ class ChunkedArray:
         return rows
 
 
-def _map_file(descriptor: int) -> Array:
-    """Return a file's bytes. All that use it at one time share a map, to spare address space."""
+def _map_file(descriptor: int) -> _FileMap:
+    """Map a file. While it stays unchanged, its users share one map and check each chunk once."""
     status = os.fstat(descriptor)
     key = status.st_dev, status.st_ino, status.st_size, status.st_ctime_ns, _count_faults()
-    if (pages := _maps.get(key)) is None:
-        pages = _maps[key] = np.frombuffer(compiled.map_file(descriptor, 0, status.st_size), "u1")
-    return pages
+    if (file_map := _maps.get(key)) is None:
+        pages = np.frombuffer(compiled.map_file(descriptor, 0, status.st_size), np.uint8)
+        file_map = _maps[key] = _FileMap(pages)
+    return file_map
 
 
 def _numbers_in(starts: Array, stops: Array) -> Array:

@@ -57,6 +57,7 @@ static TARGET uint32_t fletcher32(const uint8_t *data, ptrdiff_t bytes)
         uint32_t sums[WORDS] = {0}, weighteds[WORDS] = {0};
         for (ptrdiff_t step = 0; step < steps; step++, data += 2 * WORDS) {
             uint16_t words[WORDS];
+            __builtin_prefetch(data + AHEAD_BYTES, 0, 2);
             memcpy(words, data, sizeof words);
             for (int lane = 0; lane < WORDS; lane++)
                 weighteds[lane] += sums[lane] += words[lane];
