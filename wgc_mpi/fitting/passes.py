@@ -1,4 +1,4 @@
-"""Where a solver meets the engine: each question about the rows becomes a pass by the workers."""
+"""Where a solver meets the engine: each request about the rows becomes a pass by the workers."""
 
 import operator
 from collections.abc import Callable
@@ -48,7 +48,7 @@ class Passes:
         self._server, self.log = server, log
         self.blocks = Blocks(setup.row_order, plan.bounds, plan.blocks, plan.factors)
         order = arrange_blocks(setup) if setup.settings.resample else np.arange(len(plan.blocks))
-        rows, width = int(np.diff(plan.bounds).min()), dataset.manifest.schema.width
+        rows, width = int(np.diff(plan.bounds).min()), setup.schema.width
         self.pieces = pieces = dataset.pieces or choose_pieces(
             setup.scheme, setup.workers, len(order), rows, width, dataset.row_bytes
         )
@@ -129,7 +129,7 @@ class Passes:
 
     @cached_property
     def _costs(self) -> CostModel:
-        schema, k = self._dataset.manifest.schema, len(self._block_of)
+        schema, k = self._setup.schema, len(self._block_of)
         code = self._setup.first_code(k)
         copies = 1 if code.steals_work else code.holders.shape[1]
         # Helpers' pieces wait for their turn beside the owners' sums.

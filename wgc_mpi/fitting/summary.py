@@ -36,12 +36,8 @@ def summarize(
     """Describe a solved problem. It takes rounds for the test rows, a sample and the deviance."""
     solver, search = state.solver, state.choices.search
     assert solver is not None
-    manifest, metric, roster, point = (
-        setup.manifest,
-        setup.family.metric,
-        server.roster,
-        solver.point,
-    )
+    manifest, metric = setup.manifest, setup.family.metric
+    roster, point = server.roster, solver.point
     test = passes.score_test_rows(problem, point.theta)
     check = check_sample(dataset, setup, server, problem, point.theta) if setup.is_sampled else None
     totals = recorder.totals()
