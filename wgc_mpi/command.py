@@ -78,7 +78,7 @@ def offering_command(args: argparse.Namespace) -> Iterator[None]:
     try:
         yield
     except Problems as error:
-        if not error.mend:
+        if not error.offers_remedy:
             raise
         command = mended_command(args.typed, error.remedy)
         raise InputError(f"{error}\nThis command would read it:\n{command}") from error

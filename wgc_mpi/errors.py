@@ -22,12 +22,14 @@ class InputError(WgcError, ValueError):
 class Problems(InputError):
     """Faults of the input, with the options that would get past them, by their keywords.
 
-    Where they do not `mend` the faults, they serve only to look for more.
+    Unless it `offers_remedy`, those options do not cure the faults and serve only to look for more.
     """
 
-    def __init__(self, *lines: str, remedy: dict[str, Any] | None = None, mend: bool = True):
+    def __init__(
+        self, *lines: str, remedy: dict[str, Any] | None = None, offers_remedy: bool = True
+    ):
         super().__init__(*lines)
-        self.remedy, self.mend = remedy or {}, mend and bool(remedy)
+        self.remedy, self.offers_remedy = remedy or {}, offers_remedy and bool(remedy)
 
     def __str__(self) -> str:
         if len(self.args) == 1:
@@ -42,7 +44,9 @@ class Problems(InputError):
             for name, value in problems.remedy.items():
                 remedy[name] = remedy.get(name, ()) + value if isinstance(value, tuple) else value
         lines = [line for problems in found for line in problems.args]
-        return cls(*lines, remedy=remedy, mend=all(problems.mend for problems in found))
+        return cls(
+            *lines, remedy=remedy, offers_remedy=all(problems.offers_remedy for problems in found)
+        )
 
 
 class Unreadable(InputError):

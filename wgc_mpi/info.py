@@ -37,7 +37,7 @@ def _preview(args: argparse.Namespace) -> None:
     )
     if problems:
         print(f"Training would stop, as {problems}")
-    if problems and problems.mend:
+    if problems and problems.offers_remedy:
         typed = ["train", *(argument for argument in args.typed[1:] if argument != "--verify")]
         print(f"This command would read it:\n{mended_command(typed, problems.remedy)}")
 

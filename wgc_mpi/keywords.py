@@ -48,7 +48,7 @@ def naming_keywords() -> Iterator[None]:
     except (InputError, StoppedEarly) as error:
         if error.with_flags is None:
             error.with_flags, message = str(error), in_keywords(str(error))
-            if isinstance(error, Problems) and error.mend:
+            if isinstance(error, Problems) and error.offers_remedy:
                 values = {k: list(v) if type(v) is tuple else v for k, v in error.remedy.items()}
                 keywords = ", ".join(f"{name}={value!r}" for name, value in values.items())
                 message += f"\nIt can be read with these added: {keywords}"

@@ -142,7 +142,7 @@ def test_the_remedy_for_namesakes_spares_the_target(tmp_path, target, dropped, y
     path = write(tmp_path / "t", "a,b,b,B\n1,2,3,4\n")
     with pytest.raises(Problems) as caught:
         read(path, target=target)
-    assert caught.value.mend and caught.value.remedy == {"drop": (dropped,)}
+    assert caught.value.offers_remedy and caught.value.remedy == {"drop": (dropped,)}
     assert read(path, target=target, drop=(dropped,)).y == [y]
 
 
@@ -150,7 +150,7 @@ def test_no_command_guesses_which_namesake_a_model_needs(tmp_path):
     schema = read(write(tmp_path / "t", "x,y\n1,0\n")).schema
     with pytest.raises(Problems, match="all named 'x'") as caught:
         predict(schema, write(tmp_path / "u", "x,x\n1,2\n"))
-    assert not caught.value.mend
+    assert not caught.value.offers_remedy
 
 
 NAMES = {"id": [f"u{n}" for n in range(12)], "year": [2020, 2021] * 6, "word": ["p", "q"] * 6}
@@ -175,14 +175,14 @@ def test_no_command_is_offered_that_keeps_a_total(tmp_path, capsys, kind, label,
     getattr(frame, save)(path, index=False)
     with pytest.raises(Problems, match="a row of sums") as caught:
         read(path)
-    assert not caught.value.mend
+    assert not caught.value.offers_remedy
     capsys.readouterr()
     read(path, **caught.value.remedy)
     assert repr(label) in capsys.readouterr().err
     getattr(frame.replace(label, "Totally"), save)(path, index=False)
     with pytest.raises(Problems) as caught:
         read(path)
-    assert caught.value.mend
+    assert caught.value.offers_remedy
 
 
 def test_a_total_far_down_is_found_unless_its_row_is_dropped(tmp_path, capsys, monkeypatch):

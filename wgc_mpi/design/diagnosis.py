@@ -33,8 +33,8 @@ from wgc_mpi.schema import Schema
 
 # Reads the input with some options, and returns what else there is to say: remarks on its gaps, and
 # problems that do not stop a run but that no command may be offered with.
-Findings = Sequence[str | Problems]
-Rehearsal = Callable[[ReadOptions], Findings]
+Remarks = Sequence[str | Problems]
+Rehearsal = Callable[[ReadOptions], Remarks]
 
 
 @contextmanager
@@ -55,7 +55,7 @@ def opened_inputs(
 def opened_arrays(arrays: Arrays, console: Console) -> Iterator[Inputs]:
     """Open rows in memory. A problem that is met within the block is raised with all others."""
 
-    def rehearse(options: ReadOptions) -> Findings:
+    def rehearse(options: ReadOptions) -> Remarks:
         return rehearse_training([arrays.read_with(options)], options)
 
     with listing_problems(rehearse, arrays.options):
@@ -74,7 +74,7 @@ def listing_problems(rehearse: Rehearsal, options: ReadOptions) -> Iterator[None
 
 def all_problems(first: Problems, rehearse: Rehearsal, options: ReadOptions) -> Problems:
     found = [first]
-    findings: Findings = []
+    findings: Remarks = []
     while (remedy := found[-1].remedy) and not options.includes(remedy):
         options = options.amended(remedy)
         try:
@@ -83,7 +83,7 @@ def all_problems(first: Problems, rehearse: Rehearsal, options: ReadOptions) -> 
         except InputError as error:
             found.append(error if isinstance(error, Problems) else Problems(str(error)))
     else:
-        found[-1].mend = False
+        found[-1].offers_remedy = False
     remarks = [finding for finding in findings if isinstance(finding, str)]
     found += [finding for finding in findings if isinstance(finding, Problems)]
     for problems in found:
@@ -92,12 +92,12 @@ def all_problems(first: Problems, rehearse: Rehearsal, options: ReadOptions) -> 
     return Problems.together(found)
 
 
-def rehearse_files(requests: Sequence[Request], options: ReadOptions) -> Findings:
+def rehearse_files(requests: Sequence[Request], options: ReadOptions) -> Remarks:
     readers = each_reader([replace(request, options=options) for request in requests])
     return rehearse_training(readers, options)
 
 
-def rehearse_training(readers: Iterable[Reader], options: ReadOptions) -> Findings:
+def rehearse_training(readers: Iterable[Reader], options: ReadOptions) -> Remarks:
     layout, counts, cells, gaps = None, [], 0, Counter[str]()
     for layout_here, block in _blocks(readers):
         if layout is None:

@@ -151,7 +151,9 @@ class Vocabulary:
         if not (finding := _as_id(len(labels), rows)):
             return None
         problem = f"{self._target} {finding}; predict something else, or keep it with "
-        return Problems(problem + "--exact-labels", remedy={"exact_labels": True}, mend=False)
+        return Problems(
+            problem + "--exact-labels", remedy={"exact_labels": True}, offers_remedy=False
+        )
 
     def _problem_of_column(self, name: str, words: WordCounts, rows: int) -> Problems | None:
         if self._is_meant(kind := (self.layout.features or {})[name]):

@@ -202,7 +202,7 @@ def _penalty(settings: Settings, schema: Schema) -> Penalty:
     )
     if not (settings.bounds or settings.penalty_factors):
         return penalty
-    from wgc_mpi.readers.feature_tables import read_bounds, read_penalty_factors
+    from wgc_mpi.readers.bounds_and_factors import read_bounds, read_penalty_factors
 
     if settings.penalty_factors:
         penalty = replace(

@@ -24,20 +24,23 @@ class Sliceable(Protocol):
     """The little that readers need of an array, whether it is in memory or in a file."""
 
     @property
-    def shape(self) -> tuple[int, ...]: ...
+    def shape(self) -> tuple[int, ...]:
+        """The length of each axis."""
 
     @property
-    def dtype(self) -> np.dtype: ...
+    def dtype(self) -> np.dtype:
+        """The type of the values that a slice returns."""
 
     @property
-    def T(self) -> Sliceable: ...
+    def T(self) -> Sliceable:
+        """The same array with its axes reversed."""
 
     def __getitem__(self, rows: slice, /) -> Any: ...
 
 
 @dataclass(frozen=True)
 class FileArray:
-    """Plain values in a file. Slicing reads them."""
+    """An array whose values lie in a file, one after another. Slicing it reads those rows."""
 
     path: Path
     offset: int
@@ -47,6 +50,7 @@ class FileArray:
 
     @property
     def T(self) -> FileArray:
+        """The same array with its axes reversed."""
         return replace(self, shape=self.shape[::-1], fortran=not self.fortran)
 
     def __getitem__(self, rows: slice) -> Array:
@@ -69,15 +73,17 @@ class FileArray:
 
     @property
     def can_be_mapped(self) -> bool:
+        """Whether the rows are aligned numbers that lie one after another, as a map needs them."""
         is_by_rows = not self.fortran or math.prod(self.shape[1:]) == 1
         return is_by_rows and self.dtype.kind in "biuf" and not self.offset % self.dtype.itemsize
 
     def mapped(self, start: int, stop: int) -> Array | None:
+        """Map these rows into memory, or return None if they have to be read."""
         with reading(self.path), self.path.open("rb") as file:
             return self._map(file, start, stop)
 
     def take(self, rows: Array) -> Array:
-        """The rows with these ascending numbers, through a map of one stretch at a time."""
+        """Copy the rows with these ascending numbers, mapping one stretch of the file at a time."""
         taken = np.empty((len(rows), *self.shape[1:]), self.dtype)
         step, done = max(1, _WINDOW_BYTES // max(taken[:1].nbytes, 1)), 0
         with reading(self.path), self.path.open("rb") as file:
@@ -109,6 +115,7 @@ class FileArray:
 
 
 def open_npy(path: Path, name: object) -> FileArray:
+    """Open a .npy file by its header. Messages call it `name`."""
     from tokenize import TokenError
 
     with reading(name, SyntaxError, TokenError, TypeError), path.open("rb") as file:
@@ -125,6 +132,7 @@ def open_npy(path: Path, name: object) -> FileArray:
 
 
 def open_idx(path: Path, name: object) -> FileArray:
+    """Open an IDX file, such as those of MNIST, by its header. Messages call it `name`."""
     with reading(name, struct.error), path.open("rb") as file:
         kind, axes = struct.unpack(">xxBB", file.read(4))
         shape = struct.unpack(f">{axes}I", file.read(4 * axes))

@@ -17,7 +17,7 @@ from wgc_mpi.rows import Array, Matrix, SparseRows
 
 @dataclass(frozen=True)
 class Origin:
-    """Where rows came from, for messages."""
+    """The file and the line or row that each row came from, for messages."""
 
     file: str
     unit: str  # "line" or "row"
@@ -29,6 +29,7 @@ class Origin:
 
     @classmethod
     def of_rows(cls, file: object, start: int, stop: int) -> Origin:
+        """Return the origin of a file's rows from `start` to `stop`, counted from 0."""
         return cls(str(file), "row", range(start + 1, stop + 1))
 
     def __getitem__(self, rows: slice | Array) -> Origin:
@@ -40,12 +41,14 @@ class Origin:
         return replace(self, numbers=self.all_numbers() + lines, totals={}) if lines else self
 
     def all_numbers(self) -> Array:
+        """Return the number of each row as an array."""
         numbers = self.numbers
         return np.arange(numbers.start, numbers.stop) if isinstance(numbers, range) else numbers
 
     def error(
         self, row: int | np.integer, column: str | int | None, problem: str, **remedy: Any
     ) -> Problems:
+        """Make an error that names a row's place. The keywords are flags that get past it."""
         place = f"{self.file}, {self.unit} {self.numbers[row]}"
         if column is not None:
             place += f", column {column!r}"
@@ -63,6 +66,7 @@ class Numbers:
         return Numbers(self.values[rows], self.spellings)
 
     def missing(self) -> Array:
+        """Mark the rows that have no target."""
         return np.isnan(self.values)
 
     @cached_property
@@ -70,18 +74,20 @@ class Numbers:
         return {value: text for text, value in reversed(list(self.spellings.items()))}
 
     def spell(self, value: float) -> str:
+        """Return a value as the file first wrote it."""
         return self._first_spellings.get(value) or repr(value + 0.0).removesuffix(".0")
 
     def among(self, values: Array) -> Numbers:
-        """These values, with their spellings alone."""
+        """Return other values as targets, and keep only the spellings that belong to them."""
         wanted = set(values.tolist()) if self.spellings else ()
         return Numbers(values, {text: v for text, v in self.spellings.items() if v in wanted})
 
     def every_spelling(self) -> dict[str, float]:
-        """Every way in which the values are written, the first one first."""
+        """Map each spelling to its value. A value's first spelling comes before its others."""
         return {self.spell(value): value for value in self.values.tolist()} | dict(self.spellings)
 
     def as_words(self) -> Words:
+        """Turn the targets into labels, spelled as in the file."""
         distinct, codes = np.unique(self.values, return_inverse=True)
         texts = [self.spell(value) for value in distinct.tolist()]
         return Words(np.where(self.missing(), -1, codes), texts)
@@ -98,9 +104,11 @@ class Words:
         return Words(self.codes[rows], self.texts)
 
     def missing(self) -> Array:
+        """Mark the rows that have no label."""
         return self.codes < 0
 
     def counts(self) -> Counter[str]:
+        """Count the rows of each label."""
         counts = Counter[str]()
         for text, count in zip(self.texts, np.bincount(self.codes + 1)[1:].tolist(), strict=False):
             if count:
@@ -110,6 +118,7 @@ class Words:
     def look_up(
         self, find: Callable[[str], float | None], *, unknown: float, missing: float
     ) -> Array:
+        """Turn each label into the number that `find` gives it, or else into `unknown`."""
         found = (unknown if value is None else value for value in map(find, self.texts))
         return np.array([*found, missing])[self.codes]
 
@@ -125,6 +134,7 @@ class Categories:
         return Categories(self.codes[rows], self.levels)
 
     def missing(self) -> Array:
+        """Mark the rows that have no level."""
         return self.codes < 0
 
     def counts(self) -> Array:
@@ -147,6 +157,7 @@ class Vectors:
         return Vectors(self.rows[rows], self.gaps[rows])
 
     def missing(self) -> Array:
+        """Mark the rows that have no vector."""
         return self.gaps
 
 
@@ -164,6 +175,8 @@ class Kept:
 
 @dataclass(frozen=True)
 class Block:
+    """Consecutive rows of one file, as they were parsed."""
+
     origin: Origin
     numbers: Matrix  # the numeric features, NaN where missing
     labels: Numbers | Words | None = None
@@ -187,13 +200,13 @@ class Block:
         )
 
     def other_gaps(self) -> dict[str, Array]:
-        """Where each feature that is not among the `numbers` is missing."""
+        """Mark, by name, the gaps of each feature that is not among the `numbers`."""
         columns: dict[str, Categories | Vectors] = {**self.words, **self.vectors}
         return {name: column.missing() for name, column in columns.items()}
 
 
 def first_cell(rows: Matrix, marked: Array) -> tuple[int, int, float]:
-    """The row, column and value of the first stored entry that is marked."""
+    """Return the row, column and value of the first stored entry that is marked."""
     entry = int(marked.argmax())
     if isinstance(rows, SparseRows):
         row = int(np.searchsorted(rows.indptr, entry, side="right")) - 1
@@ -203,5 +216,5 @@ def first_cell(rows: Matrix, marked: Array) -> tuple[int, int, float]:
 
 
 def storage_type(dtype: np.dtype) -> str:
-    """The narrowest stored type that holds the values of `dtype`."""
+    """Name the narrowest stored type that holds the values of `dtype`."""
     return next((name for name in ("uint8", "float32") if np.can_cast(dtype, name)), "float64")

@@ -13,13 +13,12 @@ import pyarrow.compute as pc
 
 from wgc_mpi.readers import limits, spelling
 from wgc_mpi.readers.blocks import Categories, Numbers, Origin
-from wgc_mpi.readers.kind import NUMBER, Kind
+from wgc_mpi.readers.kind import NUMBER, WORDS, Kind
 from wgc_mpi.rows import Array, run_starts
 from wgc_mpi.schema import FIRST_RULES, RULES, SECOND_RULES
 
 Cells: TypeAlias = Any  # a pyarrow.Array
 
-_WORDS = Kind("category")
 _SPACE = "[ \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}]"
 _GAP = _SPACE + "|['\N{RIGHT SINGLE QUOTATION MARK}]"
 _DASH = "[-\N{EN DASH}]"
@@ -35,7 +34,7 @@ _RESPELLINGS = (
 
 
 def filled_lines(data: bytes, first_line: int) -> tuple[Cells, Array]:
-    """The trimmed lines that are not blank, and their numbers."""
+    """Return the trimmed lines that are not blank, and their line numbers."""
     ends = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n")) + 1
     bounds = np.concatenate([[0], ends]).astype(np.int32)
     lines = pa.StringArray.from_buffers(len(ends), pa.py_buffer(bounds), pa.py_buffer(data))
@@ -45,6 +44,7 @@ def filled_lines(data: bytes, first_line: int) -> tuple[Cells, Array]:
 
 
 def unquote(cells: Cells) -> Cells:
+    """Remove double quotes from both ends of each cell."""
     return pc.utf8_trim(cells, '"')
 
 
@@ -89,6 +89,7 @@ def string_parts(strings: Cells) -> tuple[Array, Array]:
 
 
 def is_text(cells: Cells) -> bool:
+    """Tell whether the cells are strings."""
     return pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type)
 
 
@@ -101,25 +102,27 @@ def value_type(declared: pa.DataType) -> pa.DataType:
 
 
 def is_numeric(kind: pa.DataType) -> bool:
+    """Tell whether a type holds floats, integers, flags or decimals."""
     checks = (pa.types.is_floating, pa.types.is_integer, pa.types.is_boolean, pa.types.is_decimal)
     return any(check(kind) for check in checks)
 
 
 def without_gaps(cells: Cells) -> Cells:
-    """Trimmed text, with nulls for the marks of missing values."""
+    """Trim cells of text, and turn the marks of missing values into nulls."""
     cells = pc.utf8_trim_whitespace(cells)
     is_gap = pc.is_in(cells, as_strings(spelling.MISSING_NUMBERS).cast(cells.type))
     return pc.if_else(is_gap, pa.nulls(1, cells.type)[0], cells)
 
 
 def refuse(marked: Cells, cells: Cells, origin: Origin, name: str | None, problem: str) -> None:
+    """Raise an error for the first marked cell, if there is one. `problem` follows its value."""
     if pc.any(marked).as_py():
         row = pc.index(marked, True).as_py()
         raise origin.error(row, name, f"{str(cells[row])[:60]!r} {problem}")
 
 
 def to_numbers(cells: Cells, origin: Origin, name: str | None, kind: Kind = NUMBER) -> Array:
-    """Floats, with NaN for what is missing."""
+    """Convert cells of any type to floats, with NaN for gaps. The kind says how text is written."""
     if pa.types.is_floating(cells.type):
         return as_numpy(cells)
     if not is_text(cells):
@@ -157,7 +160,7 @@ def to_numbers(cells: Cells, origin: Origin, name: str | None, kind: Kind = NUMB
 
 
 def _respelled(cells: Cells, kind: Kind) -> Cells:
-    """Numbers as people and spreadsheets write them, in the form that Arrow parses."""
+    """Rewrite numbers as people and spreadsheets write them into the form that Arrow parses."""
     cells = pc.replace_substring(cells, spelling.MINUS, "-")
     if kind.unit:
         unit = rf"{_SPACE}*\Q{kind.unit}\E{_SPACE}*"
@@ -192,6 +195,7 @@ def _not_a_number(text: str, kind: Kind) -> str:
 
 
 def to_labels(cells: Cells, origin: Origin, name: str | None, kind: Kind = NUMBER) -> Numbers:
+    """Convert cells to numeric targets. If these may be classes, keep their spellings too."""
     values = to_numbers(cells, origin, name, kind).astype(np.float64, copy=False)
     if pa.types.is_boolean(cells.type):
         return Numbers(values, {"False": 0, "True": 1})
@@ -204,7 +208,7 @@ def to_labels(cells: Cells, origin: Origin, name: str | None, kind: Kind = NUMBE
     return Numbers(values, {text: value for text, value in spellings if not math.isnan(value)})
 
 
-def to_categories(cells: Cells, kind: Kind = _WORDS, *, rules: int = RULES) -> Categories:
+def to_categories(cells: Cells, kind: Kind = WORDS, *, rules: int = RULES) -> Categories:
     """Read cells of any type as words. The kind says which marks stand for a gap."""
     if pa.types.is_float32(cells.type) and rules > SECOND_RULES:
         cells = cells.cast(pa.string()).cast(pa.float64())  # so that 0.1 is spelled 0.1
@@ -227,7 +231,7 @@ def to_categories(cells: Cells, kind: Kind = _WORDS, *, rules: int = RULES) -> C
 
 
 def _tidied(levels: Cells, rules: int) -> Cells:
-    """Only levels with odd spaces or unusual letters go through Python."""
+    """Even out spaces and Unicode forms. Only the levels that need it go through Python."""
     data = string_parts(levels)[1]
     if not len(data) or (data.min() > ord(" ") and data.max() <= ord("~")):
         return levels

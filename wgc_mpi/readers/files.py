@@ -22,7 +22,7 @@ _DAMAGE = (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.Ba
 
 
 class NoRows(InputError):
-    """Among several inputs, such a file is passed over."""
+    """A file has no rows. Among several inputs, it is passed over."""
 
 
 def _open_zstd(file: IO[bytes]) -> Any:
@@ -75,6 +75,7 @@ def is_packed(path: Path) -> bool:
 
 
 def first_bytes(path: Path, count: int, name: Path | None = None) -> bytes:
+    """Return the start of a file's unpacked content, and refuse a file that has none."""
     if path.exists() and not path.is_file():
         raise InputError(f"{path} is a {'folder' if path.is_dir() else 'device'}, not a file")
     with open_stream(path, name) as (content, _):
@@ -85,10 +86,12 @@ def first_bytes(path: Path, count: int, name: Path | None = None) -> bytes:
 
 
 def scratch_file(scratch: Path) -> Path:
+    """Return a new name for a file in the scratch folder."""
     return scratch / f"input-{uuid.uuid4().hex}"
 
 
 def copy_to_scratch(content: IO[bytes], scratch: Path) -> Path:
+    """Save a stream in the scratch folder, and return its path."""
     copy = scratch_file(scratch)
     with copy.open("wb") as file:
         shutil.copyfileobj(content, file, 1 << 20)
@@ -96,6 +99,6 @@ def copy_to_scratch(content: IO[bytes], scratch: Path) -> Path:
 
 
 def unpacked(path: Path, scratch: Path, name: Path | None = None) -> Path:
-    """A file with the same content that can be read at any position."""
+    """Return a file that can be read at any position: this one, or an unpacked copy of it."""
     with open_stream(path, name) as (content, file):
         return path if content is file else copy_to_scratch(content, scratch)

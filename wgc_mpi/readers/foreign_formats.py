@@ -52,7 +52,7 @@ _ZIP_MEMBERS = {
 
 
 def describe_foreign(start: bytes, zip_members: Collection[str]) -> str | None:
-    """This says what a file is and how to convert it, if its format is one that is not read."""
+    """Say what a file is and how to convert it, if its format is one that is not read."""
     found = [what for what, pattern in _SIGNATURES.items() if re.match(pattern, start, re.DOTALL)]
     found += [what for what, members in _ZIP_MEMBERS.items() if members.issubset(zip_members)]
     return found[0] if found else None

@@ -15,9 +15,9 @@ from urllib.parse import unquote
 
 from wgc_mpi.console import Console
 from wgc_mpi.errors import InputError
+from wgc_mpi.readers.data_lakes import refuse_lake, refuse_parts_of_lakes
 from wgc_mpi.readers.files import copy_to_scratch, reading
 from wgc_mpi.readers.known_formats import is_zip_of_files
-from wgc_mpi.readers.lakes import refuse_lake, refuse_parts_of_lakes
 from wgc_mpi.readers.options import ReadOptions
 from wgc_mpi.readers.reader import Layout, Request, listing
 from wgc_mpi.schema import RULES, Schema
@@ -45,9 +45,10 @@ def requests_for(
     console: Console,
     earlier: Schema | None = None,
 ) -> list[Request]:
-    """Whatever has to be unpacked goes to `scratch`, which must outlive the result.
+    """Make a request for each file that the paths stand for.
 
-    Files that were read before, into the `earlier` schema, are read by the same rules.
+    Whatever has to be unpacked goes to `scratch`, which must outlive the result. Files that were
+    read before, into the `earlier` schema, are read by the same rules.
     """
     if not paths:
         raise InputError("no input files were given")
@@ -63,18 +64,20 @@ def requests_for(
         raise InputError("--target and --labels both say where the targets are; give only one")
     labels = [_saved(Path(path), scratch) for path in options.labels]
     # Above what was named, lr=0.1 may be any folder. It counts only where the inputs differ.
-    paths_say = [_partition_of(file.name.absolute()) for file in files]
-    varying = {key for said in paths_say for key in said if said[key] != paths_say[0].get(key)}
+    folder_values = [_folder_values(file.name.absolute()) for file in files]
+    varying = {
+        key for said in folder_values for key in said if said[key] != folder_values[0].get(key)
+    }
     requests, before = [], Layout.of(earlier) if earlier and earlier.rules != RULES else None
-    for file, said, labels_path in zip_longest(files, paths_say, labels):
-        keys = varying | _partition_of(file.below or PurePath()).keys()
+    for file, said, labels_path in zip_longest(files, folder_values, labels):
+        keys = varying | _folder_values(file.below or PurePath()).keys()
         request = Request(file.name, file.content, options, scratch, labels_path, earlier=before)
-        requests.append(replace(request, path_says=said, partition_keys=frozenset(keys)))
+        requests.append(replace(request, folder_values=said, folder_keys=frozenset(keys)))
     return requests
 
 
 def files_in(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
-    """At any depth and sorted by name, without markers and hidden files."""
+    """Yield a folder's files at any depth, sorted by name, without markers and hidden files."""
     if (real := folder.resolve()) in above:
         raise InputError(f"{folder} is a link to a folder above it")
     with reading(folder):
@@ -158,7 +161,7 @@ def _members(file: _Found, scratch: Path) -> list[_Found]:
         ]
 
 
-def _partition_of(path: PurePath) -> dict[str, str]:
+def _folder_values(path: PurePath) -> dict[str, str]:
     pairs = (part.partition("=") for part in path.parent.parts)
     return {
         unquote(key): "" if value == _NULL_PARTITION else unquote(value)

@@ -48,7 +48,7 @@ _TEXT_SEARCHED = 1 << 20  # how much compressed text is unpacked to look for HDF
 
 
 def binary_format(path: Path, name: Path | None = None) -> str | None:
-    """This returns the name of the file's format, or None for what may be text."""
+    """Name a file's format by its first bytes, or return None for what may be text."""
     start, name = first_bytes(path, 4096, name), name or path
     members = _zip_members(path) or ()
     if foreign := describe_foreign(start, members):
@@ -66,7 +66,7 @@ def binary_format(path: Path, name: Path | None = None) -> str | None:
 
 
 def _has_user_block(path: Path, name: Path, may_be_text: bool) -> bool:
-    """HDF5 may follow a block of the user's own, whose size is a power of two from 512 on."""
+    """Tell whether HDF5 follows a user block, whose size is a power of two from 512 on."""
     with open_stream(path, name) as (content, file):
         size, at = 512, 0
         while content is file or not may_be_text or size <= _TEXT_SEARCHED:
@@ -81,14 +81,14 @@ def _has_user_block(path: Path, name: Path, may_be_text: bool) -> bool:
 
 
 def is_zip_of_files(path: Path) -> bool:
-    """Workbooks and .npz files are zip archives too."""
+    """Tell whether a file is a zip archive of inputs, and not a workbook or an .npz file."""
     if (members := _zip_members(path)) is None or "xl/workbook.xml" in members:
         return False
     return not (describe_foreign(b"", members) or any(m.endswith(".npy") for m in members))
 
 
 def _zip_members(path: Path) -> list[str] | None:
-    """None for any other file, and for a damaged archive, which the reader of .npz will report."""
+    """List a zip archive's members. Return None for a damaged one, and for any other file."""
     unreadable = zipfile.BadZipFile, OSError, ValueError, NotImplementedError
     with suppress(*unreadable), path.open("rb") if path.is_file() else io.BytesIO() as file:
         if re.match(_ZIP_SIGNATURE, file.read(4)):

@@ -29,7 +29,7 @@ from wgc_mpi.threads import finish
 
 @dataclass(frozen=True)
 class Vector:
-    """One value for each row."""
+    """An array with one value for each row: the targets, or a side column."""
 
     name: str
     array: Sliceable
@@ -41,6 +41,7 @@ class Vector:
 
     @classmethod
     def of(cls, array: StoredMatrix, name: str, rules: int = RULES) -> Vector:
+        """Check that an array is one row or one column of numbers or words, and wrap it."""
         if isinstance(array, CsrArrays):
             raise InputError(f"{name} is a sparse matrix, not a vector")
         if len(array.shape) == 2 and array.shape[0] == 1:
@@ -61,7 +62,7 @@ class Vector:
 
     @cached_property
     def holds_words(self) -> bool:
-        """In a file, strings such as "+1" and "-1" are numbers, as they would be in a table."""
+        """Whether the values are words. In a file, "+1" and "-1" are numbers, as in a table."""
         if not self._holds_strings:
             return self.texts is not None
         if self.strings_are_words and any(isinstance(item, str) for item in self.array[:1].flat):
@@ -71,6 +72,7 @@ class Vector:
         return not all(is_number(text) for run in runs for text in _to_words(run).texts)
 
     def check_length(self, rows: int, features: object, advice: str = "") -> None:
+        """Refuse a vector whose length is not the number of rows that `features` has."""
         if len(self) != rows:
             raise InputError(
                 f"{features} has {rows} rows, but {self.name} has {len(self)} values{advice}"
@@ -115,6 +117,7 @@ def _to_text(item: object) -> str:
 
 
 def open_labels(request: Request) -> Vector | None:
+    """Open the file that `--labels` gives for this input, or return None without one."""
     if (path := request.labels_path) is None:
         return None
     found = binary_format(path)
@@ -173,6 +176,7 @@ class LabelledTable:
 
     @cached_property
     def layout(self) -> Layout:
+        """The table's layout, with the labels and the side columns that are added."""
         sides = {side: vector.side_source(side) for side, vector in self.sides.items()}
         layout = replace(self.table.layout, sides={**self.table.layout.sides, **sides})
         return (
@@ -181,9 +185,11 @@ class LabelledTable:
 
     @property
     def extent(self) -> Extent:
+        """The table's extent, in which the rows are counted exactly."""
         return self.table.extent
 
     def blocks(self, span: Span) -> Iterator[Block]:
+        """Yield the table's blocks, each with its rows of the vectors."""
         start = span.start
         for block in self.table.blocks(span):
             rows = slice(start, start := start + len(block))

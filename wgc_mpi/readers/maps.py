@@ -11,7 +11,7 @@ from wgc_mpi.rows import Array
 
 
 def map_bytes(file: IO[bytes], offset: int, length: int) -> Array | None:
-    """None where they have to be read. Whoever uses the result must keep a `MapWatch`."""
+    """Map bytes of a file, or return None if they must be read. Use them under a `MapWatch`."""
     if not (compiled and length):
         return None
     before = offset % mmap.ALLOCATIONGRANULARITY
@@ -25,12 +25,13 @@ def map_bytes(file: IO[bytes], offset: int, length: int) -> Array | None:
 
 
 class MapWatch:
-    """A map whose file fails it reads as zeros from then on, and only this tells."""
+    """Notices when a mapped file has failed, after which its pages silently read as zeros."""
 
     def __init__(self) -> None:
         self._faults = _faults()
 
     def check(self) -> None:
+        """Raise if any map of this process has failed since the watch began."""
         if _faults() != self._faults:
             raise PageLost("a mapped page could not be read")
 

@@ -24,7 +24,7 @@ from wgc_mpi.readers.reader import Layout, Reader, Request
 from wgc_mpi.readers.sparse import CsrArrays
 from wgc_mpi.rows import Array, Matrix, SparseRows
 
-_GLANCED_ROWS = 16
+_CHECKED_ROWS = 16
 NAME = Path("X")
 
 
@@ -36,15 +36,19 @@ class NamedMatrix(NamedTuple):
 
 
 class Arrays:
-    """A reader. Only a glance at its arrays travels, for each rank to compare with its `own`."""
+    """A reader of arrays that every rank has for itself.
 
-    def __init__(self, own: OwnArrays, expected_glance: int | None = None) -> None:
-        self._own, self._expected_glance = own, expected_glance
+    Only a checksum of a few rows is sent to other ranks, which compare it with their `own` arrays.
+    """
+
+    def __init__(self, own: OwnArrays, expected_check: int | None = None) -> None:
+        self._own, self._expected_check = own, expected_check
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Arrays, (self._own, self._own.glance)
+        return Arrays, (self._own, self._own.spot_check)
 
     def as_inputs(self, console: Console) -> Inputs:
+        """Open the arrays as the only input of a fit, and print their notices."""
         layout, request = self.layout, self._own.request
         for notice in request.notices:
             console.say(notice)
@@ -52,6 +56,7 @@ class Arrays:
 
     @property
     def options(self) -> ReadOptions:
+        """The options with which the arrays are read."""
         return self._own.options
 
     def read_with(self, options: ReadOptions) -> Reader:
@@ -60,20 +65,23 @@ class Arrays:
 
     @property
     def layout(self) -> Layout:
+        """What the blocks hold."""
         return self._reader.layout
 
     @property
     def extent(self) -> Extent:
+        """The number of rows, which must not be 0, and their mean size."""
         if not self._reader.extent.rows:
             raise InputError("X is empty")
         return self._reader.extent
 
     def blocks(self, span: Span) -> Iterator[Block]:
+        """Yield the rows of a span from this rank's own arrays."""
         return self._reader.blocks(span)
 
     @property
     def _reader(self) -> Reader:
-        if self._expected_glance is not None and self._expected_glance != self._own.glance:
+        if self._expected_check is not None and self._expected_check != self._own.spot_check:
             raise InputError(
                 "every rank must pass the same arrays, and a worker's differ from rank 0's"
             )
@@ -82,7 +90,7 @@ class Arrays:
 
 @dataclass(eq=False)
 class OwnArrays:
-    """They are looked at only on first use, when an error can reach rank 0."""
+    """One rank's arrays. They are opened on first use, when an error can reach rank 0."""
 
     X: Any
     y: Any
@@ -90,11 +98,11 @@ class OwnArrays:
     options: ReadOptions = field(default_factory=ReadOptions)
 
     @cached_property
-    def glance(self) -> int:
-        """At the shape and a few rows, which tells most arrays apart without a pass over them."""
+    def spot_check(self) -> int:
+        """A checksum of the shape and a few rows, which tells most arrays apart without a pass."""
         reader = self.reader
         seen: list[Any] = [rows := reader.extent.rows, reader.layout]
-        for row in np.linspace(0, rows - 1, _GLANCED_ROWS, dtype=int).tolist():
+        for row in np.linspace(0, rows - 1, _CHECKED_ROWS, dtype=int).tolist():
             with suppress(Problems):  # which reading will report
                 for block in reader.blocks(Span(row, row + 1)):
                     seen += [zlib.crc32(_bytes_of(block.numbers)), block.labels, block.sides]
@@ -111,6 +119,7 @@ class OwnArrays:
 
     @cached_property
     def reader(self) -> Reader:
+        """The reader of X, as a table or as a matrix, with its targets and side columns."""
         options = self.request.options
         try:
             labels = None if options.target else as_vector(self.y, "y")
@@ -135,12 +144,13 @@ class OwnArrays:
 
 
 def is_table(X: Any) -> bool:
+    """Tell whether X is a data frame or an Arrow table."""
     is_frame = hasattr(X, "iloc") or hasattr(X, "__arrow_c_stream__")
     return is_frame and hasattr(X, "columns")
 
 
 def is_bare_matrix(frame: Any) -> bool:
-    """A pandas frame of plain numbers, whose columns have no names to go by."""
+    """Tell whether a pandas frame holds plain numbers, and has no column names to go by."""
     if not hasattr(frame, "iloc"):
         return False
     names = list(frame.columns)
@@ -149,6 +159,7 @@ def is_bare_matrix(frame: Any) -> bool:
 
 
 def table_reader(frame: Any, request: Request) -> Reader:
+    """Make the reader of a table in memory. Only this imports Arrow."""
     from wgc_mpi.readers.formats.frames import open_frame
     from wgc_mpi.readers.tables.planning import plan_reading
 
@@ -156,11 +167,12 @@ def table_reader(frame: Any, request: Request) -> Reader:
 
 
 def as_vector(values: Any, name: str) -> Vector:
+    """Wrap a user's targets or side column. Strings in memory are always words."""
     return replace(Vector.of(np.asarray(_unmasked(values)), name), strings_are_words=True)
 
 
 def _unmasked(array: Any) -> Any:
-    """A masked value is a missing one."""
+    """Turn the masked values of an array into missing ones."""
     is_masked = hasattr(array, "filled") and np.ma.is_masked(array)
     return array.astype(object).filled(np.nan) if is_masked else array
 

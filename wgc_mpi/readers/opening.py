@@ -53,7 +53,7 @@ class Inputs:
 
 
 def open_inputs(requests: Sequence[Request], server: Server) -> Inputs:
-    """The first file with rows settles the columns and their kinds, and the others follow it."""
+    """Open all inputs. The first with rows settles the columns and their kinds for the others."""
     requests = [replace(request, will_be_split=True) for request in requests]
     first, reader, others = open_first(requests, server.console)
     opened = [(first, reader)]
@@ -68,7 +68,7 @@ def open_inputs(requests: Sequence[Request], server: Server) -> Inputs:
 def open_first(
     requests: Sequence[Request], console: Console
 ) -> tuple[Request, Reader, list[Request]]:
-    """With the requests for the rest, which now expect its layout."""
+    """Open the first input that has rows, and return the rest as requests for its layout."""
     for number, request in enumerate(requests):
         others = requests[number + 1 :]
         reader, notices = open_with_notices(replace(request, others=others), bool(others))
@@ -82,12 +82,13 @@ def open_first(
 
 
 def each_reader(requests: Sequence[Request]) -> Iterator[Reader]:
-    """One after the other, and in silence."""
+    """Open the inputs one after the other in this process, without printing their notices."""
     _, first, others = open_first(requests, Console(warnings=False))
     return chain([first], filter(None, (open_with_notices(other)[0] for other in others)))
 
 
 def format_of(request: Request) -> str:
+    """Name a file's format by its content, and refuse a `--format` that contradicts it."""
     found, named = binary_format(request.content, request.path), request.options.format
     if found is None:
         fits = named is None or FORMATS[named].signature is None
@@ -99,8 +100,9 @@ def format_of(request: Request) -> str:
 
 
 def open_reader(request: Request) -> Reader:
+    """Open one file of any format."""
     if not FORMATS[name := format_of(request)].is_table:
-        if request.partition_keys and request.expected is None:
+        if request.folder_keys and request.expected is None:
             request.notice("only tables take columns from the names of their folders")
         reader = _imported(FORMATS[name].opener)(request)
         if request.keep and not reader.layout.kept:
@@ -118,13 +120,14 @@ def open_reader(request: Request) -> Reader:
 
 
 def open_table(request: Request, format_name: str) -> Table:
-    from wgc_mpi.readers.tables.partitions import with_partition
+    """Open a file of a table format, with the columns that the names of its folders add."""
+    from wgc_mpi.readers.tables.folder_columns import with_folder_columns
 
-    return with_partition(_imported(FORMATS[format_name].opener)(request), request)
+    return with_folder_columns(_imported(FORMATS[format_name].opener)(request), request)
 
 
 def each_table(requests: Iterable[Request]) -> Iterator[Table]:
-    """Those that are tables with rows, in silence."""
+    """Open those of the files that are tables with rows, without keeping their notices."""
     for request in requests:
         with suppress(NoRows):
             if FORMATS[name := format_of(request)].is_table:
@@ -155,7 +158,7 @@ def open_with_notices(
 def unless_empty(
     open_file: Callable[[Request], _Opened], request: Request, may_be_empty: bool
 ) -> _Opened | None:
-    """None for a file without rows, of which the request's one notice then tells."""
+    """Open a file, or return None and leave a notice if it has no rows and may be passed over."""
     try:
         return open_file(request)
     except NoRows as empty:
@@ -180,5 +183,6 @@ def _common_layout(opened: list[tuple[Request, Reader]]) -> Layout:
 
 
 def for_training(layout: Layout, request: Request) -> Layout:
+    """Return the layout with the rules of this run, and a type that can hold filled-in means."""
     least = "float32" if request.options.missing == "mean" else "uint8"  # a mean is rarely whole
     return replace(layout, dtype=np.result_type(layout.dtype, least).name, rules=request.rules)

@@ -122,10 +122,12 @@ class ReadOptions:
 
     @property
     def tolerates_missing(self) -> bool:
+        """Whether missing values are dropped or filled, and not refused."""
         return self.missing not in (None, "error")
 
 
 def add_read_arguments(parser: argparse.ArgumentParser, *, for_prediction: bool = False) -> None:
+    """Add the flags for reading input to a command's parser."""
     add = parser.add_argument_group("reading input files").add_argument
     listed: dict[str, Any] = {"type": _comma_separated, "action": "extend"}
     add("--target", metavar="COLUMN", help="column (name, or number from 1) or array of targets")
@@ -191,7 +193,7 @@ def add_read_arguments(parser: argparse.ArgumentParser, *, for_prediction: bool 
 
 
 def as_pattern(name: str) -> str:
-    """What names this column in a flag, whose names are set apart by commas."""
+    """Spell a column's name for a flag that lists names, in which a comma would split it."""
     if "," not in name and name.isprintable():
         return name
     return "".join(c if c.isprintable() and c != "," else "?" for c in glob.escape(name))

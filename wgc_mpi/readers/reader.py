@@ -56,13 +56,13 @@ class Layout:
 
     @staticmethod
     def width_of(features: Mapping[str, Kind]) -> int:
-        """A sparse vector counts for some hundred entries."""
+        """Count the values in a row. A sparse vector counts as `SPARSE_WIDTH` at most."""
         most = {True: MAX_FEATURES, False: SPARSE_WIDTH}
         return sum(min(kind.length or 1, most[kind.is_dense]) for kind in features.values())
 
     @cached_property
     def number_names(self) -> list[str]:
-        """Of the columns of a block's `numbers`."""
+        """The name of each column of a block's `numbers`."""
         dense = [(name, kind) for name, kind in (self.features or {}).items() if kind.is_dense]
         return [entry for name, kind in dense for entry in entry_names(name, kind.length)]
 
@@ -77,6 +77,7 @@ class Layout:
 
     @property
     def kind(self) -> str:
+        """A few words on the form of the input, for messages. Inputs of one fit must share them."""
         if self.features is not None:
             return "a table"
         if self.width is None:
@@ -86,7 +87,11 @@ class Layout:
 
 @dataclass(frozen=True)
 class Request:
-    """One file to open."""
+    """One file to open, and all that a format is told about it.
+
+    Read `content`, and name `path` in messages. Put any temporary file in `scratch`, which all
+    ranks can see. Report a guess with `notice`, and refuse bad input with an `InputError`.
+    """
 
     path: Path  # for messages: it may be a pipe, or lie within a zip archive
     content: Path
@@ -99,8 +104,8 @@ class Request:
     labels_in_memory: bool = False
     will_be_split: bool = False  # Text that cannot be read from any byte is then spooled.
     # What the names of its folders say, as in region=east, and which of that is part of the table.
-    path_says: Mapping[str, str] = field(default_factory=dict)
-    partition_keys: frozenset[str] = frozenset()
+    folder_values: Mapping[str, str] = field(default_factory=dict)
+    folder_keys: frozenset[str] = frozenset()
     # For the first input alone: the others, which may settle what it leaves open,
     others: Sequence[Request] = ()
     earlier: Layout | None = None  # and how it was read before, if it has to be read the same way
@@ -113,12 +118,16 @@ class Request:
 
     @property
     def rules(self) -> int:
+        """The version of the rules by which cells are read: that of the model, or the newest."""
         known = self.expected or self.earlier
         return known.rules if known else RULES
 
     @property
     def settled(self) -> Layout | None:
-        """This layout dictates the columns and their kinds. The first rules guessed other kinds."""
+        """The layout that dictates the columns and their kinds, if there is one.
+
+        An `earlier` layout does so only under the first rules, which guessed other kinds.
+        """
         return self.expected or (self.earlier if self.rules == FIRST_RULES else None)
 
     def for_a_glance(self) -> Request:
@@ -126,22 +135,33 @@ class Request:
         return replace(self, notices=[], will_be_split=False)
 
     def notice(self, text: str) -> None:
+        """Note something to tell the user about this file."""
         self.notices.append(f"{self.path}: {text}")
 
 
 class Reader(Protocol):
-    """An opened input. It is sent to other ranks, so it holds no open handle."""
+    """An opened input, as a format of arrays gives it. Tables all share `TableReader`.
+
+    It is pickled and sent to other ranks, so it holds no open handle. Several threads may read
+    from it at once, and a span may be read more than once.
+    """
 
     @property
-    def layout(self) -> Layout: ...
+    def layout(self) -> Layout:
+        """What the blocks hold."""
 
     @property
-    def extent(self) -> Extent: ...
+    def extent(self) -> Extent:
+        """How long the input is, which also says whether a `Span` counts rows or bytes."""
 
     def blocks(self, span: Span) -> Iterator[Block]:
-        """Read the rows of a span, a few megabytes at a time. They may be maps of the file."""
+        """Yield exactly the rows of a span, in order and a few megabytes at a time.
+
+        The blocks may be maps of the file. A gap is NaN, and is refused or filled later.
+        """
 
 
 def listing(names: Iterable[object], most: int = 20) -> str:
+    """Quote the first few names for a message."""
     shown = [repr(name) for name in islice(names, most + 1)]
     return ", ".join(shown if len(shown) <= most else [*shown[:most], "..."])

@@ -17,7 +17,7 @@ from wgc_mpi.rows import SparseRows
 
 @dataclass(frozen=True)
 class CsrArrays:
-    """Its methods raise `ValueError` where the three arrays contradict each other."""
+    """A CSR matrix as three arrays. Reading raises `ValueError` if they contradict each other."""
 
     indptr: Sliceable
     indices: Sliceable
@@ -38,9 +38,11 @@ class CsrArrays:
 
     @property
     def dtype(self) -> np.dtype:
+        """The type of the stored values."""
         return self.data.dtype
 
     def transposed(self, scratch: Path) -> CsrArrays:
+        """Transpose the matrix in memory, and move the result to `scratch`."""
         return CsrArrays.from_scipy(self[:].to_scipy().T, scratch)
 
     def runs(self, start: int, stop: int) -> Iterator[slice]:
@@ -72,7 +74,7 @@ StoredMatrix: TypeAlias = Sliceable | CsrArrays
 
 
 def is_ascending(rows: SparseRows) -> bool:
-    """Whether the indices rise strictly within every row."""
+    """Tell whether the indices rise strictly within every row."""
     drops = np.flatnonzero(rows.indices[1:] <= rows.indices[:-1]) + 1
     return bool(np.isin(drops, rows.indptr).all())
 

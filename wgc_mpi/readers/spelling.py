@@ -46,30 +46,32 @@ FLAG_WORDS, FLAG_LETTERS = {"true", "false", "yes", "no"}, {"t", "f", "y", "n", 
 
 
 def is_number(text: str) -> bool:
+    """Tell whether a cell is a plain finite number, as a program writes it."""
     return _NUMBER.fullmatch(text) is not None
 
 
 def are_decimals(cells: Collection[str]) -> bool:
-    """Whether all are plain numbers, and one has a point that cannot group thousands."""
+    """Tell whether all are plain numbers, and one has a point that cannot group thousands."""
     lines = "\n".join(cells)
     return bool(_CLEAR_POINT.search(lines) and _LINES_OF_NUMBERS.fullmatch(lines))
 
 
 def split_unit(text: str) -> tuple[str, str]:
-    """The rest of a cell, and its currency or percent sign."""
+    """Return a cell without its currency or percent sign, and that sign."""
     if not (unit := _UNIT.search(text := text.replace(WIDE_PERCENT, "%"))):
         return text, ""
     return (text[: unit.start()] + text[unit.end() :]).strip(), unit[0]
 
 
 def meant_as_number(text: str) -> bool:
+    """Tell whether a cell looks like a number, even one that is refused, such as <5 or 3.5 kg."""
     if len(text) >= 400:
         return False
     return is_number(text) or _MEANT_AS_NUMBER.fullmatch(split_unit(text)[0]) is not None
 
 
 def mostly(cells: Collection[str], fits: Callable[[str], object]) -> bool:
-    """Whether so many cells fit that any other is a mistake."""
+    """Tell whether so many of the filled cells fit that any other is a mistake."""
     filled = [cell for cell in cells if cell not in MISSING_NUMBERS]
     distinct = set(filled)
     fitting = set(filter(fits, distinct))
@@ -79,6 +81,7 @@ def mostly(cells: Collection[str], fits: Callable[[str], object]) -> bool:
 
 
 def mostly_numbers(cells: Collection[str]) -> bool:
+    """Tell whether a column is meant to hold numbers, whatever its stray cells are."""
     return mostly(cells, meant_as_number)
 
 
@@ -92,16 +95,17 @@ def are_bands(cells: Collection[str]) -> bool:
 
 
 def tidy(text: str) -> str:
-    """Names and words are equal if they look equal: macOS stores accents as separate marks."""
+    """Trim a name or word and compose its accents, which macOS stores as separate marks."""
     return unicodedata.normalize("NFC", text).strip()
 
 
 def evenly_spaced(text: str) -> str:
+    """Tidy a name or word, drop invisible characters, and make each run of blanks one space."""
     return " ".join((text if text.isascii() else tidy(text.translate(_INVISIBLE))).split())
 
 
 def _code_key(code: str, rules: int) -> str:
-    """A program that holds whole codes as floats writes 1 as 1.0. Other zeros may matter."""
+    """Spell the code 1.0 as 1, which is how floats hold whole codes. Other zeros may matter."""
     whole = re.fullmatch(WHOLE_WITH_ZEROS, code) if rules > SECOND_RULES else None
     return whole[1] if whole else code
 

@@ -23,6 +23,7 @@ _SCIPY_MEMBERS = {"format", "shape", "data"}
 
 
 def open_npz(path: Path, request: Request) -> Archive:
+    """List the arrays of an .npz file. A matrix that SciPy saved counts as the one array X."""
     name, scratch = request.path, request.scratch
 
     def member(key: str) -> Sliceable:
@@ -54,6 +55,7 @@ def open_npz(path: Path, request: Request) -> Archive:
 
 
 def open_mat(path: Path, request: Request) -> Archive:
+    """List the variables of a MATLAB file up to version 7."""
     from wgc_mpi.readers.formats.matlab import stage_variable, variable_names
 
     stage = partial(stage_variable, path, request.path, request.scratch)
@@ -61,7 +63,7 @@ def open_mat(path: Path, request: Request) -> Archive:
 
 
 def open_hdf5(path: Path, request: Request) -> Archive:
-    """This lists the arrays of an HDF5 file, and imports h5py only then."""
+    """List the arrays of an HDF5 file. Only this imports h5py."""
     from wgc_mpi.readers.formats.hdf5 import hdf5_arrays
 
     return hdf5_arrays(path, request)

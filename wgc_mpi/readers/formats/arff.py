@@ -35,12 +35,14 @@ _CHUNKS_FOR_WEIGHTS = 16  # a large file is not read twice for them; later ones 
 
 
 def looks_like_arff(sample: list[tuple[int, str]]) -> bool:
+    """Tell whether the first line that is no comment starts with @relation."""
     lines = (line.strip() for _, line in sample)
     first = next((line for line in lines if line and not line.startswith("%")), "@relation")
     return first.lower().startswith("@relation")
 
 
 def open_arff(request: Request) -> Table:
+    """Open an ARFF file as a table, whose rows are rewritten as CSV while they are read."""
     request.options.allow_only((*TABLE_FLAGS, *TEXT_FLAGS), request.path, "ARFF")
     file, header, declared, blanks = open_text(request), list[str](), {}, []
     lines = _lines(file)
@@ -78,7 +80,7 @@ def open_arff(request: Request) -> Table:
 
 
 def _has_weights(file: TextFile, request: Request) -> bool:
-    """Weka writes no weight of 1, so the first may come late, or in another input."""
+    """Search for a row with a weight. Weka leaves out a weight of 1, so the first may come late."""
     options, expected = request.options, request.expected
     named = (
         options.sides.get("weights"),

@@ -26,9 +26,9 @@ from wgc_mpi.readers.spelling import tidy
 from wgc_mpi.readers.tables.table import (
     TABLE_FLAGS,
     Columns,
+    ColumnSelection,
     Content,
     Table,
-    Wanted,
     plain_cells,
 )
 
@@ -36,11 +36,12 @@ _UNNAMED_INDEX = re.compile(r"__index_level_\d+__")
 
 
 def data_fields(schema: pa.Schema) -> list[int]:
+    """List the positions of a schema's fields, without an unnamed index that pandas saved."""
     return [i for i, name in enumerate(schema.names) if not _UNNAMED_INDEX.fullmatch(name)]
 
 
 def table_of(content: Content, schema: pa.Schema, name: Path, head: Callable[[int], Any]) -> Table:
-    """`head` gives a column's first cells."""
+    """Make the table of a file with an Arrow schema. `head` reads a column's first cells."""
     if not (fields := [schema[number] for number in data_fields(schema)]):
         raise InputError(f"{name} has no columns")
     index, categories = [], []
@@ -63,17 +64,21 @@ def table_of(content: Content, schema: pa.Schema, name: Path, head: Callable[[in
 
 
 def without_runs(kind: pa.DataType) -> pa.DataType:
-    """Run-end encoding only saves space, unlike a dictionary in it, which declares a category."""
+    """Take run-end encoding off a type. A dictionary stays, since it declares a category."""
     return kind.value_type if pa.types.is_run_end_encoded(kind) else kind
 
 
 def sample_of(column: Any) -> list[Any]:
+    """Return an Arrow column's first cells as Python values, for `Table.sample`."""
     cells = plain_cells(column[: limits.SAMPLE_ROWS])
     is_nested = pa.types.is_nested(cells.type)
     return (cells.drop_null()[: limits.SAMPLE_VECTORS] if is_nested else cells).to_pylist()
 
 
-def columns_of(wanted: Wanted, columns: Sequence[Any], name: object, start: int) -> Columns:
+def columns_of(
+    wanted: ColumnSelection, columns: Sequence[Any], name: object, start: int
+) -> Columns:
+    """Make what `Content.columns` yields of Arrow columns whose first row is `start`."""
     cells: dict[int, Cells] = dict(zip(wanted.positions, map(plain_cells, columns), strict=True))
     cells |= {
         ~p: c for p, c in zip(wanted.positions, columns, strict=True) if p in wanted.as_stored
@@ -89,7 +94,7 @@ class _RecordBatches:
     extent: Extent
     stream_starts: list[int] | None  # where each batch lies, in the spool of a stream
 
-    def columns(self, wanted: Wanted, span: Span) -> Iterator[Columns]:
+    def columns(self, wanted: ColumnSelection, span: Span) -> Iterator[Columns]:
         starts = self.extent.group_starts or []
         for number in range(bisect_right(starts, span.start) - 1, bisect_left(starts, span.stop)):
             batch, at = self.batch(number), starts[number]

@@ -20,7 +20,7 @@ from wgc_mpi.readers.formats import dialect
 from wgc_mpi.readers.formats.heading import find_heading
 from wgc_mpi.readers.reader import Request
 from wgc_mpi.readers.spelling import MISSING_NUMBERS
-from wgc_mpi.readers.tables.table import TABLE_FLAGS, Columns, Table, Wanted, plain_cells
+from wgc_mpi.readers.tables.table import TABLE_FLAGS, Columns, ColumnSelection, Table, plain_cells
 from wgc_mpi.readers.text import TEXT_FLAGS, Chunk, TextFile, open_text
 from wgc_mpi.readers.totals import TOTAL_CELL, lines_with_stems
 from wgc_mpi.rows import Array
@@ -51,12 +51,12 @@ class Delimited:
     def extent(self) -> Extent:
         return self.file.extent(self.lines_a_record)
 
-    def columns(self, wanted: Wanted, span: Span) -> Iterator[Columns]:
+    def columns(self, wanted: ColumnSelection, span: Span) -> Iterator[Columns]:
         window = max(1024, int(8 * self.extent.row_bytes))
         for chunk in self.file.chunks(span, None, self._find_record_ends, window):
             yield self._parse(chunk, wanted)
 
-    def as_table(self, header: list[str] | None, sample: list[dialect.Record]) -> Table:
+    def as_table(self, header: list[str] | None, sample: list[dialect.TextRow]) -> Table:
         """Make the table of which this is the content, given its first records."""
         rows = [row for row in sample if row.used <= self.width <= len(row.cells)]
         lines = sample[-1].line - sample[0].line + 1 if sample else 1
@@ -74,7 +74,7 @@ class Delimited:
             data = self.rewrite(data.replace(b"\r\n", b"\n").decode(errors="replace")).encode()
         return find_quoting(data, self.delimiter).ends_record
 
-    def _parse(self, chunk: Chunk, wanted: Wanted) -> Columns:
+    def _parse(self, chunk: Chunk, wanted: ColumnSelection) -> Columns:
         if self.rewrite:
             chunk = replace(chunk, data=self.rewrite(chunk.data.decode()).encode())
         if self.fields == 1:  # where pandas quotes a gap, so that it is no empty row
@@ -94,7 +94,9 @@ class Delimited:
         labels = pc.extract_regex(texts.take(as_arrow(rows)), cell).field("label").to_pylist()
         return dict(zip((chunk.first_line + suspects[rows]).tolist(), labels, strict=True))
 
-    def _cut_with_arrow(self, chunk: Chunk, wanted: Wanted) -> tuple[_Columns, Array] | None:
+    def _cut_with_arrow(
+        self, chunk: Chunk, wanted: ColumnSelection
+    ) -> tuple[_Columns, Array] | None:
         data = _single_spaced(chunk.data) if self.delimiter == " " else chunk.data
         lines = chunk.first_line + np.arange(chunk.lines)
         if b'"' in data:
@@ -143,7 +145,7 @@ class Delimited:
             return None
         return {p: plain_cells(cells) for p, cells in zip(types, table.columns, strict=False)}
 
-    def _cut_with_python(self, chunk: Chunk, wanted: Wanted) -> tuple[_Columns, Array]:
+    def _cut_with_python(self, chunk: Chunk, wanted: ColumnSelection) -> tuple[_Columns, Array]:
         columns: dict[int, list[str]] = {position: [] for position in wanted.positions}
         lines, text = [], chunk.data.decode().split("\n")
         for record in dialect.split_records(text, chunk.first_line, self.delimiter, self.file.name):

@@ -16,7 +16,9 @@ _DELIMITERS = "\t;|,"  # the first wins a tie: commas may be decimal marks
 
 
 @dataclass(frozen=True)
-class Record:
+class TextRow:
+    """A row of a text table as trimmed cells, with the line on which it starts."""
+
     line: int
     cells: list[str]
 
@@ -30,33 +32,34 @@ class Record:
 
     @property
     def is_comment(self) -> bool:
+        """Whether the row starts with #."""
         return self.cells[0].startswith("#")
 
 
 def split_records(
     lines: Iterable[str], first_line: int, delimiter: str, path: Path | None = None
-) -> Iterator[Record]:
-    """The rows that are not blank. Without `path`, the lines are a sample that may end anywhere."""
+) -> Iterator[TextRow]:
+    """Yield the rows that are not blank. Without `path`, the lines may end within a quote."""
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
     # The last line comes out as a row of its own unless a quote was left open.
     ended = chain((line + "\n" for line in lines), ["end"])
     reader = csv.reader(ended, delimiter=delimiter, skipinitialspace=True)
-    held, line = Record(first_line, []), first_line
+    held, line = TextRow(first_line, []), first_line
     try:
         for cells in reader:
             if any(held.cells):
                 yield held
-            held = Record(line, [cell.strip() for cell in cells])
+            held = TextRow(line, [cell.strip() for cell in cells])
             line = first_line + reader.line_num
     except csv.Error:
-        held = Record(line, [])
+        held = TextRow(line, [])
     if held.cells != ["end"] and path is not None:
         raise InputError(f"{path}, line {held.line}: a quote is not closed, or a cell is too long")
 
 
 def find_delimiter(lines: list[str], decimal: str | None) -> str:
-    """The character that cuts the most lines into the same number of cells."""
+    """Return the character that cuts the most lines into the same number of cells."""
     lines = [line for line in lines if not line.startswith("#")]
 
     def agreement(delimiter: str) -> float:
@@ -84,13 +87,13 @@ def _has_only_decimal_commas(line: str) -> bool:
 
 
 def declared_delimiter(line: str) -> str | None:
-    """Excel's hint on the first line."""
+    """Return the delimiter that a first line such as `sep=;` declares for Excel."""
     match = re.fullmatch(r'"?sep=([\t!#-~])"? *', line, re.IGNORECASE)
     return match[1] if match else None
 
 
 def has_single_quotes(lines: list[str]) -> bool:
-    """Whether a whole cell is between them, and none that starts with one is left open."""
+    """Tell whether more cells lie whole within single quotes than leave such a quote open."""
     if not any("'" in line for line in lines):
         return False
     text = re.sub(r'"[^"\n]*"', "quoted", "\n".join(lines))
@@ -100,7 +103,7 @@ def has_single_quotes(lines: list[str]) -> bool:
 
 
 def with_double_quotes(text: str, delimiter: str | None) -> str:
-    """Within single quotes, a quote is doubled or follows a backslash."""
+    """Rewrite single-quoted cells as CSV. In those, a quote is doubled or follows a backslash."""
 
     def requote(cell: re.Match[str]) -> str:
         if cell[1] is None:

@@ -14,7 +14,7 @@ from wgc_mpi.readers.extent import Extent, Span
 from wgc_mpi.readers.formats.arrow import columns_of, data_fields, sample_of, table_of, without_runs
 from wgc_mpi.readers.reader import Request
 from wgc_mpi.readers.spelling import tidy
-from wgc_mpi.readers.tables.table import Columns, Table, Wanted
+from wgc_mpi.readers.tables.table import Columns, ColumnSelection, Table
 
 
 @dataclass(frozen=True)
@@ -22,13 +22,14 @@ class _Frame:
     column: Callable[[int], Any]
     extent: Extent
 
-    def columns(self, wanted: Wanted, span: Span) -> Iterator[Columns]:
+    def columns(self, wanted: ColumnSelection, span: Span) -> Iterator[Columns]:
         for start in range(span.start, span.stop, wanted.block_rows):
             rows = slice(start, min(start + wanted.block_rows, span.stop))
             yield columns_of(wanted, [self.column(p)[rows] for p in wanted.positions], "X", start)
 
 
 def open_frame(frame: Any, request: Request) -> Table:
+    """Open a data frame or an Arrow table in memory as a table."""
     if hasattr(frame, "iloc"):
         # A column is converted only if it is used, and the index never is.
         column = cache(lambda position: _from_pandas(frame.iloc[:, position]))

@@ -26,7 +26,7 @@ from wgc_mpi.storage.read_only import open_read_only
 
 @dataclass(frozen=True)
 class Hdf5Array:
-    """HDF5 itself reads each slice of this array, as it cannot be mapped."""
+    """An array that cannot be mapped, so that the HDF5 library reads each slice of it."""
 
     path: Path
     key: str
@@ -37,7 +37,7 @@ class Hdf5Array:
 
     @property
     def T(self) -> Hdf5Array:
-        """This is the same array with its axes reversed."""
+        """The same array with its axes reversed."""
         return replace(self, shape=self.shape[::-1], axes_reversed=not self.axes_reversed)
 
     def __getitem__(self, rows: slice) -> Array:
@@ -49,7 +49,7 @@ class Hdf5Array:
 
 
 def hdf5_arrays(path: Path, request: Request) -> dict[str, Callable[[], StoredMatrix]]:
-    """This gives a function that opens each array. All names of one array share theirs."""
+    """Map each array's name to a function that opens it. Names of one array share a function."""
     arrays: dict[str, Callable[[], StoredMatrix]] = {}
     openers: dict[object, Callable[[], StoredMatrix]] = {}
     frames: dict[str, int | None] = {}
@@ -69,7 +69,7 @@ def hdf5_arrays(path: Path, request: Request) -> dict[str, Callable[[], StoredMa
 
 
 def _members(group: Any, prefix: str = "", links_left: int = 2) -> Iterator[tuple[str, Any]]:
-    """At any depth, with None for a broken link. Links to groups may lead in a circle."""
+    """Yield members at any depth, with None for a broken link. Links may lead in a circle."""
     links: list[bytes] = []
     group.id.links.visit(links.append)  # which enters no group twice, and none through a link
     entered = {link.rpartition(b"/")[0] for link in links}
@@ -119,7 +119,7 @@ def _open_array(path: Path, request: Request, key: str) -> StoredMatrix:
 
 
 def _refuse_anndata(request: Request, keys: list[str]) -> None:
-    """Its arrays are read only where the features are dense and the targets are a plain array."""
+    """Refuse an AnnData file, unless its features are dense and its targets a plain array."""
     options, found = request.options, {key.lower() for key in keys}
     has_features = (options.features or "X").lstrip("/").lower() in found
     targets = [options.target.lstrip("/").lower()] if options.target else TARGET_NAMES
@@ -133,7 +133,7 @@ def _refuse_anndata(request: Request, keys: list[str]) -> None:
 
 
 def _refuse_pandas(request: Request, frames: dict[str, int | None], keys: list[str]) -> None:
-    """pandas keeps a block of columns for each type, and pickles text. One block may be all."""
+    """Refuse a file of pandas, which splits a table by type, unless one block is all of it."""
     features = (request.options.features or "").lstrip("/")
     if features:
         is_part = any(features.startswith(f) and blocks != 1 for f, blocks in frames.items())

@@ -26,7 +26,7 @@ _FILTERS |= {32013: "ZFP", 32015: "Zstandard", 32026: "Blosc2"}
 
 
 def follow_links(file: Any, key: str, name: str) -> Any:
-    """This returns what `key` leads to, and refuses a link that leads nowhere."""
+    """Return what `key` leads to, and refuse a link that leads nowhere."""
     try:
         return file[key]
     except (KeyError, RuntimeError) as error:
@@ -39,7 +39,7 @@ def follow_links(file: Any, key: str, name: str) -> Any:
 
 
 def checked_sources(node: Any, name: str, depth: int = 0) -> set[Path]:
-    """This returns the files that a virtual or external array draws on, once all is found there."""
+    """Return the files that a virtual or external array draws on, and refuse one with holes."""
     _check_filters(node, name)
     if node.is_virtual:
         if depth == _MOST_NESTING:
@@ -106,7 +106,7 @@ def _virtual_sources(node: Any, name: str, depth: int) -> set[Path]:
 
 
 def _mappings(node: Any) -> Iterator[tuple[list[_Slab], str, str, Any]]:
-    """In the names of a source, %b stands for the number of each block, and %% for %."""
+    """Yield each part of a virtual array with its source, in whose names %b is a block's number."""
     for space, *names, selection in node.virtual_sources():
         blocks = [slabs := _slabs(space, node.shape)]
         if any("%b" in name.replace("%%", "") for name in names):
@@ -124,7 +124,7 @@ def _with_block_number(name: str, number: int) -> str:
 
 
 def _find_source(node: Any, file_name: str, name: str) -> Path:
-    """The places are those that HDF5 tries, in its order."""
+    """Look for a source file in the places that HDF5 tries, in its order."""
     own, wanted = Path(node.file.filename), Path(file_name)
     if file_name == ".":
         return own
@@ -141,7 +141,7 @@ def _find_source(node: Any, file_name: str, name: str) -> Path:
 
 
 def _slabs(selection: Any, shape: Sequence[int]) -> list[_Slab]:
-    """A selection that is unlimited along an axis ends where `shape` does."""
+    """List a selection's hyperslabs. One that is unlimited along an axis ends with `shape`."""
     if (kind := selection.get_select_type()) != h5s.SEL_HYPERSLABS:
         return [tuple((0, 1, 1, size) for size in shape)] if kind == h5s.SEL_ALL else []
     if not selection.is_regular_hyperslab():
@@ -157,7 +157,7 @@ def _slabs(selection: Any, shape: Sequence[int]) -> list[_Slab]:
 
 
 def _count_cells(slabs: list[_Slab], shape: tuple[int, ...]) -> int:
-    """Of an array of this shape, how many lie in any of the slabs."""
+    """Count the cells of an array of this shape that lie in any of the slabs."""
     if not shape or 0 in shape:
         return int(bool(slabs) and not shape)
     space = h5s.create_simple(shape)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from wgc_mpi.errors import InputError, Problems
 from wgc_mpi.readers import limits
 from wgc_mpi.readers.files import NoRows
-from wgc_mpi.readers.formats.dialect import Record
+from wgc_mpi.readers.formats.dialect import TextRow
 from wgc_mpi.readers.kinds.date import is_date
 from wgc_mpi.readers.reader import TARGET_NAMES, Request
 from wgc_mpi.readers.spelling import MISSING_NUMBERS, are_decimals, meant_as_number, mostly, tidy
@@ -19,20 +19,23 @@ _MOST_TITLE_ROWS = 20
 
 @dataclass(frozen=True)
 class Heading:
+    """The column names and the shape of a text table, as its first rows show them."""
+
     names: list[str] | None  # None without a header
     width: int  # columns
     fields: int  # cells in a typical row, which may end in empty ones
-    rows: list[Record]  # the sampled rows of data
+    rows: list[TextRow]  # the sampled rows of data
 
 
-def find_heading(request: Request, records: list[Record], delimiter: str) -> Heading:
+def find_heading(request: Request, records: list[TextRow], delimiter: str) -> Heading:
+    """Skip a table's title, and tell whether the next row names its columns."""
     if not records:
         raise InputError(f"{request.path} has no rows, or a quote on its first line is not closed")
     return _HeadingFinder(request, records, delimiter).find()
 
 
 class _HeadingFinder:
-    def __init__(self, request: Request, records: list[Record], delimiter: str) -> None:
+    def __init__(self, request: Request, records: list[TextRow], delimiter: str) -> None:
         self._request, self._records, self._delimiter = request, records, delimiter
         rows = [record for record in records if not record.is_comment] or records
         self._fields = Counter(len(row.cells) for row in reversed(rows)).most_common(1)[0][0]
@@ -84,7 +87,7 @@ class _HeadingFinder:
         names += [""] * (self._width - len(names))
         return Heading(names[: self._width], self._width, self._fields, records[start + 1 :])
 
-    def _names(self, record: Record) -> list[str]:
+    def _names(self, record: TextRow) -> list[str]:
         names = [tidy(cell) for cell in record.cells[: record.used]]
         if record.is_comment and names[0] != "#":  # as NumPy writes its header
             names[0] = names[0].lstrip("# ")
@@ -92,7 +95,7 @@ class _HeadingFinder:
             del names[0]
         return names
 
-    def _is_title(self, record: Record, following: Record) -> bool:
+    def _is_title(self, record: TextRow, following: TextRow) -> bool:
         names = self._names(record)
         fits = len(names) == self._width or len(record.cells) == self._fields
         numbers = sum(map(meant_as_number, names))
@@ -113,31 +116,31 @@ class _HeadingFinder:
         return is_padded or (not numbers and self._names_a_known_column(following))
 
     @property
-    def _late(self) -> list[Record]:
+    def _late(self) -> list[TextRow]:
         return [r for r in self._records[len(self._records) // 2 + 1 :] if self._holds_numbers(r)]
 
-    def _holds_numbers(self, record: Record) -> bool:
+    def _holds_numbers(self, record: TextRow) -> bool:
         return not any(self._numeric) or any(map(_is_value, record.cells))
 
-    def _lacks_row_label_name(self, record: Record) -> bool:
-        """R writes no cell above its row names."""
+    def _lacks_row_label_name(self, record: TextRow) -> bool:
+        """Tell whether a header is one cell short, as R writes none above its row names."""
         labels = [row.cells[0] for row in self._body]
         are_labels = not self._numeric[0] or all(label.isdecimal() for label in labels)
         is_short = 1 < len(record.cells) == self._width - 1 and not self._holds_numbers(record)
         return is_short and are_labels and len(set(labels)) == len(labels)
 
-    def _names_a_known_column(self, record: Record) -> bool:
+    def _names_a_known_column(self, record: TextRow) -> bool:
         return any(name.casefold() in self._known for name in self._names(record))
 
-    def _over_numbers(self, record: Record) -> list[str]:
+    def _over_numbers(self, record: TextRow) -> list[str]:
         cells = zip(self._names(record), self._numeric, strict=False)
         return [cell for cell, numeric in cells if numeric and cell not in MISSING_NUMBERS]
 
-    def _has_names_over_numbers(self, record: Record) -> bool:
+    def _has_names_over_numbers(self, record: TextRow) -> bool:
         cells = self._over_numbers(record)
         return bool(cells) and not any(map(_is_value, cells))
 
-    def _is_header(self, record: Record) -> bool:
+    def _is_header(self, record: TextRow) -> bool:
         if self._request.options.header is not None:
             return self._request.options.header == "yes"
         names, over_numbers = self._names(record), self._over_numbers(record)
@@ -167,7 +170,7 @@ class _HeadingFinder:
             remedy={"header": "yes"},
         )
 
-    def _unclear_start(self, record: Record) -> InputError:
+    def _unclear_start(self, record: TextRow) -> InputError:
         return InputError(
             f"{self._request.path}, line {record.line}: {len(record.cells)} cells, where most rows "
             f"have {self._fields}; skip what is above the table with --skip-lines, "

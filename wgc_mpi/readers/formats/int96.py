@@ -20,7 +20,7 @@ _WRAP_MICROSECONDS, _WRAP_REST = divmod(2**64, 1000)  # 584 years
 
 
 class Int96File(pq.ParquetFile):
-    """This is a Parquet file whose INT96 timestamps come as microseconds.
+    """A Parquet file whose INT96 timestamps come as microseconds.
 
     Older releases of Arrow wrote a time before 1970 with negative nanoseconds, and every release
     reads that 584 years late in microseconds. A second reading, in nanoseconds, shows where.
@@ -33,21 +33,21 @@ class Int96File(pq.ParquetFile):
             self._in_nanoseconds = pq.ParquetFile(path, **options)
 
     def iter_batches(self, *arguments: Any, **options: Any) -> Iterator[pa.RecordBatch]:
-        """This gives the rows a batch at a time."""
+        """Yield the rows a batch at a time, with the wrapped times put right."""
         batches = super().iter_batches(*arguments, **options)
         if self._in_nanoseconds is None:
             return batches
         return map(_mended, batches, self._in_nanoseconds.iter_batches(*arguments, **options))
 
     def close(self, force: bool = False) -> None:
-        """This ends both readings."""
+        """Close both readings of the file."""
         if self._in_nanoseconds is not None:
             self._in_nanoseconds.close(force)
         super().close(force)
 
 
 def has_int96(metadata: pq.FileMetaData) -> bool:
-    """This tells whether any column of a Parquet file has that type."""
+    """Tell whether any column of a Parquet file has the type INT96."""
     return any(column.physical_type == "INT96" for column in metadata.schema)
 
 

@@ -21,12 +21,13 @@ _DAMAGE = (io.matlab.MatReadError, TypeError, LookupError, ArithmeticError, Unbo
 
 
 def variable_names(path: Path, name: Path) -> list[str]:
+    """List the variables of a MATLAB file."""
     with reading(name, *_DAMAGE):
         return [key for key, *_ in io.whosmat(path, appendmat=False)]
 
 
 def stage_variable(path: Path, name: Path, scratch: Path, key: str) -> FileArray | CsrArrays:
-    """A damaged type tag crashes SciPy's reader, so it runs in a process of its own."""
+    """Copy a variable to scratch, in a child process since damage can crash SciPy's reader."""
     context = multiprocessing.get_context("spawn")  # MPI libraries do not always survive a fork
     receiver, sender = context.Pipe(duplex=False)
     child = context.Process(target=_send_staged, args=(sender, path, name, scratch, key))
@@ -54,7 +55,7 @@ def stage_variable(path: Path, name: Path, scratch: Path, key: str) -> FileArray
 
 
 def _start_without_ctrl_c(child: BaseProcess) -> None:
-    """The terminal sends it to both processes, and only the parent should answer."""
+    """Start a child that ignores Ctrl-C, which the terminal sends to both processes."""
     resource_tracker.ensure_running()  # its start would lift the block
     before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
     try:

@@ -32,6 +32,8 @@ _FLAGS = ("--labels", "--transpose", "--missing")
 
 @dataclass(frozen=True)
 class MatrixReader:
+    """A reader of one array of features, with a vector for the targets and for each side column."""
+
     name: str
     features: StoredMatrix
     labels: Vector | None
@@ -58,15 +60,17 @@ class MatrixReader:
 
     @property
     def rows(self) -> int:
+        """The number of rows."""
         return self.features.shape[0]
 
     @property
     def width(self) -> int:
-        """Axes after the first, such as those of an image, are flattened."""
+        """The number of features. Axes after the first, as of an image, are flattened."""
         return math.prod(self.features.shape[1:])
 
     @property
     def layout(self) -> Layout:
+        """What the blocks hold, which follows from the arrays' shapes and types."""
         return Layout(
             self.width,
             storage_type(self.features.dtype),
@@ -81,11 +85,13 @@ class MatrixReader:
 
     @property
     def extent(self) -> Extent:
+        """The number of rows and their mean size."""
         if isinstance(self.features, CsrArrays):
             return Extent(self.rows, 8 + 12 * self.features.data.shape[0] / self.rows)
         return Extent(self.rows, self.width * self.features.dtype.itemsize)
 
     def blocks(self, span: Span) -> Iterator[Block]:
+        """Yield the rows of a span, as maps of the file where that is possible."""
         start, mapped = span.start, self._mapped(span.start, span.stop)
         # Stored by columns, a short run of rows would take a tiny read for each feature.
         size = limits.PIECE_BYTES if mapped is None else limits.BLOCK_BYTES
@@ -103,7 +109,7 @@ class MatrixReader:
         return are_plain and not self.layout.word_labels
 
     def take(self, rows: Array, dtype: str) -> Batch:
-        """The rows with these ascending numbers, which must have been checked before."""
+        """Return the rows with these ascending numbers, which must have been checked before."""
 
         def column(vector: Any) -> Array:
             return vector.array.take(rows).ravel().astype(np.float64, copy=False)
@@ -234,7 +240,7 @@ def _named(archive: Archive, name: str, request: Request) -> str:
 
 
 def _are_one_array(archive: Archive, keys: Iterable[str]) -> bool:
-    """Links give an array several names."""
+    """Tell whether all keys name the same array, as links can make them do."""
     return len({archive[key] for key in keys}) == 1
 
 

@@ -20,7 +20,7 @@ class _Row(NamedTuple):
 
     @property
     def has_numbers(self) -> bool:
-        """A year above several columns is a name."""
+        """Whether the row has a number. A year that spans several columns counts as a name."""
         wide = {area.columns[0] for area in self.areas if len(area.columns) > 1}
         return any(meant_as_number(cell) for c, cell in enumerate(self.own) if c not in wide)
 
@@ -48,7 +48,7 @@ def with_merged_cells(
 
 
 def _joined(upper: _Row, lower: _Row) -> list[str]:
-    """The upper name is added only where the lower one is absent or does not tell columns apart."""
+    """Join two rows of names. The upper name is added where the lower is absent or repeated."""
     counts = Counter(lower.cells)
     return [
         name if name and counts[name] == 1 else "_".join(filter(None, dict.fromkeys([group, name])))

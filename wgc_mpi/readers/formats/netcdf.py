@@ -25,7 +25,7 @@ RENAMED_PREFIX = "_nc4_non_coord_"
 
 @dataclass(frozen=True)
 class UnpackedArray:
-    """Slicing this gives the numbers that the stored ones stand for, and NaN for gaps."""
+    """An array whose slices are the numbers that the stored ones stand for, with NaN for gaps."""
 
     stored: Sliceable
     packed_type: np.dtype  # the stored type, with the sign that `_Unsigned` gives it
@@ -38,17 +38,17 @@ class UnpackedArray:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape is that of the stored array."""
+        """The shape of the stored array."""
         return self.stored.shape
 
     @property
     def sources(self) -> object:
-        """These are the other files that hold the stored array's values, if any do."""
+        """The other files that hold the stored array's values, if any do."""
         return getattr(self.stored, "sources", None)
 
     @property
     def T(self) -> UnpackedArray:
-        """This is the same array with its axes reversed."""
+        """The same array with its axes reversed."""
         return replace(self, stored=self.stored.T)
 
     def __getitem__(self, rows: slice) -> Array:
@@ -63,12 +63,12 @@ class UnpackedArray:
 
 
 def is_bare_dimension(node: Any) -> bool:
-    """netCDF stores a dimension without values as an array of zeros, which is no data."""
+    """Tell whether an array is only the zeros with which netCDF stores a dimension."""
     return "a netCDF dimension but not a netCDF variable" in str(node.attrs.get("NAME"))
 
 
 def unpacked_array(stored: Sliceable, node: Any, name: str) -> Sliceable:
-    """This applies the attributes of the HDF5 `node`. Where none applies, it returns `stored`."""
+    """Apply the netCDF attributes of the HDF5 `node`. If none applies, return `stored`."""
     attributes, own_type = node.attrs, stored.dtype.newbyteorder("=")
     if own_type.kind not in "iuf":
         return stored
@@ -114,7 +114,7 @@ def unpacked_array(stored: Sliceable, node: Any, name: str) -> Sliceable:
 
 
 def _numbers(attributes: Mapping[str, Any], key: str, count: int = 0, name: str = "") -> Array:
-    """An attribute's numbers, which may be written as text. A `count` says how many are due."""
+    """Return an attribute's numbers, which may be text. A `count` says how many there must be."""
     numbers = np.ravel(attributes.get(key, ()))
     if numbers.dtype.kind not in "iuf":
         try:

@@ -20,7 +20,7 @@ from wgc_mpi.readers.files import NoRows, reading, unpacked
 from wgc_mpi.readers.formats.arrow import columns_of, data_fields, table_of
 from wgc_mpi.readers.formats.int96 import Int96File, has_int96
 from wgc_mpi.readers.reader import Request
-from wgc_mpi.readers.tables.table import TABLE_FLAGS, Columns, Table, Wanted
+from wgc_mpi.readers.tables.table import TABLE_FLAGS, Columns, ColumnSelection, Table
 from wgc_mpi.schema import FIRST_RULES
 
 
@@ -32,8 +32,8 @@ class _RowGroups:
     extent: Extent
     file_class: type[pq.ParquetFile]
 
-    def columns(self, wanted: Wanted, span: Span) -> Iterator[Columns]:
-        """A row group can be decoded only from its start, but earlier rows are not kept."""
+    def columns(self, wanted: ColumnSelection, span: Span) -> Iterator[Columns]:
+        """Yield a span's columns. A row group is decoded from its start, even before the span."""
         starts, (start, stop, *_) = self.extent.group_starts or [], span
         first = bisect_right(starts, start) - 1
         groups, at = range(first, bisect_left(starts, stop)), starts[first]
@@ -71,7 +71,7 @@ def _parquet_file(
 
 
 def open_parquet(request: Request) -> Table:
-    """This opens a Parquet file as a table that can be read from any row."""
+    """Open a Parquet file as a table that can be read from any row."""
     name = request.path
     request.options.allow_only(TABLE_FLAGS, name, "Parquet")
     path = unpacked(request.content, request.scratch, name)

@@ -24,7 +24,7 @@ _STATISTIC = re.compile(
 
 
 class Area(NamedTuple):
-    """An area has rows that count from 1, as a sheet shows them, and columns that count from 0."""
+    """A rectangle of cells. Rows count from 1, as a sheet shows them, and columns from 0."""
 
     rows: range
     columns: range
@@ -38,7 +38,7 @@ class Area(NamedTuple):
 
 @dataclass
 class Structure:
-    """This holds a sheet's merged cells, its totals and its formulas that have no result."""
+    """A sheet's merged cells, its totals and its formulas that have no result."""
 
     totals: dict[int, range]  # the columns that hold totals, by row
     merges: list[Area] = field(default_factory=list)
@@ -76,7 +76,7 @@ def structure_of(archive: ZipFile, sheet_path: str) -> Structure:
 
 
 def _has_formulas_or_merges(archive: ZipFile, sheet_path: str) -> bool:
-    """A search of the bytes takes a small part of the time that parsing them does."""
+    """Search the sheet's bytes for formulas and merges, which is far quicker than parsing them."""
     with archive.open(sheet_path) as source:
         text = b""
         while piece := source.read(1 << 20):

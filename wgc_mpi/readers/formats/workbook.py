@@ -34,6 +34,7 @@ _STRICT = b"//purl.oclc.org/ooxml/spreadsheetml/main"  # a namespace, which open
 
 
 def open_workbook(request: Request) -> Table:
+    """Open one sheet of an .xlsx workbook as a table."""
     options, name = request.options, request.path
     options.allow_only((*TABLE_FLAGS, "--sheet", "--header", "--skip-lines"), name, "a workbook")
     # A search for all of a table's problems opens it several times.
@@ -119,15 +120,15 @@ def _choose_sheet(book: Any, request: Request) -> Any:
             return sheet
         raise InputError(f"{request.path} has no sheet {named!r}; it has {listing(titles)}")
     visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets
-    promises = [_promise_of(sheet, request.options.target) for sheet in visible]
-    chosen = visible[promises.index(max(promises))]
-    if sum(promise > (False, False, False) for promise in promises) > 1:
+    ratings = [_rating_of(sheet, request.options.target) for sheet in visible]
+    chosen = visible[ratings.index(max(ratings))]
+    if sum(rating > (False, False, False) for rating in ratings) > 1:
         request.notice(f"took the sheet {chosen.title!r} of {listing(titles)} (--sheet)")
     return chosen
 
 
-def _promise_of(sheet: Any, target: str | None) -> tuple[bool, bool, bool]:
-    """Whether it starts with the target's name, with a table, and with anything."""
+def _rating_of(sheet: Any, target: str | None) -> tuple[bool, bool, bool]:
+    """Rate a sheet by whether its first rows have the target's name, a table, and anything."""
     rows = [[v for v in row if v is not None] for row in islice(sheet.values, limits.SAMPLE_ROWS)]
     has_target = any(
         str(value).casefold() == (target or "").casefold() for r in rows for value in r
@@ -136,7 +137,7 @@ def _promise_of(sheet: Any, target: str | None) -> tuple[bool, bool, bool]:
 
 
 def _write_csv(sheet: Any, structure: Structure, request: Request) -> Path:
-    """A line for each row. Only the end tells the width to which rows have to be padded."""
+    """Write a sheet as CSV, in two passes since only its end tells how far to pad the rows."""
     ragged, padded, width = scratch_file(request.scratch), scratch_file(request.scratch), 0
     with ragged.open("w+", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")

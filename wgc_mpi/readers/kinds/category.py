@@ -21,7 +21,7 @@ _MEANINGS = {
 }
 
 
-class Category(Handler):
+class CategoryHandler(Handler):
     """Takes a column that its file declares a category, and any text that is not numbers."""
 
     def of_type(self, declared: pa.DataType) -> Kind | None:

@@ -54,7 +54,7 @@ _WHOLE_MONTHS = (
 )
 
 
-class Date(TimeHandler):
+class DateHandler(TimeHandler):
     """Takes Arrow's dates and timestamps, and text that is mostly dates."""
 
     meaning = "days since 1970 in UTC (--categorical gives levels)"

@@ -14,7 +14,7 @@ from wgc_mpi.readers.kinds.times import TimeHandler
 _DURATION = rf"(?i)^(?:(?P<day>-?\d+) days?,? ?\+?)?(?:(?P<hour>\d+){SECONDS})?$"
 
 
-class Duration(TimeHandler):
+class DurationHandler(TimeHandler):
     """Takes Arrow's durations, and text in which every cell is like 36:10:00 or 2 days."""
 
     meaning = "seconds"

@@ -19,8 +19,8 @@ _POINT_CURRENCIES = ("$", "£", "¥", "₹", "USD", "GBP")
 
 
 @dataclass
-class Signs:
-    """What a column's first cells show."""
+class MarkEvidence:
+    """What a column's first cells show of its unit, its decimal mark and its thousands."""
 
     unit: str = ""
     decimals: Counter[str] = field(default_factory=Counter)  # clear signs of each decimal mark
@@ -29,32 +29,33 @@ class Signs:
     cells: set[str] = field(default_factory=set)
 
     @classmethod
-    def of(cls, cells: Collection[str]) -> Signs:
-        """The cells must be filled."""
+    def of(cls, cells: Collection[str]) -> MarkEvidence:
+        """Gather the evidence from cells that are not gaps."""
         if are_decimals(cells):
             return cls(decimals=Counter({".": len(cells)}))
-        signs, units = cls(), Counter[str]()
+        evidence, units = cls(), Counter[str]()
         for cell, count in Counter(cells).items():
-            signs.cells.add(cell)
+            evidence.cells.add(cell)
             digits, unit = (cell, "") if is_number(cell) else split_unit(cell)
             units[unit] += count
             digits = digits.strip(f"+-() {MINUS}\N{EN DASH}")
             if either := _EITHER.fullmatch(digits):
-                signs.unclear.setdefault(either[1], cell)
+                evidence.unclear.setdefault(either[1], cell)
             elif fraction := _FRACTION.fullmatch(digits):
-                signs.decimals[fraction[1]] += count
+                evidence.decimals[fraction[1]] += count
             elif groups := _GROUPS.fullmatch(digits):
-                signs.decimals[_OTHER[groups[1]]] += count
-                signs.shows_groups = True
-        signs.unit = max(filter(None, units), key=units.__getitem__, default="")
-        return signs
+                evidence.decimals[_OTHER[groups[1]]] += count
+                evidence.shows_groups = True
+        evidence.unit = max(filter(None, units), key=units.__getitem__, default="")
+        return evidence
 
     @property
     def is_money(self) -> bool:
+        """Whether the unit is a currency."""
         return self.unit not in ("", "%")
 
     def money_mark(self) -> str | None:
-        """Money has three decimals only in small prices, such as that of fuel."""
+        """Return the decimal mark of money, which has three decimals only in small prices."""
         if not (self.is_money and len(self.unclear) == 1):
             return None
         (mark,) = self.unclear
@@ -65,7 +66,10 @@ class Signs:
         return None
 
     def count_mark(self) -> str | None:
-        """Among 12 and 3,456, fractions without their last zeros would show a 7,89 too."""
+        """Return the decimal mark of whole counts such as 12 and 3,456.
+
+        If these were fractions without their last zeros, there would be a 7,89 among many too.
+        """
         marked = [cell for cell in self.cells if "," in cell or "." in cell]
         has_whole = any(cell.strip("0") for cell in self.cells.difference(marked))
         is_telling = len(self.unclear) == 1 and has_whole and len(marked) >= _TELLING_CELLS
@@ -73,52 +77,57 @@ class Signs:
 
 
 class Notations:
-    """A column goes by its own cells first, then by the rest of its file."""
+    """Finds the decimal mark of a file's columns: from their own cells, or else from the others."""
 
-    def __init__(self, columns: Mapping[int, Signs], delimiter: str | None, given: str | None):
+    def __init__(
+        self, columns: Mapping[int, MarkEvidence], delimiter: str | None, given: str | None
+    ):
         self._columns, self._delimiter, self._given = columns, delimiter, given
-        telling = [signs for signs in columns.values() if signs.decimals]
-        telling = [signs for signs in telling if not signs.unit] or telling
-        self._decimals = sum((signs.decimals for signs in telling), Counter[str]())
+        telling = [evidence for evidence in columns.values() if evidence.decimals]
+        telling = [evidence for evidence in telling if not evidence.unit] or telling
+        self._decimals = sum((evidence.decimals for evidence in telling), Counter[str]())
         self._shows_groups = len(self._decimals) == 1 and any(s.shows_groups for s in telling)
 
     def kind_of(self, position: int, earlier: Kind) -> Kind | None:
-        """None if it is in doubt. `earlier` is the column in training, or in the first file."""
-        signs, grouped = self._columns[position], True
-        is_assumed = not (self._given or signs.decimals or signs.unclear or self._decimals)
-        if self._given and (self._given in signs.decimals or not signs.decimals):
+        """Return a column's kind, or None if its decimal mark is in doubt.
+
+        `earlier` is the column's kind in training, or in the first file.
+        """
+        evidence, grouped = self._columns[position], True
+        is_assumed = not (self._given or evidence.decimals or evidence.unclear or self._decimals)
+        if self._given and (self._given in evidence.decimals or not evidence.decimals):
             decimal = self._given
-        elif signs.decimals:
-            decimal = _likeliest(signs.decimals)
-            grouped = signs.shows_groups or signs.is_money or self._shows_groups
-        elif signs.unclear and earlier.convention and not earlier.is_assumed:
-            decimal = self._as_earlier(signs, earlier)
-        elif proven := signs.money_mark() or self._elsewhere() or signs.count_mark():
+        elif evidence.decimals:
+            decimal = _likeliest(evidence.decimals)
+            grouped = evidence.shows_groups or evidence.is_money or self._shows_groups
+        elif evidence.unclear and earlier.convention and not earlier.is_assumed:
+            decimal = self._as_earlier(evidence, earlier)
+        elif proven := evidence.money_mark() or self._elsewhere() or evidence.count_mark():
             decimal = proven
         elif self._delimiter == ",":
             decimal = "."
         # Semicolons are the sign of a locale in which a point may group thousands.
-        elif "," in signs.unclear or (signs.unclear and self._delimiter == ";"):
+        elif "," in evidence.unclear or (evidence.unclear and self._delimiter == ";"):
             return None
         else:
             decimal, grouped = "," if self._delimiter == ";" else ".", False
         if not decimal:
             return None
         swap = str.maketrans(".,", ",.") if decimal == "," else {}
-        is_plain = all(is_number(cell.translate(swap)) for cell in signs.cells)
-        return Kind("number", None, signs.unit, decimal, is_assumed, grouped, is_plain)
+        is_plain = all(is_number(cell.translate(swap)) for cell in evidence.cells)
+        return Kind("number", None, evidence.unit, decimal, is_assumed, grouped, is_plain)
 
     def _elsewhere(self) -> str:
         return _likeliest(self._decimals) if self._decimals else ""
 
-    def _as_earlier(self, signs: Signs, earlier: Kind) -> str:
-        """Nothing if the rest of the file speaks against it."""
+    def _as_earlier(self, evidence: MarkEvidence, earlier: Kind) -> str:
+        """Return the earlier decimal mark, or "" if the rest of the file speaks against it."""
         then, here = earlier.convention or "", self._elsewhere()
-        if signs.unit and signs.unit == earlier.unit:
+        if evidence.unit and evidence.unit == earlier.unit:
             return then
-        if "," not in signs.unclear and "." in (here, "." * (self._delimiter == ",")):
+        if "," not in evidence.unclear and "." in (here, "." * (self._delimiter == ",")):
             return "."  # as any program writes it
-        if "." not in signs.unclear and here == ",":
+        if "." not in evidence.unclear and here == ",":
             return ","
         return then if here in ("", then) else ""
 

@@ -14,11 +14,11 @@ from wgc_mpi.errors import Problems
 from wgc_mpi.readers.blocks import Numbers, Origin, storage_type
 from wgc_mpi.readers.cells import Cells, is_numeric, is_text, to_labels, to_numbers
 from wgc_mpi.readers.kind import NUMBER, Kind
-from wgc_mpi.readers.kinds.handler import Doubt, Handler, Sample
-from wgc_mpi.readers.kinds.notation import Notations, Signs
+from wgc_mpi.readers.kinds.handler import Doubt, Handler, Sample, filled_texts
+from wgc_mpi.readers.kinds.notation import MarkEvidence, Notations
 from wgc_mpi.readers.options import as_pattern
 from wgc_mpi.readers.reader import Request
-from wgc_mpi.readers.spelling import LEADING_ZERO, MISSING_NUMBERS, is_number, meant_as_number
+from wgc_mpi.readers.spelling import LEADING_ZERO, is_number, meant_as_number
 from wgc_mpi.rows import Array
 
 _NUMPY_NAMES = {"halffloat": "float16", "float": "float32"}  # Arrow's own way imports pandas
@@ -27,7 +27,7 @@ _ID_NAME = re.compile(r"(?i:(^|[\W_])id)$|[a-z]I[dD]$")
 _MAY_BE_CODE = Doubt(LEADING_ZERO, is_slight=True)
 
 
-class Number(Handler):
+class NumberHandler(Handler):
     """Takes columns of a numeric type, and the text that no other kind has taken."""
 
     varies_by_file = True  # in its decimal mark and its unit
@@ -39,7 +39,7 @@ class Number(Handler):
         return NUMBER if sample.is_text else None
 
     def doubt(self, sample: Sample) -> Doubt | None:
-        """Postal codes have one width, and those with a leading zero may all come late."""
+        """Look for leading zeros in numbers of one width, which may be postal codes."""
         cells = sample.cells
         if sample.known or not sample.is_feature or not all(map(str.isdecimal, cells)):
             return None
@@ -49,9 +49,9 @@ class Number(Handler):
 
     def settle(self, samples: Sequence[Sample]) -> Iterable[Kind | Problems]:
         """Find each column's decimal mark, for which the file's other columns are evidence."""
-        signs = {number: Signs.of(sample.cells) for number, sample in enumerate(samples)}
+        evidence = {number: MarkEvidence.of(sample.cells) for number, sample in enumerate(samples)}
         delimiter = samples[0].delimiter
-        notations = Notations(signs, delimiter, samples[0].request.options.decimal)
+        notations = Notations(evidence, delimiter, samples[0].request.options.decimal)
         for number, sample in enumerate(samples):
             known = sample.known or NUMBER
             if not sample.cells:
@@ -59,7 +59,7 @@ class Number(Handler):
             elif kind := notations.kind_of(number, known):
                 yield replace(kind, may_be_code=known.may_be_code or sample.doubt == _MAY_BE_CODE)
             else:
-                example = signs[number].unclear.get(",") or signs[number].unclear["."]
+                example = evidence[number].unclear.get(",") or evidence[number].unclear["."]
                 yield Problems(
                     f"{sample.place_of(example)}: {example!r} may have a decimal mark or a "
                     "thousands separator; name the decimal mark with --decimal . or --decimal ,",
@@ -107,8 +107,7 @@ def _refuse_leading_zeros(cells: Cells, origin: Origin, name: str) -> None:
 
 def _example(sample: Sample) -> str | None:
     """Show what becomes of the longest cell that is not a plain number."""
-    cells = sample.first_cells()
-    texts = [str(cell).strip() for cell in cells if cell and cell not in MISSING_NUMBERS]
+    texts = filled_texts(sample.first_cells())
     if odd := [text for text in texts if meant_as_number(text) and not is_number(text)]:
         text = max(odd, key=len)
         try:
@@ -130,5 +129,5 @@ def _check_for_id(request: Request, sample: Sample) -> None:
             f"{request.path}: the target {sample.name!r} looks like an ID; name another with "
             "--target, or keep it with --exact-labels",
             remedy={"exact_labels": True},
-            mend=False,
+            offers_remedy=False,
         )

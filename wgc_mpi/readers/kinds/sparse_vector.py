@@ -8,10 +8,10 @@ from wgc_mpi.readers import limits
 from wgc_mpi.readers.blocks import Origin, Vectors
 from wgc_mpi.readers.cells import Cells
 from wgc_mpi.readers.kind import Kind
-from wgc_mpi.readers.kinds.vector import Vector, to_vectors
+from wgc_mpi.readers.kinds.vector import VectorHandler, to_vectors
 
 
-class SparseVector(Vector):
+class SparseVectorHandler(VectorHandler):
     """Takes the columns of vectors whose first cells store few of their entries."""
 
     def of_size(self, length: int, stored: int, cells: int) -> Kind | None:

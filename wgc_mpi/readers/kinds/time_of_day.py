@@ -14,7 +14,7 @@ from wgc_mpi.readers.kinds.times import TimeHandler
 _TIME = f"(?i)^{HOUR}{SECONDS}{HALF}$"
 
 
-class TimeOfDay(TimeHandler):
+class TimeOfDayHandler(TimeHandler):
     """Takes Arrow's times, and text in which every cell is like 17:30 or 5:30:10 pm."""
 
     meaning = "shares of a day (--categorical gives levels)"

@@ -22,7 +22,7 @@ from wgc_mpi.readers.cells import (
 )
 from wgc_mpi.readers.kind import WORDS, Kind
 from wgc_mpi.readers.kinds.handler import Handler, Sample
-from wgc_mpi.readers.kinds.number import Number
+from wgc_mpi.readers.kinds.number import NumberHandler
 from wgc_mpi.readers.sparse import is_ascending
 from wgc_mpi.readers.spelling import NUMBER
 from wgc_mpi.rows import Array, SparseRows, run_starts
@@ -36,7 +36,7 @@ _WRITTEN = (
 _SPARK_FIELDS = {"type", "size", "indices", "values"}
 
 
-class Vector(Handler):
+class VectorHandler(Handler):
     """Takes lists of numbers, Spark's vectors and their forms in text, if they have one length."""
 
     def of_text(self, sample: Sample) -> Kind | None:
@@ -64,7 +64,7 @@ class Vector(Handler):
         return dense
 
     def stored_type(self, declared: pa.DataType) -> str:
-        return Number().stored_type(_entry_type(declared) or declared)
+        return NumberHandler().stored_type(_entry_type(declared) or declared)
 
 
 def _entry_type(kind: pa.DataType) -> pa.DataType | None:

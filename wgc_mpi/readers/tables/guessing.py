@@ -23,7 +23,7 @@ from wgc_mpi.readers.kinds.handler import Doubt, Sample, filled_texts
 from wgc_mpi.readers.options import as_pattern
 from wgc_mpi.readers.reader import Request
 from wgc_mpi.readers.spelling import are_decimals
-from wgc_mpi.readers.tables.table import Table, Wanted
+from wgc_mpi.readers.tables.table import ColumnSelection, Table
 
 _ANY_CELL = Doubt("")
 _BLOCKS_FOR_SLIGHT_DOUBTS = 4
@@ -70,7 +70,9 @@ def _look_everywhere(table: Table, others: Iterator[Table], guesses: Mapping[int
 def _look_further(table: Table, guesses: Mapping[int, _Guess]) -> None:
     if not (positions := [p for p, guess in guesses.items() if guess.is_open(slightly=True)]):
         return
-    for count, (columns, _) in enumerate(table.all_columns(Wanted(positions, table.width)), 1):
+    for count, (columns, _) in enumerate(
+        table.all_columns(ColumnSelection(positions, table.width)), 1
+    ):
         for position in positions:
             guesses[position].look_at(columns[position])
         slightly = count < _BLOCKS_FOR_SLIGHT_DOUBTS

@@ -20,7 +20,7 @@ from wgc_mpi.readers.side_columns import needed_sides
 from wgc_mpi.readers.tables.guessing import find_kinds, new_sample
 from wgc_mpi.readers.tables.reading import TableReader
 from wgc_mpi.readers.tables.roles import Roles, assign_roles
-from wgc_mpi.readers.tables.table import Table, Wanted
+from wgc_mpi.readers.tables.table import ColumnSelection, Table
 
 
 def plan_reading(request: Request, table: Table, others: Iterable[Table] = ()) -> TableReader:
@@ -107,7 +107,7 @@ def _stored_type(table: Table, position: int, kind: Kind) -> str:
     return "float64" if declared is None else KINDS[kind.name].stored_type(value_type(declared))
 
 
-def _wanted(layout: Layout, columns: Mapping[str, tuple[int, Kind]]) -> Wanted:
+def _wanted(layout: Layout, columns: Mapping[str, tuple[int, Kind]]) -> ColumnSelection:
     marks = {
         position: mark
         for name, (position, kind) in columns.items()
@@ -115,7 +115,9 @@ def _wanted(layout: Layout, columns: Mapping[str, tuple[int, Kind]]) -> Wanted:
     }
     decimal = max(".,", key=Counter(marks.values()).__getitem__)
     plain = frozenset(position for position, mark in marks.items() if mark == decimal)
-    return Wanted([p for p, _ in columns.values()], (layout.width or 0) + 2, plain, decimal)
+    return ColumnSelection(
+        [p for p, _ in columns.values()], (layout.width or 0) + 2, plain, decimal
+    )
 
 
 def _compare_units(

@@ -11,12 +11,12 @@ import pyarrow as pa
 from wgc_mpi.readers.kind import Kind
 from wgc_mpi.readers.kinds import KINDS
 from wgc_mpi.readers.reader import Layout
-from wgc_mpi.readers.tables.table import Table, Wanted
+from wgc_mpi.readers.tables.table import ColumnSelection, Table
 
 
 @dataclass
 class Profile:
-    """This describes the columns by their positions in the first table."""
+    """The gaps and an example of each column, by its position in the first table."""
 
     missing: dict[int, int]
     examples: dict[int, str]
@@ -32,7 +32,9 @@ def profile_of(
     values = Layout.width_of({str(position): kind for position, kind in kinds.items()})
     for table in chain([first], others):
         positions = first.positions_in(table)
-        for columns, origin in table.all_columns(Wanted(sorted(positions.values()) or [0], values)):
+        for columns, origin in table.all_columns(
+            ColumnSelection(sorted(positions.values()) or [0], values)
+        ):
             if profile.rows * values > most_cells:
                 profile.is_whole = False
                 return profile

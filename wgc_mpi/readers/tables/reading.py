@@ -20,7 +20,7 @@ from wgc_mpi.readers.kinds import KINDS
 from wgc_mpi.readers.kinds.times import has_time_type
 from wgc_mpi.readers.options import as_pattern
 from wgc_mpi.readers.reader import Layout
-from wgc_mpi.readers.tables.table import Content, Wanted
+from wgc_mpi.readers.tables.table import ColumnSelection, Content
 from wgc_mpi.schema import FIRST_RULES
 
 _FEW_LEVELS = 30  # up to which a column with a stray word is better kept as a category than dropped
@@ -28,18 +28,22 @@ _FEW_LEVELS = 30  # up to which a column with a stray word is better kept as a c
 
 @dataclass(frozen=True)
 class TableReader:
+    """Reads a table's content, and has each column's handler convert its cells."""
+
     content: Content
     layout: Layout
-    wanted: Wanted
+    wanted: ColumnSelection
     columns: Mapping[str, tuple[int, Kind]]  # where this file has each, and how it writes it
     predicting: bool
 
     @cached_property
     def extent(self) -> Extent:
+        """The content's extent. Unless it is text, a row has the size of its values as floats."""
         extent = self.content.extent
         return extent if extent.text else replace(extent, row_bytes=8 * (self.layout.width or 1))
 
     def blocks(self, span: Span) -> Iterator[Block]:
+        """Yield the rows of a span as numbers and words."""
         return starmap(self.block_of, self.content.columns(self.wanted, span))
 
     def block_of(self, cells: Mapping[int, Cells], origin: Origin) -> Block:
@@ -75,13 +79,17 @@ class TableReader:
             if problem.remedy or self.predicting or name in self.layout.side_names.values():
                 raise
             problem = self._with_remedy(problem, cells, name)
-            problem.mend &= not origin.totals  # which may lie past the rows that are examined
+            problem.offers_remedy &= (
+                not origin.totals
+            )  # which may lie past the rows that are examined
             raise problem from None
 
     def _with_remedy(self, problem: Problems, cells: Cells, name: str) -> Problems:
         is_few = is_text(cells) and len(cells.unique()) <= min(_FEW_LEVELS, len(cells) / 2)
         if name == self.layout.target:
-            return Problems(*problem.args, remedy={"categorical": (as_pattern(name),)}, mend=is_few)
+            return Problems(
+                *problem.args, remedy={"categorical": (as_pattern(name),)}, offers_remedy=is_few
+            )
         advice = "" if "--" in str(problem) else "; correct it, or see --drop and --categorical"
         remedy = {"categorical" if is_few else "drop": (as_pattern(name),)}
         return Problems(f"{problem}{advice}", remedy=remedy)

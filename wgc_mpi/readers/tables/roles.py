@@ -33,15 +33,16 @@ class Roles:
 
 
 def assign_roles(request: Request, table: Table) -> Roles:
-    casting = _Casting(request, table)
+    """Find the target, the side columns and the features, by the flags or the expected layout."""
+    finder = _RoleFinder(request, table)
     if request.expected is None:
-        return casting.as_first_input()
+        return finder.as_first_input()
     if request.expected.features is None:
-        return casting.as_plain_numbers(request.expected)
-    return casting.matching(request.expected)
+        return finder.as_plain_numbers(request.expected)
+    return finder.matching(request.expected)
 
 
-class _Casting:
+class _RoleFinder:
     def __init__(self, request: Request, table: Table) -> None:
         self._request, self._options, self._table = request, request.options, table
         self._names = table.names
@@ -72,7 +73,7 @@ class _Casting:
                 self._dropped = self._dropped.difference(now) | left_out
 
     def _header(self) -> list[str]:
-        """A column that is left out is marked if it shares its name, so that no file mixes them."""
+        """List the names, and mark a dropped column that shares one, so no file mixes them."""
         return [
             name + _LEFT_OUT * (p in self._dropped and len(self._finder.namesakes(name)) > 1)
             for p, name in enumerate(self._names)
@@ -85,12 +86,8 @@ class _Casting:
 
     def _select(self, entries: Iterable[str], option: str) -> set[int]:
         """Find the columns that a flag lists. A range or pattern spares target and sides."""
-        options, expected, finder, chosen = (
-            self._options,
-            self._request.expected,
-            self._finder,
-            set(),
-        )
+        options, expected, finder = self._options, self._request.expected, self._finder
+        chosen: set[int] = set()
         for typed in entries:
             if (position := finder.find(typed)) is not None:
                 chosen.add(position)
@@ -191,7 +188,7 @@ class _Casting:
         return positions
 
     def as_plain_numbers(self, expected: Layout) -> Roles:
-        """For a model whose features have no names, the columns count in their order."""
+        """Take the columns in their order, for a model whose features have no names."""
         stored = needed_sides(expected.side_names)
         found = {side: self._finder.named(name, self._dropped) for side, name in stored.items()}
         sides = {s: p for s, p in found.items() if p is not None} | self._flagged_for_predictions()
@@ -280,7 +277,7 @@ class _Casting:
     def _by_position(
         self, expected: Layout, needed: list[str], flagged: dict[str, int]
     ) -> tuple[dict[str, int | None], int | None]:
-        """The columns are those of training, perhaps without the target or the unused ones."""
+        """Match the columns of training by position, perhaps without target or unused ones."""
         replaced = [name for side, name in expected.side_names.items() if side in flagged]
         header = [name for name in expected.header or [] if name not in replaced]
         named, used = self._options.target, {*needed, *needed_sides(expected.side_names).values()}

@@ -25,9 +25,11 @@ TABLE_FLAGS = (
 Columns: TypeAlias = tuple[dict[int, Cells], Origin]  # by position
 
 
-class Wanted(NamedTuple):
-    positions: Sequence[int]
-    values: int  # in a row, where each entry of a vector counts
+class ColumnSelection(NamedTuple):
+    """The columns that a reader asks of a table's content."""
+
+    positions: Sequence[int]  # counted from 0
+    values: int  # the number of values in a row, where each entry of a vector counts
     # Columns of text that may be parsed as they are cut, and their decimal mark.
     plain_numbers: Collection[int] = ()
     decimal: str = "."
@@ -44,24 +46,42 @@ class Wanted(NamedTuple):
 
 
 class Content(Protocol):
-    """The cells of a table. It is sent to other ranks, so it holds no open handle."""
+    """The cells of a table.
+
+    It is pickled and sent to other ranks, so it holds no open handle. Several threads may read
+    from it at once, and a span may be read more than once.
+    """
 
     @property
-    def extent(self) -> Extent: ...
+    def extent(self) -> Extent:
+        """The table's size. `Extent(rows)` suits a format that can start at any row."""
 
-    def columns(self, wanted: Wanted, span: Span) -> Iterator[Columns]:
-        """Read the wanted columns of a span's rows, a few megabytes at a time."""
+    def columns(self, wanted: ColumnSelection, span: Span) -> Iterator[Columns]:
+        """Yield exactly the rows from `span.start` to `span.stop`, in order.
+
+        Each item holds about `wanted.block_rows` rows: an Arrow array for each of
+        `wanted.positions`, and `Origin.of_rows(path, first, stop)`. Cells of text may be passed on
+        as they are written, and typed ones go through `plain_cells`. A gap is null or empty.
+        """
 
 
 @dataclass(frozen=True)
 class Table:
+    """An opened file of columns, which is what a table format's opener returns.
+
+    Only `content` leaves the process, so the functions may be closures. The first four fields are
+    enough for cells of text. With an Arrow schema, `formats.arrow.table_of` fills in all of them.
+    The opener refuses other flags with `request.options.allow_only(TABLE_FLAGS, ...)`, and raises
+    `files.NoRows` for a file without rows.
+    """
+
     content: Content
-    header: list[str] | None
-    width: int
-    sample: Callable[[int], list[Any]]  # a column's first cells: text, or a type's Python values
+    header: list[str] | None  # None if the columns have no names
+    width: int  # the number of columns
+    sample: Callable[[int], list[Any]]  # a column's first `limits.SAMPLE_ROWS` cells, as in Python
     type_of: Callable[[int], pa.DataType | None] = lambda position: None  # None for untyped text
     declared: Mapping[int, Kind] = field(default_factory=dict)  # beyond what the types say
-    row_labels: Collection[int] = ()
+    row_labels: Collection[int] = ()  # columns that only label the rows, such as pandas's index
     added: int = 0  # columns at the end that its header lacks, such as those from its path
     weights: int | None = None  # the added column of the weights that the file gives its rows
     unreadable: Mapping[int, str] = field(default_factory=dict)  # why a column cannot be used
@@ -70,16 +90,16 @@ class Table:
 
     @property
     def names(self) -> list[str]:
-        """A column without a name goes by its number."""
+        """The name of each column. One that has none goes by its number from 1."""
         return [name or str(n) for n, name in enumerate(self.header or [""] * self.width, 1)]
 
-    def all_columns(self, wanted: Wanted) -> Iterator[Columns]:
+    def all_columns(self, wanted: ColumnSelection) -> Iterator[Columns]:
         """Read the wanted columns from the first row to the last."""
         return self.content.columns(wanted, self.content.extent.whole)
 
     @property
     def places(self) -> dict[tuple[str, int], int]:
-        """This gives each column's position by its name and its rank among those of that name."""
+        """Each column's position, by its name and its rank among the columns of that name."""
         ranks = defaultdict[str, Iterator[int]](count)
         return {(name, next(ranks[name])): position for position, name in enumerate(self.names)}
 
@@ -90,7 +110,7 @@ class Table:
 
 
 def plain_cells(column: Any) -> Cells:
-    """One array: of numbers, times or vectors as they are, and of anything else as text."""
+    """Decode a column into one array. Numbers, times and vectors stay, and the rest become text."""
     if isinstance(column, pa.ChunkedArray):
         if column.num_chunks > 1 and pa.types.is_run_end_encoded(column.type):
             return pa.concat_arrays(list(map(plain_cells, column.chunks)))  # ends may overflow

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from wgc_mpi.errors import InputError
-from wgc_mpi.readers.feature_tables import read_bounds, read_penalty_factors
+from wgc_mpi.readers.bounds_and_factors import read_bounds, read_penalty_factors
 from wgc_mpi.schema import Column, Schema
 
 INF = np.inf

@@ -27,7 +27,7 @@ _FORMULA_GUARD = re.compile(r"^'(?=[=+\-@\s])")
 
 
 def read_bounds(path: Path | str, schema: Schema) -> tuple[Array, Array]:
-    """Each feature's lower and upper bound, which are infinite where it has none."""
+    """Read each feature's lower and upper bound, which are infinite where it has none."""
     lower, upper = np.full(schema.width, -np.inf), np.full(schema.width, np.inf)
     for row in _read_rows(Path(path), ("lower", "upper"), schema):
         low, high = np.where(np.isnan(row.values), [-np.inf, np.inf], row.values)
@@ -40,7 +40,7 @@ def read_bounds(path: Path | str, schema: Schema) -> tuple[Array, Array]:
 
 
 def read_penalty_factors(path: Path | str, schema: Schema) -> Array:
-    """What each feature's penalty is multiplied by: 1 unless the file names the feature."""
+    """Read the factor on each feature's penalty, which is 1 unless the file names the feature."""
     factors = np.ones(schema.width)
     for row in _read_rows(Path(path), ("factor",), schema):
         (factor,) = row.values
@@ -53,7 +53,7 @@ def read_penalty_factors(path: Path | str, schema: Schema) -> Array:
 
 
 @dataclass(frozen=True)
-class _Span:
+class _FeatureRange:
     """The features that a name stands for."""
 
     start: int
@@ -64,7 +64,7 @@ class _Span:
 @dataclass(frozen=True)
 class _Row:
     origin: Origin
-    span: _Span
+    span: _FeatureRange
     values: Array  # NaN for an empty cell
 
     @property
@@ -76,10 +76,10 @@ class _Row:
 
 
 def _read_rows(path: Path, value_names: tuple[str, ...], schema: Schema) -> list[_Row]:
-    """Those for whole columns come first, so that a row for one level overrides them."""
+    """Read the rows, with those for whole columns first, so that one for a level overrides them."""
     cells, origin, delimiter = _read_cells(path, ("feature", *value_names))
     values = _to_values({name: cells[name] for name in value_names}, origin, delimiter)
-    finder, rows, lines = _FeatureFinder(schema), [], dict[_Span, int]()
+    finder, rows, lines = _FeatureFinder(schema), [], dict[_FeatureRange, int]()
     for number, typed in enumerate(cells["feature"]):
         place = origin[number : number + 1]
         if (span := finder.find(typed, place)) in lines:
@@ -90,7 +90,7 @@ def _read_rows(path: Path, value_names: tuple[str, ...], schema: Schema) -> list
 
 
 def _read_cells(path: Path, names: tuple[str, ...]) -> tuple[dict[str, list[str]], Origin, str]:
-    """The columns by name, their lines, and the delimiter."""
+    """Return the file's columns by name, the line of each row, and the delimiter."""
     if found := binary_format(path):
         raise InputError(f"{path} is in the format {found}; save it as CSV")
     file = open_text(Request(path, path, ReadOptions(), path.parent))
@@ -120,11 +120,11 @@ def _read_cells(path: Path, names: tuple[str, ...]) -> tuple[dict[str, list[str]
 
 
 def _to_values(columns: dict[str, list[str]], origin: Origin, delimiter: str) -> Array:
-    """A row for each line. Numbers are written as in any table, but only an empty cell is a gap."""
+    """Convert columns to a matrix. Numbers are as in any table, but only an empty cell is a gap."""
     import pyarrow as pa
 
     from wgc_mpi.readers.cells import to_numbers
-    from wgc_mpi.readers.kinds.notation import Notations, Signs
+    from wgc_mpi.readers.kinds.notation import MarkEvidence, Notations
 
     values = np.full((len(origin.numbers), len(columns)), np.nan)
     finite: list[dict[int, str]] = [{} for _ in columns]
@@ -136,9 +136,11 @@ def _to_values(columns: dict[str, list[str]], origin: Origin, delimiter: str) ->
                 raise origin.error(row, name, f"{cell!r} is not a number")
             elif cell:
                 finite[position][row] = cell
-    signs = {p: Signs.of(list(filled.values())) for p, filled in enumerate(finite) if filled}
-    notations = Notations(signs, delimiter, None)
-    for position, own in signs.items():
+    evidence = {
+        p: MarkEvidence.of(list(filled.values())) for p, filled in enumerate(finite) if filled
+    }
+    notations = Notations(evidence, delimiter, None)
+    for position, own in evidence.items():
         name, filled = list(columns)[position], finite[position]
         rows, cells = np.array(list(filled)), list(filled.values())
         if (kind := notations.kind_of(position, NUMBER)) is None:
@@ -152,18 +154,20 @@ def _to_values(columns: dict[str, list[str]], origin: Origin, delimiter: str) ->
 
 class _FeatureFinder:
     def __init__(self, schema: Schema) -> None:
-        self._width, self._spans, start = schema.width, dict[str, list[_Span]](), 0
+        self._width, self._spans, start = schema.width, dict[str, list[_FeatureRange]](), 0
         for column in schema.columns or []:
             if column.categories is not None or column.length is not None:
-                self._add(column.name, _Span(start, start + column.width, is_whole_column=True))
+                self._add(
+                    column.name, _FeatureRange(start, start + column.width, is_whole_column=True)
+                )
             for feature, name in enumerate(column.feature_names(), start):
-                self._add(name, _Span(feature, feature + 1))
+                self._add(name, _FeatureRange(feature, feature + 1))
             start += column.width
 
-    def _add(self, name: str, span: _Span) -> None:
+    def _add(self, name: str, span: _FeatureRange) -> None:
         self._spans.setdefault(evenly_spaced(name), []).append(span)
 
-    def find(self, typed: str, place: Origin) -> _Span:
+    def find(self, typed: str, place: Origin) -> _FeatureRange:
         for name in (typed, _FORMULA_GUARD.sub("", typed)):
             if spans := self._spans.get(evenly_spaced(name)):
                 if len(spans) > 1:
@@ -172,7 +176,7 @@ class _FeatureFinder:
                     raise place.error(0, None, problem)
                 return spans[0]
         if re.fullmatch(r"[0-9]{1,18}", typed) and 1 <= int(typed) <= self._width:
-            return _Span(int(typed) - 1, int(typed))
+            return _FeatureRange(int(typed) - 1, int(typed))
         raise place.error(0, None, self._why_unknown(typed))
 
     def _why_unknown(self, typed: str) -> str:

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from wgc_mpi.readers.extent import Extent, Span
 from wgc_mpi.readers.reader import Request
-from wgc_mpi.readers.tables.table import Columns, Content, Table, Wanted
+from wgc_mpi.readers.tables.table import Columns, ColumnSelection, Content, Table
 from wgc_mpi.schema import FIRST_RULES
 
 
@@ -22,7 +22,7 @@ class _Widened:
     def extent(self) -> Extent:
         return self.inner.extent
 
-    def columns(self, wanted: Wanted, span: Span) -> Iterator[Columns]:
+    def columns(self, wanted: ColumnSelection, span: Span) -> Iterator[Columns]:
         # At least one of the file's own columns is read, which tells the number of rows.
         positions = [p for p in wanted.positions if p not in self.constants] or [0]
         plain = frozenset(wanted.plain_numbers).difference(self.constants)
@@ -33,21 +33,21 @@ class _Widened:
             yield cells | {p: pa.repeat(text, rows) for p, text in added.items()}, origin
 
 
-def with_partition(table: Table, request: Request) -> Table:
-    """A column that the file has itself is not added again."""
+def with_folder_columns(table: Table, request: Request) -> Table:
+    """Add the columns that a file's folders give it, unless it has them itself."""
     own, width = {name.casefold() for name in table.header or ()}, table.width
     earlier, options = request.settled, request.options
-    wanted = {*((earlier.header or ()) if earlier else request.partition_keys)}
+    wanted = {*((earlier.header or ()) if earlier else request.folder_keys)}
     if request.rules != FIRST_RULES:
         wanted |= {options.target or "", *options.sides.values()}
         wanted |= {*options.categorical, *options.drop}
     wanted |= set(request.keep)
-    added = [key for key in request.path_says if key in wanted and key.casefold() not in own]
+    added = [key for key in request.folder_values if key in wanted and key.casefold() not in own]
     keys = dict(enumerate(added, width))
     if not keys:
         return table
-    constants = {position: request.path_says[key] for position, key in keys.items()}
-    everywhere = [request.path_says, *(other.path_says for other in request.others)]
+    constants = {position: request.folder_values[key] for position, key in keys.items()}
+    everywhere = [request.folder_values, *(other.folder_values for other in request.others)]
     samples = {
         p: list(dict.fromkeys(e.get(key, "") for e in everywhere)) for p, key in keys.items()
     }

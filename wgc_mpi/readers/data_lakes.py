@@ -23,7 +23,7 @@ _LAKES = {
 
 
 def refuse_lake(table: Path, names: Iterable[str], part: Path | None = None) -> None:
-    """This refuses a folder or an archive, or a `part` of it, if its members include a log."""
+    """Refuse a folder or an archive, or a `part` of it, if its members include a log."""
     for name in names:
         for kind, (log, tool) in _LAKES.items():
             if re.search(f"(^|/){log}", name):
@@ -35,7 +35,7 @@ def refuse_lake(table: Path, names: Iterable[str], part: Path | None = None) -> 
 
 
 def refuse_parts_of_lakes(files: Iterable[Path]) -> None:
-    """This refuses Parquet files that lie below a table's folder, or are links to such files."""
+    """Refuse Parquet files that lie below a table's folder, or are links to such files."""
     logs_in = cache(_possible_logs)
     for file in filter(os.path.isfile, files):
         named, real = Path(os.path.abspath(file)), file.resolve()
@@ -49,7 +49,7 @@ def refuse_parts_of_lakes(files: Iterable[Path]) -> None:
 
 
 def _possible_logs(folder: Path) -> list[str]:
-    """The folder itself is not listed, as it may be huge or closed to listing."""
+    """Look for logs by their names, since the folder may be huge or closed to listing."""
     names = ["_delta_log", ".hoodie", ".hoodie_partition_metadata"]
     found = [name for name in names if os.path.exists(folder / name)]
     try:
