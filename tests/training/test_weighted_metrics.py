@@ -148,3 +148,16 @@ def test_a_model_that_does_not_name_its_weights_takes_them_from_the_flag(wgc):
         predicted = pd.read_csv("out.csv")["prediction"]
         error = metrics.root_mean_squared_error(table.cost, predicted, sample_weight=weights)
         assert f"RMSE {error:.6g}" in said
+
+
+@pytest.mark.parametrize("flags", [(), ("--exposure", "years")])
+def test_one_column_can_be_both_the_weights_and_the_exposure(wgc, tmp_path, flags):
+    table = pd.DataFrame({"x": [1.5, 2, 3, 4], "years": [1.0, 2, 1, 3], "y": [1, 2, 2, 5]})
+    path, run, out = tmp_path / "claims.csv", tmp_path / "run", tmp_path / "predictions.csv"
+    table.to_csv(path, index=False)
+    assert wgc("train", path, "--weights", "years", "--exposure", "years", "--out", run).status == 0
+    job = wgc("predict", run, path, *flags, "--out", out)
+    assert job.status == 0 and "with their weights" in job.output, job.output
+    model = load_model(run)
+    expected = table["years"] * np.exp(model.coef[0] * table["x"] + model.intercept)
+    np.testing.assert_allclose(pd.read_csv(out)["prediction"], expected, rtol=1e-6)

@@ -230,7 +230,9 @@ class _RoleFinder:
             target = self._optional_target(expected)
         else:
             found, target = self._by_position(expected, needed, flagged)
-        as_in_training = {s: found.pop(n, None) for s, n in optional.items() if predicting}
+        as_in_training = {s: found.get(name) for s, name in optional.items() if predicting}
+        unneeded = {optional[side] for side in as_in_training}.difference(sides.values())
+        found = {name: position for name, position in found.items() if name not in unneeded}
         positions = {n: p for n, p in found.items() if p is not None and p not in self._dropped}
         if predicting:  # whose caller may have the values from elsewhere
             sides = {side: name for side, name in sides.items() if name in positions}
@@ -265,9 +267,12 @@ class _RoleFinder:
         if target is not None:
             name = expected.target or self._names[target]
             positions[name] = target
+        needed_positions = {positions[name] for name in sides.values()}
         for side, position in (self._for_metrics(as_in_training) if predicting else {}).items():
             own = self._names[position]
-            if position in positions.values():
+            # As in training, one column may be both the weights and the exposure.
+            is_shared = position == as_in_training.get(side) and position in needed_positions
+            if position in positions.values() and not is_shared:
                 raise self._error(f"{flag(side)} names {own!r}, which is in use")
             if target is not None or self._request.labels_path:
                 sides[side] = f"{own} ({side})" if own in positions else own
