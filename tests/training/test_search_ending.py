@@ -63,6 +63,16 @@ def test_folds_that_newton_fits_are_exact_enough_for_small_effects(monkeypatch, 
     assert losses_of(model).min() == pytest.approx(expected, rel=0.03)
 
 
+@pytest.mark.parametrize("name", ["l1", "l2"])
+def test_auto_goes_past_a_rise_to_the_difference_of_two_alike_features(name):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(400, 100))
+    y = 2 * X[:, 0] + rng.normal(size=400)
+    X[:, 0] = X[:, 1] + 0.03 * X[:, 0]
+    losses = losses_of(fit_arrays(X, y, auto([name])))
+    assert losses.min() < 1.1 * unpenalized_validation_loss(X, y, sm.families.Gaussian())
+
+
 def test_a_loss_that_falls_for_ever_is_cut_off_with_a_warning(monkeypatch, capsys):
     monkeypatch.setattr("wgc_mpi.fitting.selection.search.MOST_VALUES", 35)
     X, _ = one_huge_effect(1)
