@@ -65,6 +65,15 @@ def inference(**found):
     return {"kind": "classical", "refused": None, "scale": 1.0} | nothing | found
 
 
+def test_a_long_table_is_written_as_a_short_one_is(run_of, monkeypatch, tmp_path):
+    theta = [[1.0, -0.0, 1e-7, 2.5e12, 1 / 3, -7e-300, 0.1]]
+    errors = [[0.5, NAN, 1e-3, 1e22, 2.0, NAN, 3.0]]
+    run = run_of(theta, [Column(name) for name in AWKWARD], std_error=errors)
+    monkeypatch.setattr("wgc_mpi.runs.coefficients._ROWS_AT_ONCE", 3)
+    write_coefficients(load_model(run), tmp_path / "long.csv")
+    assert (tmp_path / "long.csv").read_bytes() == (run / "coefficients.csv").read_bytes()
+
+
 def test_a_run_writes_every_digit_and_numbers_its_features(original):
     header, *rows = read_csv(original / "coefficients.csv")
     model = load_model(original)

@@ -21,8 +21,8 @@ from wgc_mpi.readers.options import ReadOptions, add_read_arguments
 
 if TYPE_CHECKING:
     from wgc_mpi.engine.server import Server
+    from wgc_mpi.prediction.predictor import Scoring
     from wgc_mpi.runs.model import Model
-    from wgc_mpi.runs.predictor import Scoring
 
 
 def _parser() -> Parser:
@@ -44,11 +44,11 @@ def _parser() -> Parser:
 
 def _predict(args: argparse.Namespace, stream: IO[bytes] | None, server: Server) -> None:
     from wgc_mpi.dataset.sharded import Shards
+    from wgc_mpi.prediction.datasets import predict_for_dataset
+    from wgc_mpi.prediction.job import PredictionJob, dataset_among
+    from wgc_mpi.prediction.outputs import format_for
     from wgc_mpi.runs.folder import RunFolder
     from wgc_mpi.runs.model import load_model
-    from wgc_mpi.runs.predicting import Predicting, dataset_among
-    from wgc_mpi.runs.predicting_dataset import predict_for_dataset
-    from wgc_mpi.runs.predictions import format_for
     from wgc_mpi.storage.atomic import atomic_writer, check_output
 
     model, options, out = load_model(args.run), ReadOptions.from_arguments(args), Path(args.out)
@@ -67,7 +67,7 @@ def _predict(args: argparse.Namespace, stream: IO[bytes] | None, server: Server)
         nullcontext(stream) if stream else atomic_writer(out) as file,
         tempfile.TemporaryDirectory(prefix=".wgc-", dir=home, ignore_cleanup_errors=True) as spool,
     ):
-        job = Predicting(model, format_for(out.name), file, Path(spool).absolute(), server)
+        job = PredictionJob(model, format_for(out.name), file, Path(spool).absolute(), server)
         if shards:
             predict_for_dataset(job, shards, options, args.keep)
         else:

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose
 
 from mpi_jobs import run_job, startup_hook
 from wgc_mpi import load_model
-from wgc_mpi.design import prediction_pass
+from wgc_mpi.prediction import ordered_pass
 from wgc_mpi.readers import limits
 from wgc_mpi.runs.csv_columns import column_text
 from wgc_mpi.runs.csv_text import text_cell
@@ -109,7 +109,7 @@ def test_the_bytes_do_not_depend_on_the_threads(wgc, run, cut, tmp_path, name):
 
 
 def test_few_results_wait_for_a_slow_split(wgc, run, cut, tmp_path, monkeypatch):
-    started, at_release, do_split = [], [], prediction_pass._do_split
+    started, at_release, do_split = [], [], ordered_pass._do_split
 
     def first_is_slow(encoder, apply, split):
         started.append(split)
@@ -118,7 +118,7 @@ def test_few_results_wait_for_a_slow_split(wgc, run, cut, tmp_path, monkeypatch)
             at_release.append(len(started))
         return do_split(encoder, apply, split)
 
-    monkeypatch.setattr(prediction_pass, "_do_split", first_is_slow)
+    monkeypatch.setattr(ordered_pass, "_do_split", first_is_slow)
     cut(200, 800)
     new = write(tmp_path / "new.csv", make_rows(notes=["plain"]))
     assert not wgc("predict", run, new, "--out", tmp_path / "p.csv").status
@@ -127,11 +127,11 @@ def test_few_results_wait_for_a_slow_split(wgc, run, cut, tmp_path, monkeypatch)
 
 @pytest.mark.parametrize("bad", [None, 3, 57])
 def test_a_cut_within_quotes_is_mended(wgc, run, cut, tmp_path, monkeypatch, bad):
-    rows, spans, counted = make_rows(60, ["plain"]), [], prediction_pass.counted
+    rows, spans, counted = make_rows(60, ["plain"]), [], ordered_pass.counted
     rows[20][3] = "9,1.5,r,looks like a row,no\n" * 400
     if bad:
         rows[bad][1] = ""
-    monkeypatch.setattr(prediction_pass, "counted", lambda *a: spans.append(a) or counted(*a))
+    monkeypatch.setattr(ordered_pass, "counted", lambda *a: spans.append(a) or counted(*a))
     cut(200, 400)
     new, out = write(tmp_path / "new.csv", rows), tmp_path / "p.csv"
     result = wgc("predict", run, new, new, "--keep", "zip", "--out", out)

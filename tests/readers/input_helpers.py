@@ -10,11 +10,11 @@ from wgc_mpi.console import Console
 from wgc_mpi.dataset.layout import Layout
 from wgc_mpi.dataset.survey import survey_streamed
 from wgc_mpi.design.diagnosis import opened_inputs
-from wgc_mpi.design.prediction_files import opened_for_model
-from wgc_mpi.design.prediction_pass import pass_over
 from wgc_mpi.engine.server import Server
 from wgc_mpi.engine.transports.local import LocalTransport
 from wgc_mpi.native.one_hot import one_hot_batch
+from wgc_mpi.prediction.files import opened_for_model
+from wgc_mpi.prediction.ordered_pass import pass_over
 from wgc_mpi.readers.memory import Arrays, OwnArrays
 from wgc_mpi.readers.options import ReadOptions
 from wgc_mpi.rows import SparseRows, join_batches

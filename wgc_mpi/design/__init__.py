@@ -2,6 +2,6 @@
 
 `selection` says which rows are trained on, and `tally` what the survey counts in them. From those
 counts `choosing` makes the design, with the help of `levels`. `encoding` then turns any parsed rows
-into features, for training and for `prediction` alike. `diagnosis` lists all of an input's problems
+into features, for training and for `new_rows` alike. `diagnosis` lists all of an input's problems
 once one has been met.
 """

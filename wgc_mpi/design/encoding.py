@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import pickle
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +14,7 @@ import numpy as np
 from wgc_mpi.design.selection import MISSING_ADVICE, refuse_infinities
 from wgc_mpi.native.one_hot import one_hot
 from wgc_mpi.native.rows import are_finite
+from wgc_mpi.packing import PackedOnce
 from wgc_mpi.readers.blocks import Block, Categories, Numbers, Words, first_cell, storage_type
 from wgc_mpi.readers.side_columns import batch_sides
 from wgc_mpi.readers.spelling import is_number, label_key
@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 _LARGEST_EXACT_INTEGER = 2**53
 
 
-class Encoder:
+class Encoder(PackedOnce):
     """Applies a design: it fills gaps, checks and converts numbers, and looks up levels."""
 
     def __init__(self, schema: Schema, *, may_round: bool, gap_advice: str | None = None):
@@ -50,16 +50,15 @@ class Encoder:
         self._places = np.array(schema.numeric_features(), np.int32)
         fills = [fill for column in numeric for fill in column.fills()]
         self._fills = np.array(schema.fills or fills, np.float64)  # None becomes NaN
-        labels = dict(zip(schema.labels or [], schema.label_values or [], strict=True))
-        self._find_label = _finder(labels, str if schema.rules == FIRST_RULES else label_key)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """A design of a million levels is packed once, and unpacked once by each process."""
-        return _unpacked, (self._packed,)
 
     @cached_property
-    def _packed(self) -> bytes:
-        return pickle.dumps((self.schema, self._may_round, self._gap_advice))
+    def _find_label(self) -> Callable[[str], float | None]:
+        """Finds a label by itself, or else by its key if no other label has that too."""
+        labels, values = self.schema.labels or [], self.schema.label_values or []
+        key = str if self.schema.rules == FIRST_RULES else label_key
+        table, shares = dict(zip(labels, values, strict=True)), Counter(map(key, labels))
+        by_key = {key(word): value for word, value in table.items() if shares[key(word)] == 1}
+        return lambda word: table[word] if word in table else by_key.get(key(word))
 
     @cached_property
     def levels(self) -> dict[str, LevelIndex]:
@@ -152,19 +151,6 @@ class Encoder:
     def value_of_label(self, label: str) -> float | None:
         is_value = is_number(label) and not self.schema.labels_are_words
         return float(label) if is_value else self._find_label(label)
-
-
-@lru_cache(maxsize=1)
-def _unpacked(packed: bytes) -> Encoder:
-    schema, may_round, gap_advice = pickle.loads(packed)  # from rank 0, never from a file
-    return Encoder(schema, may_round=may_round, gap_advice=gap_advice)
-
-
-def _finder(table: Mapping[str, float], key: Callable[[str], str]) -> Callable[[str], float | None]:
-    """By the word itself, or else by its key, if no other word has that too."""
-    shares = Counter(map(key, table))
-    by_key = {key(word): value for word, value in table.items() if shares[key(word)] == 1}
-    return lambda word: table[word] if word in table else by_key.get(key(word))
 
 
 def renumbered(block: Block, index_base: int, width: int) -> Block:

@@ -6,7 +6,6 @@ warning, and no command is offered that would read them.
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,11 +38,6 @@ def lines_with_stems(text: bytes) -> Array:
     if not found:
         return np.empty(0, np.intp)
     return np.unique(np.flatnonzero(data == ord("\n")).searchsorted(np.concatenate(found)))
-
-
-def is_total(word: str) -> bool:
-    """Tell whether a cell is a label such as Total, Sum or Subtotal."""
-    return re.fullmatch(TOTAL_CELL, word) is not None
 
 
 @dataclass(frozen=True)

@@ -55,9 +55,15 @@ def write_coefficients(columns: Columns, path: Path) -> None:
     """Write `coefficients.csv`, a part at a time."""
     with atomic_writer(path) as file:
         file.write(csv_lines([list(columns)]))
-        for start in range(0, len(columns["coef"]), _ROWS_AT_ONCE):
-            parts = (column[start : start + _ROWS_AT_ONCE] for column in columns.values())
-            file.write(csv_lines(zip(*map(_cells, parts), strict=True)))
+        if (count := len(columns["coef"])) <= _ROWS_AT_ONCE:
+            file.write(csv_lines(zip(*map(_cells, columns.values()), strict=True)))
+            return
+        from wgc_mpi.runs.csv_columns import table_lines  # For so many, Arrow is worth importing.
+
+        for start in range(0, count, _ROWS_AT_ONCE):
+            file.write(
+                table_lines([own[start : start + _ROWS_AT_ONCE] for own in columns.values()])
+            )
 
 
 def write_penalty_path(points: list[dict[str, Any]], path: Path) -> None:

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from wgc_mpi.readers.cells import Cells, as_arrow, as_numpy, as_strings, string_parts
 from wgc_mpi.readers.tables.table import plain_cells
+from wgc_mpi.rows import Array
 from wgc_mpi.runs.csv_text import text_cell
 
 _MAY_NEED_CARE = r'^[=@\t\r]|^[+-]\d*\.?\d*[^\d.]|^[+-].*\..*\.|[",\r\n]'
@@ -36,6 +37,13 @@ def joined_lines(columns: Sequence[Cells]) -> bytes:
     comma, line_feed, nothing = as_strings([",", "\n", ""])
     lines = pc.binary_join_element_wise(*columns, comma, null_handling="replace")
     return string_parts(pc.binary_join_element_wise(lines, nothing, line_feed))[1].tobytes()
+
+
+def table_lines(columns: Sequence[list[str] | Array]) -> bytes:
+    """Write columns of words or floats as lines. NaN leaves its cell empty."""
+    cells = [as_strings(own) if isinstance(own, list) else as_arrow(own) for own in columns]
+    known = [pc.if_else(own.is_null(nan_is_null=True), pa.nulls(1)[0], own) for own in cells]
+    return joined_lines(list(map(column_text, known)))
 
 
 def _float_text(cells: Cells) -> Cells:

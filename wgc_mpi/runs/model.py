@@ -97,7 +97,7 @@ class Model:
         X is an array, a table or a sparse matrix. `offset` and `exposure` each take a value for
         each row, one number, or a column's name. By default they are the columns of training.
         """
-        from wgc_mpi.design.prediction_in_memory import offsets_from
+        from wgc_mpi.design.new_rows_in_memory import offsets_from
 
         terms = {"offset": offset, "exposure": exposure}
         names: dict[str, Any] = {role: t for role, t in terms.items() if isinstance(t, str)}
@@ -248,7 +248,7 @@ def _predictions_of(
     model: Model, X: Any, options: ReadOptions, terms_apart: Collection[str]
 ) -> Array:
     """Return the linear predictions for X, with the offsets that X itself holds."""
-    from wgc_mpi.design.prediction_in_memory import require_terms, table_batches
+    from wgc_mpi.design.new_rows_in_memory import require_terms, table_batches
     from wgc_mpi.readers.memory import is_table
 
     schema = model._schema

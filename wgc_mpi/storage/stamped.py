@@ -33,7 +33,7 @@ FORMAT_VERSIONS = {
     "shard": 2,
     "columns": 1,
     "model": 3,
-    "checkpoint": 1,
+    "checkpoint": 2,
     "plan": 1,
     "summary": 1,
 }

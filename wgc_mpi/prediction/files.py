@@ -9,10 +9,10 @@ from pathlib import Path
 from wgc_mpi.console import Console
 from wgc_mpi.design.choosing import with_fill
 from wgc_mpi.design.diagnosis import listing_problems
-from wgc_mpi.design.prediction import Findings, ModelEncoder
-from wgc_mpi.design.prediction_pass import NewInput
+from wgc_mpi.design.new_rows import ModelEncoder, Novelties
 from wgc_mpi.engine.server import Server
 from wgc_mpi.errors import InputError
+from wgc_mpi.prediction.ordered_pass import NewInput
 from wgc_mpi.readers import limits
 from wgc_mpi.readers.gathering import requests_for
 from wgc_mpi.readers.opening import open_with_notices
@@ -80,7 +80,7 @@ def _rehearse(requests: Sequence[Request], schema: Schema, options: ReadOptions)
         if reader := open_with_notices(request)[0]:
             _check(reader, request, schema, encoder, Console(warnings=False))
             for block in reader.blocks(reader.extent.whole):
-                encoder.encode(block, reader.layout, Findings())
+                encoder.encode(block, reader.layout, Novelties())
                 cells += len(block) * (reader.layout.width or schema.width)
                 if cells > limits.EXAMINED_CELLS:
                     return []

@@ -2,25 +2,24 @@
 
 from __future__ import annotations
 
-import pickle
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from wgc_mpi.design.encoding import Encoder
-from wgc_mpi.design.prediction import NewRows
+from wgc_mpi.design.new_rows import NewRows
 from wgc_mpi.glm.kernel import divided, predictions
 from wgc_mpi.glm.metrics import Score
+from wgc_mpi.packing import PackedOnce
+from wgc_mpi.prediction.outputs import OutputFormat
 from wgc_mpi.readers.blocks import Numbers
 from wgc_mpi.readers.cells import Cells, as_arrow
 from wgc_mpi.readers.reader import listing
 from wgc_mpi.rows import Array, Batch
 from wgc_mpi.runs.model import Model, family_of, fitted_theta, schema_of, shifted
-from wgc_mpi.runs.predictions import OutputFormat
 
 _MOST_NAMED = 10
 
@@ -58,7 +57,7 @@ class Predicted(NamedTuple):
     scoring: Scoring
 
 
-class Predictor:
+class Predictor(PackedOnce):
     """Predicts, scores and formats rows.
 
     For rows of another design, `features` has the model's feature that each of theirs is, or -1.
@@ -82,14 +81,6 @@ class Predictor:
         self.names = ["prediction", *(f"probability_{label}" for label in labels)]
         self.outputs = len(theta)  # the linear predictions of one row
         self.row_bytes = output.cell_bytes * (len(self.names) + len(kept))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """A million coefficients are packed once, and unpacked once by each process."""
-        return _unpacked, (self._packed,)
-
-    @cached_property
-    def _packed(self) -> bytes:
-        return pickle.dumps(vars(self))
 
     def __call__(self, rows: NewRows) -> Predicted:
         """Return the output for these rows."""
@@ -127,10 +118,3 @@ class Predictor:
             return self._output.make_part([as_arrow(np.asarray(outcomes, np.float64)), *kept])
         chances = map(as_arrow, self._family.probabilities(z).T)
         return self._output.make_part([self._classes.take(as_arrow(outcomes)), *chances, *kept])
-
-
-@lru_cache(maxsize=1)
-def _unpacked(packed: bytes) -> Predictor:
-    predictor = Predictor.__new__(Predictor)
-    vars(predictor).update(pickle.loads(packed))  # from rank 0, never from a file
-    return predictor

@@ -8,7 +8,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from wgc_mpi.design.prediction import BlockEncoder, Findings, NewRows
+from wgc_mpi.design.new_rows import BlockEncoder, NewRows, Novelties
 from wgc_mpi.engine.server import Server
 from wgc_mpi.errors import CutInQuotes, InputError, RowsChanged, Unreadable
 from wgc_mpi.readers import limits
@@ -67,7 +67,7 @@ def pass_over(
     """
     work, most = partial(_do_split, new.encoder, apply), rows_at_once(result_bytes)
     splits = [s for file, reader in enumerate(new.readers) for s in _cut(reader, file, most)]
-    ledger, findings = SplitLedger(partial(_raise_error, work)), [Findings() for _ in new.readers]
+    ledger, novelties = SplitLedger(partial(_raise_error, work)), [Novelties() for _ in new.readers]
     done, rest = 0, Span(0, 0)
 
     def enter(result: _SplitResult) -> None:
@@ -79,11 +79,11 @@ def pass_over(
             if split.reader.extent.text:
                 rest = ledger.rest_of_file(split, result.outcome)
             raise
-        findings[split.file].add(result.findings, (line or 1) - 1)
+        novelties[split.file].add(result.novelties, (line or 1) - 1)
         for each in result.results:
             consume(each)
         if (done := done + 1) == len(splits) or splits[done].file != split.file:
-            findings[split.file].tell(new.names[split.file], new.schema, server.console)
+            novelties[split.file].tell(new.names[split.file], new.schema, server.console)
 
     while done < len(splits):
         try:
@@ -98,25 +98,25 @@ def pass_over(
 
 class _SplitResult(NamedTuple):
     outcome: SplitOutcome
-    findings: Findings
+    novelties: Novelties
     results: list[Any]
 
 
 def _do_split(
     encoder: BlockEncoder, apply: Callable[[NewRows], Any], split: Split
 ) -> Steps[_SplitResult]:
-    lines, findings, results = 0, Findings(), []
+    lines, novelties, results = 0, Novelties(), []
     try:
         for block in split.blocks():
-            if rows := encoder.encode(block, split.reader.layout, findings):
+            if rows := encoder.encode(block, split.reader.layout, novelties):
                 results.append(apply(rows))
             lines += block.origin.lines
             yield
     except (Unreadable, RowsChanged):  # Another rank may have better luck.
         raise
     except InputError as error:
-        return _SplitResult(SplitOutcome(lines, error), Findings(), [])
-    return _SplitResult(SplitOutcome(lines), findings, results)
+        return _SplitResult(SplitOutcome(lines, error), Novelties(), [])
+    return _SplitResult(SplitOutcome(lines), novelties, results)
 
 
 def _raise_error(work: Callable[[Split], Steps[_SplitResult]], split: Split) -> None:

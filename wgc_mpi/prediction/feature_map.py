@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from wgc_mpi.console import Console
-from wgc_mpi.design.prediction import Findings
+from wgc_mpi.design.new_rows import Novelties
 from wgc_mpi.errors import InputError
 from wgc_mpi.readers.reader import listing
 from wgc_mpi.rows import Array
@@ -23,7 +23,7 @@ def map_features(dataset: Schema, model: Schema, path: Path, console: Console) -
         raise misfit(path, f"it was made with {now}, and the model was trained with {then}")
     if dataset.columns is None or model.columns is None:
         return _by_position(dataset, model, path, console)
-    found, findings, refilled = np.full(dataset.width, -1), Findings(), []
+    found, novelties, refilled = np.full(dataset.width, -1), Novelties(), []
     firsts, by_name = _first_features(dataset.columns), {c.name: c for c in dataset.columns}
     for name, first, column in zip(
         _namesakes(model.columns, dataset.columns, path),
@@ -37,10 +37,10 @@ def map_features(dataset: Schema, model: Schema, path: Path, console: Console) -
         found[firsts[name] : firsts[name] + own.width] = np.where(places < 0, -1, first + places)
         if own.categories is not None:
             unseen = [own.categories[level] for level in np.flatnonzero(places < 0)]
-            findings.add(Findings(unseen={column.name: unseen}))
+            novelties.add(Novelties(unseen={column.name: unseen}))
         elif own.fill is not None and not _are_filled_alike(own, column):
             refilled.append(name)
-    findings.tell(path, model, console)
+    novelties.tell(path, model, console)
     if refilled:
         console.warn(f"{path}: any gaps in {listing(refilled, 5)} are not filled as in training")
     return found
@@ -63,7 +63,7 @@ def _by_position(dataset: Schema, model: Schema, path: Path, console: Console) -
         if dataset.index_base < model.index_base:
             raise misfit(path, "its feature indices start at 0, and those of training at 1")
         found += dataset.index_base - model.index_base
-    Findings(widest=int(found[-1]) + 1).tell(path, model, console)
+    Novelties(widest=int(found[-1]) + 1).tell(path, model, console)
     return np.where(found < model.width, found, -1)
 
 

@@ -8,19 +8,19 @@ from typing import IO
 
 from wgc_mpi.dataset.manifest import is_dataset_folder
 from wgc_mpi.dataset.originals import Originals
-from wgc_mpi.design.prediction_files import opened_for_model
-from wgc_mpi.design.prediction_pass import NewInput, pass_over
 from wgc_mpi.engine.server import Server
 from wgc_mpi.errors import InputError
+from wgc_mpi.prediction.files import opened_for_model
+from wgc_mpi.prediction.ordered_pass import NewInput, pass_over
+from wgc_mpi.prediction.outputs import OutputFormat
+from wgc_mpi.prediction.predictor import Predicted, Predictor, Scoring
 from wgc_mpi.readers.options import ReadOptions
 from wgc_mpi.rows import Array
 from wgc_mpi.runs.model import Model, schema_of
-from wgc_mpi.runs.predictions import OutputFormat
-from wgc_mpi.runs.predictor import Predicted, Predictor, Scoring
 
 
 @dataclass
-class Predicting:
+class PredictionJob:
     """Writes a model's predictions to a file, and counts and scores them on the way."""
 
     model: Model

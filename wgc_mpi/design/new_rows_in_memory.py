@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from wgc_mpi.console import Console
-from wgc_mpi.design.prediction import Findings, ModelEncoder
+from wgc_mpi.design.new_rows import ModelEncoder, Novelties
 from wgc_mpi.errors import InputError
 from wgc_mpi.keywords import in_keywords
 from wgc_mpi.readers.blocks import Origin
@@ -60,11 +60,11 @@ def table_batches(
 def _encoded(
     reader: Reader, encoder: ModelEncoder, schema: Schema, console: Console
 ) -> Iterator[Batch]:
-    findings = Findings()
+    novelties = Novelties()
     for block in reader.blocks(reader.extent.whole):
-        if rows := encoder.encode(block, reader.layout, findings):
+        if rows := encoder.encode(block, reader.layout, novelties):
             yield rows.batch
-    findings.tell(NAME, schema, console)
+    novelties.tell(NAME, schema, console)
 
 
 def require_terms(schema: Schema, found: Collection[str]) -> None:

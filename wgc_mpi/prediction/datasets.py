@@ -17,25 +17,25 @@ from wgc_mpi.dataset.pointer import Pointer
 from wgc_mpi.dataset.sharded import Shards
 from wgc_mpi.dataset.shuffle import Shuffle
 from wgc_mpi.design.encoding import Encoder, renumbered
-from wgc_mpi.design.prediction import Findings, NewRows
-from wgc_mpi.design.prediction_mapping import map_features, misfit
-from wgc_mpi.design.prediction_pass import NewInput, rows_at_once
+from wgc_mpi.design.new_rows import NewRows, Novelties
 from wgc_mpi.design.selection import keep_wanted
 from wgc_mpi.errors import InputError, RowsChanged
+from wgc_mpi.prediction.feature_map import map_features, misfit
+from wgc_mpi.prediction.job import PredictionJob
+from wgc_mpi.prediction.ordered_pass import NewInput, rows_at_once
+from wgc_mpi.prediction.predictor import Predicted, Predictor, Scoring
 from wgc_mpi.readers import limits
 from wgc_mpi.readers.blocks import Block, Numbers, Words
 from wgc_mpi.readers.options import ReadOptions
 from wgc_mpi.readers.reader import Layout
 from wgc_mpi.rows import Array, join_batches
 from wgc_mpi.runs.model import schema_of
-from wgc_mpi.runs.predicting import Predicting
-from wgc_mpi.runs.predictor import Predicted, Predictor, Scoring
 from wgc_mpi.storage.atomic import explain_write_errors
 from wgc_mpi.threads import Steps
 
 
 def predict_for_dataset(
-    job: Predicting, shards: Shards, options: ReadOptions, keep: Sequence[str]
+    job: PredictionJob, shards: Shards, options: ReadOptions, keep: Sequence[str]
 ) -> None:
     """Predict for the training and test rows of a dataset, whether in shards or in place."""
     folder, manifest, model = shards.folder, shards.manifest, job.model
@@ -63,7 +63,7 @@ class _DatasetEncoder:
     encoder: Encoder
     options: ReadOptions
 
-    def encode(self, block: Block, layout: Layout, findings: Findings) -> NewRows | None:
+    def encode(self, block: Block, layout: Layout, novelties: Novelties) -> NewRows | None:
         schema = self.encoder.schema
         if not len(block := keep_wanted(block, layout, self.options)):
             return None
@@ -73,7 +73,7 @@ class _DatasetEncoder:
 
 
 def _predict_in_place(
-    job: Predicting, folder: Path, manifest: Manifest, features: Array, keep: Sequence[str]
+    job: PredictionJob, folder: Path, manifest: Manifest, features: Array, keep: Sequence[str]
 ) -> None:
     pointer = Pointer(folder, manifest)
     with pointer.recipe.watching():
@@ -87,7 +87,7 @@ def _predict_in_place(
             raise RowsChanged("it no longer has the same number of rows")
 
 
-def _predict_from_shards(job: Predicting, shards: Shards, predictor: Predictor) -> None:
+def _predict_from_shards(job: PredictionJob, shards: Shards, predictor: Predictor) -> None:
     """Undo the shuffle with a distribution sort, so that only one pile is in memory at a time."""
     shards.check_files()
     manifest, record = shards.manifest, _record_type(predictor)

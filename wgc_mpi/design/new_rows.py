@@ -30,8 +30,8 @@ class NewRows(NamedTuple):
 
 
 @dataclass
-class Findings:
-    """What a run of rows gives cause to warn of. Findings add up alike wherever the runs end."""
+class Novelties:
+    """What a run of rows gives cause to warn of. Novelties add up alike wherever the runs end."""
 
     # The lines of the first and the last row, and the first line between them that starts no row.
     lines: tuple[int, int] | None = None
@@ -39,8 +39,8 @@ class Findings:
     unseen: dict[str, list[str]] = field(default_factory=dict)  # the first few, in sorted order
     widest: int | None = None  # the number of features, in LIBSVM text
 
-    def add(self, later: Findings, shift: int = 0) -> None:
-        """Take in the findings of the next rows, whose lines lie `shift` further than they say."""
+    def add(self, later: Novelties, shift: int = 0) -> None:
+        """Take in the novelties of the next rows, whose lines lie `shift` further than they say."""
         if later.lines:
             first, last = (line + shift for line in later.lines)
             if self.first_gap is None and self.lines and first > self.lines[1] + 1:
@@ -74,8 +74,8 @@ class Findings:
 class BlockEncoder(Protocol):
     """Turns blocks into rows to predict. It is sent to other ranks."""
 
-    def encode(self, block: Block, layout: Layout, findings: Findings) -> NewRows | None:
-        """Return the rows that get a prediction, if there are any, and add to the findings."""
+    def encode(self, block: Block, layout: Layout, novelties: Novelties) -> NewRows | None:
+        """Return the rows that get a prediction, if there are any, and add to the novelties."""
 
 
 class ModelEncoder:
@@ -98,8 +98,8 @@ class ModelEncoder:
         if layout.width is None and not self._bases:
             console.say(f"{request.path}: took feature indices to start at 1 (--index-base)")
 
-    def encode(self, block: Block, layout: Layout, findings: Findings) -> NewRows | None:
-        """Return the rows that get a prediction, if there are any, and add to the findings."""
+    def encode(self, block: Block, layout: Layout, novelties: Novelties) -> NewRows | None:
+        """Return the rows that get a prediction, if there are any, and add to the novelties."""
         schema, found = self._encoder.schema, _findings_in(block.origin.all_numbers())
         block = keep_classes(block, self._options, schema.rules)
         check_beside_features(block)
@@ -111,7 +111,7 @@ class ModelEncoder:
         batch = self._encoder.encode(block) if len(block) else None
         if batch is not None and _may_have_unseen(block, batch):
             found.unseen = {name: self._unseen(name, words) for name, words in block.words.items()}
-        findings.add(found)
+        novelties.add(found)
         return None if batch is None else NewRows(batch, block.labels, block.kept)
 
     def _refuse_gaps(self, block: Block) -> None:
@@ -128,11 +128,13 @@ class ModelEncoder:
         return words.levels.filter(as_arrow(is_new)).unique().sort()[: _MOST_NAMED + 1].to_pylist()
 
 
-def _findings_in(lines: Array) -> Findings:
+def _findings_in(lines: Array) -> Novelties:
     if not len(lines):
-        return Findings()
+        return Novelties()
     gaps = np.flatnonzero(np.diff(lines) > 1)
-    return Findings((int(lines[0]), int(lines[-1])), int(lines[gaps[0]]) + 1 if len(gaps) else None)
+    return Novelties(
+        (int(lines[0]), int(lines[-1])), int(lines[gaps[0]]) + 1 if len(gaps) else None
+    )
 
 
 def _may_have_unseen(block: Block, batch: Batch) -> bool:
