@@ -1,5 +1,6 @@
 """A worker's side of a fit in place: the last stages of a partition, and what it is asked later."""
 
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -33,6 +34,8 @@ def hold_batches(rows: EncodedRows, threads: int) -> Steps[HeldBatches]:
         batches.append(numbered)
         total = total.merge(summary)
         yield
+    if arrow := sys.modules.get("pyarrow"):  # The memory of the parsed rows can now serve again.
+        arrow.default_memory_pool().release_unused()
     return HeldBatches(batches, total, rows.rows.watch)
 
 

@@ -146,7 +146,9 @@ def _choose_cut(
     width = inputs.layout.width or _WIDE
     rows, groups = count_rows(inputs.readers), count_groups(inputs.readers)
     size = sum(reader.extent.rows * reader.extent.row_bytes for reader in inputs.readers)
-    suited = math.ceil(size / PIECE_BYTES) if is_in_memory else groups
+    # Each partition costs work on every feature, and text can have millions.
+    suited = math.ceil(size / PIECE_BYTES / 2) if inputs.has_text else groups
+    suited = math.ceil(size / PIECE_BYTES) if is_in_memory else suited
     partitions = choose_partitions(context, rows, suited, is_estimate=inputs.has_text)
     each = (rows - layout.test_rows) // partitions
     pieces = choose_pieces(

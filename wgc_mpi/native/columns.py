@@ -28,15 +28,15 @@ def sum_columns(rows: Rows, weights: Array, origin: Array) -> Array:
 
 
 def _sum_table(rows: TableRows, weights: Array, origin: Array) -> Array:
-    ones: Array = np.zeros(rows.width)
+    sums = np.zeros((2, rows.width))
     if compiled and rows.is_sound:
-        compiled.sum_levels(np.ascontiguousarray(rows.codes), weights, ones)
+        compiled.sum_levels(np.ascontiguousarray(rows.codes), weights, sums[0])
     else:
         each = np.repeat(weights, rows.codes.shape[1])
-        ones = np.bincount(rows.codes.ravel() + 1, each, rows.width + 1)[1:]
-    sums, moved = np.stack([ones, ones]), np.flatnonzero(origin)
+        sums[0] = np.bincount(rows.codes.ravel() + 1, each, rows.width + 1)[1:]
+    sums[1], moved = sums[0], np.flatnonzero(origin != 0)
     # cumsum adds in the same order, so a level that all rows have leaves no weight at all.
-    ones, origin_of = ones[moved], origin[moved]
+    ones, origin_of = sums[0, moved], origin[moved]
     zeros, rise = weights.cumsum()[-1] - ones, 1 - origin_of
     sums[:, moved] = ones * rise - zeros * origin_of, ones * rise**2 + zeros * origin_of**2
     if len(rows.places):

@@ -37,13 +37,17 @@ class Moments:
             return cls.empty(rows.shape[1])
         # Sums are taken about one of the rows, so that a large offset does not cancel.
         heaviest = int(weights.argmax())
-        row = one_hot(rows[heaviest : heaviest + 1])
-        row = row.dense_columns(np.arange(row.width)) if isinstance(row, SparseRows) else row
-        origin = row[0].astype(np.float64)
+        if isinstance(row := one_hot(rows[heaviest : heaviest + 1]), SparseRows):
+            (origin := np.zeros(row.width))[row.indices] = row.data
+        else:
+            origin = row[0].astype(np.float64)
+        # With a million features, each new array costs more than the arithmetic on it.
         with np.errstate(over="ignore", invalid="ignore"):  # `check` reports it
-            first, second = sum_columns(rows, weights, origin)
-            shift = first / total
-            return cls(total, origin + shift, np.maximum(second / total - shift**2, 0))
+            mean, variance = sums = sum_columns(rows, weights, origin)
+            sums /= total
+            variance -= mean**2
+            mean += origin
+            return cls(total, mean, np.maximum(variance, 0, out=variance))
 
     def merge(self, other: Moments) -> Moments:
         """Return the moments of the rows of both."""
@@ -52,8 +56,9 @@ class Moments:
         total = self.weight + other.weight
         with np.errstate(over="ignore", invalid="ignore"):
             share, gap = other.weight / total, other.mean - self.mean
-            variance = (1 - share) * (self.variance + share * gap**2) + share * other.variance
-            return Moments(total, self.mean + share * gap, variance)
+            variance = (share * gap**2 + self.variance) * (1 - share) + share * other.variance
+            gap *= share
+            return Moments(total, np.add(gap, self.mean, out=gap), variance)
 
     def check(self) -> None:
         """Refuse rows that cannot be trained on."""
