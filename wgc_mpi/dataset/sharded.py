@@ -112,6 +112,8 @@ class Shards(Dataset):
         ]
         server.roster.require(None)  # the files that the shards came from are not read again
         server.place(loads, scheme, kernel_problem)
+        if not server.roster.is_remote:  # Load now, so that a sample finds its chunks checked.
+            server.collect(lambda *_: None, lambda *_: None)
 
     def check_held_rows(self, server: Server) -> None:
         server.collect(_check_chunks, lambda *_: None)
