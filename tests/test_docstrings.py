@@ -6,28 +6,6 @@ from pathlib import Path
 import wgc_mpi
 
 PACKAGE = Path(wgc_mpi.__file__).parent
-# Patterns within the package. "**/*.py" would cover all of it.
-DOCUMENTED = (
-    "glm/**/*.py",
-    "native/*.py",
-    "native/*.pyi",
-    "reporting/*.py",
-    "__main__.py",
-    "blas.py",
-    "command.py",
-    "console.py",
-    "errors.py",
-    "estimators.py",
-    "info.py",
-    "keywords.py",
-    "prepare.py",
-    "processes.py",
-    "registry.py",
-    "report.py",
-    "rows.py",
-    "schema.py",
-    "threads.py",
-)
 # Methods of classes from outside the package, by the name of the base class.
 FOREIGN_METHODS = {"ArgumentParser": {"error"}}
 
@@ -68,13 +46,10 @@ def test_public_definitions_have_docstrings():
     paths = [*PACKAGE.rglob("*.py"), *PACKAGE.rglob("*.pyi")]
     modules = {path: ast.parse(path.read_bytes()) for path in paths}
     classes, missing = classes_in(modules.values()), []
-    for pattern in DOCUMENTED:
-        found = sorted(PACKAGE.glob(pattern))
-        assert found, f"no file matches {pattern}"
-        for path in found:
-            names = [] if ast.get_docstring(modules[path]) else ["the module"]
-            names += undocumented(modules[path], classes)
-            missing += [f"{path.relative_to(PACKAGE)}: {name}" for name in names]
+    for path, module in sorted(modules.items()):
+        names = [] if ast.get_docstring(module) else ["the module"]
+        names += undocumented(module, classes)
+        missing += [f"{path.relative_to(PACKAGE)}: {name}" for name in names]
     assert not missing, "\n".join(missing)
 
 

@@ -51,7 +51,7 @@ def entry_names(name: str, length: int | None) -> list[str]:
 
 @dataclass(frozen=True)
 class Schema:
-    """The features, the target and the offsets of a dataset, and how they were read."""
+    """A design as it is stored: the features, the target and the offsets, and how to read them."""
 
     width: int  # features, after one-hot encoding
     dtype: str

@@ -15,7 +15,7 @@ from wgc_mpi.dataset.split_rows import SplitPlaces, SplitRows
 from wgc_mpi.design.encoding import Encoder, renumbered
 from wgc_mpi.native.one_hot import one_hot_batch
 from wgc_mpi.readers import limits
-from wgc_mpi.readers.blocks import Block
+from wgc_mpi.readers.blocks import ParsedBlock
 from wgc_mpi.rows import Array, Batch, join_batches, stored_values
 from wgc_mpi.sketch.moments import Moments
 from wgc_mpi.threads import map_in_order
@@ -46,15 +46,18 @@ class RowSummary(NamedTuple):
 
     @classmethod
     def empty(cls, width: int) -> RowSummary:
+        """Return the sums over no rows."""
         return cls(0, Moments.empty(width), (math.inf, -math.inf))
 
     @classmethod
     def of(cls, numbered: NumberedBatch) -> RowSummary:
+        """Sum up one batch. Its test rows count only for the range of the targets."""
         _, batch, test_rows, digest = numbered
         ends = float(batch.targets.min()), float(batch.targets.max())
         return cls(len(batch) - len(test_rows), Moments.of(numbered.training()), ends, digest)
 
     def merge(self, other: RowSummary) -> RowSummary:
+        """Return the sums over the rows of both."""
         lows, highs = zip(self.target_range, other.target_range, strict=True)
         moments, digest = self.moments.merge(other.moments), (self.digest + other.digest) % MODULUS
         return RowSummary(self.rows + other.rows, moments, (min(lows), max(highs)), digest)
@@ -68,7 +71,7 @@ class Encoding:
     shuffle: Shuffle
     fills_means: bool
 
-    def encode(self, block: Block) -> Batch:
+    def encode(self, block: ParsedBlock) -> Batch:
         """Turn parsed rows into features of the stored type."""
         schema = self.encoder.schema
         if schema.index_base is not None:
@@ -76,7 +79,7 @@ class Encoding:
         batch = self.encoder.encode(block, schema.dtype)
         return batch if schema.keeps_codes else one_hot_batch(batch)
 
-    def digest(self, first_row: int, block: Block, batch: Batch) -> int:
+    def digest(self, first_row: int, block: ParsedBlock, batch: Batch) -> int:
         """Return the checksum of some rows, given both as they were parsed and as features."""
         if self.fills_means and isinstance(block.numbers, np.ndarray):
             # A mean's last digit depends on the cut into partitions, and the digest must not.
@@ -96,6 +99,7 @@ class EncodedRows:
     def of(
         cls, encoding: Encoding, places: SplitPlaces, rows: SplitRows, threads: int
     ) -> EncodedRows:
+        """Give a partition its design. This is a stage, and reads nothing."""
         return cls(encoding, places, rows)
 
     def batches(self) -> Iterator[NumberedBatch]:
@@ -108,7 +112,7 @@ class EncodedRows:
         Each batch costs work on every feature, so sparse ones must outweigh the number of features.
         """
 
-        def summarize(run: list[tuple[int, Block]]) -> tuple[NumberedBatch, RowSummary]:
+        def summarize(run: list[tuple[int, ParsedBlock]]) -> tuple[NumberedBatch, RowSummary]:
             summary = RowSummary.of(numbered := self._joined(run, with_digest=True))
             sides = sum(digest_of_sides(block.sides, first) for first, block in run)
             return numbered, summary._replace(digest=summary.digest + sides)
@@ -117,14 +121,19 @@ class EncodedRows:
         return self._map(summarize, 8 * schema.width * schema.sparse, threads)
 
     def _map(
-        self, function: Callable[[list[tuple[int, Block]]], T], least_values: int, threads: int
+        self,
+        function: Callable[[list[tuple[int, ParsedBlock]]], T],
+        least_values: int,
+        threads: int,
     ) -> Iterator[T]:
         blocks = self.rows.numbered(self.places, let_go=True)
         is_large = sum(place.rows for place in self.places.values()) > 1024
         yield from map_in_order(function, _runs(blocks, least_values), threads * is_large)
         self.rows.watch.check()
 
-    def _joined(self, run: list[tuple[int, Block]], with_digest: bool = False) -> NumberedBatch:
+    def _joined(
+        self, run: list[tuple[int, ParsedBlock]], with_digest: bool = False
+    ) -> NumberedBatch:
         first, batches = run[0][0], [self.encoding.encode(block) for _, block in run]
         digests = map(self.encoding.digest, *zip(*run, strict=True), batches)
         batch = join_batches(batches)
@@ -132,9 +141,11 @@ class EncodedRows:
         return NumberedBatch(first, batch, tests, sum(digests) % MODULUS if with_digest else 0)
 
 
-def _runs(blocks: Iterable[tuple[int, Block]], least: int) -> Iterator[list[tuple[int, Block]]]:
+def _runs(
+    blocks: Iterable[tuple[int, ParsedBlock]], least: int
+) -> Iterator[list[tuple[int, ParsedBlock]]]:
     """Group consecutive blocks until they hold so many values."""
-    run, values = list[tuple[int, Block]](), 0
+    run, values = list[tuple[int, ParsedBlock]](), 0
     for first, block in blocks:
         if run and first != run[-1][0] + len(run[-1][1]):
             yield run

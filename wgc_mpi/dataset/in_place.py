@@ -25,9 +25,9 @@ _MOST_VARIANCE_RATIO = 1.5
 
 
 class InPlace(Dataset):
-    """Making one places its partitions, as the survey is made of rounds over them.
+    """Rows that workers read straight from the input. Making one surveys and places them.
 
-    They are runs of rows in the inputs' order. With `evenly`, they are equal to within one row.
+    Its partitions are runs of rows in the inputs' order, and with `evenly` of equal length.
     Files have a `recipe` that names them; arrays in memory have none.
     """
 
@@ -48,7 +48,7 @@ class InPlace(Dataset):
     ) -> None:
         def cut(inputs: Inputs) -> Held:
             # Test rows at the end are shared out too, if it is known where they start.
-            is_open = inputs.has_text or inputs.layout.may_drop_rows(inputs.options)
+            is_open = inputs.has_text or inputs.spec.may_drop_rows(inputs.options)
             tail = 0 if layout.shuffle or is_open else layout.test_rows
             if not inputs.has_text:
                 layout.training_rows(count_rows(inputs.readers))
@@ -95,7 +95,7 @@ class InPlace(Dataset):
         return server.collect(partial(draw, self.moments()), operator.add)
 
     def _is_typical(self, sample: list[Batch]) -> bool:
-        """A sample that misses rare or heavy rows shows it in the columns' variances."""
+        """Say whether a sample has the true variances. One that misses rare rows has not."""
         true = self.moments().variance
         if sum(map(len, sample)) < 2 * len(true):
             return True  # no sample of this size could do much better

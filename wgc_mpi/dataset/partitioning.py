@@ -27,7 +27,7 @@ class Partitioning(ABC):
 
     def __init__(self, inputs: Inputs, partitions: list[list[Split]], server: Server) -> None:
         self.inputs, self.partitions, self.server = inputs, partitions, server
-        self._rows = [SplitRows(splits, inputs.layout, inputs.options) for splits in partitions]
+        self._rows = [SplitRows(splits, inputs.spec, inputs.options) for splits in partitions]
 
     @abstractmethod
     def refine(self, stages: Sequence[Stage]) -> None:

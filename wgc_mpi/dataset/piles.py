@@ -175,7 +175,7 @@ def make_piles(folder: Path, bounds: Array, surveyed: Survey) -> Piles | Picking
     if (
         len(readers) == len(inputs.readers)
         and row_bytes * surveyed.count.rows <= min(_MOST_PICKED_BYTES, memory / 4)
-        and not inputs.layout.may_drop_rows(inputs.options)
+        and not inputs.spec.may_drop_rows(inputs.options)
     ):
         return Picking(readers, surveyed.schema.dtype, bounds, shuffle)
     return Piles(folder, bounds, shuffle, RowForm(surveyed.schema))

@@ -98,9 +98,9 @@ def _take(inputs: Inputs, encoding: Encoding, rows: Array) -> Batch:
     """Return the rows with these ascending numbers."""
     (reader,), parts, start = inputs.readers, [], int(rows[0])
     blocks = reader.blocks(Span(start, int(rows[-1]) + 1))
-    if inputs.layout.may_drop_rows(inputs.options):  # which the numbers do not count
+    if inputs.spec.may_drop_rows(inputs.options):  # which the numbers do not count
         start, parsed = 0, reader.blocks(reader.extent.whole)
-        blocks = (keep_wanted(block, inputs.layout, inputs.options) for block in parsed)
+        blocks = (keep_wanted(block, inputs.spec, inputs.options) for block in parsed)
     for block in blocks:
         first, end = np.searchsorted(rows, [start, start + len(block)])
         parts.append(encoding.encode(block[rows[first:end] - start]))

@@ -11,10 +11,10 @@ from typing import NamedTuple, TypeAlias
 from wgc_mpi.design.selection import keep_wanted
 from wgc_mpi.design.tally import Count, Vocabulary, screen
 from wgc_mpi.errors import InputError, RowsChanged, Unreadable
-from wgc_mpi.readers.blocks import Block
+from wgc_mpi.readers.blocks import ParsedBlock
 from wgc_mpi.readers.maps import MapWatch
 from wgc_mpi.readers.options import ReadOptions
-from wgc_mpi.readers.reader import Layout
+from wgc_mpi.readers.reader import InputSpec
 from wgc_mpi.readers.splits import Split, SplitOutcome
 from wgc_mpi.threads import Steps, Task, side_by_side
 
@@ -43,7 +43,7 @@ class _Scan:
     outcome: SplitOutcome
     count: Count
     vocabulary: Vocabulary
-    blocks: deque[Block]
+    blocks: deque[ParsedBlock]
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class SplitRows:
     """The parsed rows of some splits. Unless they are held, each pass reads them anew."""
 
     splits: Sequence[Split]
-    layout: Layout
+    spec: InputSpec
     options: ReadOptions
     held: list[_Scan] | None = None
     watch: MapWatch = field(default_factory=MapWatch)
@@ -73,7 +73,9 @@ class SplitRows:
             vocabulary.update(scan.vocabulary)
         return Tally([scan.outcome for scan in scans], [scan.count for scan in scans], vocabulary)
 
-    def numbered(self, places: SplitPlaces, *, let_go: bool = False) -> Iterator[tuple[int, Block]]:
+    def numbered(
+        self, places: SplitPlaces, *, let_go: bool = False
+    ) -> Iterator[tuple[int, ParsedBlock]]:
         """Yield the rows that are kept, in blocks, each with the number of its first row.
 
         With `let_go`, held blocks are given up one by one, so that their features can replace them.
@@ -82,7 +84,7 @@ class SplitRows:
             line, row, rows = place = places[split.position]
             if self.held is None:
                 read = split.from_line(line).blocks()
-                blocks = (keep_wanted(block, self.layout, self.options) for block in read)
+                blocks = (keep_wanted(block, self.spec, self.options) for block in read)
             else:
                 held, above = self.held[number].blocks, (line or 1) - 1
                 taken = (held.popleft() for _ in range(len(held))) if let_go else held
@@ -99,7 +101,7 @@ class SplitRows:
 
     def scan(self, split: Split, *, keep: bool = False) -> Steps[_Scan]:
         """Read one split, and stop at its first error."""
-        blocks, counts, vocabulary = deque[Block](), [], self._new_vocabulary()
+        blocks, counts, vocabulary = deque[ParsedBlock](), [], self._new_vocabulary()
         outcome = SplitOutcome(0)
         try:
             for parsed in split.blocks():
@@ -121,4 +123,4 @@ class SplitRows:
         return side_by_side(tasks, threads)
 
     def _new_vocabulary(self) -> Vocabulary:
-        return Vocabulary(self.layout, self.options)
+        return Vocabulary(self.spec, self.options)

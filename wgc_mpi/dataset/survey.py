@@ -35,16 +35,18 @@ class Survey:
 
     @property
     def schema(self) -> Schema:
+        """The design that was chosen."""
         return self.encoding.encoder.schema
 
     @property
     def is_weighted(self) -> bool:
-        return "weights" in self.partitioning.inputs.layout.sides
+        """Whether the rows have weights of their own."""
+        return "weights" in self.partitioning.inputs.spec.sides
 
     def row_bytes(self) -> float:
         """Return the mean size of a row in one-hot form, with its target and side columns."""
         schema, item = self.schema, np.dtype(self.schema.dtype).itemsize
-        sides = {SIDE_COLUMNS[side].batch_side for side in self.partitioning.inputs.layout.sides}
+        sides = {SIDE_COLUMNS[side].batch_side for side in self.partitioning.inputs.spec.sides}
         beside = 8 * (1 + len(sides))
         if not schema.sparse:
             return beside + schema.width * item
@@ -83,7 +85,7 @@ def survey_streamed(inputs: Inputs, layout: Layout, server: Server, console: Con
 
 def _tally(partitioning: Partitioning) -> tuple[Count, Vocabulary, SplitPlaces]:
     inputs, partitions = partitioning.inputs, iter(partitioning.partitions)
-    vocabulary, scanner = Vocabulary(inputs.layout, inputs.options), _scanner(inputs)
+    vocabulary, scanner = Vocabulary(inputs.spec, inputs.options), _scanner(inputs)
     ledger, entered = SplitLedger(scanner), list[tuple[Split, Count]]()
 
     def enter(tally: Tally) -> None:
@@ -103,7 +105,7 @@ def _tally(partitioning: Partitioning) -> tuple[Count, Vocabulary, SplitPlaces]:
 
 def _scanner(inputs: Inputs) -> Callable[[Split], None]:
     def scan(split: Split) -> None:
-        if error := finish(SplitRows([], inputs.layout, inputs.options).scan(split)).outcome.error:
+        if error := finish(SplitRows([], inputs.spec, inputs.options).scan(split)).outcome.error:
             raise error
 
     return scan

@@ -16,7 +16,7 @@ from wgc_mpi.design.tally import Count, Vocabulary
 from wgc_mpi.errors import InputError, Problems
 from wgc_mpi.readers import limits
 from wgc_mpi.readers.options import ReadOptions, as_pattern
-from wgc_mpi.readers.reader import Layout, listing
+from wgc_mpi.readers.reader import InputSpec, listing
 from wgc_mpi.readers.side_columns import SIDE_COLUMNS, needed_sides
 from wgc_mpi.readers.spelling import DOTTED_GAPS, is_number, label_key
 from wgc_mpi.schema import FIRST_RULES, Column, Schema
@@ -24,10 +24,10 @@ from wgc_mpi.schema import FIRST_RULES, Column, Schema
 
 def choose_design(count: Count, vocabulary: Vocabulary, console: Console) -> Schema:
     """Make the design. Its means are of all rows, so with test rows `with_means` has to follow."""
-    layout, options = vocabulary.layout, vocabulary.options
-    labels, values = _classes(layout, count, vocabulary, console)
+    spec, options = vocabulary.spec, vocabulary.options
+    labels, values = _classes(spec, count, vocabulary, console)
     for name in options.classes:
-        by_value = not layout.word_labels and is_number(name) and float(name) in (values or [])
+        by_value = not spec.word_labels and is_number(name) and float(name) in (values or [])
         if labels is not None and label_key(name) not in map(label_key, labels) and not by_value:
             raise InputError(f"--classes names {name!r}, but no row has that label")
     if dropped := count.dropped:
@@ -39,36 +39,36 @@ def choose_design(count: Count, vocabulary: Vocabulary, console: Console) -> Sch
     if not count.rows:
         raise InputError("every row has a missing value" if dropped else "the input has no rows")
     problems = vocabulary.problems(count.rows)
-    problems += _empty_columns(layout, count) if options.missing == "mean" else []
+    problems += _empty_columns(spec, count) if options.missing == "mean" else []
     if problems:
         raise Problems.together(problems)
     for finding in totals_found(count, vocabulary):
         console.warn(f"{finding}; the row is read as data")
 
-    width, sparse, columns, index_base = layout.width, layout.sparse, None, None
+    width, sparse, columns, index_base = spec.width, spec.sparse, None, None
     if width is None:
         index_base, width = _index_base_and_width(count, options, console)
-    elif layout.features is not None:
-        columns = _columns(layout, vocabulary, console)
-        width, filled = sum(column.width for column in columns), layout.width or 0
+    elif spec.features is not None:
+        columns = _columns(spec, vocabulary, console)
+        width, filled = sum(column.width for column in columns), spec.width or 0
         sparse = width >= limits.SPARSE_WIDTH and filled <= limits.SPARSE_SHARE * width
         sparse |= any(column.kind == "sparse vector" for column in columns)
-    weights = layout.side_names.get("weights")
+    weights = spec.side_names.get("weights")
     schema = Schema(
         width,
-        options.dtype or layout.dtype,
+        options.dtype or spec.dtype,
         sparse,
         labels,
         values,
-        layout.word_labels,
+        spec.word_labels,
         columns,
-        layout.target,
+        spec.target,
         index_base,
-        layout.header,
-        rules=layout.rules,
-        has_offsets=any(SIDE_COLUMNS[side].batch_side == "offsets" for side in layout.sides),
-        offset_columns=needed_sides(layout.sides),
-        weights=None if weights in (layout.features or ()) else weights,
+        spec.header,
+        rules=spec.rules,
+        has_offsets=any(SIDE_COLUMNS[side].batch_side == "offsets" for side in spec.sides),
+        offset_columns=needed_sides(spec.sides),
+        weights=None if weights in (spec.features or ()) else weights,
         whole_targets=count.whole_targets,
     )
     if options.missing not in ("mean", "zero"):
@@ -91,13 +91,14 @@ def totals_found(count: Count, vocabulary: Vocabulary) -> list[str]:
 
 
 def with_fill(schema: Schema, fill: float | None) -> Schema:
+    """Return the design with one value for all missing numbers, or with None for an error."""
     if schema.columns is not None:
         return replace(schema, columns=[replace(column, fill=fill) for column in schema.columns])
     return replace(schema, fills=None if fill is None else [fill] * schema.width)
 
 
 def with_means(schema: Schema, count: Count) -> Schema:
-    """A column without a value among these rows is filled with 0, and so has no effect on them."""
+    """Return the design with these rows' means as its fill values, or 0 where they have none."""
     means = map(float, np.asarray(count.sums / np.maximum(count.rows - count.gaps, 1)))
     if schema.columns is None:
         return replace(schema, fills=list(means))
@@ -110,10 +111,10 @@ def with_means(schema: Schema, count: Count) -> Schema:
     return replace(schema, columns=[replace(c, fill=fill_of(c)) for c in schema.columns])
 
 
-def _empty_columns(layout: Layout, count: Count) -> Iterator[Problems]:
+def _empty_columns(spec: InputSpec, count: Count) -> Iterator[Problems]:
     for column in np.flatnonzero(np.equal(count.gaps, count.rows)).tolist():
-        name = layout.number_names[column] if layout.number_names else column + 1
-        is_whole = name in (layout.features or ())  # and no entry of an array or a vector
+        name = spec.number_names[column] if spec.number_names else column + 1
+        is_whole = name in (spec.features or ())  # and no entry of an array or a vector
         yield Problems(
             f"column {name!r} has no values, so --missing mean cannot fill it",
             remedy={"drop": (as_pattern(str(name)),)} if is_whole else {"missing": "zero"},
@@ -121,7 +122,7 @@ def _empty_columns(layout: Layout, count: Count) -> Iterator[Problems]:
 
 
 def _merged(counts: Counter[str], key: Callable[[str], str]) -> tuple[list[str], list[str]]:
-    """The commonest spelling of each word, sorted, and a description of each merge."""
+    """Return the commonest spelling of each word, sorted, and a description of each merge."""
     usual: dict[str, str] = {}
     merges = []
     for word in sorted(counts, key=lambda word: (-counts[word], word)):
@@ -131,11 +132,11 @@ def _merged(counts: Counter[str], key: Callable[[str], str]) -> tuple[list[str],
 
 
 def _classes(
-    layout: Layout, count: Count, vocabulary: Vocabulary, console: Console
+    spec: InputSpec, count: Count, vocabulary: Vocabulary, console: Console
 ) -> tuple[list[str], list[float]] | tuple[None, None]:
-    if layout.word_labels:
-        is_exact = vocabulary.options.exact_labels or layout.rules == FIRST_RULES
-        key = partial(label_key, rules=layout.rules)
+    if spec.word_labels:
+        is_exact = vocabulary.options.exact_labels or spec.rules == FIRST_RULES
+        key = partial(label_key, rules=spec.rules)
         words, merges = _merged(vocabulary.labels, str if is_exact else key)
         if merges:
             console.warn(f"took the labels {', '.join(merges)}; --exact-labels keeps them apart")
@@ -147,20 +148,20 @@ def _classes(
     if merged := next((text for text, value in spellings.items() if text != first[value]), None):
         is_one_code = label_key(merged) == label_key(first[spellings[merged]])
         advice = (
-            f"; --categorical {layout.target!r}{' --exact-labels' * is_one_code} keeps them apart"
+            f"; --categorical {spec.target!r}{' --exact-labels' * is_one_code} keeps them apart"
         )
         console.say(
             f"took the targets {first[spellings[merged]]!r} and {merged!r} as the same number"
-            + (advice if layout.features and layout.target else "")
+            + (advice if spec.features and spec.target else "")
         )
     values = sorted(first)
     return [first[value] for value in values], values
 
 
-def _columns(layout: Layout, vocabulary: Vocabulary, console: Console) -> list[Column]:
+def _columns(spec: InputSpec, vocabulary: Vocabulary, console: Console) -> list[Column]:
     columns = [
         Column(name, _levels(name, vocabulary, console)) if kind.is_category else kind.column(name)
-        for name, kind in (layout.features or {}).items()
+        for name, kind in (spec.features or {}).items()
     ]
     if encoded := [f"{c.name} ({c.width} values)" for c in columns if c.categories is not None]:
         console.say("one-hot encoded: " + listing(encoded).replace("'", ""))
@@ -171,7 +172,7 @@ def _levels(name: str, vocabulary: Vocabulary, console: Console) -> list[str]:
     from wgc_mpi.design.levels import as_list, commonest_spellings, level_keys, look_alikes
 
     words, counts = vocabulary.words[name].sorted()
-    keys = level_keys(words, vocabulary.layout.rules)(words)
+    keys = level_keys(words, vocabulary.spec.rules)(words)
     found, merges = commonest_spellings(words, counts, keys)
     if merges:
         console.say(f"in column {name!r}, took {', '.join(f'{a!r} as {b!r}' for a, b in merges)}")

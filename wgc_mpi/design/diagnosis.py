@@ -22,12 +22,12 @@ from wgc_mpi.design.tally import Count, Vocabulary, screen
 from wgc_mpi.engine.server import Server
 from wgc_mpi.errors import InputError, Problems
 from wgc_mpi.readers import limits
-from wgc_mpi.readers.blocks import Block
+from wgc_mpi.readers.blocks import ParsedBlock
 from wgc_mpi.readers.gathering import requests_for
 from wgc_mpi.readers.memory import Arrays
 from wgc_mpi.readers.opening import Inputs, each_reader, open_inputs
 from wgc_mpi.readers.options import ReadOptions
-from wgc_mpi.readers.reader import Layout, Reader, Request
+from wgc_mpi.readers.reader import InputSpec, Reader, Request
 from wgc_mpi.readers.side_columns import needed_sides
 from wgc_mpi.schema import Schema
 
@@ -64,6 +64,7 @@ def opened_arrays(arrays: Arrays, console: Console) -> Iterator[Inputs]:
 
 @contextmanager
 def listing_problems(rehearse: Rehearsal, options: ReadOptions) -> Iterator[None]:
+    """Turn a problem that is met within the block into the list of all problems."""
     try:
         yield
     except Problems as first:
@@ -73,6 +74,7 @@ def listing_problems(rehearse: Rehearsal, options: ReadOptions) -> Iterator[None
 
 
 def all_problems(first: Problems, rehearse: Rehearsal, options: ReadOptions) -> Problems:
+    """Apply each problem's remedy and read again, until the input passes or no remedy is left."""
     found = [first]
     findings: Remarks = []
     while (remedy := found[-1].remedy) and not options.includes(remedy):
@@ -93,22 +95,24 @@ def all_problems(first: Problems, rehearse: Rehearsal, options: ReadOptions) -> 
 
 
 def rehearse_files(requests: Sequence[Request], options: ReadOptions) -> Remarks:
+    """Read the first rows of these files as training would, with other options."""
     readers = each_reader([replace(request, options=options) for request in requests])
     return rehearse_training(readers, options)
 
 
 def rehearse_training(readers: Iterable[Reader], options: ReadOptions) -> Remarks:
-    layout, counts, cells, gaps = None, [], 0, Counter[str]()
-    for layout_here, block in _blocks(readers):
-        if layout is None:
-            layout, vocabulary = layout_here, Vocabulary(layout_here, options)
-        gaps += _gaps_of(keep_classes(block, options), layout)
+    """Survey the first rows in this process. Raise their first problem, or return remarks."""
+    spec, counts, cells, gaps = None, [], 0, Counter[str]()
+    for spec_here, block in _blocks(readers):
+        if spec is None:
+            spec, vocabulary = spec_here, Vocabulary(spec_here, options)
+        gaps += _gaps_of(keep_classes(block, options), spec)
         kept, count = screen(block, vocabulary)
-        refuse_infinities(kept, layout.number_names)
+        refuse_infinities(kept, spec.number_names)
         counts.append(count)
-        if (cells := cells + len(block) * (layout.width or 100)) > limits.EXAMINED_CELLS:
+        if (cells := cells + len(block) * (spec.width or 100)) > limits.EXAMINED_CELLS:
             break
-    if layout is None:
+    if spec is None:
         return []
     choose_design(count := Count.total(counts), vocabulary, Console(warnings=False))
     found = totals_found(count, vocabulary)
@@ -119,16 +123,16 @@ def rehearse_training(readers: Iterable[Reader], options: ReadOptions) -> Remark
     return [remark, *totals] if gaps else totals
 
 
-def _blocks(readers: Iterable[Reader]) -> Iterator[tuple[Layout, Block]]:
-    return ((r.layout, block) for r in readers for block in r.blocks(r.extent.whole))
+def _blocks(readers: Iterable[Reader]) -> Iterator[tuple[InputSpec, ParsedBlock]]:
+    return ((r.spec, block) for r in readers for block in r.blocks(r.extent.whole))
 
 
-def _gaps_of(block: Block, layout: Layout) -> Counter[str]:
+def _gaps_of(block: ParsedBlock, spec: InputSpec) -> Counter[str]:
     counts = {name: int(gaps.sum()) for name, gaps in block.other_gaps().items()}
-    if layout.number_names and isinstance(block.numbers, np.ndarray):
-        counts |= zip(layout.number_names, np.isnan(block.numbers).sum(0).tolist(), strict=True)
-    if layout.target and block.labels is not None:
-        counts[layout.target] = int(block.labels.missing().sum())
-    for side, name in needed_sides(layout.side_names).items():
+    if spec.number_names and isinstance(block.numbers, np.ndarray):
+        counts |= zip(spec.number_names, np.isnan(block.numbers).sum(0).tolist(), strict=True)
+    if spec.target and block.labels is not None:
+        counts[spec.target] = int(block.labels.missing().sum())
+    for side, name in needed_sides(spec.side_names).items():
         counts[name] = int(np.isnan(block.sides[side]).sum())
     return +Counter(counts)

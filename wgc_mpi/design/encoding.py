@@ -15,7 +15,7 @@ from wgc_mpi.design.selection import MISSING_ADVICE, refuse_infinities
 from wgc_mpi.native.one_hot import one_hot
 from wgc_mpi.native.rows import are_finite
 from wgc_mpi.packing import PackedOnce
-from wgc_mpi.readers.blocks import Block, Categories, Numbers, Words, first_cell, storage_type
+from wgc_mpi.readers.blocks import Categories, Numbers, ParsedBlock, Words, first_cell, storage_type
 from wgc_mpi.readers.side_columns import batch_sides
 from wgc_mpi.readers.spelling import is_number, label_key
 from wgc_mpi.rows import (
@@ -70,7 +70,7 @@ class Encoder(PackedOnce):
         }
         return {name: LevelIndex(levels, self.schema.rules) for name, levels in texts.items()}
 
-    def encode(self, block: Block, dtype: str | None = None) -> Batch:
+    def encode(self, block: ParsedBlock, dtype: str | None = None) -> Batch:
         """Turn parsed rows into features. Without `dtype`, they keep the type that they came in."""
         rows: Rows = self._clean(block, dtype)
         if (block.words or block.vectors) and isinstance(rows, np.ndarray):
@@ -84,7 +84,7 @@ class Encoder(PackedOnce):
     def _form(self) -> tuple[int, bool]:
         return self.schema.width, self.schema.sparse
 
-    def _clean(self, block: Block, dtype: str | None) -> Matrix:
+    def _clean(self, block: ParsedBlock, dtype: str | None) -> Matrix:
         rows = block.numbers
         values = rows.data if isinstance(rows, SparseRows) else rows
 
@@ -118,7 +118,7 @@ class Encoder(PackedOnce):
             refuse(changed, f"{{}} does not fit in {dtype}; choose a wider --dtype")
         return replace(rows, data=stored) if isinstance(rows, SparseRows) else stored
 
-    def _codes(self, block: Block) -> Array:
+    def _codes(self, block: ParsedBlock) -> Array:
         """A level that is missing or unknown sets none of its column's features."""
         codes = np.empty((len(block.words), len(block)), np.int32)
         for own, (name, column) in zip(codes, self._in_order(block), strict=True):
@@ -127,10 +127,10 @@ class Encoder(PackedOnce):
             np.append(features, np.int32(-1)).take(column.codes, out=own, mode="wrap")
         return np.ascontiguousarray(codes.T)
 
-    def _in_order(self, block: Block) -> list[tuple[str, Categories]]:
+    def _in_order(self, block: ParsedBlock) -> list[tuple[str, Categories]]:
         return sorted(block.words.items(), key=lambda item: self._firsts[item[0]])
 
-    def _with_vectors(self, rows: Any, block: Block) -> SparseRows:
+    def _with_vectors(self, rows: Any, block: ParsedBlock) -> SparseRows:
         matrix = rows.to_scipy()
         for name, column in block.vectors.items():
             own, start = column.rows, self._firsts[name]
@@ -149,12 +149,13 @@ class Encoder(PackedOnce):
         return labels.look_up(self.value_of_label, unknown=np.inf, missing=np.nan)
 
     def value_of_label(self, label: str) -> float | None:
+        """Return the stored target that a label stands for, or None for an unknown one."""
         is_value = is_number(label) and not self.schema.labels_are_words
         return float(label) if is_value else self._find_label(label)
 
 
-def renumbered(block: Block, index_base: int, width: int) -> Block:
-    """LIBSVM rows with indices from zero, less the entries past `width`."""
+def renumbered(block: ParsedBlock, index_base: int, width: int) -> ParsedBlock:
+    """Count the indices of LIBSVM rows from zero, and drop the entries past `width`."""
     rows = block.numbers
     if not isinstance(rows, SparseRows):
         return block

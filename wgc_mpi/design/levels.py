@@ -21,7 +21,7 @@ _SAMPLED_WORDS, _MOST_NAMED = 2000, 10
 
 
 class WordCounts:
-    """How many rows have each word of a column."""
+    """The distinct words of a column, and for each the number of rows that have it."""
 
     def __init__(self) -> None:
         self._words = as_strings([])
@@ -37,7 +37,7 @@ class WordCounts:
 
     @property
     def known(self) -> int:
-        """The number of distinct words is at least this."""
+        """A lower bound on the number of distinct words, which costs no merge."""
         return len(self._words)
 
     def merged(self) -> tuple[Cells, Array]:

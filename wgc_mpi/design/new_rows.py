@@ -12,9 +12,9 @@ from wgc_mpi.console import Console
 from wgc_mpi.design.encoding import Encoder, renumbered
 from wgc_mpi.design.selection import check_beside_features, keep_classes
 from wgc_mpi.errors import InputError
-from wgc_mpi.readers.blocks import Block, Categories, Kept, Numbers, Words
+from wgc_mpi.readers.blocks import Categories, Kept, Numbers, ParsedBlock, Words
 from wgc_mpi.readers.options import ReadOptions
-from wgc_mpi.readers.reader import Layout, Request, listing
+from wgc_mpi.readers.reader import InputSpec, Request, listing
 from wgc_mpi.rows import Array, Batch, SparseRows, TableRows
 from wgc_mpi.schema import Schema
 
@@ -74,7 +74,7 @@ class Novelties:
 class BlockEncoder(Protocol):
     """Turns blocks into rows to predict. It is sent to other ranks."""
 
-    def encode(self, block: Block, layout: Layout, novelties: Novelties) -> NewRows | None:
+    def encode(self, block: ParsedBlock, spec: InputSpec, novelties: Novelties) -> NewRows | None:
         """Return the rows that get a prediction, if there are any, and add to the novelties."""
 
 
@@ -90,21 +90,21 @@ class ModelEncoder:
         self._options, self._gap_advice = options, gap_advice
         self._bases = [b for b in (options.index_base, schema.index_base) if b is not None]
 
-    def check_input(self, layout: Layout, request: Request, console: Console) -> None:
+    def check_input(self, spec: InputSpec, request: Request, console: Console) -> None:
         """Refuse an opened input of the wrong width, and say what is assumed of it."""
         width = self._encoder.schema.width
-        if layout.features is None and layout.width not in (None, width):
-            raise InputError(f"{request.path} is {layout.kind}, but the model has {width}")
-        if layout.width is None and not self._bases:
+        if spec.features is None and spec.width not in (None, width):
+            raise InputError(f"{request.path} is {spec.kind}, but the model has {width}")
+        if spec.width is None and not self._bases:
             console.say(f"{request.path}: took feature indices to start at 1 (--index-base)")
 
-    def encode(self, block: Block, layout: Layout, novelties: Novelties) -> NewRows | None:
+    def encode(self, block: ParsedBlock, spec: InputSpec, novelties: Novelties) -> NewRows | None:
         """Return the rows that get a prediction, if there are any, and add to the novelties."""
         schema, found = self._encoder.schema, _findings_in(block.origin.all_numbers())
         block = keep_classes(block, self._options, schema.rules)
         check_beside_features(block)
         self._refuse_gaps(block)
-        if layout.width is None and isinstance(block.numbers, SparseRows):
+        if spec.width is None and isinstance(block.numbers, SparseRows):
             base = self._bases[0] if self._bases else 1
             found.widest = int(block.numbers.indices.max(initial=-1)) + 1 - base
             block = renumbered(block, base, schema.width)
@@ -114,7 +114,7 @@ class ModelEncoder:
         novelties.add(found)
         return None if batch is None else NewRows(batch, block.labels, block.kept)
 
-    def _refuse_gaps(self, block: Block) -> None:
+    def _refuse_gaps(self, block: ParsedBlock) -> None:
         gaps = block.other_gaps()
         for column in self._encoder.schema.columns or []:
             if column.fill is None and column.name in gaps and gaps[column.name].any():
@@ -137,7 +137,7 @@ def _findings_in(lines: Array) -> Novelties:
     )
 
 
-def _may_have_unseen(block: Block, batch: Batch) -> bool:
+def _may_have_unseen(block: ParsedBlock, batch: Batch) -> bool:
     """Say no where all cells without a feature are gaps, which spares a second look-up."""
     if not isinstance(batch.rows, TableRows):
         return bool(block.words)

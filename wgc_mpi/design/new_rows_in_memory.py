@@ -16,7 +16,7 @@ from wgc_mpi.keywords import in_keywords
 from wgc_mpi.readers.blocks import Origin
 from wgc_mpi.readers.memory import NAME, as_vector, is_bare_matrix, table_reader
 from wgc_mpi.readers.options import ReadOptions
-from wgc_mpi.readers.reader import Layout, Reader, Request
+from wgc_mpi.readers.reader import InputSpec, Reader, Request
 from wgc_mpi.readers.side_columns import batch_sides, check_sides, lacking_side
 from wgc_mpi.rows import Array, Batch
 from wgc_mpi.schema import Column, Schema
@@ -45,15 +45,15 @@ def table_batches(
         return None
     if set(features) <= set(names) and features != [column.name for column in columns]:
         schema = replace(schema, columns=list(map(Column, features)), header=features)  # as encoded
-    request = Request(NAME, NAME, options, Path(), expected=Layout.of(schema))
+    request = Request(NAME, NAME, options, Path(), expected=InputSpec.of(schema))
     request = replace(request, predicting=True, labels_in_memory=True)
     advice = "the value is missing (empty or NaN); fill it in, or train with --missing"
     reader, console = table_reader(frame, request), Console(reword=in_keywords)
-    require_terms(schema, {*terms_apart, *reader.layout.sides})
+    require_terms(schema, {*terms_apart, *reader.spec.sides})
     while request.notices:  # each tells of a difference from training
         console.warn(request.notices.pop(0))
     encoder = ModelEncoder(schema, options, advice)
-    encoder.check_input(reader.layout, request, console)
+    encoder.check_input(reader.spec, request, console)
     return _encoded(reader, encoder, schema, console)
 
 
@@ -62,7 +62,7 @@ def _encoded(
 ) -> Iterator[Batch]:
     novelties = Novelties()
     for block in reader.blocks(reader.extent.whole):
-        if rows := encoder.encode(block, reader.layout, novelties):
+        if rows := encoder.encode(block, reader.spec, novelties):
             yield rows.batch
     novelties.tell(NAME, schema, console)
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from wgc_mpi.errors import InputError
 from wgc_mpi.native.rows import are_finite
-from wgc_mpi.readers.blocks import Block, Numbers, Words, first_cell
+from wgc_mpi.readers.blocks import Numbers, ParsedBlock, Words, first_cell
 from wgc_mpi.readers.options import ReadOptions, as_pattern
-from wgc_mpi.readers.reader import Layout
+from wgc_mpi.readers.reader import InputSpec
 from wgc_mpi.readers.side_columns import SIDE_COLUMNS, check_sides, in_order
 from wgc_mpi.readers.spelling import is_number, label_key
 from wgc_mpi.rows import Array
@@ -21,6 +21,7 @@ MISSING_ADVICE = "the value is missing (empty or NaN); choose --missing drop, me
 
 
 def is_of_class(labels: Numbers | Words, options: ReadOptions, rules: int) -> Array:
+    """Say for each label whether --classes names it."""
     key = str if options.exact_labels or rules == FIRST_RULES else label_key
     classes = dict.fromkeys(map(key, options.classes), 1)
     if isinstance(labels, Words):
@@ -30,8 +31,8 @@ def is_of_class(labels: Numbers | Words, options: ReadOptions, rules: int) -> Ar
     return np.isin(labels.values, values)
 
 
-def keep_classes(block: Block, options: ReadOptions, rules: int = RULES) -> Block:
-    """A row without a label is kept, so that it is reported or predicted like any other."""
+def keep_classes(block: ParsedBlock, options: ReadOptions, rules: int = RULES) -> ParsedBlock:
+    """Keep the rows of the --classes, and those without a label, which are dealt with later."""
     if not options.classes:
         return block
     if block.labels is None:
@@ -39,12 +40,12 @@ def keep_classes(block: Block, options: ReadOptions, rules: int = RULES) -> Bloc
     return block[is_of_class(block.labels, options, rules) | block.labels.missing()]
 
 
-def keep_wanted(block: Block, layout: Layout, options: ReadOptions) -> Block:
+def keep_wanted(block: ParsedBlock, spec: InputSpec, options: ReadOptions) -> ParsedBlock:
     """Return the rows that are trained on."""
-    return keep_complete(keep_exposed(keep_classes(block, options, layout.rules)), layout, options)
+    return keep_complete(keep_exposed(keep_classes(block, options, spec.rules)), spec, options)
 
 
-def keep_exposed(block: Block) -> Block:
+def keep_exposed(block: ParsedBlock) -> ParsedBlock:
     """Leave out the rows with no exposure and no events, which say nothing of any rate."""
     if (exposure := block.sides.get("exposure")) is None or exposure.all():
         return block
@@ -56,25 +57,23 @@ def keep_exposed(block: Block) -> Block:
     return block[~is_idle]
 
 
-def keep_complete(block: Block, layout: Layout, options: ReadOptions) -> Block:
+def keep_complete(block: ParsedBlock, spec: InputSpec, options: ReadOptions) -> ParsedBlock:
     """Drop or refuse the training rows with gaps that will not be filled."""
     gaps = np.zeros(len(block), bool)
-    essentials = [] if block.labels is None else [(layout.target, "target", block.labels.missing())]
+    essentials = [] if block.labels is None else [(spec.target, "target", block.labels.missing())]
     for side, values in in_order(block.sides).items():
-        essentials.append((layout.side_names.get(side), SIDE_COLUMNS[side].word, np.isnan(values)))
+        essentials.append((spec.side_names.get(side), SIDE_COLUMNS[side].word, np.isnan(values)))
     for name, role, missing in essentials:
         if missing.any() and not options.tolerates_missing:
             row, problem = missing.argmax(), f"the {role} is missing"
-            if layout.sparse:
+            if spec.sparse:
                 raise block.origin.error(row, None, problem)
             problem += "; --missing drop, mean or zero leaves such rows out"
-            raise block.origin.error(
-                row, name if layout.features else None, problem, missing="mean"
-            )
+            raise block.origin.error(row, name if spec.features else None, problem, missing="mean")
         gaps |= missing
 
     if not options.tolerates_missing:
-        _refuse_gaps(block, layout)
+        _refuse_gaps(block, spec)
     elif options.missing == "drop" and isinstance(block.numbers, np.ndarray):
         gaps |= np.isnan(block.numbers).any(axis=1)
         for missing in block.other_gaps().values():
@@ -84,9 +83,9 @@ def keep_complete(block: Block, layout: Layout, options: ReadOptions) -> Block:
     return block
 
 
-def _refuse_gaps(block: Block, layout: Layout) -> None:
-    """Tables are checked as they are parsed, so that a gap does not wait for the second pass."""
-    names, numbers = layout.number_names, block.numbers
+def _refuse_gaps(block: ParsedBlock, spec: InputSpec) -> None:
+    """Refuse a table's missing value during the survey, so that it is reported early."""
+    names, numbers = spec.number_names, block.numbers
     if names and isinstance(numbers, np.ndarray) and not are_finite(numbers):
         missing = np.isnan(numbers)
         if missing.any():
@@ -98,15 +97,15 @@ def _refuse_gaps(block: Block, layout: Layout) -> None:
             raise block.origin.error(missing.argmax(), name, advice, missing="mean")
 
 
-def refuse_infinities(block: Block, names: Sequence[str]) -> None:
-    """In a table, whose `names` are known."""
+def refuse_infinities(block: ParsedBlock, names: Sequence[str]) -> None:
+    """Refuse an infinite number in a table, whose numeric columns have these names."""
     if names and isinstance(block.numbers, np.ndarray) and (bad := np.isinf(block.numbers)).any():
         row, column, _ = first_cell(block.numbers, bad)
         whole = as_pattern(re.sub(r"\[\d+\]$", "", names[column]))
         raise block.origin.error(row, names[column], "the value is infinite", drop=(whole,))
 
 
-def check_beside_features(block: Block) -> None:
+def check_beside_features(block: ParsedBlock) -> None:
     """Refuse an infinite target, and a side column's value that is out of its range."""
     if isinstance(block.labels, Numbers) and (bad := np.isinf(block.labels.values)).any():
         raise block.origin.error(bad.argmax(), None, "the target is infinite")

@@ -12,10 +12,10 @@ import numpy as np
 from wgc_mpi.design.selection import keep_classes, keep_complete, keep_exposed
 from wgc_mpi.errors import Problems
 from wgc_mpi.readers import limits
-from wgc_mpi.readers.blocks import Block, Numbers, Words
+from wgc_mpi.readers.blocks import Numbers, ParsedBlock, Words
 from wgc_mpi.readers.kind import Kind
 from wgc_mpi.readers.options import ReadOptions, as_pattern
-from wgc_mpi.readers.reader import Layout, listing
+from wgc_mpi.readers.reader import InputSpec, listing
 from wgc_mpi.readers.spelling import are_bands, is_number, meant_as_number
 from wgc_mpi.readers.totals import Totals
 from wgc_mpi.rows import Array, SparseRows
@@ -41,7 +41,8 @@ class Count:
     totals: Totals = field(default_factory=Totals)
 
     @classmethod
-    def of(cls, block: Block, options: ReadOptions) -> Count:
+    def of(cls, block: ParsedBlock, options: ReadOptions) -> Count:
+        """Count the rows of a block, all of which are kept."""
         count, numbers = cls(len(block), totals=Totals.among(block.origin)), block.numbers
         if isinstance(block.labels, Numbers):
             distinct = np.unique(block.labels.values)
@@ -63,6 +64,7 @@ class Count:
 
     @classmethod
     def total(cls, counts: Sequence[Count]) -> Count:
+        """Add up counts, which must be in the order of their rows."""
         total = cls(classes=Numbers(np.empty(0)))
         for count in counts:
             total.rows += count.rows
@@ -88,12 +90,12 @@ class Count:
 class Vocabulary:
     """The words of the target and of each text column, with their counts."""
 
-    def __init__(self, layout: Layout, options: ReadOptions) -> None:
-        self.layout, self.options = layout, options
+    def __init__(self, spec: InputSpec, options: ReadOptions) -> None:
+        self.spec, self.options = spec, options
         self.labels = Counter[str]()
         self.words: dict[str, WordCounts] = {}
 
-    def add_block(self, block: Block) -> None:
+    def add_block(self, block: ParsedBlock) -> None:
         """Count the words of more rows. A column that is plainly an ID is refused at once."""
         vast = max(10_000, 0.99 * len(block))
         if isinstance(block.labels, Words):
@@ -146,7 +148,7 @@ class Vocabulary:
             )
 
     def _problem_of_labels(self, labels: Collection[str], rows: int) -> Problems | None:
-        if self._is_meant(self.layout.target_kind) or self.options.exact_labels:
+        if self._is_meant(self.spec.target_kind) or self.options.exact_labels:
             return None
         if not (finding := _as_id(len(labels), rows)):
             return None
@@ -156,7 +158,7 @@ class Vocabulary:
         )
 
     def _problem_of_column(self, name: str, words: WordCounts, rows: int) -> Problems | None:
-        if self._is_meant(kind := (self.layout.features or {})[name]):
+        if self._is_meant(kind := (self.spec.features or {})[name]):
             return None
         finding, remedy, sample = _as_id(len(words), rows), "drop", words.sample()
         advice = f"leave it out with --drop {name!r}, or keep it with --categorical {name!r}"
@@ -171,11 +173,11 @@ class Vocabulary:
         return Problems(problem, remedy={remedy: (as_pattern(name),)})
 
     def _is_meant(self, kind: Kind | None) -> bool:
-        return bool(kind and kind.basis == "user") or self.layout.rules == FIRST_RULES
+        return bool(kind and kind.basis == "user") or self.spec.rules == FIRST_RULES
 
     @property
     def _target(self) -> str:
-        return f"the target {self.layout.target!r}" if self.layout.target else "the target"
+        return f"the target {self.spec.target!r}" if self.spec.target else "the target"
 
 
 def _as_id(distinct: int, rows: int) -> str | None:
@@ -188,12 +190,12 @@ def _are_mostly_numbers(words: Collection[str]) -> bool:
     return sum(map(meant_as_number, words)) > max(1, len(words) / 2) and not are_bands(words)
 
 
-def screen(block: Block, vocabulary: Vocabulary) -> tuple[Block, Count]:
+def screen(block: ParsedBlock, vocabulary: Vocabulary) -> tuple[ParsedBlock, Count]:
     """Return the rows that are trained on, and their count. Their words join the vocabulary."""
-    layout, options = vocabulary.layout, vocabulary.options
-    wanted = keep_classes(block, options, layout.rules)
+    spec, options = vocabulary.spec, vocabulary.options
+    wanted = keep_classes(block, options, spec.rules)
     exposed = keep_exposed(wanted)
-    kept = keep_complete(exposed, layout, options)
+    kept = keep_complete(exposed, spec, options)
     vocabulary.add_block(kept)
     count = Count.of(kept, options)
     count.dropped, count.unexposed = len(exposed) - len(kept), len(wanted) - len(exposed)

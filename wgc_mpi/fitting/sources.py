@@ -96,7 +96,7 @@ def from_arrays(arrays: Arrays, context: Context) -> Dataset:
     """Open rows in memory. Blocks that have weights of their own are runs of these rows."""
     layout = Layout(shuffle=context.block_weights is None, seed=context.settings.seed)
     with opened_arrays(arrays, context.server.console) as inputs:
-        has_exposure = "exposure" in inputs.layout.sides
+        has_exposure = "exposure" in inputs.spec.sides
         if _why_blocks_are_needed(context, layout, inputs.options, has_exposure):
             return RankedArrays(inputs, layout, context.server)
         return _in_place(inputs, layout, context)
@@ -143,7 +143,7 @@ def _choose_cut(
     inputs: Inputs, layout: Layout, context: Context, *, is_in_memory: bool
 ) -> tuple[int, int]:
     """Return the number of partitions, and of pieces in each."""
-    width = inputs.layout.width or _WIDE
+    width = inputs.spec.width or _WIDE
     rows, groups = count_rows(inputs.readers), count_groups(inputs.readers)
     size = sum(reader.extent.rows * reader.extent.row_bytes for reader in inputs.readers)
     # Each partition costs work on every feature, and text can have millions.

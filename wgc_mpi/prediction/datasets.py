@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from wgc_mpi.dataset.dataset import Block as RowRun
-from wgc_mpi.dataset.layout import Layout as DatasetLayout
+from wgc_mpi.dataset.dataset import Block
+from wgc_mpi.dataset.layout import Layout
 from wgc_mpi.dataset.manifest import Manifest
 from wgc_mpi.dataset.pointer import Pointer
 from wgc_mpi.dataset.sharded import Shards
@@ -25,9 +25,9 @@ from wgc_mpi.prediction.job import PredictionJob
 from wgc_mpi.prediction.ordered_pass import NewInput, rows_at_once
 from wgc_mpi.prediction.predictor import Predicted, Predictor, Scoring
 from wgc_mpi.readers import limits
-from wgc_mpi.readers.blocks import Block, Numbers, Words
+from wgc_mpi.readers.blocks import Numbers, ParsedBlock, Words
 from wgc_mpi.readers.options import ReadOptions
-from wgc_mpi.readers.reader import Layout
+from wgc_mpi.readers.reader import InputSpec
 from wgc_mpi.rows import Array, join_batches
 from wgc_mpi.runs.model import schema_of
 from wgc_mpi.storage.atomic import explain_write_errors
@@ -63,9 +63,9 @@ class _DatasetEncoder:
     encoder: Encoder
     options: ReadOptions
 
-    def encode(self, block: Block, layout: Layout, novelties: Novelties) -> NewRows | None:
+    def encode(self, block: ParsedBlock, spec: InputSpec, novelties: Novelties) -> NewRows | None:
         schema = self.encoder.schema
-        if not len(block := keep_wanted(block, layout, self.options)):
+        if not len(block := keep_wanted(block, spec, self.options)):
             return None
         if schema.index_base is not None:
             block = renumbered(block, schema.index_base, schema.width)
@@ -127,12 +127,12 @@ def _evaluate(shards: Shards, predictor: Predictor, run: range) -> Steps[tuple[A
     """Give the linear predictions of a run of stored rows, sorted by their place in the input."""
     manifest, schema = shards.manifest, shards.manifest.schema
     if run.start < manifest.rows:
-        batch = yield from shards.read(shards.select(stored := RowRun("stored", run[0], run.stop)))
+        batch = yield from shards.read(shards.select(stored := Block("stored", run[0], run.stop)))
         rows = shards.input_rows(stored)
     else:
         tests = range(run.start - manifest.rows, run.stop - manifest.rows)
         batch = join_batches(list(shards.test_batches(tests)))
-        layout = DatasetLayout(shuffle=manifest.shuffled, seed=manifest.seed)
+        layout = Layout(shuffle=manifest.shuffled, seed=manifest.seed)
         shuffle = Shuffle(manifest.rows + manifest.test_rows, layout)
         rows = shuffle.rows_at(np.arange(run.start, run.stop))
     spellings = dict(zip(schema.labels or [], schema.label_values or [], strict=True))

@@ -17,7 +17,7 @@ from wgc_mpi.readers import limits
 from wgc_mpi.readers.gathering import requests_for
 from wgc_mpi.readers.opening import open_with_notices
 from wgc_mpi.readers.options import ReadOptions
-from wgc_mpi.readers.reader import Layout, Reader, Request
+from wgc_mpi.readers.reader import InputSpec, Reader, Request
 from wgc_mpi.readers.side_columns import lacking_side
 from wgc_mpi.schema import Schema
 
@@ -36,7 +36,7 @@ def opened_for_model(
     """Open files for a model. A problem that is met within the block is raised with all others."""
     if options.missing in ("drop", "mean"):
         raise InputError(f"--missing {options.missing} applies only to training")
-    expected = Layout.of(schema, with_weights=True)
+    expected = InputSpec.of(schema, with_weights=True)
     requests = [
         replace(request, expected=expected, predicting=True, keep=tuple(keep))
         for request in requests_for(paths, options, scratch, server.console)
@@ -64,13 +64,13 @@ def _encoder_for(schema: Schema, options: ReadOptions) -> ModelEncoder:
 def _check(
     reader: Reader, request: Request, schema: Schema, encoder: ModelEncoder, console: Console
 ) -> None:
-    if lack := lacking_side(schema, reader.layout.sides):
+    if lack := lacking_side(schema, reader.spec.sides):
         role, problem = lack
         raise InputError(
             f"{request.path}: {problem}; to predict, a table or a file of named arrays "
             f"must hold it, and --{role} can name it"
         )
-    encoder.check_input(reader.layout, request, console)
+    encoder.check_input(reader.spec, request, console)
 
 
 def _rehearse(requests: Sequence[Request], schema: Schema, options: ReadOptions) -> list[str]:
@@ -80,8 +80,8 @@ def _rehearse(requests: Sequence[Request], schema: Schema, options: ReadOptions)
         if reader := open_with_notices(request)[0]:
             _check(reader, request, schema, encoder, Console(warnings=False))
             for block in reader.blocks(reader.extent.whole):
-                encoder.encode(block, reader.layout, Novelties())
-                cells += len(block) * (reader.layout.width or schema.width)
+                encoder.encode(block, reader.spec, Novelties())
+                cells += len(block) * (reader.spec.width or schema.width)
                 if cells > limits.EXAMINED_CELLS:
                     return []
     return []

@@ -34,16 +34,16 @@ class NewInput:
 
     def __post_init__(self) -> None:
         for name, reader in zip(self.names, self.readers, strict=True):
-            if set(reader.layout.kept) != set(self.kept):
+            if set(reader.spec.kept) != set(self.kept):
                 raise InputError(
-                    f"--keep selects {listing(reader.layout.kept)} in {name}, "
+                    f"--keep selects {listing(reader.spec.kept)} in {name}, "
                     f"but {listing(self.kept)} in {self.names[0]}"
                 )
 
     @property
     def kept(self) -> Sequence[str]:
         """The names of the columns that --keep has selected."""
-        return self.readers[0].layout.kept if self.readers else ()
+        return self.readers[0].spec.kept if self.readers else ()
 
 
 def rows_at_once(result_bytes: float) -> int:
@@ -108,7 +108,7 @@ def _do_split(
     lines, novelties, results = 0, Novelties(), []
     try:
         for block in split.blocks():
-            if rows := encoder.encode(block, split.reader.layout, novelties):
+            if rows := encoder.encode(block, split.reader.spec, novelties):
                 results.append(apply(rows))
             lines += block.origin.lines
             yield

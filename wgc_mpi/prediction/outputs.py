@@ -76,12 +76,12 @@ class Parquet:
     def writer(self, file: IO[bytes], names: Sequence[str]) -> Iterator[Callable[[Any], None]]:
         """Give a function that appends columns. The first part settles their types."""
         with ExitStack() as stack:
-            groups = _RowGroups(file, _strings(names).to_pylist(), stack)
+            groups = _ParquetWriter(file, _strings(names).to_pylist(), stack)
             yield groups.append
             groups.flush()
 
 
-class _RowGroups:
+class _ParquetWriter:
     def __init__(self, file: IO[bytes], names: list[str], stack: ExitStack) -> None:
         self._file, self._names, self._stack = file, names, stack
         self._writer: Any = None

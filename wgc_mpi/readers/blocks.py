@@ -174,7 +174,7 @@ class Kept:
 
 
 @dataclass(frozen=True)
-class Block:
+class ParsedBlock:
     """Consecutive rows of one file, as they were parsed."""
 
     origin: Origin
@@ -188,8 +188,8 @@ class Block:
     def __len__(self) -> int:
         return len(self.numbers)
 
-    def __getitem__(self, rows: slice | Array) -> Block:
-        return Block(
+    def __getitem__(self, rows: slice | Array) -> ParsedBlock:
+        return ParsedBlock(
             self.origin[rows],
             self.numbers[rows],
             None if self.labels is None else self.labels[rows],

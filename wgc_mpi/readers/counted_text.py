@@ -6,9 +6,9 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from wgc_mpi.readers.blocks import Block
+from wgc_mpi.readers.blocks import ParsedBlock
 from wgc_mpi.readers.extent import Extent, Span
-from wgc_mpi.readers.reader import Layout, Reader
+from wgc_mpi.readers.reader import InputSpec, Reader
 from wgc_mpi.threads import Steps
 
 
@@ -21,10 +21,12 @@ class CountedText:
     extent: Extent
 
     @property
-    def layout(self) -> Layout:
-        return self.text.layout
+    def spec(self) -> InputSpec:
+        """What the text holds."""
+        return self.text.spec
 
-    def blocks(self, span: Span) -> Iterator[Block]:
+    def blocks(self, span: Span) -> Iterator[ParsedBlock]:
+        """Parse the chunks in which these rows lie, and yield just the rows."""
         starts = self.extent.group_starts or []
         if span.start >= span.stop:
             return

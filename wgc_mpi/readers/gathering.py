@@ -19,7 +19,7 @@ from wgc_mpi.readers.data_lakes import refuse_lake, refuse_parts_of_lakes
 from wgc_mpi.readers.files import copy_to_scratch, reading
 from wgc_mpi.readers.known_formats import is_zip_of_files
 from wgc_mpi.readers.options import ReadOptions
-from wgc_mpi.readers.reader import Layout, Request, listing
+from wgc_mpi.readers.reader import InputSpec, Request, listing
 from wgc_mpi.schema import RULES, Schema
 
 _HIDDEN = re.compile(
@@ -68,7 +68,7 @@ def requests_for(
     varying = {
         key for said in folder_values for key in said if said[key] != folder_values[0].get(key)
     }
-    requests, before = [], Layout.of(earlier) if earlier and earlier.rules != RULES else None
+    requests, before = [], InputSpec.of(earlier) if earlier and earlier.rules != RULES else None
     for file, said, labels_path in zip_longest(files, folder_values, labels):
         keys = varying | _folder_values(file.below or PurePath()).keys()
         request = Request(file.name, file.content, options, scratch, labels_path, earlier=before)

@@ -11,11 +11,11 @@ import numpy as np
 import pyarrow as pa
 
 from wgc_mpi.errors import InputError
-from wgc_mpi.readers.blocks import Block, Kept
+from wgc_mpi.readers.blocks import Kept, ParsedBlock
 from wgc_mpi.readers.cells import Cells, as_arrow, as_strings
 from wgc_mpi.readers.extent import Extent, Span
 from wgc_mpi.readers.labels import Vector
-from wgc_mpi.readers.reader import Layout, Reader, Request
+from wgc_mpi.readers.reader import InputSpec, Reader, Request
 from wgc_mpi.readers.tables.names import Names
 from wgc_mpi.readers.tables.reading import TableReader
 from wgc_mpi.readers.tables.table import Table, plain_cells
@@ -59,14 +59,14 @@ class _KeptColumns:
     positions: Mapping[str, int]
 
     @cached_property
-    def layout(self) -> Layout:
-        return replace(self.table.layout, kept=tuple(self.positions))
+    def spec(self) -> InputSpec:
+        return replace(self.table.spec, kept=tuple(self.positions))
 
     @property
     def extent(self) -> Extent:
         return self.table.extent
 
-    def blocks(self, span: Span) -> Iterator[Block]:
+    def blocks(self, span: Span) -> Iterator[ParsedBlock]:
         for cells, origin in self.table.content.columns(self.table.wanted, span):
             kept = {n: Kept(_own(cells.get(~p, cells[p]))) for n, p in self.positions.items()}
             yield replace(self.table.block_of(cells, origin), kept=kept)
@@ -89,16 +89,16 @@ class KeptArrays:
     vectors: Mapping[str, Vector]
 
     @cached_property
-    def layout(self) -> Layout:
-        """The layout of the matrix, with the names of the vectors."""
-        return replace(self.matrix.layout, kept=tuple(self.vectors))
+    def spec(self) -> InputSpec:
+        """The spec of the matrix, with the names of the vectors."""
+        return replace(self.matrix.spec, kept=tuple(self.vectors))
 
     @property
     def extent(self) -> Extent:
         """The extent of the matrix."""
         return self.matrix.extent
 
-    def blocks(self, span: Span) -> Iterator[Block]:
+    def blocks(self, span: Span) -> Iterator[ParsedBlock]:
         """Read the rows of a span, a few megabytes at a time."""
         start = span.start
         for block in self.matrix.blocks(span):

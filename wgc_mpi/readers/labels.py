@@ -12,13 +12,13 @@ import numpy as np
 from wgc_mpi.errors import InputError
 from wgc_mpi.readers import limits
 from wgc_mpi.readers.arrays import FileArray, Sliceable, open_idx, open_npy
-from wgc_mpi.readers.blocks import Block, Numbers, Origin, Words
+from wgc_mpi.readers.blocks import Numbers, Origin, ParsedBlock, Words
 from wgc_mpi.readers.counted_text import counted
 from wgc_mpi.readers.extent import Extent, Span
 from wgc_mpi.readers.files import scratch_file, unpacked
 from wgc_mpi.readers.known_formats import binary_format
 from wgc_mpi.readers.options import ReadOptions
-from wgc_mpi.readers.reader import TARGET_NAMES, Layout, Reader, Request
+from wgc_mpi.readers.reader import TARGET_NAMES, InputSpec, Reader, Request
 from wgc_mpi.readers.side_columns import SIDE_COLUMNS
 from wgc_mpi.readers.sparse import CsrArrays, StoredMatrix
 from wgc_mpi.readers.spelling import evenly_spaced, is_number, mostly_numbers
@@ -85,7 +85,7 @@ class Vector:
         return self.array[rows].ravel().astype(np.float64)
 
     def side_source(self, side: str) -> Column | None:
-        """Name the vector for a layout. No prediction may look for an array that had no name."""
+        """Name the vector for a spec. No prediction may look for an array that had no name."""
         name = self.key or (None if SIDE_COLUMNS[side].is_needed_to_predict else self.name)
         return Column(name) if name else None
 
@@ -175,20 +175,18 @@ class LabelledTable:
     sides: Mapping[str, Vector]
 
     @cached_property
-    def layout(self) -> Layout:
-        """The table's layout, with the labels and the side columns that are added."""
+    def spec(self) -> InputSpec:
+        """The table's spec, with the labels and the side columns that are added."""
         sides = {side: vector.side_source(side) for side, vector in self.sides.items()}
-        layout = replace(self.table.layout, sides={**self.table.layout.sides, **sides})
-        return (
-            layout if self.labels is None else replace(layout, word_labels=self.labels.holds_words)
-        )
+        spec = replace(self.table.spec, sides={**self.table.spec.sides, **sides})
+        return spec if self.labels is None else replace(spec, word_labels=self.labels.holds_words)
 
     @property
     def extent(self) -> Extent:
         """The table's extent, in which the rows are counted exactly."""
         return self.table.extent
 
-    def blocks(self, span: Span) -> Iterator[Block]:
+    def blocks(self, span: Span) -> Iterator[ParsedBlock]:
         """Yield the table's blocks, each with its rows of the vectors."""
         start = span.start
         for block in self.table.blocks(span):

@@ -14,13 +14,13 @@ import numpy as np
 
 from wgc_mpi.console import Console
 from wgc_mpi.errors import InputError, Problems
-from wgc_mpi.readers.blocks import Block
+from wgc_mpi.readers.blocks import ParsedBlock
 from wgc_mpi.readers.extent import Extent, Span
 from wgc_mpi.readers.formats.matrices import MatrixReader
 from wgc_mpi.readers.labels import Vector, with_vectors
 from wgc_mpi.readers.opening import Inputs, for_training
 from wgc_mpi.readers.options import ReadOptions
-from wgc_mpi.readers.reader import Layout, Reader, Request
+from wgc_mpi.readers.reader import InputSpec, Reader, Request
 from wgc_mpi.readers.sparse import CsrArrays
 from wgc_mpi.rows import Array, Matrix, SparseRows
 
@@ -49,10 +49,10 @@ class Arrays:
 
     def as_inputs(self, console: Console) -> Inputs:
         """Open the arrays as the only input of a fit, and print their notices."""
-        layout, request = self.layout, self._own.request
+        spec, request = self.spec, self._own.request
         for notice in request.notices:
             console.say(notice)
-        return Inputs([self], for_training(layout, request), request.options)
+        return Inputs([self], for_training(spec, request), request.options)
 
     @property
     def options(self) -> ReadOptions:
@@ -64,9 +64,9 @@ class Arrays:
         return replace(self._own, options=options).reader
 
     @property
-    def layout(self) -> Layout:
+    def spec(self) -> InputSpec:
         """What the blocks hold."""
-        return self._reader.layout
+        return self._reader.spec
 
     @property
     def extent(self) -> Extent:
@@ -75,7 +75,7 @@ class Arrays:
             raise InputError("X is empty")
         return self._reader.extent
 
-    def blocks(self, span: Span) -> Iterator[Block]:
+    def blocks(self, span: Span) -> Iterator[ParsedBlock]:
         """Yield the rows of a span from this rank's own arrays."""
         return self._reader.blocks(span)
 
@@ -101,7 +101,7 @@ class OwnArrays:
     def spot_check(self) -> int:
         """A checksum of the shape and a few rows, which tells most arrays apart without a pass."""
         reader = self.reader
-        seen: list[Any] = [rows := reader.extent.rows, reader.layout]
+        seen: list[Any] = [rows := reader.extent.rows, reader.spec]
         for row in np.linspace(0, rows - 1, _CHECKED_ROWS, dtype=int).tolist():
             with suppress(Problems):  # which reading will report
                 for block in reader.blocks(Span(row, row + 1)):

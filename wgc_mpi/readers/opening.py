@@ -20,7 +20,7 @@ from wgc_mpi.readers.files import NoRows
 from wgc_mpi.readers.known_formats import FORMATS, binary_format
 from wgc_mpi.readers.labels import with_label_file
 from wgc_mpi.readers.options import ReadOptions
-from wgc_mpi.readers.reader import Layout, Reader, Request
+from wgc_mpi.readers.reader import InputSpec, Reader, Request
 
 if TYPE_CHECKING:
     from wgc_mpi.readers.tables.table import Table
@@ -33,7 +33,7 @@ class Inputs:
     """Training input, opened and found to fit together."""
 
     readers: Sequence[Reader]
-    layout: Layout
+    spec: InputSpec
     options: ReadOptions
 
     def counted(self, server: Server) -> Inputs:
@@ -49,7 +49,7 @@ class Inputs:
     @property
     def is_linked(self) -> bool:
         """Whether some values lie in other files than those that were named."""
-        return any(reader.layout.is_linked for reader in self.readers)
+        return any(reader.spec.is_linked for reader in self.readers)
 
 
 def open_inputs(requests: Sequence[Request], server: Server) -> Inputs:
@@ -62,13 +62,13 @@ def open_inputs(requests: Sequence[Request], server: Server) -> Inputs:
         opened += [(request, reader_or_none)] if reader_or_none else []
         for notice in notices:
             server.console.say(notice)
-    return Inputs([reader for _, reader in opened], _common_layout(opened), first.options)
+    return Inputs([reader for _, reader in opened], _common_spec(opened), first.options)
 
 
 def open_first(
     requests: Sequence[Request], console: Console
 ) -> tuple[Request, Reader, list[Request]]:
-    """Open the first input that has rows, and return the rest as requests for its layout."""
+    """Open the first input that has rows, and return the rest as requests for its spec."""
     for number, request in enumerate(requests):
         others = requests[number + 1 :]
         reader, notices = open_with_notices(replace(request, others=others), bool(others))
@@ -77,8 +77,8 @@ def open_first(
         if reader:
             break
     assert reader
-    layout = replace(reader.layout, rules=request.rules)
-    return request, reader, [replace(other, expected=layout) for other in others]
+    spec = replace(reader.spec, rules=request.rules)
+    return request, reader, [replace(other, expected=spec) for other in others]
 
 
 def each_reader(requests: Sequence[Request]) -> Iterator[Reader]:
@@ -105,7 +105,7 @@ def open_reader(request: Request) -> Reader:
         if request.folder_keys and request.expected is None:
             request.notice("only tables take columns from the names of their folders")
         reader = _imported(FORMATS[name].opener)(request)
-        if request.keep and not reader.layout.kept:
+        if request.keep and not reader.spec.kept:
             raise InputError(f"--keep does not apply to {request.path}, which has no named columns")
         return reader
     from wgc_mpi.readers.tables.planning import plan_reading
@@ -168,21 +168,21 @@ def unless_empty(
         return None
 
 
-def _common_layout(opened: list[tuple[Request, Reader]]) -> Layout:
-    request, first = opened[0][0], opened[0][1].layout
+def _common_spec(opened: list[tuple[Request, Reader]]) -> InputSpec:
+    request, first = opened[0][0], opened[0][1].spec
     for other, reader in opened:
-        layout = reader.layout
-        if layout.kind != first.kind:
-            raise InputError(f"{other.path} is {layout.kind}, but {request.path} is {first.kind}")
-        if layout.word_labels != first.word_labels:
+        spec = reader.spec
+        if spec.kind != first.kind:
+            raise InputError(f"{other.path} is {spec.kind}, but {request.path} is {first.kind}")
+        if spec.word_labels != first.word_labels:
             raise InputError(
                 f"of {request.path} and {other.path}, one has words as labels and one has numbers"
             )
-    dtypes = [reader.layout.dtype for _, reader in opened]
+    dtypes = [reader.spec.dtype for _, reader in opened]
     return for_training(replace(first, dtype=np.result_type(*set(dtypes)).name), request)
 
 
-def for_training(layout: Layout, request: Request) -> Layout:
-    """Return the layout with the rules of this run, and a type that can hold filled-in means."""
+def for_training(spec: InputSpec, request: Request) -> InputSpec:
+    """Return the spec with the rules of this run, and a type that can hold filled-in means."""
     least = "float32" if request.options.missing == "mean" else "uint8"  # a mean is rarely whole
-    return replace(layout, dtype=np.result_type(layout.dtype, least).name, rules=request.rules)
+    return replace(spec, dtype=np.result_type(spec.dtype, least).name, rules=request.rules)

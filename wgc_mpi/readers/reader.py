@@ -9,7 +9,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Protocol
 
-from wgc_mpi.readers.blocks import Block
+from wgc_mpi.readers.blocks import ParsedBlock
 from wgc_mpi.readers.extent import Extent, Span
 from wgc_mpi.readers.kind import Kind
 from wgc_mpi.readers.limits import MAX_FEATURES, SPARSE_WIDTH
@@ -21,8 +21,8 @@ TARGET_NAMES = ("y", "target", "label", "labels", "class")
 
 
 @dataclass(frozen=True)
-class Layout:
-    """What the blocks of a file hold."""
+class InputSpec:
+    """The columns of an opened input, with their roles and kinds, but not yet their levels."""
 
     width: int | None  # features before one-hot encoding; None where only reading them all tells
     dtype: str = "float64"
@@ -40,8 +40,8 @@ class Layout:
     target_kind: Kind | None = None
 
     @classmethod
-    def of(cls, schema: Schema, *, with_weights: bool = False) -> Layout:
-        """Return the layout that a model expects. Only its metrics need the weights of training."""
+    def of(cls, schema: Schema, *, with_weights: bool = False) -> InputSpec:
+        """Return the spec that a model expects. Only its metrics need the weights of training."""
         weights = {"weights": Column(schema.weights)} if with_weights and schema.weights else {}
         features = {column.name: Kind.of(column) for column in schema.columns or []}
         return cls(
@@ -98,7 +98,7 @@ class Request:
     options: ReadOptions
     scratch: Path
     labels_path: Path | None = None
-    expected: Layout | None = None  # of the first input, or of the model
+    expected: InputSpec | None = None  # of the first input, or of the model
     predicting: bool = False
     keep: tuple[str, ...] = ()  # the entries of --keep
     labels_in_memory: bool = False
@@ -108,7 +108,9 @@ class Request:
     folder_keys: frozenset[str] = frozenset()
     # For the first input alone: the others, which may settle what it leaves open,
     others: Sequence[Request] = ()
-    earlier: Layout | None = None  # and how it was read before, if it has to be read the same way
+    earlier: InputSpec | None = (
+        None  # and how it was read before, if it has to be read the same way
+    )
     notices: list[str] = field(default_factory=list)
 
     @property
@@ -123,10 +125,10 @@ class Request:
         return known.rules if known else RULES
 
     @property
-    def settled(self) -> Layout | None:
-        """The layout that dictates the columns and their kinds, if there is one.
+    def settled(self) -> InputSpec | None:
+        """The spec that dictates the columns and their kinds, if there is one.
 
-        An `earlier` layout does so only under the first rules, which guessed other kinds.
+        An `earlier` spec does so only under the first rules, which guessed other kinds.
         """
         return self.expected or (self.earlier if self.rules == FIRST_RULES else None)
 
@@ -147,14 +149,14 @@ class Reader(Protocol):
     """
 
     @property
-    def layout(self) -> Layout:
+    def spec(self) -> InputSpec:
         """What the blocks hold."""
 
     @property
     def extent(self) -> Extent:
         """How long the input is, which also says whether a `Span` counts rows or bytes."""
 
-    def blocks(self, span: Span) -> Iterator[Block]:
+    def blocks(self, span: Span) -> Iterator[ParsedBlock]:
         """Yield exactly the rows of a span, in order and a few megabytes at a time.
 
         The blocks may be maps of the file. A gap is NaN, and is refused or filled later.

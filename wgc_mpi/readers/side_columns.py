@@ -1,6 +1,6 @@
 """The side columns: numbers that travel with the rows, and are neither features nor targets.
 
-Options, layouts, blocks and readers each hold one mapping by the names in `SIDE_COLUMNS`. Values
+Options, specs, blocks and readers each hold one mapping by the names in `SIDE_COLUMNS`. Values
 stay as they were read until `batch_sides` turns them into the side columns of a `Batch`.
 NumPy is imported late, because `--help` lists these flags.
 """

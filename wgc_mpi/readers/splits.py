@@ -18,7 +18,7 @@ import numpy as np
 
 from wgc_mpi.errors import CutInQuotes, InputError
 from wgc_mpi.readers import limits
-from wgc_mpi.readers.blocks import Block
+from wgc_mpi.readers.blocks import ParsedBlock
 from wgc_mpi.readers.extent import Extent, Span
 from wgc_mpi.readers.reader import Reader
 from wgc_mpi.rows import Array, cut_evenly, even_bounds, run_starts
@@ -29,7 +29,7 @@ _LEAST_ROWS = 1 << 16  # Fewer are not worth opening a file for.
 
 @dataclass(frozen=True)
 class Split:
-    """A span of one input, which is the `file`th."""
+    """A span of one input. `file` is that input's position among all of them."""
 
     reader: Reader
     file: int
@@ -40,7 +40,7 @@ class Split:
         """A key that sorts splits in the order of the input."""
         return self.file, self.span.start
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self) -> Iterator[ParsedBlock]:
         """Read the split, a few megabytes at a time."""
         return self.reader.blocks(self.span)
 
@@ -50,14 +50,14 @@ class Split:
 
 
 class SplitOutcome(NamedTuple):
-    """What every reader of a split reports to the ledger."""
+    """The number of lines in a split, or the error that reading it has met."""
 
     lines: int
     error: InputError | None = None  # For text, its line numbers count from the split's start.
 
 
 class SplitLedger:
-    """Rank 0 enters the outcomes of a file's splits here, in their order."""
+    """Rank 0's count of the lines so far. It takes each file's splits in their order."""
 
     def __init__(self, read_again: Callable[[Split], object]) -> None:
         """`read_again` meets the same error as a worker did, but then knows the line."""

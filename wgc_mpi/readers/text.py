@@ -114,7 +114,7 @@ class TextFile:
             yield self._chunk(last.removesuffix(b"\n") + b"\n", line, start, stop)
 
     def sample(self) -> list[tuple[int, str]]:
-        """The first lines, with their numbers. At least one of them is not blank."""
+        """Return the first lines, with their numbers. At least one of them is not blank."""
         lines: list[tuple[int, str]] = []
         filled = 0
         for chunk in self.chunks(size=_GLANCE_BYTES):

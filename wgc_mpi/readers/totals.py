@@ -42,7 +42,7 @@ def lines_with_stems(text: bytes) -> Array:
 
 @dataclass(frozen=True)
 class Totals:
-    """This counts the labelled rows, and keeps the file, unit, number and label of the first."""
+    """The number of rows that are labelled as totals, and the place and label of the first."""
 
     rows: int = 0
     first: tuple[str, str, int, str] | None = None

@@ -72,10 +72,10 @@ def _first_format(requests: list[Request]) -> str:
 
 def _describe_array(request: Request) -> str:
     reader = open_reader(request)
-    layout, rows = reader.layout, None if reader.extent.text else reader.extent.rows
-    facts = [layout.kind, f"{rows} rows" if rows else "", f"stored as {layout.dtype}"]
-    facts += [f"the target is {layout.target!r}" if layout.target else ""]
-    facts += [f"the {side} is {name!r}" for side, name in needed_sides(layout.side_names).items()]
+    spec, rows = reader.spec, None if reader.extent.text else reader.extent.rows
+    facts = [spec.kind, f"{rows} rows" if rows else "", f"stored as {spec.dtype}"]
+    facts += [f"the target is {spec.target!r}" if spec.target else ""]
+    facts += [f"the {side} is {name!r}" for side, name in needed_sides(spec.side_names).items()]
     return f"{request.path}: {format_of(request)}; " + ", ".join(filter(None, facts))
 
 

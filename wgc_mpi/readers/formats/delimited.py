@@ -33,7 +33,7 @@ _Columns = dict[int, Cells]
 
 @dataclass(frozen=True)
 class Delimited:
-    """Each chunk takes the fastest of three ways that can read it.
+    """The content of a text table. Each chunk takes the fastest of three ways that can read it.
 
     Arrow parses the numbers itself; or Arrow cuts the cells, which are cleaned before they are
     parsed; or Python's csv module cuts them, and knows the line of each row however odd it is.
@@ -49,9 +49,11 @@ class Delimited:
 
     @cached_property
     def extent(self) -> Extent:
+        """The bytes of the rows, and an estimate of their number."""
         return self.file.extent(self.lines_a_record)
 
     def columns(self, wanted: ColumnSelection, span: Span) -> Iterator[Columns]:
+        """Cut the records of a span into cells, a chunk at a time."""
         window = max(1024, int(8 * self.extent.row_bytes))
         for chunk in self.file.chunks(span, None, self._find_record_ends, window):
             yield self._parse(chunk, wanted)
@@ -83,7 +85,7 @@ class Delimited:
         return columns, chunk.origin(self.file.name, self.unit, lines, self._totals(chunk))
 
     def _totals(self, chunk: Chunk) -> dict[int, str]:
-        """All cells count, because the label is often in a column that is left out."""
+        """Find the lines with a label such as Total, also in columns that are left out."""
         if not len(suspects := lines_with_stems(chunk.data)):
             return {}
         texts, lines = filled_lines(chunk.data, 0)
@@ -185,11 +187,13 @@ def _single_spaced(data: bytes) -> bytes:
 
 
 def open_delimited(request: Request) -> Table:
+    """Open a CSV file, or any other text table."""
     request.options.allow_only(_FLAGS, request.path, "a text table")
     return table_in(open_text(request), request, request.options.delimiter)
 
 
 def table_in(file: TextFile, request: Request, delimiter: str | None, unit: str = "line") -> Table:
+    """Work out the delimiter, the quotes and the header of a text table from its first lines."""
     sample = file.sample()
     declared = dialect.declared_delimiter(sample[0][1])
     first_line = sample[0][0] + (declared is not None)

@@ -14,10 +14,10 @@ from wgc_mpi.errors import InputError
 from wgc_mpi.native.rows import are_finite
 from wgc_mpi.native.text import cut_entries
 from wgc_mpi.readers import cells, limits, spelling
-from wgc_mpi.readers.blocks import Block, Numbers, Origin, Words
+from wgc_mpi.readers.blocks import Numbers, Origin, ParsedBlock, Words
 from wgc_mpi.readers.extent import Extent, Span
 from wgc_mpi.readers.labels import with_label_file
-from wgc_mpi.readers.reader import Layout, Reader, Request
+from wgc_mpi.readers.reader import InputSpec, Reader, Request
 from wgc_mpi.readers.sparse import is_ascending
 from wgc_mpi.readers.text import TEXT_FLAGS, Chunk, TextFile, open_text
 from wgc_mpi.rows import Array, SparseRows, run_starts
@@ -33,7 +33,7 @@ def _contents(sample: list[tuple[int, str]]) -> list[str]:
 
 
 def looks_like_libsvm(sample: list[tuple[int, str]]) -> bool:
-    """A row of zeros is a bare label, so only the longer lines count."""
+    """Recognise LIBSVM by its first lines. A bare label is a row of zeros, and tells nothing."""
     lines = [line for line in _contents(sample) if ":" in line or len(line.split(None, 1)) > 1]
     matches = [_LINE_START.match(line) is not None for line in lines]
     # A table of two columns whose second holds times, such as 12:30, has a header without any.
@@ -43,20 +43,21 @@ def looks_like_libsvm(sample: list[tuple[int, str]]) -> bool:
 
 @dataclass(frozen=True)
 class LibsvmReader:
-    """Its blocks keep the file's own indices, whose base is known only once all are read."""
+    """A reader of LIBSVM text. It keeps the file's indices, whose base only the survey knows."""
 
     file: TextFile
-    layout: Layout
+    spec: InputSpec
     extent: Extent
     lowest_index: int = 0
 
-    def blocks(self, span: Span) -> Iterator[Block]:
+    def blocks(self, span: Span) -> Iterator[ParsedBlock]:
+        """Parse the lines of a span, a chunk at a time."""
         for chunk in self.file.chunks(span):
             data = _COMMENT.sub(b"", chunk.data) if b"#" in chunk.data else chunk.data
             data = _QUERY_ID.sub(b"", data) if b"q" in data else data
             yield self._parse_plain(data, chunk) or self._parse(data, chunk)
 
-    def _parse_plain(self, data: bytes, chunk: Chunk) -> Block | None:
+    def _parse_plain(self, data: bytes, chunk: Chunk) -> ParsedBlock | None:
         """Parse quickly, or return None for anything that is odd or wrong."""
         if not (entries := cut_entries(data)):
             return None
@@ -74,9 +75,9 @@ class LibsvmReader:
             return None
         origin = chunk.origin(self.file.name, "line", chunk.first_line + entries.lines, {})
         rows = SparseRows(entries.indptr, indices, values, most + 1)
-        return Block(origin, rows, self._labels(labels, origin))
+        return ParsedBlock(origin, rows, self._labels(labels, origin))
 
-    def _parse(self, data: bytes, chunk: Chunk) -> Block:
+    def _parse(self, data: bytes, chunk: Chunk) -> ParsedBlock:
         lines, numbers = cells.filled_lines(data, chunk.first_line)
         origin = chunk.origin(self.file.name, "line", numbers, {})
         split = pc.ascii_split_whitespace if data.isascii() else pc.utf8_split_whitespace
@@ -91,12 +92,12 @@ class LibsvmReader:
         indptr = run_starts(np.diff(bounds) - has_label)
 
         labels = self._labels(pc.if_else(unlabelled, "", firsts), origin)
-        return Block(origin, self._rows(tokens.filter(is_entry), indptr, origin), labels)
+        return ParsedBlock(origin, self._rows(tokens.filter(is_entry), indptr, origin), labels)
 
     def _labels(self, texts: cells.Cells, origin: Origin) -> Numbers | Words:
         cells.refuse(pc.match_substring(texts, ","), texts, origin, None, "is not a single label")
-        if self.layout.word_labels:
-            return cells.to_categories(texts, rules=self.layout.rules).as_words()
+        if self.spec.word_labels:
+            return cells.to_categories(texts, rules=self.spec.rules).as_words()
         return cells.to_labels(texts, origin, "label")
 
     def _rows(self, entries: cells.Cells, indptr: Array, origin: Origin) -> SparseRows:
@@ -139,6 +140,7 @@ def _parse_entries(entries: cells.Cells, index_type: pa.DataType) -> tuple[Array
 
 
 def open_libsvm(request: Request) -> Reader:
+    """Open LIBSVM text, and tell from its first lines whether its labels are words."""
     options, file = request.options, open_text(request)
     options.allow_only((*TEXT_FLAGS, "--index-base", "--labels"), request.path, "LIBSVM text")
     firsts = [line.split(None, 1)[0] for line in _contents(file.sample())]
@@ -148,6 +150,6 @@ def open_libsvm(request: Request) -> Reader:
     word_labels = not spelling.mostly_numbers(labels)
     if request.expected is not None and request.predicting:
         word_labels |= request.expected.word_labels
-    layout = Layout(None, sparse=True, word_labels=word_labels, rules=request.rules)
-    reader = LibsvmReader(file, layout, file.extent(), options.index_base or 0)
+    spec = InputSpec(None, sparse=True, word_labels=word_labels, rules=request.rules)
+    reader = LibsvmReader(file, spec, file.extent(), options.index_base or 0)
     return with_label_file(reader, request)

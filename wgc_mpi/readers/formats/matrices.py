@@ -15,13 +15,13 @@ from wgc_mpi.errors import InputError
 from wgc_mpi.keywords import flag
 from wgc_mpi.readers import limits
 from wgc_mpi.readers.arrays import FileArray, open_idx, open_npy
-from wgc_mpi.readers.blocks import Block, Origin, storage_type
+from wgc_mpi.readers.blocks import Origin, ParsedBlock, storage_type
 from wgc_mpi.readers.extent import Extent, Span
 from wgc_mpi.readers.files import reading, unpacked
 from wgc_mpi.readers.formats.archives import Archive, open_hdf5, open_mat, open_npz
 from wgc_mpi.readers.kind import NUMBER
 from wgc_mpi.readers.labels import Vector, open_labels
-from wgc_mpi.readers.reader import TARGET_NAMES, Layout, Reader, Request, listing
+from wgc_mpi.readers.reader import TARGET_NAMES, InputSpec, Reader, Request, listing
 from wgc_mpi.readers.side_columns import SIDE_COLUMNS, batch_sides, needed_sides, optional_sides
 from wgc_mpi.readers.sparse import CsrArrays, StoredMatrix
 from wgc_mpi.rows import Array, Batch, Matrix
@@ -69,9 +69,9 @@ class MatrixReader:
         return math.prod(self.features.shape[1:])
 
     @property
-    def layout(self) -> Layout:
+    def spec(self) -> InputSpec:
         """What the blocks hold, which follows from the arrays' shapes and types."""
-        return Layout(
+        return InputSpec(
             self.width,
             storage_type(self.features.dtype),
             sparse=isinstance(self.features, CsrArrays),
@@ -90,7 +90,7 @@ class MatrixReader:
             return Extent(self.rows, 8 + 12 * self.features.data.shape[0] / self.rows)
         return Extent(self.rows, self.width * self.features.dtype.itemsize)
 
-    def blocks(self, span: Span) -> Iterator[Block]:
+    def blocks(self, span: Span) -> Iterator[ParsedBlock]:
         """Yield the rows of a span, as maps of the file where that is possible."""
         start, mapped = span.start, self._mapped(span.start, span.stop)
         # Stored by columns, a short run of rows would take a tiny read for each feature.
@@ -106,7 +106,7 @@ class MatrixReader:
         are_plain = all(
             isinstance(array, FileArray) and array.can_be_mapped for array in self._arrays
         )
-        return are_plain and not self.layout.word_labels
+        return are_plain and not self.spec.word_labels
 
     def take(self, rows: Array, dtype: str) -> Batch:
         """Return the rows with these ascending numbers, which must have been checked before."""
@@ -132,7 +132,7 @@ class MatrixReader:
         if isinstance(self.features, CsrArrays):
             yield from self.features.runs(start, stop)
             return
-        step = max(1, size // (self.width * np.dtype(self.layout.dtype).itemsize + 16))
+        step = max(1, size // (self.width * np.dtype(self.spec.dtype).itemsize + 16))
         for first in range(start, stop, step):
             yield slice(first, min(first + step, stop))
 
@@ -143,8 +143,8 @@ class MatrixReader:
             return self.features.mapped(start, stop)
         return None
 
-    def _block(self, rows: slice, numbers: Matrix) -> Block:
-        return Block(
+    def _block(self, rows: slice, numbers: Matrix) -> ParsedBlock:
+        return ParsedBlock(
             Origin.of_rows(self.name, rows.start, rows.stop),
             numbers.reshape(-1, self.width) if isinstance(numbers, np.ndarray) else numbers,
             None if self.labels is None else self.labels[rows],

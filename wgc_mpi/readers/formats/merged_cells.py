@@ -13,7 +13,7 @@ from wgc_mpi.readers.spelling import meant_as_number
 _MOST_HEADING_ROWS = 25
 
 
-class _Row(NamedTuple):
+class _SheetRow(NamedTuple):
     own: list[str]
     cells: list[str]  # with the values of merged cells spread
     areas: list[Area]  # the merged cells that reach into it
@@ -40,14 +40,14 @@ def with_merged_cells(
         is_grouping = any(len(area.columns) > 1 for area in upper.areas)
         # Below a group, names may be years, if another name is as tall as both rows.
         if lower.own and is_grouping and (is_tied or place + 1 < first_data):
-            top[place] = _Row([], [], [])
+            top[place] = _SheetRow([], [], [])
             top[place + 1] = lower._replace(cells=_joined(upper, lower))
         elif any(row.own for row in top[place + 1 : first_data]):
             top[place] = upper._replace(cells=upper.own)  # a title, which stays short
     return (row.cells for row in chain(top, rows))
 
 
-def _joined(upper: _Row, lower: _Row) -> list[str]:
+def _joined(upper: _SheetRow, lower: _SheetRow) -> list[str]:
     """Join two rows of names. The upper name is added where the lower is absent or repeated."""
     counts = Counter(lower.cells)
     return [
@@ -56,7 +56,7 @@ def _joined(upper: _Row, lower: _Row) -> list[str]:
     ]
 
 
-def _spread(texts: Iterable[list[str]], merges: Sequence[Area]) -> Iterator[_Row]:
+def _spread(texts: Iterable[list[str]], merges: Sequence[Area]) -> Iterator[_SheetRow]:
     starting = defaultdict[int, list[Area]](list)
     for area in merges:
         starting[area.rows[0]].append(area)
@@ -71,4 +71,4 @@ def _spread(texts: Iterable[list[str]], merges: Sequence[Area]) -> Iterator[_Row
         for area, value in values.items():
             span = slice(area.columns.start, area.columns.stop)
             cells[span] = [value] * len(cells[span])
-        yield _Row(own, cells, list(values))
+        yield _SheetRow(own, cells, list(values))

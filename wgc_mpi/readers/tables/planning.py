@@ -15,7 +15,7 @@ from wgc_mpi.readers.kind import NUMBER, WORDS, Kind
 from wgc_mpi.readers.kinds import KINDS
 from wgc_mpi.readers.kinds.handler import Sample
 from wgc_mpi.readers.options import as_pattern
-from wgc_mpi.readers.reader import Layout, Request
+from wgc_mpi.readers.reader import InputSpec, Request
 from wgc_mpi.readers.side_columns import needed_sides
 from wgc_mpi.readers.tables.guessing import find_kinds, new_sample
 from wgc_mpi.readers.tables.reading import TableReader
@@ -43,7 +43,7 @@ def plan_reading(request: Request, table: Table, others: Iterable[Table] = ()) -
     for name in filter(None, (roles.target, *roles.sides.values())):
         if kinds[name].length:
             raise Problems(f"{request.path}: column {name!r} holds vectors, not single values")
-    layout = _layout(request, table, roles, kinds)
+    spec = _spec(request, table, roles, kinds)
     if request.expected is None:
         for name, handler in KINDS.items():
             if own := [sample for sample in samples.values() if sample.kind.name == name]:
@@ -52,7 +52,7 @@ def plan_reading(request: Request, table: Table, others: Iterable[Table] = ()) -
         earlier = {**(request.expected.features or {}), **_earlier_side_kinds(request, roles)}
         _compare_units(request, earlier, kinds)
     columns = {name: (position, kinds[name]) for name, position in roles.positions.items()}
-    return TableReader(table.content, layout, _wanted(layout, columns), columns, request.predicting)
+    return TableReader(table.content, spec, _wanted(spec, columns), columns, request.predicting)
 
 
 def samples_of(request: Request, table: Table, roles: Roles) -> dict[int, Sample]:
@@ -85,12 +85,12 @@ def _earlier_side_kinds(request: Request, roles: Roles) -> dict[str, Kind]:
     return {c.name: Kind.of(c) for c in columns if c and c.name in here}
 
 
-def _layout(request: Request, table: Table, roles: Roles, kinds: Mapping[str, Kind]) -> Layout:
+def _spec(request: Request, table: Table, roles: Roles, kinds: Mapping[str, Kind]) -> InputSpec:
     features = {name: kinds[name] for name in roles.features}
     types = {_stored_type(table, roles.positions[name], kind) for name, kind in features.items()}
     target = None if roles.target is None else kinds[roles.target]
-    return Layout(
-        Layout.width_of(features),
+    return InputSpec(
+        InputSpec.width_of(features),
         np.result_type("uint8", *types).name,
         word_labels=target is not None and target.is_category,
         target=roles.target,
@@ -107,17 +107,15 @@ def _stored_type(table: Table, position: int, kind: Kind) -> str:
     return "float64" if declared is None else KINDS[kind.name].stored_type(value_type(declared))
 
 
-def _wanted(layout: Layout, columns: Mapping[str, tuple[int, Kind]]) -> ColumnSelection:
+def _wanted(spec: InputSpec, columns: Mapping[str, tuple[int, Kind]]) -> ColumnSelection:
     marks = {
         position: mark
         for name, (position, kind) in columns.items()
-        if name != layout.target and (mark := KINDS[kind.name].plain_decimal_mark(kind))
+        if name != spec.target and (mark := KINDS[kind.name].plain_decimal_mark(kind))
     }
     decimal = max(".,", key=Counter(marks.values()).__getitem__)
     plain = frozenset(position for position, mark in marks.items() if mark == decimal)
-    return ColumnSelection(
-        [p for p, _ in columns.values()], (layout.width or 0) + 2, plain, decimal
-    )
+    return ColumnSelection([p for p, _ in columns.values()], (spec.width or 0) + 2, plain, decimal)
 
 
 def _compare_units(

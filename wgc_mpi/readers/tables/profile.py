@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from wgc_mpi.readers.kind import Kind
 from wgc_mpi.readers.kinds import KINDS
-from wgc_mpi.readers.reader import Layout
+from wgc_mpi.readers.reader import InputSpec
 from wgc_mpi.readers.tables.table import ColumnSelection, Table
 
 
@@ -29,7 +29,7 @@ def profile_of(
 ) -> Profile:
     """Count each column's gaps and find an example of it, in about `most_cells` cells."""
     profile = Profile(dict.fromkeys(kinds, 0), {})
-    values = Layout.width_of({str(position): kind for position, kind in kinds.items()})
+    values = InputSpec.width_of({str(position): kind for position, kind in kinds.items()})
     for table in chain([first], others):
         positions = first.positions_in(table)
         for columns, origin in table.all_columns(

@@ -12,14 +12,14 @@ import numpy as np
 import pyarrow as pa
 
 from wgc_mpi.errors import Problems
-from wgc_mpi.readers.blocks import Block, Categories, Origin
+from wgc_mpi.readers.blocks import Categories, Origin, ParsedBlock
 from wgc_mpi.readers.cells import Cells, is_text
 from wgc_mpi.readers.extent import Extent, Span
 from wgc_mpi.readers.kind import Kind
 from wgc_mpi.readers.kinds import KINDS
 from wgc_mpi.readers.kinds.times import has_time_type
 from wgc_mpi.readers.options import as_pattern
-from wgc_mpi.readers.reader import Layout
+from wgc_mpi.readers.reader import InputSpec
 from wgc_mpi.readers.tables.table import ColumnSelection, Content
 from wgc_mpi.schema import FIRST_RULES
 
@@ -31,7 +31,7 @@ class TableReader:
     """Reads a table's content, and has each column's handler convert its cells."""
 
     content: Content
-    layout: Layout
+    spec: InputSpec
     wanted: ColumnSelection
     columns: Mapping[str, tuple[int, Kind]]  # where this file has each, and how it writes it
     predicting: bool
@@ -40,20 +40,20 @@ class TableReader:
     def extent(self) -> Extent:
         """The content's extent. Unless it is text, a row has the size of its values as floats."""
         extent = self.content.extent
-        return extent if extent.text else replace(extent, row_bytes=8 * (self.layout.width or 1))
+        return extent if extent.text else replace(extent, row_bytes=8 * (self.spec.width or 1))
 
-    def blocks(self, span: Span) -> Iterator[Block]:
+    def blocks(self, span: Span) -> Iterator[ParsedBlock]:
         """Yield the rows of a span as numbers and words."""
         return starmap(self.block_of, self.content.columns(self.wanted, span))
 
-    def block_of(self, cells: Mapping[int, Cells], origin: Origin) -> Block:
+    def block_of(self, cells: Mapping[int, Cells], origin: Origin) -> ParsedBlock:
         """Convert the cells of some rows, which go by their positions."""
-        layout, convert = self.layout, partial(self._convert, cells, origin)
+        spec, convert = self.spec, partial(self._convert, cells, origin)
         # Even whole numbers are floats here, to have room for NaN.
-        dtype, first = np.result_type(layout.dtype, "f4"), 0
-        numbers = np.empty((len(origin.numbers), len(layout.number_names)), dtype)
+        dtype, first = np.result_type(spec.dtype, "f4"), 0
+        numbers = np.empty((len(origin.numbers), len(spec.number_names)), dtype)
         words, sparse = {}, {}
-        for name, kind in (layout.features or {}).items():
+        for name, kind in (spec.features or {}).items():
             values = convert(name)
             if kind.is_dense:
                 numbers[:, slice(first, first + kind.length) if kind.length else first] = values
@@ -62,21 +62,21 @@ class TableReader:
                 words[name] = values
             else:
                 sparse[name] = values
-        labels = None if layout.target is None else convert(layout.target)
-        sides = {side: convert(name).astype(np.float64) for side, name in layout.side_names.items()}
-        return Block(origin, numbers, labels, sides, words, sparse)
+        labels = None if spec.target is None else convert(spec.target)
+        sides = {side: convert(name).astype(np.float64) for side, name in spec.side_names.items()}
+        return ParsedBlock(origin, numbers, labels, sides, words, sparse)
 
     def _convert(self, columns: Mapping[int, Cells], origin: Origin, name: str) -> Any:
         position, kind = self.columns[name]
-        cells, rules = columns[position], self.layout.rules
+        cells, rules = columns[position], self.spec.rules
         if rules == FIRST_RULES and has_time_type(cells):
             cells = cells.cast(pa.string())
         handler = KINDS[kind.name]
-        convert = handler.convert_target if name == self.layout.target else handler.convert
+        convert = handler.convert_target if name == self.spec.target else handler.convert
         try:
             return convert(cells, origin, name, kind, rules)
         except Problems as problem:
-            if problem.remedy or self.predicting or name in self.layout.side_names.values():
+            if problem.remedy or self.predicting or name in self.spec.side_names.values():
                 raise
             problem = self._with_remedy(problem, cells, name)
             problem.offers_remedy &= (
@@ -86,7 +86,7 @@ class TableReader:
 
     def _with_remedy(self, problem: Problems, cells: Cells, name: str) -> Problems:
         is_few = is_text(cells) and len(cells.unique()) <= min(_FEW_LEVELS, len(cells) / 2)
-        if name == self.layout.target:
+        if name == self.spec.target:
             return Problems(
                 *problem.args, remedy={"categorical": (as_pattern(name),)}, offers_remedy=is_few
             )

@@ -9,7 +9,7 @@ from itertools import takewhile
 
 from wgc_mpi.errors import Problems
 from wgc_mpi.keywords import flag
-from wgc_mpi.readers.reader import TARGET_NAMES, Layout, Request, listing
+from wgc_mpi.readers.reader import TARGET_NAMES, InputSpec, Request, listing
 from wgc_mpi.readers.side_columns import needed_sides, optional_sides
 from wgc_mpi.readers.tables.names import Names
 from wgc_mpi.readers.tables.table import Table
@@ -33,7 +33,7 @@ class Roles:
 
 
 def assign_roles(request: Request, table: Table) -> Roles:
-    """Find the target, the side columns and the features, by the flags or the expected layout."""
+    """Find the target, the side columns and the features, by the flags or the expected spec."""
     finder = _RoleFinder(request, table)
     if request.expected is None:
         return finder.as_first_input()
@@ -187,7 +187,7 @@ class _RoleFinder:
                 raise self._finder.repeated([p for p in namesakes if p in self._kept], needed)
         return positions
 
-    def as_plain_numbers(self, expected: Layout) -> Roles:
+    def as_plain_numbers(self, expected: InputSpec) -> Roles:
         """Take the columns in their order, for a model whose features have no names."""
         stored = needed_sides(expected.side_names)
         found = {side: self._finder.named(name, self._dropped) for side, name in stored.items()}
@@ -214,7 +214,7 @@ class _RoleFinder:
         positions = self._positions() | {self._names[p]: p for p in sides.values()}
         return Roles(self._names, positions, features, name, self._named(sides))
 
-    def matching(self, expected: Layout) -> Roles:
+    def matching(self, expected: InputSpec) -> Roles:
         """Find the columns of the first input, or of the model."""
         header, predicting = expected.header or [], self._request.predicting
         were_numbered = header == [str(number + 1) for number in range(len(header))]
@@ -280,7 +280,7 @@ class _RoleFinder:
         return Roles(header, positions, features, name, sides)
 
     def _by_position(
-        self, expected: Layout, needed: list[str], flagged: dict[str, int]
+        self, expected: InputSpec, needed: list[str], flagged: dict[str, int]
     ) -> tuple[dict[str, int | None], int | None]:
         """Match the columns of training by position, perhaps without target or unused ones."""
         replaced = [name for side, name in expected.side_names.items() if side in flagged]
@@ -331,7 +331,7 @@ class _RoleFinder:
         self._request.notice(f"took the column {self._names[usual[0]]!r} as the target (--target)")
         return usual[0]
 
-    def _optional_target(self, expected: Layout) -> int | None:
+    def _optional_target(self, expected: InputSpec) -> int | None:
         if self._request.has_labels:
             return None
         if self._options.target is not None and self._request.predicting:
