@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import sys
 import time
 from collections.abc import Callable
@@ -85,8 +84,6 @@ class Job:
     def run(self, launch: launcher.Launch | None) -> int:
         """Do the work and return its exit status. Under a launcher, end the process instead."""
         launcher.cap_blas_threads()
-        # Arrow's own allocator keeps what was freed, which is half a gigabyte on a click log.
-        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
         threads = self.threads or own_cores()
         if launch:
             if launch.rank:

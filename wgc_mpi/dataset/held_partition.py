@@ -35,7 +35,7 @@ def hold_batches(rows: EncodedRows, threads: int) -> Steps[HeldBatches]:
         total = total.merge(summary)
         yield
     if arrow := sys.modules.get("pyarrow"):  # The memory of the parsed rows can now serve again.
-        arrow.default_memory_pool().release_unused()
+        arrow.system_memory_pool().release_unused()
     return HeldBatches(batches, total, rows.rows.watch)
 
 

@@ -11,7 +11,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from wgc_mpi.readers import spelling
-from wgc_mpi.readers.cells import Cells, as_arrow, as_numpy, as_strings, string_parts
+from wgc_mpi.readers.cells import (
+    Cells,
+    as_arrow,
+    as_numpy,
+    as_strings,
+    dictionary_encoded,
+    string_parts,
+)
 from wgc_mpi.readers.totals import TOTAL_CELL, lines_with_stems
 from wgc_mpi.rows import Array
 from wgc_mpi.schema import FIRST_RULES, SECOND_RULES
@@ -44,7 +51,7 @@ class WordCounts:
         """Return the distinct words, in no particular order, and their counts."""
         if self._waiting:
             words, counts = zip((self._words, self._counts), *self._waiting, strict=True)
-            encoded = pa.concat_arrays(words).dictionary_encode()
+            encoded = dictionary_encoded(pa.concat_arrays(words))
             totals = np.bincount(as_numpy(encoded.indices), np.concatenate(counts))
             self._words, self._counts = encoded.dictionary, totals[totals > 0]
             self._words = self._words if totals.all() else self._words.filter(as_arrow(totals > 0))

@@ -19,6 +19,8 @@ from wgc_mpi.schema import FIRST_RULES, RULES, SECOND_RULES
 
 Cells: TypeAlias = Any  # a pyarrow.Array
 
+# Arrow's own allocator is quicker for passing buffers, but keeps the memory of lasting ones.
+_LASTING = pa.system_memory_pool()
 _SPACE = "[ \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}]"
 _GAP = _SPACE + "|['\N{RIGHT SINGLE QUOTATION MARK}]"
 _DASH = "[-\N{EN DASH}]"
@@ -215,19 +217,25 @@ def to_categories(cells: Cells, kind: Kind = WORDS, *, rules: int = RULES) -> Ca
     if pa.types.is_floating(cells.type):
         words = Numbers(as_numpy(cells)).as_words()
         return Categories(words.codes, as_strings(words.texts))
-    encoded = cells.dictionary_encode()
+    encoded = dictionary_encoded(cells)
     levels = encoded.dictionary
     if not (is_text(levels) or pa.types.is_integer(levels.type)):
         levels = as_strings(list(map(str, levels.to_pylist())))
-    levels = _tidied(levels.cast(pa.large_string()), rules)
+    levels = _tidied(pc.cast(levels, pa.large_string(), memory_pool=_LASTING), rules)
     gaps = [""] if kind.keeps_marks else [*spelling.MISSING_WORDS]
     if rules > SECOND_RULES and not kind.keeps_marks:
         gaps += spelling.SPSS_GAPS + spelling.DOTTED_GAPS * kind.has_dotted_gaps
-    codes = as_numpy(encoded.indices.fill_null(as_arrow(np.array([-1], np.int32))[0]))
+    gap = as_arrow(np.array([-1], np.int32))[0]
+    codes = as_numpy(encoded.indices.fill_null(gap) if encoded.null_count else encoded.indices)
     is_short = np.diff(string_parts(levels)[0]).min(initial=99) <= max(map(len, gaps))
     if is_short and (is_gap := as_numpy(pc.is_in(levels, as_strings(gaps)))).any():
         codes = np.where(is_gap[codes], -1, codes)
     return Categories(codes, levels)
+
+
+def dictionary_encoded(cells: Cells) -> Cells:
+    """Return the distinct cells as a `dictionary`, and each cell's position in it as `indices`."""
+    return pc.dictionary_encode(cells, memory_pool=_LASTING)
 
 
 def _tidied(levels: Cells, rules: int) -> Cells:
