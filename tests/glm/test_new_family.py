@@ -1,4 +1,4 @@
-"""One file and one line in `FAMILIES` are all that a family needs. This is the file for two."""
+"""One file and one line in `FAMILIES` are all that a family needs. This is the file for three."""
 
 import json
 
@@ -47,6 +47,18 @@ class Probit(Logistic):
         return np.column_stack([ndtr(-z), ndtr(z)])
 
 
+class LogGaussian(LogLink):
+    """Its curvature is negative where a target is above twice its mean."""
+
+    name, has_scale, may_separate = "log-gaussian", True, False
+
+    def value_and_slope(self, z, y):
+        return (np.exp(z) - y) ** 2 / 2, (np.exp(z) - y) * np.exp(z)
+
+    def curvature(self, z, y):
+        return (2 * np.exp(z) - y) * np.exp(z)
+
+
 def mills(z):
     return np.exp(norm.logpdf(z) - log_ndtr(z))
 
@@ -55,7 +67,9 @@ rng = np.random.default_rng(0)
 X = rng.normal(size=(300, 3))
 Z = X @ [0.7, -0.4, 0] + 0.3
 TARGETS = {"geometric": rng.geometric(expit(-Z)) - 1, "probit": rng.binomial(1, ndtr(Z))}
+TARGETS["log-gaussian"] = rng.gamma(2, np.exp(Z) / 2)
 PEERS = {
+    "log-gaussian": sm.families.Gaussian(sm.families.links.Log()),
     "geometric": sm.families.NegativeBinomial(alpha=1),
     "probit": sm.families.Binomial(sm.families.links.Probit()),
 }
@@ -111,6 +125,26 @@ def test_a_stored_model_predicts_through_the_link(wgc, data, loss):
     assert wgc("predict", run, data, "--out", out).status == 0
     assert pd.read_csv(out).iloc[:, -1].to_numpy() == pytest.approx(means, rel=1e-5)
     assert wgc_mpi.load_model(run).loss == loss
+
+
+def test_a_model_is_refused_where_its_family_is_unknown(wgc, data, loss, monkeypatch):
+    run, _ = train(wgc, data, loss)
+    monkeypatch.delitem(FAMILIES._entries, loss)
+    monkeypatch.delitem(FAMILIES._loaded, loss)
+    job = wgc("predict", run, data, "--out", data.with_name("out.csv"))
+    assert job.status == 2
+    assert f"the {loss} loss, which this version of wgc_mpi does not have" in job.output
+
+
+@pytest.mark.parametrize("loss", [LogGaussian], indirect=True)
+def test_a_loss_that_is_not_convex_gets_classical_errors_but_no_robust_ones(wgc, data, loss):
+    run, _ = train(wgc, data, loss, "--standard-errors", "classical", "--tol", 1e-10)
+    table = pd.read_csv(run / "coefficients.csv")
+    assert table["std_error"].to_numpy() == pytest.approx(peer_of(loss).fit().bse, rel=1e-4)
+    flags = "--loss", loss, "--standard-errors", "robust", "--out", run, "--overwrite"
+    job = wgc("train", data, "--target", "y", *flags)
+    assert job.status == 2
+    assert "negative curvature on some rows" in job.output
 
 
 def test_a_search_ends_at_the_optimum_of_its_penalty_and_is_reported(wgc, data, loss):

@@ -14,11 +14,15 @@ from wgc_mpi.glm.row_statistic import RowStatistic
 from wgc_mpi.rows import Array, Batch, Rows
 
 SCORE_STEP = 1e-4  # of log A
+TOTALS = 4  # the sums that follow the matrices
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class _GramAndTotals(Gram):
-    """A `Gram`, followed by Pearson's chi-square, the number of rows that count, and the weight.
+    """A `Gram`, followed by four sums over the rows.
+
+    They are Pearson's chi-square, the number of rows that count, the weight, and the concavity,
+    which is the weighted size of all curvatures below 0. The `Gram` cannot be trusted with those.
 
     A row counts if it has weight, unless it is separated: its loss could fall for ever, and its
     curvature is below `least_curvature`.
@@ -28,7 +32,7 @@ class _GramAndTotals(Gram):
 
     @property
     def size(self) -> int:
-        return super().size + 3
+        return super().size + TOTALS
 
     def _of_tile(self, tile: Batch, z: Array) -> Any:
         family, y, weights, pearson = self.family, tile.targets, tile.weights_or_ones(), 0.0
@@ -39,14 +43,16 @@ class _GramAndTotals(Gram):
         if self.least_curvature:
             may_vanish = family.gain_and_harm(-family.value_and_slope(z, y)[1], y)[1] <= 0
             counts &= ~may_vanish | (family.curvature(z, y) > self.least_curvature)
-        return super()._of_tile(tile, z), np.array([pearson, counts.sum(), weights.sum()])
+        concavity = -np.minimum(self._weighted(family.curvature(z, y)[None], tile), 0).sum()
+        totals = np.array([pearson, counts.sum(), weights.sum(), concavity])
+        return super()._of_tile(tile, z), totals
 
     def _fullness(self, result: Any) -> float:
         return super()._fullness(result[0])
 
     def _add(self, results: Sequence[Any], factors: Array, out: Array, threads: int) -> None:
-        super()._add([result[0] for result in results], factors, out[:, :-3], threads)
-        out[:, -3:] += np.outer(factors, sum(result[1] for result in results))
+        super()._add([result[0] for result in results], factors, out[:, :-TOTALS], threads)
+        out[:, -TOTALS:] += np.outer(factors, sum(result[1] for result in results))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -185,6 +185,11 @@ def load_model(run: str | os.PathLike[str], *, custom_loss: Loss | None = None) 
     if custom_loss is not None and custom_loss.name != name:
         raise InputError(f"{path} was trained with the loss {name!r}, not {custom_loss.name!r}")
     stored = details.get("family", {})
+    # A user's own loss says whether it has a link, except in the first models, which had none.
+    if name not in FAMILIES and "family" in details and "has_link" not in stored:
+        raise InputError(
+            f"{path} was trained with the {name} loss, which this version of wgc_mpi does not have"
+        )
     return Model(
         arrays["coef"],
         arrays["intercept"] if arrays["intercept"].ndim else float(arrays["intercept"]),

@@ -9,7 +9,7 @@ import numpy as np
 
 from wgc_mpi.errors import InputError
 from wgc_mpi.fitting.inference.variables import Variables
-from wgc_mpi.glm.information import ExpectedInformation, InformationProducts, Sandwich
+from wgc_mpi.glm.information import TOTALS, ExpectedInformation, InformationProducts, Sandwich
 from wgc_mpi.glm.products import HessianProducts
 from wgc_mpi.rows import Array
 from wgc_mpi.solvers.cost_model import REPLY_BYTES, WIDEST
@@ -20,6 +20,7 @@ from wgc_mpi.solvers.inverse import Inverse, Remeasured
 _MOST_BYTES = 10 * REPLY_BYTES  # that rank 0 may be sent
 # Under separation, a direction with this share of its first curvature has none left.
 _VANISHED = 1e-9
+_NOTABLE_CONCAVITY = 1e-6  # as a share of the curvature; less may be an error of decoding
 
 
 class MisleadingErrors(Exception):
@@ -79,11 +80,16 @@ class Information:
         if unseparated:
             gram = replace(gram, least_curvature=100 * _VANISHED * unseparated.row_curvature)
         self.point, result = problem.measure(gram, theta, gather=round_.gathers)
-        self._packed = result[:-3].reshape(-1, len(round_.contrasts), gram.panels.size)
+        self._packed = result[:-TOTALS].reshape(-1, len(round_.contrasts), gram.panels.size)
         # Each is a sum over the rows times the objective's factor on a row.
-        self.pearson, self.rows, mass = result[-3:]
+        self.pearson, self.rows, mass, concavity = result[-TOTALS:]
         self.level = float(gram.panels.last_column(self._packed[0])[:, -1].mean())
         self.row_curvature: float = self.level / mass
+        if self.is_robust and concavity > _NOTABLE_CONCAVITY * abs(self.level):
+            raise MisleadingErrors(
+                "the loss has a negative curvature on some rows, "
+                "and robust errors need a convex loss"
+            )
 
     @cached_property
     def meat(self) -> Array:
