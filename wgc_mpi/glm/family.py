@@ -18,21 +18,25 @@ class Family(ABC):
     """A kind of generalised linear model, which is defined by the loss of one row.
 
     A subclass needs a `name`, `value_and_slope` and `curvature`. The other defaults suit real
-    targets and the identity link. The loss must be convex in z.
+    targets and the identity link.
+
+    The loss is the negative log-likelihood at a scale of 1, up to a term without z, and should be
+    convex in z. If it is not, as for the inverse Gaussian with the log link, a fit may end at a
+    local optimum, and robust standard errors are refused if any row's curvature is negative there.
     """
 
-    name: str
+    name: str  # the same as its key in `FAMILIES`
     native: int | None = None  # its place in the `Loss` of kernel.h; without one, NumPy serves
     options: tuple[str, ...] = ()  # the settings that its constructor takes
-    parameter = 0.0  # the one that the native kernel needs
-    classifies = False
+    parameter = 0.0  # the value of its option, if the native kernel needs one
+    classifies = False  # whether y is the number of a class
     is_binary = False  # whether it takes two classes and no more
-    allows_negative_targets = True
+    allows_negative_targets = True  # for scikit-learn's tags; only `check_targets` refuses any
     predicts_targets = True  # whether `predict` can be compared with the targets
     metric: Metric = RootMeanSquare()
     paper_scale = 1.0  # the paper's loss over this one
     is_quadratic = False  # whether the curvature is 1 everywhere
-    has_exact_curvature = True
+    has_exact_curvature = True  # whether `curvature` is more than an estimate
     is_likelihood = True  # whether it has a deviance, and an expected information
     has_scale = False  # whether the targets' variance has a factor that the loss does not know
     may_separate = False  # whether a loss can fall for ever; then `gain_and_harm` says where
@@ -43,7 +47,11 @@ class Family(ABC):
 
     @abstractmethod
     def curvature(self, z: Array, y: Array) -> Array:
-        """Return each row's second derivative by z, or with several outputs its mean over them."""
+        """Return each row's second derivative by z, or with several outputs its mean over them.
+
+        Give the observed one, which robust errors need, and do not clip it at 0. Classical errors
+        get Fisher's information by passing `expected_target` as y, so it must be linear in y.
+        """
 
     def contrasts(self, outputs: int) -> Array:
         """Return rows u_t such that a row's Hessian by z is the sum of c_t u_t u_t', c_t >= 0."""

@@ -89,8 +89,10 @@ class InputSpec:
 class Request:
     """One file to open, and all that a format is told about it.
 
-    Read `content`, and name `path` in messages. Put any temporary file in `scratch`, which all
-    ranks can see. Report a guess with `notice`, and refuse bad input with an `InputError`.
+    Read `content`, and name `path` in messages. `content` may still be compressed, so a binary
+    format reads `files.unpacked(content, scratch, path)`. Put any temporary file in `scratch`,
+    which all ranks can see. Report a guess with `notice`, and refuse bad input with an
+    `InputError`. Within `files.reading(path)`, the errors of a damaged file become one.
     """
 
     path: Path  # for messages: it may be a pipe, or lie within a zip archive

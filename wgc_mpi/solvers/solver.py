@@ -13,6 +13,8 @@ from wgc_mpi.solvers.objective import Evaluate, Point
 class Solver(ABC):
     """An optimizer that the training loop drives step by step.
 
+    `SOLVERS` calls a subclass with a `Problem`, whose `evaluate` it passes on to this class.
+
     Its state changes only after the last evaluation of a step. So when an evaluation is
     interrupted, `state()` is still that of the last whole step.
     """

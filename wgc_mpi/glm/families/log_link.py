@@ -13,6 +13,8 @@ class LogLink(Family):
     """A family with the mean exp(z), whose targets are at least 0 unless a subclass is stricter.
 
     The loss of a row with the target 0 falls for ever as z falls, so such rows can be separated.
+    A subclass that needs targets above 0 refuses the others in `check_targets`, and sets
+    `may_separate` to False, as `Gamma` does.
     """
 
     metric: Metric = MeanDeviance()

@@ -41,7 +41,11 @@ def data_fields(schema: pa.Schema) -> list[int]:
 
 
 def table_of(content: Content, schema: pa.Schema, name: Path, head: Callable[[int], Any]) -> Table:
-    """Make the table of a file with an Arrow schema. `head` reads a column's first cells."""
+    """Make the table of a file with an Arrow schema.
+
+    `head(position)` returns an Arrow array that starts with that column's first cells, of which
+    `limits.SAMPLE_ROWS` are used.
+    """
     if not (fields := [schema[number] for number in data_fields(schema)]):
         raise InputError(f"{name} has no columns")
     index, categories = [], []

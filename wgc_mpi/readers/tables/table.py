@@ -62,6 +62,8 @@ class Content(Protocol):
         Each item holds about `wanted.block_rows` rows: an Arrow array for each of
         `wanted.positions`, and `Origin.of_rows(path, first, stop)`. Cells of text may be passed on
         as they are written, and typed ones go through `plain_cells`. A gap is null or empty.
+        `formats.arrow.columns_of` makes such an item of typed Arrow arrays, and `cells.as_arrow`
+        and `cells.as_strings` make those of NumPy's numbers and of Python's strings.
         """
 
 
@@ -72,7 +74,7 @@ class Table:
     Only `content` leaves the process, so the functions may be closures. The first four fields are
     enough for cells of text. With an Arrow schema, `formats.arrow.table_of` fills in all of them.
     The opener refuses other flags with `request.options.allow_only(TABLE_FLAGS, ...)`, and raises
-    `files.NoRows` for a file without rows.
+    `files.NoRows` for a file without rows. `formats/arrow.py` is a short example.
     """
 
     content: Content
