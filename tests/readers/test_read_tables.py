@@ -200,3 +200,9 @@ def test_parquet_decimals_nulls_lists_and_damage(tmp_path):
         read(path, drop=("tags",))
     with pytest.raises(InputError, match="truncated or corrupt"):
         read(write(path, path.read_bytes()[:-20]))
+
+
+def test_text_columns_without_any_level_are_no_features(tmp_path):
+    path = write(tmp_path / "a.csv", "note,y\n,1\n,2\n,3\n")
+    with pytest.raises(InputError, match="no feature: every value of 'note' is missing"):
+        read(path, target="y", categorical=("note",), missing="zero")

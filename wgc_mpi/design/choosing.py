@@ -51,6 +51,10 @@ def choose_design(count: Count, vocabulary: Vocabulary, console: Console) -> Sch
     elif spec.features is not None:
         columns = _columns(spec, vocabulary, console)
         width, filled = sum(column.width for column in columns), spec.width or 0
+        if not width:
+            raise InputError(
+                f"there is no feature: every value of {listing(spec.features)} is missing"
+            )
         sparse = width >= limits.SPARSE_WIDTH and filled <= limits.SPARSE_SHARE * width
         sparse |= any(column.kind == "sparse vector" for column in columns)
     weights = spec.side_names.get("weights")
