@@ -180,3 +180,20 @@ def test_both_ways_to_follow_quotes_agree_with_the_csv_module(content):
         twin = text.find_quoting("".join(lines).encode(), ",")
     assert found.ends_record.tolist() == twin.ends_record.tolist() == expected.tolist()
     assert found.is_padded == twin.is_padded
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_flag_among_numbers_is_refused_even_in_a_split_of_its_own(tmp_path, monkeypatch, seed):
+    monkeypatch.setattr(limits, "SAMPLE_ROWS", 30)
+    rows = [f"{n}.5,{n % 3}\n" for n in range(40)] + ["N,1\n"] * 40
+    # The empty lines keep the flags out of any chunk that has numbers.
+    path = write(tmp_path / "a.csv", "".join(["x,y\n", *rows[:40], "\n" * 6000, *rows[40:]]))
+    with pytest.raises(InputError, match="line 6042, column 'x': 'N' is not a number"):
+        read_cut(path, seed)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_flags_that_are_read_as_numbers_may_be_followed_by_numbers(tmp_path, monkeypatch, seed):
+    monkeypatch.setattr(limits, "SAMPLE_ROWS", 30)
+    path = write(tmp_path / "a.csv", "x,y\n" + "Yes,1\nf,2\n" * 30 + "1,1\nNO,2\n" * 30)
+    assert read_cut(path, seed, numeric=("x",))[0].X[:, 0].tolist() == [1, 0] * 60

@@ -140,6 +140,9 @@ def to_numbers(cells: Cells, origin: Origin, name: str | None, kind: Kind = NUMB
         with suppress(pa.ArrowInvalid):
             return as_numpy(cells.cast(pa.float64()))
     cells = without_gaps(cells)
+    if kind.has_flags:
+        cells = pc.replace_substring_regex(cells, f"^{spelling.TRUE}$", "1")
+        cells = pc.replace_substring_regex(cells, f"^{spelling.FALSE}$", "0")
     if kind.unit == "%":
         cells = pc.replace_substring(cells, spelling.WIDE_PERCENT, "%")
     elif kind.convention != ",":
@@ -147,8 +150,6 @@ def to_numbers(cells: Cells, origin: Origin, name: str | None, kind: Kind = NUMB
             return as_numpy(cells.cast(pa.float64()))
         except pa.ArrowInvalid:
             pass
-    if pc.all(pc.match_substring_regex(cells, "(?i)^(true|false|yes|no|[tfyn])$")).as_py():
-        return as_numpy(pc.match_substring_regex(cells, "(?i)^[ty]").cast(pa.float64()))
     plain = _respelled(cells, kind)
     valid = pc.match_substring_regex(plain, f"^(?:{spelling.NUMBER}|{spelling.INFINITY})$")
     if (row := pc.index(valid, False).as_py()) >= 0:

@@ -24,6 +24,7 @@ class Kind:
     grouped: bool = False  # whether the other mark in 1,234 is known to group thousands
     is_plain: bool = True  # whether the first cells parse as they are
     may_be_code: bool = False  # so that a leading zero far down is not passed over
+    has_flags: bool = False  # whether its first cells are true or false, which stand for 1 and 0
     # Why it is a category: for its words, codes or bands, or because the file or the user says.
     basis: Literal["words", "codes", "bands", "file", "user"] = "words"
     has_dotted_gaps: bool = False  # whether . and .a mark gaps among its words

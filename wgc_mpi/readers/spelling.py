@@ -42,6 +42,7 @@ _BAND = re.compile(
 )
 WHOLE_WITH_ZEROS = r"(-?\d+)(?:\.0*|,00?)"
 _INVISIBLE = dict.fromkeys(map(ord, "\N{ZERO WIDTH SPACE}\N{WORD JOINER}\ufeff\N{SOFT HYPHEN}"))
+TRUE, FALSE = "(?i:true|yes|t|y)", "(?i:false|no|f|n)"  # as the numbers 1 and 0
 FLAG_WORDS, FLAG_LETTERS = {"true", "false", "yes", "no"}, {"t", "f", "y", "n", "on", "off"}
 
 

@@ -18,11 +18,12 @@ from wgc_mpi.readers.kinds.handler import Doubt, Handler, Sample, filled_texts
 from wgc_mpi.readers.kinds.notation import MarkEvidence, Notations
 from wgc_mpi.readers.options import as_pattern
 from wgc_mpi.readers.reader import Request
-from wgc_mpi.readers.spelling import LEADING_ZERO, is_number, meant_as_number
+from wgc_mpi.readers.spelling import FALSE, LEADING_ZERO, TRUE, is_number, meant_as_number
 from wgc_mpi.rows import Array
 
 _NUMPY_NAMES = {"halffloat": "float16", "float": "float32"}  # Arrow's own way imports pandas
 _ID_NAME = re.compile(r"(?i:(^|[\W_])id)$|[a-z]I[dD]$")
+_FLAG = re.compile(f"{TRUE}|{FALSE}")
 # A clean file is not read twice for leading zeros. Those that come late are refused.
 _MAY_BE_CODE = Doubt(LEADING_ZERO, is_slight=True)
 
@@ -57,7 +58,9 @@ class NumberHandler(Handler):
             if not sample.cells:
                 yield known
             elif kind := notations.kind_of(number, known):
-                yield replace(kind, may_be_code=known.may_be_code or sample.doubt == _MAY_BE_CODE)
+                may_be_code = known.may_be_code or sample.doubt == _MAY_BE_CODE
+                has_flags = all(map(_FLAG.fullmatch, sample.cells))
+                yield replace(kind, may_be_code=may_be_code, has_flags=has_flags)
             else:
                 example = evidence[number].unclear.get(",") or evidence[number].unclear["."]
                 yield Problems(
