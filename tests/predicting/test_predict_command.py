@@ -313,3 +313,11 @@ def test_a_script_may_predict_on_its_first_rank_only(run, tmp_path):
     command = sys.executable, *PREDICT, run, new, "--out", out
     run_job(2, "-c", script, "sh", *command, python="sh", check=True)
     assert len(read(out)) == 6
+
+
+@pytest.mark.parametrize("remark", ["", "# which Arrow cannot read\n"])
+def test_kept_text_is_trimmed_whichever_parser_reads_it(wgc, tmp_path, remark):
+    (data := tmp_path / "a.csv").write_text(f"x,id,y\n1, k1 ,2\n2, k2,3\n{remark}4,k3 ,4.5\n")
+    assert not wgc("train", data, "--target", "y", "--drop", "id", "--out", tmp_path / "r").status
+    wgc("predict", tmp_path / "r", data, "--keep", "id", "--out", out := tmp_path / "p.csv")
+    assert [line.split(",")[1] for line in out.read_text().splitlines()] == ["id", "k1", "k2", "k3"]

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from input_helpers import load_all, write
+from input_helpers import load_all, read, write
 
 from wgc_mpi.console import Console
 from wgc_mpi.dataset.description import describe
@@ -197,3 +197,11 @@ def test_flags_that_are_read_as_numbers_may_be_followed_by_numbers(tmp_path, mon
     monkeypatch.setattr(limits, "SAMPLE_ROWS", 30)
     path = write(tmp_path / "a.csv", "x,y\n" + "Yes,1\nf,2\n" * 30 + "1,1\nNO,2\n" * 30)
     assert read_cut(path, seed, numeric=("x",))[0].X[:, 0].tolist() == [1, 0] * 60
+
+
+def test_a_stray_byte_order_mark_is_refused_at_the_start_of_a_chunk_too(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "TEXT_CHUNK_BYTES", 4)
+    monkeypatch.setattr(limits, "SAMPLE_ROWS", 5)
+    path = write(tmp_path / "a.csv", "x,y\n" + "1,2\n3,4\n" * 5 + "\ufeff5,6\n")
+    with pytest.raises(InputError, match=r"line 12, column 'x'.* is not a number"):
+        read(path, target="y")

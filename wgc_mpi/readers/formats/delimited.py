@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -82,6 +83,8 @@ class Delimited:
         if self.fields == 1:  # where pandas quotes a gap, so that it is no empty row
             chunk = replace(chunk, data=re.sub(rb'(?m)^""$', b"NA", chunk.data))
         columns, lines = self._cut_with_arrow(chunk, wanted) or self._cut_with_python(chunk, wanted)
+        # Python's way trims every cell, and a kept one must not depend on the way.
+        columns |= {p: pc.utf8_trim_whitespace(columns[p]) for p in wanted.as_stored}
         return columns, chunk.origin(self.file.name, self.unit, lines, self._totals(chunk))
 
     def _totals(self, chunk: Chunk) -> dict[int, str]:
@@ -99,6 +102,8 @@ class Delimited:
     def _cut_with_arrow(
         self, chunk: Chunk, wanted: ColumnSelection
     ) -> tuple[_Columns, Array] | None:
+        if chunk.data.startswith(codecs.BOM_UTF8):  # which Arrow would drop, but only here
+            return None
         data = _single_spaced(chunk.data) if self.delimiter == " " else chunk.data
         lines = chunk.first_line + np.arange(chunk.lines)
         if b'"' in data:
