@@ -70,7 +70,7 @@ def test_a_long_table_is_written_as_a_short_one_is(run_of, monkeypatch, tmp_path
     errors = [[0.5, NAN, 1e-3, 1e22, 2.0, NAN, 3.0]]
     run = run_of(theta, [Column(name) for name in AWKWARD], std_error=errors)
     monkeypatch.setattr("wgc_mpi.runs.coefficients._ROWS_AT_ONCE", 3)
-    write_coefficients(load_model(run), tmp_path / "long.csv")
+    write_coefficients(coefficient_columns(load_model(run)), tmp_path / "long.csv")
     assert (tmp_path / "long.csv").read_bytes() == (run / "coefficients.csv").read_bytes()
 
 

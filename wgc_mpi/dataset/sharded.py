@@ -44,6 +44,7 @@ class Shards(Dataset):
     """A folder of shards. Only its path and fingerprint are sent, and each rank reads it itself."""
 
     folder: Path
+    _may_wait = True
 
     def __init__(
         self, folder: Path, fingerprint: str | None = None, sorting: int | None = None
@@ -112,11 +113,14 @@ class Shards(Dataset):
         ]
         server.roster.require(None)  # the files that the shards came from are not read again
         server.place(loads, scheme, kernel_problem)
-        if not server.roster.is_remote:  # Load now, so that a sample finds its chunks checked.
-            server.collect(lambda *_: None, lambda *_: None)
+        self._may_wait = scheme.code.exact
+        if server.roster.count == 1 and not server.roster.is_remote:
+            # Loading first lets the sample come from chunks that have been checked.
+            server.collect(_nothing, _nothing)
 
     def check_held_rows(self, server: Server) -> None:
-        server.collect(_check_chunks, lambda *_: None)
+        if self._may_wait:  # An inexact code promises never to wait for a given partition.
+            server.collect(_check_chunks, lambda *_: None)
 
     def row_table(self, number: int, order: Order) -> tuple[Array, Array, Array]:
         """Return one shard's rows' places in this order, their leverage and their weights."""
@@ -242,6 +246,10 @@ class Shards(Dataset):
 @dataclass(frozen=True, kw_only=True)
 class _ShardPartition(Partition):
     chunks: list[MappedChunk]  # in which its features lie, unless they were copied
+
+
+def _nothing(*_: object) -> None:
+    pass
 
 
 def _check_maps(watch: MapWatch, chunks: list[MappedChunk]) -> None:

@@ -220,7 +220,8 @@ def explain_read_errors(path: Path) -> Iterator[None]:
     except (PermissionError, IsADirectoryError, NotADirectoryError) as error:
         raise Unreadable(f"cannot read {path}: {os.strerror(error.errno or 0)}") from None
     except (OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
-        cause = "a checksum does not match" if "filter returned failure" in str(error) else error
+        is_mismatch = "filter returned failure" in str(error) or "Fletcher32" in str(error)
+        cause = "a checksum does not match" if is_mismatch else error
         if isinstance(error, OSError) and error.errno:
             raise Unreadable(f"cannot read {path}: {os.strerror(error.errno)}") from error
         raise Unreadable(f"{path} is damaged: {cause}") from error
