@@ -54,6 +54,15 @@ def test_every_solver_finds_the_bounded_optimum(tmp_path, loss, optimizer, l2, l
     assert_is_optimum(model, Case(X, y, loss), *tables, l2, l1)
 
 
+@pytest.mark.parametrize("rows", [500, 600, 700, 750])
+def test_classes_do_not_drift_together_between_their_bounds(tmp_path, rows):
+    X, y, *tables = make("softmax", rows, 11)
+    bounds = write_tables(tmp_path, *tables)["bounds"]
+    model = fit_arrays(X, y, Settings(loss="softmax", tol=1e-8, bounds=bounds))
+    assert model.summary["stop_reason"] == "tolerance"
+    assert_is_optimum(model, Case(X, y, "softmax"), *tables, 0, 0)
+
+
 @pytest.mark.parametrize(("widest", "l1"), [(6000, 0.002), (6000, 0), (400, 0)])
 def test_wide_sparse_rows_too(tmp_path, monkeypatch, widest, l1):
     monkeypatch.setattr("wgc_mpi.solvers.curvature.choice._WIDEST_WORKING_SET", widest)

@@ -53,6 +53,10 @@ def proximal_step(
             further = with_least_ridge(point, smooth, curvature.flat_directions())
             move, gap = _up_to_a_kink(down, up, smooth, further), -float(np.vdot(slope, smooth)) / 2
     if len(theta) > 1:  # the loss cannot tell a move that all classes share
+        # Where no penalty or bound fixes that move either, it is rounding noise and is taken out.
+        is_loose = ((down < move) & (move < up)).all(axis=0) & (penalty.steepness(width) == 0)
+        common = move.mean(axis=0) * is_loose
+        move -= common.clip((move - up).max(axis=0), (move - down).min(axis=0))
         move[:, :-1] = (penalty.best_common_move(theta + move) - theta)[:, :-1]
     return Step(move, gap, stops_at_zero=False)
 
