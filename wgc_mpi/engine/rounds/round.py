@@ -38,6 +38,8 @@ class RoundRecord:
     decode_seconds: float = 0.0
     residual: float = 0.0
     error_bound: float = 0.0
+    bytes_in: int = 0  # through rank 0's link
+    bytes_out: int = 0
     replied: Timings = Timings()  # noqa: RUF009
     # By worker, the seconds from a task to its answer, for those that came in and were dropped.
     late: dict[int, float] = field(default_factory=dict)

@@ -1,0 +1,1 @@
+"""Large messages, which the workers spread and add up among themselves."""

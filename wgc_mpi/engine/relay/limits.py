@@ -1,0 +1,13 @@
+"""Which messages are large. The others travel straight between rank 0 and each worker."""
+
+import math
+
+_FEWEST_WORKERS = 3  # with fewer, a detour would hardly spare rank 0's link
+_LEAST_BYTES, _LEAST_BYTES_IN_ALL = 16 << 10, 4 << 20
+
+
+def least_large_bytes(workers: int) -> float:
+    """Return the size from which a message for so many workers, or from each, is relayed."""
+    if workers < _FEWEST_WORKERS:
+        return math.inf
+    return max(_LEAST_BYTES, _LEAST_BYTES_IN_ALL / workers)
