@@ -70,6 +70,7 @@ class Assignment:
     progress_seconds: float  # at least, between its notes of how far an ADD has come
     introduce: Callable[[], object] | None  # its result is attached to READY
     input_check: InputCheck | None
+    spare: frozenset[int] = frozenset()  # partitions that it loads only when an order needs them
 
 
 class Query(NamedTuple):

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Generator, Iterator, Sequence
 from functools import partial
+from itertools import compress
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from wgc_mpi.engine import protocol
 from wgc_mpi.engine.delays import Delays
+from wgc_mpi.engine.holdings import Holdings
 from wgc_mpi.engine.protocol import (
     ORDER_HEADER,
     OWN,
@@ -19,7 +21,6 @@ from wgc_mpi.engine.protocol import (
     Link,
     Message,
     Query,
-    Stage,
     is_local_failure,
     read_order,
     stamp_reply,
@@ -44,8 +45,7 @@ class Worker:
         self._round = self._work_done = 0
         self._heartbeat_seconds = math.inf
         self._delays: Delays | None = None
-        self._stages_done: dict[int, Any] = {}  # by the serial of a partition's last stage
-        self._loaded: dict[int, Any] = {}  # the same, by partition
+        self._holdings = Holdings(self._attempt, threads)
         self._summations: dict[range | None, Any] = {}  # None stands for the coded sum
         # The memory of a sum's reply, the sum's shape, and 2 if it has an imaginary part or else 1.
         self._memory, self._shape, self._parts = np.empty(REPLY_HEADER).data, tuple[int, ...](), 1
@@ -65,6 +65,7 @@ class Worker:
             kind, round_id, first, stop, size = read_order(order)
             if kind == protocol.STOP:
                 yield self._note(protocol.BYE)
+                self._holdings.abandon_loads()
                 return attachment
             if kind in (protocol.CANCEL, protocol.TRIM):
                 continue
@@ -140,19 +141,11 @@ class Worker:
         self._heartbeat_seconds = assignment.heartbeat_seconds
         self._places = {j: place for place, j in enumerate(stages)}
         self._delays = assignment.delays if assignment.delays.affects(self._rank) else None
-        # Whatever is no longer needed must go before the new data comes.
-        self._loaded, self._summations = {}, {}
-        wanted = {stage.serial for chain in stages.values() for stage in chain}
-        self._stages_done = {s: data for s, data in self._stages_done.items() if s in wanted}
+        self._summations = {}  # They would keep the old data in memory.
         yield from self._inspect(assignment.input_check)
-        threads_each = max(1, self._threads // max(len(stages), 1))
-        tasks = [partial(self._finish_stages, chain, threads_each) for chain in stages.values()]
-        self._loaded = dict(zip(stages, (yield from self._attempt_all(tasks)), strict=True))
-        for j, outcome in self._loaded.items():
-            if is_local_failure(outcome):
-                self._loaded, self._stages_done = {}, {}
-                yield self._note(protocol.FAILED, attachment=outcome._replace(partition=j))
-                return
+        if failure := (yield from self._holdings.assign(assignment)):
+            yield self._note(protocol.FAILED, attachment=failure)
+            return
         introduction = assignment.introduce and assignment.introduce()
         yield self._note(protocol.READY, self._threads, attachment=introduction)
 
@@ -160,21 +153,15 @@ class Worker:
         if check:
             yield self._note(protocol.ALIVE, attachment=(yield from check.inspect()))
 
-    def _finish_stages(self, chain: Sequence[Stage], threads: int) -> Steps[Any]:
-        done = self._stages_done
-        start = next((i + 1 for i, stage in enumerate(chain) if stage.serial in done), 0)
-        data = done.pop(chain[start - 1].serial) if start else None
-        for stage in chain[start:]:
-            data = yield from steps_of(partial(stage.run, data, threads))
-        done[chain[-1].serial] = data
-        return data
-
     def _collect(self, partitions: Sequence[int]) -> Iterator[Action]:
+        if failure := (yield from self._holdings.ensure_loaded(partitions)):
+            yield self._note(protocol.FAILED, attachment=failure)
+            return
         started, outcomes = self._link.now(), list[Any]()
         for j in partitions:
             if outcomes:
                 yield None
-            if not isinstance(outcome := self._loaded[j], Failure):
+            if not isinstance(outcome := self._holdings[j], Failure):
                 task = partial(self._query.statistic, outcome, self._threads)
                 outcome = yield from self._attempt(task)
             if is_local_failure(outcome):
@@ -185,6 +172,11 @@ class Worker:
 
     def _sum(self, run: range | None) -> Iterator[Action]:
         """Send sum_j weight_j * g_j over a run, or without one sum_j B[i, j] * weight_j * g_j."""
+        if run not in self._summations:
+            weighted = compress(self._places, self._query.weights)
+            if failure := (yield from self._holdings.ensure_loaded(run or weighted)):
+                yield self._note(protocol.FAILED, attachment=failure)
+                return
         link, subject = self._link, 0
         started = link.now() - self._link_seconds
         summation = self._summations.get(run) or self._bind(run)
@@ -253,8 +245,8 @@ class Worker:
 
     def _bind(self, run: range | None) -> Any:
         statistic, weights = self._query
-        places = [self._places[j] for j in run or self._loaded]
-        partitions = [self._loaded[j] for j in run or self._loaded]
+        places = [self._places[j] for j in run or self._places]
+        partitions = [self._holdings[j] for j in run or self._places]
         for partition in partitions:
             if isinstance(partition, Failure):
                 raise partition.error
