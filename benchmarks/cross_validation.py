@@ -15,8 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.harness import in_turns, run_benchmark, write_files
+from benchmarks.harness import in_turns, run_benchmark
 from benchmarks.problems import lasso_problem, logistic_problem, objective_and_slope, wide_problem
+from benchmarks.races import write_files
 from tests.mpi_jobs import TRAIN, read_summary, run_job
 from tests.reference import table_of
 from wgc_mpi import load_model
