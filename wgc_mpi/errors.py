@@ -71,6 +71,12 @@ class StoppedEarly(WgcError):
     exit_status = 3
 
 
+class OutOfMemory(WgcError):
+    """A worker could not get the memory that its work takes."""
+
+    CAUSE = "out of memory"  # as a worker's fault names it
+
+
 class ServerLost(WgcError):
     """Raised on a worker when rank 0 has died."""
 

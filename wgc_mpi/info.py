@@ -53,10 +53,12 @@ def _info(argv: Sequence[str] | None) -> None:
     from wgc_mpi.dataset.manifest import is_dataset_folder
     from wgc_mpi.reporting.describe import describe_dataset, describe_run
     from wgc_mpi.runs.folder import RunFolder
+    from wgc_mpi.storage.lease import read_note
 
     path = args.path
     folder = RunFolder(path)
     is_run = any(file.exists() for file in folder.files) or is_dataset_folder(folder.dataset)
+    is_run = is_run or read_note(path) is not None  # While it loads, a run has no files yet.
     if not (is_run or is_dataset_folder(path)):
         if not (path.exists() or str(path) == "-"):
             raise InputError(f"{path} does not exist")

@@ -15,7 +15,7 @@ _FLAG = re.compile(
     rf"{_QUOTED}|(?<![^\s(])--(?P<flag>[a-z][a-z0-9-]*)"
     rf"(?: (?:(?P<word>{_WORD})|(?P<number>\d[\d.e+-]*\b)|(?P<name>{_QUOTED})))?"
 )
-_SWITCHES = ("resume", "overwrite", "resample", "unweighted", "exact_labels")
+_SWITCHES = ("resume", "overwrite", "resample", "unweighted", "exact_labels", "dry_run")
 
 
 def flag(keyword: str) -> str:

@@ -141,3 +141,13 @@ def test_open_mpis_launcher_with_mpichs_library_gets_our_message():
         pytest.skip("`make test-mpich` installs the other library")
     job = run_job(3, *TRAIN, "--out", "run", python=python, timeout=40)
     assert_one_message(job, 2, "does not match the library that mpi4py loaded, MPICH")
+
+
+@pytest.mark.parametrize("flags", ["--stragglers 0", "X.npy --labels y.npy --code staggered"])
+def test_workers_that_all_lack_memory_end_the_job_with_advice(regression, flags):
+    np.save("X.npy", X)
+    np.save("y.npy", Y)
+    arguments = *[regression] * ("npy" not in flags), *flags.split(), "--out", "run"
+    job = run_job(4, BAD_NODES, "1=no-memory,2=no-memory,3=no-memory", "train", *arguments)
+    assert job.status == 1 and "Traceback" not in job.output, job.output
+    assert "the workers ran out of memory" in job.output and "more workers" in job.output

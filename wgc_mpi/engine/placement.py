@@ -11,7 +11,7 @@ from wgc_mpi.coding.code import GradientCode, Share
 from wgc_mpi.coding.hosts import interleave
 from wgc_mpi.engine.roster import Roster
 from wgc_mpi.engine.scheme import Scheme
-from wgc_mpi.errors import InputError, StoppedEarly, Unreadable, WgcError
+from wgc_mpi.errors import InputError, OutOfMemory, StoppedEarly, Unreadable, WgcError
 from wgc_mpi.rows import Array
 
 TICK_SECONDS = 0.1  # between looks at silent workers and at signals
@@ -91,6 +91,7 @@ class Placement:
             self._hopeful_at += deaf
             roster.excuse_silence(deaf)
         self._looked_at, self._losses_seen = now, roster.losses
+        self._refuse_lack_of_memory()
         if (is_stuck := roster.find_stuck(now, timeout)).all():
             if roster.is_lost.all():
                 self._refuse_unreadable(is_stuck, lambda _: False)
@@ -129,6 +130,21 @@ class Placement:
             ranks = ", ".join(map(str, back + 1))
             self._rebuild(np.union1d(back, staying), f"back again: rank {ranks}")
 
+    def _refuse_lack_of_memory(self) -> None:
+        """Raise once most workers have run out of memory, as a rebuild gives the rest more rows."""
+        faults = self._roster.faults.values()
+        if 2 * sum(fault.endswith(OutOfMemory.CAUSE) for fault in faults) > self._roster.count:
+            raise self._lack_of_memory()
+
+    def _lack_of_memory(self) -> OutOfMemory:
+        if not self._roster.is_remote:
+            return OutOfMemory("ran out of memory: use more memory, or workers on several hosts")
+        fewer = "fewer --stragglers, " if self._scheme.stragglers else ""
+        return OutOfMemory(
+            f"the workers ran out of memory: use {fewer}more workers or more memory. With "
+            "--memory, the job is planned for what each rank has"
+        )
+
     def _refuse_unreadable(self, is_stuck: Array, can_be_read: Callable[[int], bool]) -> None:
         """Raise the first failure that is the data's fault, as nobody else can do better."""
         failures = filter(None, self._roster.unannounced.values())
@@ -136,6 +152,8 @@ class Placement:
             j = failure.partition
             if is_stuck.all() or (j is not None and is_stuck[self.lineup.holders[j]].all()):
                 if j is None or not can_be_read(j):
+                    if isinstance(failure.error, OutOfMemory):
+                        raise self._lack_of_memory()
                     raise _as_fault_of_data(failure.error, self._roster.count)
                 break
 

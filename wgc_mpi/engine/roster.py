@@ -72,6 +72,7 @@ class Roster:
         # Of the faults that nobody was told of, the failure behind each, if there was one.
         self.unannounced: dict[int, Failure | None] = {}
         self.ordered_at, self.heard_at, self.work_done = np.zeros((3, n))
+        self.loaded_at = np.full(n, -np.inf)  # when each last said that it holds its partitions
         self.threads = np.ones(n, int)
         self.introductions: dict[int, Any] = {}
         self.losses = 0
@@ -202,7 +203,7 @@ class Roster:
         for worker, kind in zip(workers.tolist(), kinds.tolist(), strict=True):
             attached: Any = replies.attachments.get(worker)
             if kind == protocol.READY:
-                self.introductions[worker] = attached
+                self.introductions[worker], self.loaded_at[worker] = attached, replies.arrived_at
             elif kind == protocol.FAILED and attached.local_cause:
                 self.bar(worker, f"cannot use its data: {attached.local_cause}", attached)
             elif kind == protocol.ALIVE and attached is not None and check:

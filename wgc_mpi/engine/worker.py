@@ -26,7 +26,7 @@ from wgc_mpi.engine.protocol import (
     stamp_reply,
 )
 from wgc_mpi.engine.statistic import InTurn, Summation
-from wgc_mpi.errors import Unreadable, WgcError, crash_report
+from wgc_mpi.errors import OutOfMemory, Unreadable, WgcError, crash_report
 from wgc_mpi.threads import Steps, Task, side_by_side, steps_of
 
 # What the loop asks of its transport: send this reply, whose memory is reused after the next step;
@@ -278,8 +278,9 @@ class Worker:
             return self._failure(error)
 
     def _failure(self, error: Exception) -> Failure:
-        cause = str(error) or "out of memory"
-        is_local = isinstance(error, Unreadable | OSError | MemoryError)
+        if isinstance(error, MemoryError):
+            return Failure(OutOfMemory(f"rank {self._rank} ran out of memory"), OutOfMemory.CAUSE)
+        cause, is_local = str(error) or repr(error), isinstance(error, Unreadable | OSError)
         told = error if isinstance(error, WgcError) else crash_report(self._rank)
         return Failure(told, cause if is_local else None)
 

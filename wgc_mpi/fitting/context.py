@@ -28,7 +28,7 @@ class Context:
     ) -> None:
         self.server, self.settings, self.folder = server, settings, folder
         self.resume, self.custom_loss = resume, custom_loss
-        self.workers = server.roster.count
+        self.workers, self.began_at = server.roster.count, server.now()
         self.scheme = choose_scheme(settings, self.workers)
         path = settings.partition_weights
         self.block_weights = read_partition_weights(path) if path else None

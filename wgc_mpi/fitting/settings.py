@@ -16,6 +16,7 @@ from wgc_mpi.engine.delays import parse_delay
 from wgc_mpi.errors import InputError
 from wgc_mpi.glm.families import FAMILIES
 from wgc_mpi.keywords import check_switches, flag, naming_keywords
+from wgc_mpi.sizes import parse_size
 from wgc_mpi.solvers import SOLVERS
 
 if TYPE_CHECKING:
@@ -42,6 +43,7 @@ _LEAST_COUNTS = {
     "seed": 0,
     "slow_workers": 0,
     "threads": 1,
+    "workers": 1,
     "folds": 2,
 }
 _LEAST_NUMBERS = {"l2": 0, "l1": 0, "rho": 1, "tol": 0, "checkpoint_seconds": 0, "slow_seconds": 0}
@@ -83,6 +85,9 @@ class Settings:
     slow_seconds: float = 0.0
     delay: str | None = None
     threads: int | None = None
+    memory: int | float | str | None = None  # of each rank: bytes, or text such as "4G"
+    dry_run: bool = False
+    workers: int | None = None  # that a dry run plans for
 
     @classmethod
     def from_arguments(cls, args: argparse.Namespace) -> Settings:
@@ -98,6 +103,11 @@ class Settings:
                 _check(name, value)
         if bool(self.slow_workers) != bool(self.slow_seconds):
             raise InputError("--slow-workers and --slow-seconds go together")
+        if self.workers and not self.dry_run:
+            raise InputError(
+                "--workers only plans a job, and so needs --dry-run. To train on N workers, start "
+                "N + 1 ranks with mpirun or srun"
+            )
         if (solver := self.optimizer) in ("newton", "lbfgs"):
             if self.step is not None:
                 raise InputError(f"--step is for gd and nesterov; {solver} finds its own")
@@ -216,6 +226,8 @@ def _check(name: str, value: Any, *, may_choose: bool = True) -> None:
         fits, wanted = is_number and value > 0, "a positive number"
     elif name in FILES:
         fits, wanted = isinstance(value, str | os.PathLike), "the path of a file"
+    elif name == "memory":
+        fits, wanted = bool(parse_size(value)), "a size such as 512M or 4GB, or a number of bytes"
     elif name == "delay":
         fits, wanted = isinstance(value, str), "text, such as 'trace:FILE'"
     else:
@@ -284,6 +296,11 @@ def add_settings_arguments(parser: argparse.ArgumentParser) -> None:
     add("decode", "earliest ends a round as soon as the replies decode")
     add("worker_timeout", "seconds of silence that count as a loss", float, "T")
     add("threads", "for each rank (default: the cores that are its own)", int, "T")
+    add("memory", "of each rank, such as 4G (default: what it is found to have)", str, "SIZE")
+    group.add_argument(
+        "--dry-run", action="store_true", help="print the job's memory and traffic, and stop"
+    )
+    add("workers", "with --dry-run in one process: plan a job of so many workers", int, "N")
     add("checkpoint_seconds", "time between checkpoints", float, "T")
 
     group = parser.add_argument_group("optimizer")

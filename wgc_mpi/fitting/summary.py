@@ -66,6 +66,7 @@ def summarize(
         "lost_workers": lost_workers(roster, setup.scheme),
         "kernel": "native" if is_built and best_kernel(setup.family) != "numpy" else "numpy",
         "median_round_seconds": statistics.median(recorder.round_seconds or [0.0]),
+        "load_seconds": recorder.load_seconds,
         "train_seconds": totals.seconds,
         "rows_processed": totals.rows_processed,
         "dataset": {

@@ -58,6 +58,7 @@ def train(dataset: Dataset, context: Context) -> Model:
                     recorder.save_for_resume()
 
             # Infer the standard errors, and assess the model.
+            recorder.note_end_of_training()
             inference = infer(passes, problem, setup, verdict, solver.point.theta)
             summary = summarize(
                 dataset, setup, server, passes, recorder, problem, state, verdict, inference

@@ -13,7 +13,9 @@ from wgc_mpi.runs.checkpoint import Checkpoint
 from wgc_mpi.runs.folder import RunFolder
 from wgc_mpi.runs.model import load_model
 from wgc_mpi.runs.outcome import describe_outcome
+from wgc_mpi.runs.progress import RunProgress
 from wgc_mpi.schema import Schema
+from wgc_mpi.storage.lease import Holder, find_holder
 
 _MOST_LISTED = 8
 
@@ -70,13 +72,10 @@ def _storage(manifest: Manifest) -> dict[str, str]:
 def describe_run(path: Path) -> str:
     """Return the lines that `info` prints about a run, with its coefficients if it has ended."""
     folder = RunFolder(path)
+    if (holder := find_holder(path)) and holder.is_alive:
+        return _table(_live_run(folder, holder))
     if not folder.summary.exists():
-        if not folder.checkpoint.exists():
-            state = f"{path}, unfinished and without a checkpoint{folder.mention_earlier_run()}"
-            return _table({"run": state})
-        checkpoint = Checkpoint.load(folder.checkpoint)
-        state = f"{path}, unfinished; --resume goes on {checkpoint.describe_position()}"
-        return _table({"run": state, **checkpoint.identity})
+        return _table(_unfinished_run(folder, holder))
     model = load_model(path)
     summary = model.summary
     facts = {
@@ -91,6 +90,31 @@ def describe_run(path: Path) -> str:
     }
     lines = [*describe_outcome(summary), "", *term_table(choose_terms(model), folder.coefficients)]
     return "\n".join([_table(facts), *map(harmless, lines)])
+
+
+def _live_run(folder: RunFolder, holder: Holder) -> dict[str, object]:
+    since = "" if holder.seconds is None else f" for {holder.seconds:.0f} s"
+    progress = RunProgress.from_note(holder.note) or RunProgress.last_logged(folder.rounds)
+    return {
+        "run": f"{folder.path}, unfinished and running on {holder.host}{since}",
+        "progress": (progress or RunProgress()).describe(),
+    }
+
+
+def _unfinished_run(folder: RunFolder, holder: Holder | None) -> dict[str, object]:
+    state = f"unfinished and without a checkpoint{folder.mention_earlier_run()}"
+    identity, job = {}, "none is at work on it"
+    if folder.checkpoint.exists():
+        checkpoint = Checkpoint.load(folder.checkpoint)
+        state = f"unfinished; --resume goes on {checkpoint.describe_position()}"
+        identity = checkpoint.identity
+    if holder:
+        fate = "has died" if holder.is_sure else "gives no sign: it has died, or is suspended"
+        job = f"the one on {holder.host or 'an unknown host'} {fate}"
+    facts: dict[str, object] = {"run": f"{folder.path}, {state}", "job": job}
+    if progress := RunProgress.last_logged(folder.rounds):
+        facts["reached"] = progress.describe()
+    return facts | identity
 
 
 def _listed(names: Sequence[str]) -> str:

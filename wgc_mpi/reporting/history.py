@@ -12,7 +12,7 @@ from wgc_mpi.rows import Array
 from wgc_mpi.runs.round_log import read_rounds
 from wgc_mpi.storage.stamped import explain_read_errors
 
-WARM_UP_ROUNDS = 2  # they include loading the data
+WARM_UP_ROUNDS = 2  # caches are cold, and late workers may still be loading
 _ENOUGH_ROUNDS = 8
 
 _NUMBERS = (

@@ -18,7 +18,7 @@ ASSUMPTIONS = (
     "A reply takes the time to compute its partitions, plus a delay that does not depend on the "
     "code. So each worker is taken to have a core of its own.",
     "Each worker's delays and paces are drawn from its own, independently from round to round. "
-    f"The first {WARM_UP_ROUNDS} rounds include loading and are left out, as are those that bring "
+    f"The first {WARM_UP_ROUNDS} rounds warm up and are left out, as are those that bring "
     "a Hessian if there are enough others. A short run misses rare delays.",
     "A late reply counts in full, and its worker takes no new task until then. A task still open "
     "at the end counts for at least as long as it had lasted.",

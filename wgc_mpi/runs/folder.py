@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from wgc_mpi.errors import InputError
+from wgc_mpi.runs.progress import RunProgress
 from wgc_mpi.storage.lease import Lease
 
 
@@ -27,6 +28,7 @@ class RunFolder:
         self.dataset = path / "dataset"  # what train makes of raw files
         self._aside, self._moving = path / ".earlier-run", path / ".earlier-run.moving"
         self._lease: Lease | None = None
+        self._stage: str | None = None  # as last shown
 
     @contextmanager
     def claim(self, *, resume: bool, overwrite: bool) -> Iterator[None]:
@@ -36,7 +38,7 @@ class RunFolder:
                 stack.callback(self._remove_if_empty)
             try:
                 self.path.mkdir(parents=True, exist_ok=True)
-                self._lease = stack.enter_context(Lease(self.path))
+                self._lease = stack.enter_context(Lease(self.path, RunProgress()))
             except OSError as error:
                 cause = "it is a file" if self.path.is_file() else error.strerror
                 raise InputError(f"cannot use {self.path} as the run's folder: {cause}") from error
@@ -50,6 +52,12 @@ class RunFolder:
             self._clear_spools()  # of a job that was killed
             stack.callback(self._clear_spools)
             yield
+
+    def show_progress(self, progress: RunProgress) -> None:
+        """Let `wgc info` see how far the job has come: a new stage at once, else within 1 s."""
+        if self._lease:
+            self._lease.set_note(progress, at_once=progress.stage != self._stage)
+            self._stage = progress.stage
 
     def new_spool(self) -> Path:
         """Make a folder for unpacked input, which workers may read until the job ends."""

@@ -19,7 +19,7 @@ from wgc_mpi.storage.atomic import explain_write_errors
 HEADER = (
     "round,iteration,time,objective,gradient_norm,round_seconds,compute_seconds,wait_seconds,"
     "decode_seconds,decode_residual,replied,reply_seconds,late,late_seconds,curvature,error_bound,"
-    "reply_shares,reply_compute_seconds\n"
+    "reply_shares,reply_compute_seconds,bytes_in,bytes_out\n"
 )
 _WRITE_SECONDS = 0.02  # rows of shorter rounds are written together, which is several times cheaper
 _COLUMNS = HEADER.count(",") + 1
@@ -83,6 +83,8 @@ class RoundLog:
             f"{r.error_bound:.3e}",
             join_numbers(replied.shares, 4),
             join_numbers(replied.compute_seconds, 6),
+            f"{r.bytes_in:.0f}",
+            f"{r.bytes_out:.0f}",
         )
         unknown = _COLUMNS - self._columns
         return ",".join(cells[: len(cells) - unknown]) + "\n"
