@@ -57,6 +57,7 @@ class _Reading(TypedDict, total=False):
     decimal: str
     classes: Sequence[object]
     exact_labels: bool
+    min_count: int
     dtype: str
 
 
@@ -201,6 +202,8 @@ def fit_arrays(
     settings = Settings() if settings is None else settings
     if not isinstance(settings, Settings):
         raise InputError("fit_arrays takes X, y and a Settings")
+    if settings.min_count and reading.get("min_count") is None:
+        reading["min_count"] = settings.min_count
     sides = {"weights": weights, "offset": offset, "exposure": exposure}
     arrays = OwnArrays(X, y, sides, ReadOptions.from_keywords(reading))
 

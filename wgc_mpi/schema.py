@@ -23,11 +23,22 @@ class Column:
     length: int | None = None  # of a vector
     unit: str = ""  # a currency or %
     convention: str | None = None  # the decimal mark or the order of dates, for files in doubt
+    has_pool: bool = False  # whether the last category stands for all words that no other does
 
     @property
     def width(self) -> int:
         """The number of features that the column becomes."""
         return (self.length or 1) if self.categories is None else len(self.categories)
+
+    @property
+    def pool(self) -> str | None:
+        """The category that rare and unseen words count as, if there is one."""
+        return self.categories[-1] if self.categories and self.has_pool else None
+
+    @property
+    def own_levels(self) -> list[str]:
+        """The categories that are words of the input, which the pool is not."""
+        return (self.categories or [])[:-1] if self.has_pool else self.categories or []
 
     def feature_names(self) -> list[str]:
         """Name the column's features, as `name`, `name[entry]` or `name=level`."""
@@ -72,6 +83,7 @@ class Schema:
     offset_columns: dict[str, Column | None] = field(default_factory=dict)
     weights: str | None = None  # the column or array of row weights
     whole_targets: bool | None = None  # None in the schemas of earlier releases
+    min_count: int | None = None  # of training rows, below which levels were pooled
 
     @property
     def has_whole_targets(self) -> bool:

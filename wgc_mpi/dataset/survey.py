@@ -13,9 +13,9 @@ from wgc_mpi.dataset.layout import Layout
 from wgc_mpi.dataset.partitioning import Partitioning, Streamed
 from wgc_mpi.dataset.shuffle import Shuffle
 from wgc_mpi.dataset.split_rows import SplitPlace, SplitPlaces, SplitRows, Tally
-from wgc_mpi.design.choosing import choose_design, with_means
+from wgc_mpi.design.choosing import choose_design
 from wgc_mpi.design.encoding import Encoder
-from wgc_mpi.design.tally import Count, Vocabulary
+from wgc_mpi.design.tally import Count, Tallied, Vocabulary
 from wgc_mpi.engine.server import Server
 from wgc_mpi.errors import CutInQuotes
 from wgc_mpi.readers.opening import Inputs
@@ -64,13 +64,12 @@ def survey(
     except CutInQuotes:
         partitioning = cut(inputs.counted(partitioning.server))
         count, vocabulary, places = _tally(partitioning)
-    schema, options = choose_design(count, vocabulary, console), inputs.options
+    options, shuffle, training = inputs.options, Shuffle(count.rows, layout), None
+    needs_means = options.missing == "mean" and inputs.spec.rules != FIRST_RULES
+    if 0 < layout.test_rows < count.rows and (needs_means or options.min_count):
+        training = _tally_training_rows(partitioning, shuffle, places)
+    schema = choose_design(count, vocabulary, console, training)
     layout.training_rows(count.rows)
-    shuffle = Shuffle(count.rows, layout)
-    if layout.test_rows and options.missing == "mean" and schema.rules != FIRST_RULES:
-        counts: list[Count] = []
-        partitioning.each(partial(_count_training_rows, shuffle, places), counts.append)
-        schema = with_means(schema, Count.total(counts))
     encoder = Encoder(schema, may_round=options.dtype is not None)
     encoding = Encoding(encoder, shuffle, fills_means=options.missing == "mean")
     own = [{s.position: places[s.position] for s in splits} for splits in partitioning.partitions]
@@ -111,13 +110,28 @@ def _scanner(inputs: Inputs) -> Callable[[Split], None]:
     return scan
 
 
+def _tally_training_rows(
+    partitioning: Partitioning, shuffle: Shuffle, places: SplitPlaces
+) -> Tallied:
+    counts, vocabulary = [], Vocabulary(partitioning.inputs.spec, partitioning.inputs.options)
+
+    def enter(tallied: Tallied) -> None:
+        counts.append(tallied[0])
+        vocabulary.update(tallied[1])
+
+    partitioning.each(partial(_count_training_rows, shuffle, places), enter)
+    return Count.total(counts), vocabulary
+
+
 def _count_training_rows(
     shuffle: Shuffle, places: SplitPlaces, rows: SplitRows, threads: int
-) -> Steps[Count]:
-    counts = []
+) -> Steps[Tallied]:
+    counts, vocabulary = [], Vocabulary(rows.spec, rows.options)
     for first, block in rows.numbered(places):
         is_training = np.ones(len(block), bool)
         is_training[shuffle.test_rows_among(first, first + len(block))] = False
-        counts.append(Count.of(block[is_training], rows.options))
+        counts.append(Count.of(training := block[is_training], rows.options))
+        if rows.options.min_count:
+            vocabulary.add_columns(training)
         yield
-    return Count.total(counts)
+    return Count.total(counts), vocabulary

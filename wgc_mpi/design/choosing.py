@@ -12,7 +12,7 @@ from itertools import islice
 import numpy as np
 
 from wgc_mpi.console import Console
-from wgc_mpi.design.tally import Count, Vocabulary
+from wgc_mpi.design.tally import Count, Tallied, Vocabulary
 from wgc_mpi.errors import InputError, Problems
 from wgc_mpi.readers import limits
 from wgc_mpi.readers.options import ReadOptions, as_pattern
@@ -21,9 +21,16 @@ from wgc_mpi.readers.side_columns import SIDE_COLUMNS, needed_sides
 from wgc_mpi.readers.spelling import DOTTED_GAPS, is_number, label_key
 from wgc_mpi.schema import FIRST_RULES, Column, Schema
 
+_POOL = "(rare)"
 
-def choose_design(count: Count, vocabulary: Vocabulary, console: Console) -> Schema:
-    """Make the design. Its means are of all rows, so with test rows `with_means` has to follow."""
+
+def choose_design(
+    count: Count, vocabulary: Vocabulary, console: Console, training: Tallied | None = None
+) -> Schema:
+    """Make the design from the count and the words of all rows.
+
+    Where some are test rows, `training` has those of the others, for the means and `--min-count`.
+    """
     spec, options = vocabulary.spec, vocabulary.options
     labels, values = _classes(spec, count, vocabulary, console)
     for name in options.classes:
@@ -49,11 +56,18 @@ def choose_design(count: Count, vocabulary: Vocabulary, console: Console) -> Sch
     if width is None:
         index_base, width = _index_base_and_width(count, options, console)
     elif spec.features is not None:
-        columns = _columns(spec, vocabulary, console)
+        columns = _columns(
+            spec, training[1] if training and options.min_count else vocabulary, console
+        )
         width, filled = sum(column.width for column in columns), spec.width or 0
         if not width:
             raise InputError(
                 f"there is no feature: every value of {listing(spec.features)} is missing"
+            )
+        if width > limits.MAX_FEATURES:
+            raise InputError(
+                f"the columns make {width:,} features, and the limit is {limits.MAX_FEATURES:,}: "
+                "pool rare levels with --min-count"
             )
         sparse = width >= limits.SPARSE_WIDTH and filled <= limits.SPARSE_SHARE * width
         sparse |= any(column.kind == "sparse vector" for column in columns)
@@ -74,13 +88,16 @@ def choose_design(count: Count, vocabulary: Vocabulary, console: Console) -> Sch
         offset_columns=needed_sides(spec.sides),
         weights=None if weights in (spec.features or ()) else weights,
         whole_targets=count.whole_targets,
+        min_count=options.min_count,
     )
     if options.missing not in ("mean", "zero"):
         return schema
     if gaps := int(np.sum(count.gaps)):
         filler = "0" if options.missing == "zero" else "the mean of their column"
         console.say(f"filled {gaps} missing numbers with {filler}")
-    return with_means(schema, count) if options.missing == "mean" else with_fill(schema, 0.0)
+    if options.missing == "zero":
+        return with_fill(schema, 0.0)
+    return _with_means(schema, training[0] if training else count)
 
 
 def totals_found(count: Count, vocabulary: Vocabulary) -> list[str]:
@@ -101,7 +118,7 @@ def with_fill(schema: Schema, fill: float | None) -> Schema:
     return replace(schema, fills=None if fill is None else [fill] * schema.width)
 
 
-def with_means(schema: Schema, count: Count) -> Schema:
+def _with_means(schema: Schema, count: Count) -> Schema:
     """Return the design with these rows' means as its fill values, or 0 where they have none."""
     means = map(float, np.asarray(count.sums / np.maximum(count.rows - count.gaps, 1)))
     if schema.columns is None:
@@ -164,7 +181,7 @@ def _classes(
 
 def _columns(spec: InputSpec, vocabulary: Vocabulary, console: Console) -> list[Column]:
     columns = [
-        Column(name, _levels(name, vocabulary, console)) if kind.is_category else kind.column(name)
+        _text_column(name, vocabulary, console) if kind.is_category else kind.column(name)
         for name, kind in (spec.features or {}).items()
     ]
     if encoded := [f"{c.name} ({c.width} values)" for c in columns if c.categories is not None]:
@@ -172,12 +189,15 @@ def _columns(spec: InputSpec, vocabulary: Vocabulary, console: Console) -> list[
     return columns
 
 
-def _levels(name: str, vocabulary: Vocabulary, console: Console) -> list[str]:
+def _text_column(name: str, vocabulary: Vocabulary, console: Console) -> Column:
     from wgc_mpi.design.levels import as_list, commonest_spellings, level_keys, look_alikes
+    from wgc_mpi.readers.cells import as_arrow
 
     words, counts = vocabulary.words[name].sorted()
     keys = level_keys(words, vocabulary.spec.rules)(words)
-    found, merges = commonest_spellings(words, counts, keys)
+    found, counts, merges = commonest_spellings(words, counts, keys)
+    if (is_rare := counts < (vocabulary.options.min_count or 0)).any():
+        found = found.filter(as_arrow(~is_rare))
     if merges:
         console.say(f"in column {name!r}, took {', '.join(f'{a!r} as {b!r}' for a, b in merges)}")
     for one, other, likeness in look_alikes(found):
@@ -189,7 +209,16 @@ def _levels(name: str, vocabulary: Vocabulary, console: Console) -> list[str]:
         set(dotted) <= set(DOTTED_GAPS)
     ):
         console.say(f"in column {name!r}, kept {listing(dotted)} as levels, not as gaps")
-    return levels
+    if not is_rare.any():
+        return Column(name, levels)
+    pool = _POOL
+    while pool in levels:
+        pool = f"({pool})"
+    console.say(
+        f"in column {name!r}, pooled {is_rare.sum()} of {len(is_rare)} levels, "
+        f"with {counts[is_rare].sum():.0f} rows, as {pool!r}"
+    )
+    return Column(name, [*levels, pool], has_pool=True)
 
 
 def _index_base_and_width(count: Count, options: ReadOptions, console: Console) -> tuple[int, int]:

@@ -45,6 +45,7 @@ class Encoder(PackedOnce):
         columns = schema.columns or []
         firsts = accumulate((column.width for column in columns), initial=0)
         self._firsts = {column.name: first for column, first in zip(columns, firsts, strict=False)}
+        self._pools = {c.name: self._firsts[c.name] + c.width - 1 for c in columns if c.has_pool}
         numeric = [c for c in columns if c.categories is None and c.kind != "sparse vector"]
         self._names = [name for column in numeric for name in column.feature_names()]
         self._places = np.array(schema.numeric_features(), np.int32)
@@ -65,10 +66,8 @@ class Encoder(PackedOnce):
         """The index of each text column's levels, by the column's name."""
         from wgc_mpi.design.level_index import LevelIndex  # which imports Arrow
 
-        texts = {
-            c.name: c.categories for c in self.schema.columns or [] if c.categories is not None
-        }
-        return {name: LevelIndex(levels, self.schema.rules) for name, levels in texts.items()}
+        texts = [c for c in self.schema.columns or [] if c.categories is not None]
+        return {column.name: LevelIndex(column.own_levels, self.schema.rules) for column in texts}
 
     def encode(self, block: ParsedBlock, dtype: str | None = None) -> Batch:
         """Turn parsed rows into features. Without `dtype`, they keep the type that they came in."""
@@ -119,11 +118,12 @@ class Encoder(PackedOnce):
         return replace(rows, data=stored) if isinstance(rows, SparseRows) else stored
 
     def _codes(self, block: ParsedBlock) -> Array:
-        """A level that is missing or unknown sets none of its column's features."""
+        """A missing level sets no feature. An unknown one sets the pool's, if there is a pool."""
         codes = np.empty((len(block.words), len(block)), np.int32)
         for own, (name, column) in zip(codes, self._in_order(block), strict=True):
             found = self.levels[name].find(column.levels)
-            features = np.where(found < 0, found, found + np.int32(self._firsts[name]))
+            unknown = np.int32(self._pools.get(name, -1))
+            features = np.where(found < 0, unknown, found + np.int32(self._firsts[name]))
             np.append(features, np.int32(-1)).take(column.codes, out=own, mode="wrap")
         return np.ascontiguousarray(codes.T)
 

@@ -93,19 +93,21 @@ class Spellings(NamedTuple):
     """Words of which some may stand for the same level."""
 
     levels: Cells  # the commonest spelling of each level, sorted
+    counts: Array  # of the rows that have each level, in any spelling
     merges: list[tuple[str, str]]  # some other spellings, each with the one that it was taken as
 
 
 def commonest_spellings(words: Cells, counts: Array, keys: Cells) -> Spellings:
     """Merge those of the distinct and sorted words that share a key."""
     if keys is words or len(keys.unique()) == len(keys):
-        return Spellings(words, [])
+        return Spellings(words, counts, [])
     ranked = np.argsort(-counts, kind="stable")
     groups = as_numpy(keys.take(as_arrow(ranked)).dictionary_encode().indices)
     usual = ranked[np.unique(groups, return_index=True)[1]][groups]
     pairs = np.column_stack([ranked, usual])[ranked != usual][:_MOST_NAMED].tolist()
     merges = [(words[rare].as_py(), words[common].as_py()) for rare, common in pairs]
-    return Spellings(words.take(as_arrow(np.unique(usual))), merges)
+    kept = np.unique(usual)
+    return Spellings(words.take(as_arrow(kept)), np.bincount(usual, counts[ranked])[kept], merges)
 
 
 def level_keys(levels: Cells, rules: int) -> Callable[[Cells], Cells]:

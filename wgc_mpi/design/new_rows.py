@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
@@ -16,7 +16,7 @@ from wgc_mpi.readers.blocks import Categories, Kept, Numbers, ParsedBlock, Words
 from wgc_mpi.readers.options import ReadOptions
 from wgc_mpi.readers.reader import InputSpec, Request, listing
 from wgc_mpi.rows import Array, Batch, SparseRows, TableRows
-from wgc_mpi.schema import Schema
+from wgc_mpi.schema import Column, Schema
 
 _MOST_NAMED = 5
 
@@ -29,6 +29,32 @@ class NewRows(NamedTuple):
     kept: Mapping[str, Kept]
 
 
+class Unseen(NamedTuple):
+    """The values of a text column that have no feature of their own."""
+
+    levels: Sequence[str] = ()  # the first few, in sorted order
+    rows: int = 0
+    pool: str | None = None  # the level that they count as
+
+    def plus(self, other: Unseen) -> Unseen:
+        """Return the values and the rows of both."""
+        levels = sorted({*self.levels, *other.levels})[: _MOST_NAMED + 1]
+        return Unseen(levels, self.rows + other.rows, other.pool)
+
+    def tell(self, path: object, name: str, console: Console) -> None:
+        """Print a warning, or only a notice if the model has a pool for such values."""
+        start = f"{path}: in {self.rows} row{'s' * (self.rows != 1)}, column {name!r} has values"
+        named = listing(self.levels, _MOST_NAMED)
+        if self.pool is None:
+            console.warn(
+                f"{start} that training never saw, which set none of its features: {named}"
+            )
+        else:
+            console.say(
+                f"{start} that training saw seldom or never, taken as {self.pool!r}: {named}"
+            )
+
+
 @dataclass
 class Novelties:
     """What a run of rows gives cause to warn of. Novelties add up alike wherever the runs end."""
@@ -36,7 +62,7 @@ class Novelties:
     # The lines of the first and the last row, and the first line between them that starts no row.
     lines: tuple[int, int] | None = None
     first_gap: int | None = None
-    unseen: dict[str, list[str]] = field(default_factory=dict)  # the first few, in sorted order
+    unseen: dict[str, Unseen] = field(default_factory=dict)  # by the column's name
     widest: int | None = None  # the number of features, in LIBSVM text
 
     def add(self, later: Novelties, shift: int = 0) -> None:
@@ -48,8 +74,8 @@ class Novelties:
             if self.first_gap is None and later.first_gap is not None:
                 self.first_gap = later.first_gap + shift
             self.lines = self.lines[0] if self.lines else first, last
-        for name, levels in later.unseen.items():
-            self.unseen[name] = sorted({*self.unseen.get(name, ()), *levels})[: _MOST_NAMED + 1]
+        for name, unseen in later.unseen.items():
+            self.unseen[name] = self.unseen.get(name, Unseen()).plus(unseen)
         if later.widest is not None:
             self.widest = max(self.widest or 0, later.widest)
 
@@ -61,11 +87,8 @@ class Novelties:
                 "there on match the rows but not the lines"
             )
         for name in (column.name for column in schema.columns or []):
-            if levels := self.unseen.get(name):
-                console.warn(
-                    f"{path}: column {name!r} has values that training never saw, "
-                    f"which set none of its features: {listing(levels, _MOST_NAMED)}"
-                )
+            if name in self.unseen and self.unseen[name].rows:
+                self.unseen[name].tell(path, name, console)
         if (widest := self.widest) is not None and widest != schema.width:
             fate = "the others are zero" if widest < schema.width else "the extra ones are ignored"
             console.say(f"{path} has {widest} features and the model {schema.width}: {fate}")
@@ -109,8 +132,9 @@ class ModelEncoder:
             found.widest = int(block.numbers.indices.max(initial=-1)) + 1 - base
             block = renumbered(block, base, schema.width)
         batch = self._encoder.encode(block) if len(block) else None
-        if batch is not None and _may_have_unseen(block, batch):
-            found.unseen = {name: self._unseen(name, words) for name, words in block.words.items()}
+        if batch is not None and (schema.min_count or _may_have_unseen(block, batch)):
+            texts = (column for column in schema.columns or [] if column.name in block.words)
+            found.unseen = {c.name: self._unseen(c, block.words[c.name]) for c in texts}
         novelties.add(found)
         return None if batch is None else NewRows(batch, block.labels, block.kept)
 
@@ -121,11 +145,12 @@ class ModelEncoder:
                 row = gaps[column.name].argmax()
                 raise block.origin.error(row, column.name, self._gap_advice, missing="zero")
 
-    def _unseen(self, name: str, words: Categories) -> list[str]:
+    def _unseen(self, column: Column, words: Categories) -> Unseen:
         from wgc_mpi.readers.cells import as_arrow  # which imports Arrow
 
-        is_new = (self._encoder.levels[name].find(words.levels) < 0) & (words.counts() > 0)
-        return words.levels.filter(as_arrow(is_new)).unique().sort()[: _MOST_NAMED + 1].to_pylist()
+        rows = words.counts() * (self._encoder.levels[column.name].find(words.levels) < 0)
+        levels = words.levels.filter(as_arrow(rows > 0)).unique().sort()[: _MOST_NAMED + 1]
+        return Unseen(levels.to_pylist(), int(rows.sum()), column.pool)
 
 
 def _findings_in(lines: Array) -> Novelties:

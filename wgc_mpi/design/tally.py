@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -23,6 +23,8 @@ from wgc_mpi.schema import FIRST_RULES
 
 if TYPE_CHECKING:
     from wgc_mpi.design.levels import WordCounts
+
+_REPEATING_SHARE = 0.05  # of a column's values, that occur twice or more unless it is an ID
 
 
 @dataclass
@@ -96,18 +98,21 @@ class Vocabulary:
         self.words: dict[str, WordCounts] = {}
 
     def add_block(self, block: ParsedBlock) -> None:
-        """Count the words of more rows. A column that is plainly an ID is refused at once."""
-        vast = max(10_000, 0.99 * len(block))
+        """Count the words of more rows. A target that is plainly an ID is refused at once.
+
+        A text column is judged only by all rows, as a sorted panel repeats no unit within a year.
+        """
         if isinstance(block.labels, Words):
             self._add_labels(labels := block.labels.counts())
-            if len(labels) > vast and (problem := self._problem_of_labels(labels, len(block))):
+            is_vast = len(labels) > max(10_000, 0.99 * len(block))
+            if is_vast and (problem := self._problem_of_labels(labels, len(block))):
                 raise problem
+        self.add_columns(block)
+
+    def add_columns(self, block: ParsedBlock) -> None:
+        """Count the words of the text columns alone."""
         for name, column in block.words.items():
-            self._add_words(name, column.levels, counts := column.counts())
-            if np.count_nonzero(counts) > vast:
-                (own := self._new_counts()).add(column.levels, counts)
-                if problem := self._problem_of_column(name, own, len(block)):
-                    raise problem
+            self._add_words(name, column.levels, column.counts())
 
     def update(self, other: Vocabulary) -> None:
         """Add the counts of other rows."""
@@ -129,21 +134,17 @@ class Vocabulary:
 
     def _add_words(self, name: str, words: Any, counts: Array) -> None:
         if name not in self.words:
-            self.words[name] = self._new_counts()
+            from wgc_mpi.design.levels import WordCounts  # which imports Arrow
+
+            self.words[name] = WordCounts()
         self.words[name].add(words, counts)
         self._check_limit(name, self.words[name].known)
 
-    @staticmethod
-    def _new_counts() -> WordCounts:
-        from wgc_mpi.design.levels import WordCounts  # which imports Arrow
-
-        return WordCounts()
-
     def _check_limit(self, name: str | None, distinct: int) -> None:
-        if distinct > limits.MAX_CATEGORIES:
+        if distinct > (limit := limits.MAX_WORD_LABELS if name is None else limits.MAX_CATEGORIES):
             raise Problems(
                 f"{self._target if name is None else f'column {name!r}'} has more than "
-                f"{limits.MAX_CATEGORIES:,} different values, which is the limit for text",
+                f"{limit:,} different values, which is the limit for text",
                 remedy=None if name is None else {"drop": (as_pattern(name),)},
             )
 
@@ -160,7 +161,10 @@ class Vocabulary:
     def _problem_of_column(self, name: str, words: WordCounts, rows: int) -> Problems | None:
         if self._is_meant(kind := (self.spec.features or {})[name]):
             return None
-        finding, remedy, sample = _as_id(len(words), rows), "drop", words.sample()
+        repeats = np.count_nonzero(words.merged()[1] > 1) >= _REPEATING_SHARE * len(words)
+        is_pooled = (self.options.min_count or 1) > 1
+        finding = None if repeats or is_pooled else _as_id(len(words), rows)
+        remedy, sample = "drop", words.sample()
         advice = f"leave it out with --drop {name!r}, or keep it with --categorical {name!r}"
         if kind.basis == "codes":
             advice += f" or --numeric {name!r}" * all(map(str.isdecimal, sample))
@@ -178,6 +182,9 @@ class Vocabulary:
     @property
     def _target(self) -> str:
         return f"the target {self.spec.target!r}" if self.spec.target else "the target"
+
+
+Tallied: TypeAlias = tuple[Count, Vocabulary]
 
 
 def _as_id(distinct: int, rows: int) -> str | None:

@@ -45,6 +45,7 @@ _LEAST_COUNTS = {
     "threads": 1,
     "workers": 1,
     "folds": 2,
+    "min_count": 1,
 }
 _LEAST_NUMBERS = {"l2": 0, "l1": 0, "rho": 1, "tol": 0, "checkpoint_seconds": 0, "slow_seconds": 0}
 
@@ -63,6 +64,7 @@ class Settings:
     penalty_factors: Path | None = None
     standard_errors: str | None = None
     intercept: bool = True
+    min_count: int | None = None
     rho: float = 1.0
     partitions: int | None = None
     sampling: str = "leverage"

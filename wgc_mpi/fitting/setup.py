@@ -61,6 +61,11 @@ class Setup:
                 "classical standard errors need a likelihood, which a loss of your own need not "
                 "be: choose --standard-errors robust"
             )
+        if settings.min_count not in (None, schema.min_count):
+            raise InputError(
+                f"--min-count {settings.min_count} is not what the rows were read with: "
+                "give it once, and for a dataset when that is prepared"
+            )
         if settings.is_search and settings.folds > manifest.rows:
             raise InputError(f"--folds {settings.folds} is more than the {manifest.rows} rows")
         return cls(

@@ -20,7 +20,7 @@ from wgc_mpi.design.encoding import Encoder, renumbered
 from wgc_mpi.design.new_rows import NewRows, Novelties
 from wgc_mpi.design.selection import keep_wanted
 from wgc_mpi.errors import InputError, RowsChanged
-from wgc_mpi.prediction.feature_map import map_features, misfit
+from wgc_mpi.prediction.feature_map import FeatureMap, map_features, misfit
 from wgc_mpi.prediction.job import PredictionJob
 from wgc_mpi.prediction.ordered_pass import NewInput, rows_at_once
 from wgc_mpi.prediction.predictor import Predicted, Predictor, Scoring
@@ -49,11 +49,11 @@ def predict_for_dataset(
     if manifest.divide_by not in (1, model.divide_by):
         divisors = f"{manifest.divide_by:g}, and those of training by {model.divide_by:g}"
         raise misfit(folder, f"its features are divided by {divisors}")
-    features = map_features(manifest.schema, schema_of(model), folder, job.server.console)
+    mapped = map_features(manifest.schema, schema_of(model), folder, job.server.console)
     if manifest.is_in_place:
-        _predict_in_place(job, folder, manifest, features, keep)
+        _predict_in_place(job, folder, manifest, mapped, keep)
     else:
-        _predict_from_shards(job, shards, Predictor(model, job.output, features=features))
+        _predict_from_shards(job, shards, mapped)
 
 
 @dataclass(frozen=True)
@@ -62,6 +62,7 @@ class _DatasetEncoder:
 
     encoder: Encoder
     options: ReadOptions
+    mapped: FeatureMap
 
     def encode(self, block: ParsedBlock, spec: InputSpec, novelties: Novelties) -> NewRows | None:
         schema = self.encoder.schema
@@ -69,33 +70,37 @@ class _DatasetEncoder:
             return None
         if schema.index_base is not None:
             block = renumbered(block, schema.index_base, schema.width)
-        return NewRows(self.encoder.encode(block, schema.dtype), block.labels, block.kept)
+        batch = self.encoder.encode(block, schema.dtype)
+        novelties.add(self.mapped.novelties_of(batch.rows))
+        return NewRows(batch, block.labels, block.kept)
 
 
 def _predict_in_place(
-    job: PredictionJob, folder: Path, manifest: Manifest, features: Array, keep: Sequence[str]
+    job: PredictionJob, folder: Path, manifest: Manifest, mapped: FeatureMap, keep: Sequence[str]
 ) -> None:
     pointer = Pointer(folder, manifest)
     with pointer.recipe.watching():
         if pointer.is_touched:
             pointer.verify(job.server, job.scratch)
         inputs = pointer.open(job.server, job.scratch, keep)
-        encoder = _DatasetEncoder(Encoder(manifest.schema, may_round=True), inputs.options)
+        encoder = _DatasetEncoder(Encoder(manifest.schema, may_round=True), inputs.options, mapped)
         names = [folder] * len(inputs.readers)
-        job.from_input(NewInput(names, inputs.readers, encoder, manifest.schema), features)
+        job.from_input(NewInput(names, inputs.readers, encoder, manifest.schema), mapped.features)
         if job.rows != manifest.rows + manifest.test_rows:
             raise RowsChanged("it no longer has the same number of rows")
 
 
-def _predict_from_shards(job: PredictionJob, shards: Shards, predictor: Predictor) -> None:
+def _predict_from_shards(job: PredictionJob, shards: Shards, mapped: FeatureMap) -> None:
     """Undo the shuffle with a distribution sort, so that only one pile is in memory at a time."""
     shards.check_files()
+    predictor, novelties = Predictor(job.model, job.output, features=mapped.features), Novelties()
     manifest, record = shards.manifest, _record_type(predictor)
     training, total = manifest.rows, manifest.rows + manifest.test_rows
     pile_rows = max(limits.PIECE_BYTES // record.itemsize, 1)
 
-    def deal(result: tuple[Array, Scoring]) -> None:
-        records, scoring = result
+    def deal(result: tuple[Array, Scoring, Novelties]) -> None:
+        records, scoring, found = result
+        novelties.add(found)
         job.scoring += scoring
         piles, firsts = np.unique(records["row"] // pile_rows, return_index=True)
         for pile, own in zip(piles, np.split(records, firsts[1:]), strict=True):
@@ -104,7 +109,8 @@ def _predict_from_shards(job: PredictionJob, shards: Shards, predictor: Predicto
 
     step = min(rows_at_once(record.itemsize), int(limits.PIECE_BYTES / shards.row_bytes) + 1)
     runs = [*_runs(0, training, step), *_runs(training, total, step)]
-    job.server.run([partial(_evaluate, shards, predictor, run) for run in runs], deal)
+    job.server.run([partial(_evaluate, shards, predictor, mapped, run) for run in runs], deal)
+    novelties.tell(shards.folder, manifest.schema, job.server.console)
     with job.writing(predictor) as write:
         for pile, rows in enumerate(_runs(0, total, pile_rows)):
             records = np.fromfile(job.scratch / f"{pile}", record)
@@ -123,7 +129,9 @@ def _record_type(predictor: Predictor) -> np.dtype:
     return np.dtype([("row", np.int64), ("z", np.float64, shape)])
 
 
-def _evaluate(shards: Shards, predictor: Predictor, run: range) -> Steps[tuple[Array, Scoring]]:
+def _evaluate(
+    shards: Shards, predictor: Predictor, mapped: FeatureMap, run: range
+) -> Steps[tuple[Array, Scoring, Novelties]]:
     """Give the linear predictions of a run of stored rows, sorted by their place in the input."""
     manifest, schema = shards.manifest, shards.manifest.schema
     if run.start < manifest.rows:
@@ -142,7 +150,7 @@ def _evaluate(shards: Shards, predictor: Predictor, run: range) -> Steps[tuple[A
     z, scoring = predictor.evaluate(NewRows(batch, labels, {}))
     records, order = np.empty(len(z), _record_type(predictor)), rows.argsort()
     records["row"], records["z"] = rows[order], z[order]
-    return records, scoring
+    return records, scoring, mapped.novelties_of(batch.rows)
 
 
 def _format(predictor: Predictor, z: Array) -> Predicted:

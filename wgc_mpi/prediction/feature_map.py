@@ -1,20 +1,43 @@
 """Matching the features of a dataset, which has a design of its own, with those of a model."""
 
+from collections.abc import Mapping
 from itertools import accumulate
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from wgc_mpi.console import Console
-from wgc_mpi.design.new_rows import Novelties
+from wgc_mpi.design.new_rows import Novelties, Unseen
 from wgc_mpi.errors import InputError
+from wgc_mpi.native.columns import sum_columns
 from wgc_mpi.readers.reader import listing
-from wgc_mpi.rows import Array
+from wgc_mpi.rows import Array, Rows
 from wgc_mpi.schema import Column, Schema
 
 
-def map_features(dataset: Schema, model: Schema, path: Path, console: Console) -> Array:
-    """Return for each feature of a dataset the model's feature that it is, or -1 for none."""
+class FeatureMap(NamedTuple):
+    """How a dataset's features become a model's."""
+
+    features: Array  # for each of the dataset's, the model's feature that it is, or -1 for none
+    # By the dataset's name for a column: its levels that the model lacks, and their features.
+    unseen: Mapping[str, tuple[Unseen, Array]] = {}
+
+    def novelties_of(self, rows: Rows) -> Novelties:
+        """Count those of the dataset's rows that have levels which the model lacks."""
+        if not self.unseen:
+            return Novelties()
+        counts = sum_columns(rows, np.ones(len(rows)), np.zeros(rows.shape[1]))[0]
+        return Novelties(
+            unseen={
+                name: unseen._replace(rows=int(counts[features].sum()))
+                for name, (unseen, features) in self.unseen.items()
+            }
+        )
+
+
+def map_features(dataset: Schema, model: Schema, path: Path, console: Console) -> FeatureMap:
+    """Match a dataset's features with a model's, or raise if the model cannot be applied."""
     if len(dataset.offset_columns) != len(model.offset_columns):
         now, then = (
             " and ".join(f"--{side}" for side in schema.offset_columns) or "no offset or exposure"
@@ -22,8 +45,9 @@ def map_features(dataset: Schema, model: Schema, path: Path, console: Console) -
         )
         raise misfit(path, f"it was made with {now}, and the model was trained with {then}")
     if dataset.columns is None or model.columns is None:
-        return _by_position(dataset, model, path, console)
-    found, novelties, refilled = np.full(dataset.width, -1), Novelties(), []
+        return FeatureMap(_by_position(dataset, model, path, console))
+    found, refilled = np.full(dataset.width, -1), []
+    unseen: dict[str, tuple[Unseen, Array]] = {}
     firsts, by_name = _first_features(dataset.columns), {c.name: c for c in dataset.columns}
     for name, first, column in zip(
         _namesakes(model.columns, dataset.columns, path),
@@ -34,16 +58,20 @@ def map_features(dataset: Schema, model: Schema, path: Path, console: Console) -
         if _kind(own := by_name[name]) != _kind(column):
             raise misfit(path, f"its {name!r} holds {_kind(own)}, and not {_kind(column)}")
         places = _levels_among(own, column, model.rules)
-        found[firsts[name] : firsts[name] + own.width] = np.where(places < 0, -1, first + places)
+        if own.has_pool and len(np.unique(places[places >= 0])) < len(column.own_levels):
+            problem = f"it pools levels of {name!r} that the model may tell apart"
+            raise misfit(path, f"{problem}; predict for the files that it was made from")
+        other = first + column.width - 1 if column.has_pool else -1
+        found[firsts[name] : firsts[name] + own.width] = np.where(places < 0, other, first + places)
         if own.categories is not None:
-            unseen = [own.categories[level] for level in np.flatnonzero(places < 0)]
-            novelties.add(Novelties(unseen={column.name: unseen}))
+            new = np.flatnonzero(places[: own.width - (own.has_pool and column.has_pool)] < 0)
+            levels = Unseen([own.categories[level] for level in new], 0, column.pool)
+            unseen |= {name: (Unseen().plus(levels), firsts[name] + new)} if len(new) else {}
         elif own.fill is not None and not _are_filled_alike(own, column):
             refilled.append(name)
-    novelties.tell(path, model, console)
     if refilled:
         console.warn(f"{path}: any gaps in {listing(refilled, 5)} are not filled as in training")
-    return found
+    return FeatureMap(found, unseen)
 
 
 def misfit(path: Path, problem: str) -> InputError:
@@ -97,9 +125,14 @@ def _are_filled_alike(own: Column, column: Column) -> bool:
 
 
 def _levels_among(own: Column, column: Column, rules: int) -> Array:
-    if own.categories is None or column.categories is None or own.categories == column.categories:
+    """Return each level's place among the model's own levels, or -1, as for a pool."""
+    if own.categories is None:
         return np.arange(own.width)
-    from wgc_mpi.design.level_index import LevelIndex  # which imports Arrow
-    from wgc_mpi.readers.cells import as_strings
+    if own.own_levels == column.own_levels:
+        places = np.arange(len(own.own_levels))
+    else:
+        from wgc_mpi.design.level_index import LevelIndex  # which imports Arrow
+        from wgc_mpi.readers.cells import as_strings
 
-    return LevelIndex(column.categories, rules).find(as_strings(own.categories))
+        places = LevelIndex(column.own_levels, rules).find(as_strings(own.own_levels))
+    return np.append(places, -1) if own.has_pool else places

@@ -6,6 +6,7 @@ import argparse
 import glob
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, fields
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ _CHOICES = {
     "dates": ("day-first", "month-first", "year-first"),
 }
 _LISTS = ("classes", "drop", "categorical", "numeric")
+_COUNT = "a whole number of at least 1"
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,7 @@ class ReadOptions:
     dates: str | None = None
     sheet: str | None = None
     exact_labels: bool = False
+    min_count: int | None = None
     sides: Mapping[str, str] = field(default_factory=dict)  # the column that each side flag names
 
     @classmethod
@@ -84,6 +87,10 @@ class ReadOptions:
                 given[name] = tuple(map(str, values))
             elif name == "exact_labels":
                 check_switches(exact_labels=value)
+            elif name == "min_count":
+                if type(value) is bool or not isinstance(value, Integral) or int(value) < 1:
+                    raise InputError(f"--min-count must be {_COUNT}, not {value!r}")
+                given[name] = int(value)
             elif name not in _CHOICES:
                 raise InputError(f"there is no keyword {name!r}")
             elif not isinstance(value, str) or value not in _CHOICES[name]:
@@ -165,6 +172,12 @@ def add_read_arguments(parser: argparse.ArgumentParser, *, for_prediction: bool 
         add("--categorical", metavar="COLUMN,...", help="columns to read as categories", **listed)
         add("--numeric", metavar="COLUMN,...", help="columns to read as numbers", **listed)
         add(
+            "--min-count",
+            metavar="N",
+            type=_least_count,
+            help="pool the levels of a text column that have fewer than N training rows",
+        )
+        add(
             "--exact-labels",
             action="store_true",
             help="take labels as they are, even if they look like IDs or differ only by case",
@@ -211,6 +224,12 @@ def _delimiter(text: str) -> str:
     if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n':
         raise argparse.ArgumentTypeError(f"{text!r} is not one ASCII character, tab or space")
     return delimiter
+
+
+def _least_count(text: str) -> int:
+    if not (text.isdecimal() and int(text)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not {_COUNT}")
+    return int(text)
 
 
 def _line_count(text: str) -> int:

@@ -19,7 +19,7 @@ from wgc_mpi.readers.kind import Kind
 
 TABLE_FLAGS = (
     *("--target", "--labels", "--missing", "--drop"),
-    *("--categorical", "--numeric", "--dates", "--decimal"),
+    *("--categorical", "--numeric", "--dates", "--decimal", "--min-count"),
 )
 
 Columns: TypeAlias = tuple[dict[int, Cells], Origin]  # by position
