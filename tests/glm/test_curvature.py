@@ -6,7 +6,6 @@ import scipy.linalg
 import scipy.sparse
 
 from reference import Case, draw_targets
-from support import finish
 from wgc_mpi.glm import gram_loops
 from wgc_mpi.glm.families import FAMILIES
 from wgc_mpi.glm.gram import Gram, unpack
@@ -102,10 +101,7 @@ def test_a_sketch_misses_neither_heavy_rows_nor_rare_flags_that_lie_together(los
     setting = Setting(loss, X, weights=weights)
     threshold = np.mean(setting.case.terms(setting.z)[2][:, 0, 0]) * 20
     gram = setting.gram(np.arange(12), threshold=threshold, most_merged=80)
-    (parts,) = finish(
-        gram.tile_results(setting.theta.ravel(), Partition([setting.batch], tuple), 1)
-    )
-    assert sum(len(part.own.rows) for part in parts) < rows / 8
+    assert len(gram._of_tile(setting.batch, setting.z.squeeze()).rows) < rows / 8
     kept = slice(max(len(setting.theta) - 1, 1))  # a move of all classes has no curvature
     found, exact = setting.assembled(gram), setting.hessian(scale=1 / setting.spread)
     ratios = scipy.linalg.eigvalsh(

@@ -13,9 +13,8 @@ from support import relative_error, theta_of
 from transports import train_on
 from wgc_mpi import load_model, prepare_arrays
 from wgc_mpi.engine.transports.simulated import SimulatedTransport
-from wgc_mpi.glm.row_statistic import RowStatistic
 from wgc_mpi.solvers import cost_model
-from wgc_mpi.solvers.curvature import choice, gram_estimator
+from wgc_mpi.solvers.curvature import choice
 
 
 def correlated(loss, rows, width, classes=1, used=1.0, **penalty):
@@ -135,18 +134,15 @@ def test_text_columns_with_many_levels(wgc, tmp_path, is_nested):
 
 
 @pytest.mark.parametrize("sparse", [False, True])
-def test_rows_travel_where_the_workers_hessians_would_not_fit(tmp_path, monkeypatch, sparse):
+def test_hessians_outlast_sleepers_among_many_workers(tmp_path, sparse):
     case = correlated("logistic", 1500, 150, l2=1e-3)
     case.X[np.abs(case.X) < 2 * sparse] = 0
     X = scipy.sparse.csr_array(case.X) if sparse else case.X
-    dataset, gathered, total = prepare_arrays(X, case.y, tmp_path / "set"), [], RowStatistic.total
-    monkeypatch.setattr(RowStatistic, "total", lambda *a: gathered.append(1) or total(*a))
-    monkeypatch.setattr(gram_estimator, "REPLY_BYTES", 4 << 20)
-    monkeypatch.setattr(gram_estimator, "_GATHER_BYTES", 1 << 20)
+    dataset = prepare_arrays(X, case.y, tmp_path / "set")
     slow = {"stragglers": 3, "slow_workers": 3, "slow_seconds": 1000}
     model = train_on(SimulatedTransport(20), dataset, tmp_path / "run", l2=1e-3, **slow)
     assert_solved(case, 12, model)
-    assert gathered and model.summary["train_seconds"] < 100
+    assert model.summary["hessian"] == "exact" and model.summary["train_seconds"] < 100
 
 
 @pytest.mark.slow

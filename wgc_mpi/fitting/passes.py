@@ -16,10 +16,7 @@ from wgc_mpi.fitting.resampling import arrange_blocks, draw_factors, rounds_betw
 from wgc_mpi.fitting.setup import Setup
 from wgc_mpi.glm.assessment import HeldOut, score_test_rows
 from wgc_mpi.glm.family import Family
-from wgc_mpi.glm.folds import View
-from wgc_mpi.glm.partition import Partition
 from wgc_mpi.glm.penalty import Penalty
-from wgc_mpi.glm.row_statistic import RowStatistic
 from wgc_mpi.glm.statistics import Gradient
 from wgc_mpi.rows import Array, Batch
 from wgc_mpi.runs.plan import Plan
@@ -66,7 +63,7 @@ class Passes:
             resampling = Resampling(partial(self._resampled, family), rounds_between_tests(setup))
         return Problem(
             objective=Objective(data_term, penalty, setup.settings.intercept, manifest.divide_by),
-            sum_statistic=self._sum_statistic,
+            sum_statistic=self.sum,
             collect=self._collect,
             draw=self._draw,
             log=self.log,
@@ -84,13 +81,6 @@ class Passes:
     def sum(self, statistic: Statistic, argument: Array) -> Array:
         """Sum a statistic with each partition's factor. The caller has to `log` the round."""
         return self._server.sum(statistic, argument, self.partitions.factors)
-
-    def gather(self, statistic: RowStatistic, argument: Array, view: View | None = None) -> Array:
-        """Do as `sum` does, but add the parts on rank 0, where they are smaller than sums."""
-        server = self._server
-        parts = server.collect(partial(_tile_results, statistic, argument, view), operator.add)
-        with np.errstate(over="ignore", invalid="ignore"):
-            return statistic.total(parts, self.partitions.factors, server.threads)
 
     def score_test_rows(self, problem: Problem, theta: Array) -> HeldOut:
         """Have the workers score the test rows, if there are any."""
@@ -113,11 +103,6 @@ class Passes:
         weights = draw_factors(self._setup, self._plan, iteration)[self._block_of]
         return partial(self._server.sum, Gradient(family), weights=weights)
 
-    def _sum_statistic(self, statistic: RowStatistic, argument: Array, gather: bool) -> Array:
-        if gather and np.isfinite(result := self.gather(statistic, argument)).all():
-            return result
-        return self.sum(statistic, argument)  # only a sum tells who is to blame for NaN
-
     def _draw(self, size: int) -> list[Batch]:
         if self._tiles[0] < size:
             setup = self._setup
@@ -129,13 +114,7 @@ class Passes:
 
     @cached_property
     def _costs(self) -> CostModel:
-        schema, k = self._setup.schema, len(self._block_of)
-        code = self._setup.first_code(k)
-        copies = 1 if code.steals_work else code.holders.shape[1]
-        # Helpers' pieces wait for their turn beside the owners' sums.
-        replies = (
-            min(k, 2 * code.workers + code.pieces_a_share) if code.steals_work else code.workers
-        )
+        schema = self._setup.schema
         return CostModel(
             self._plan.rows,
             self._dataset.row_bytes,
@@ -143,12 +122,4 @@ class Passes:
             schema.width,
             self._setup.family.outputs(schema),
             schema.sparse,
-            min(max(copies / code.workers, 1 / k), 1),
-            replies * (1 + np.iscomplexobj(code.coefficients)),
         )
-
-
-def _tile_results(
-    statistic: RowStatistic, argument: Array, view: View | None, partition: Partition, threads: int
-) -> Any:
-    return statistic.tile_results(argument, view(partition) if view else partition, threads)

@@ -56,8 +56,12 @@ def solve(
     with auditor.explaining_failures(problem, state):
         solver = _start_solver(problem, setup, state)
         stopping_rule = StoppingRule(problem, solver, settings.tol, setup.scheme.stragglers > 0)
+        is_rough = False
         with console.progress("training", settings.max_iter, "iterations") as progress:
             while True:
+                if not is_rough and (reason := solver.why_rough()):
+                    is_rough = True
+                    console.say(f"hessian: {solver.hessian}, which is rough, as {reason}")
                 point = solver.point
                 detail = f"objective {point.value:.10g}, gradient {point.gradient_norm:.2e}"
                 progress.show(solver.iteration, detail)

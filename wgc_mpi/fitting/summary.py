@@ -49,6 +49,7 @@ def summarize(
         "distance_from_optimum": verdict.distance,
         "iterations": solver.iteration,
         "rounds": totals.rounds,
+        "hessian": solver.hessian,
         "objective": point.value,
         "gradient_norm": point.gradient_norm,
         "l1": float(point.penalty.l1),

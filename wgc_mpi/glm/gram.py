@@ -54,12 +54,6 @@ class Gram(RowStatistic):
         return len(self.thresholds) * self.panels.size
 
     @property
-    def result_bytes_a_row(self) -> int:
-        """The bytes that a row adds to the `tile_results` of an exact matrix, besides its own."""
-        copies = 1 if self.is_scattered or self._is_one_product else self.panels.order
-        return 8 * len(self.thresholds) * copies
-
-    @property
     def _is_one_product(self) -> bool:
         """Whether each row's x x' is made once, and one product weights it for all terms.
 

@@ -13,12 +13,12 @@ from wgc_mpi.glm.kernel import gradient_and_predictions
 from wgc_mpi.glm.partition import Partition
 from wgc_mpi.native.one_hot import one_hot_batch
 from wgc_mpi.rows import Array, Batch, count_entries, tiles
-from wgc_mpi.threads import Steps, map_in_order
+from wgc_mpi.threads import map_in_order
 
 TILE_VALUES = 1 << 19  # so few stay in the cache from one pass over them to the next
 
 
-class TileResult(NamedTuple):
+class _TileResult(NamedTuple):
     """What one tile, a run of rows that fits the cache, adds to a `RowStatistic`."""
 
     rows: int  # the training rows of a whole batch, counted with its first tile
@@ -83,40 +83,16 @@ class RowStatistic(ABC):
         yield 0
         yield from self._accumulate(self._scaled_results(counted, theta, threads), out, threads)
 
-    def tile_results(
-        self, theta: Array, partition: Partition, threads: int
-    ) -> Steps[list[list[TileResult]]]:
-        """Return a partition's results tile by tile, for a `collect` and then `total`.
-
-        That sends less than a coded sum where the rows are smaller than the statistic.
-        """
-        results = []
-        for _, result in self._scaled_results([(partition, 1.0)], theta, threads):
-            results.append(result)
-            yield
-        return [results]
-
-    def total(self, results: Sequence[list[TileResult]], weights: Array, threads: int) -> Array:
-        """Return the statistic, from each partition's `tile_results` and its weight."""
-        scaled = [
-            (w, result) for w, own in zip(weights, results, strict=True) if w for result in own
-        ]
-        return self._add_up(scaled, len(scaled[0][1].gradient), threads)
-
     def on_batches(self, batches: Sequence[Batch], theta: Array, threads: int) -> Array:
         """Return the statistic of rows that this process holds."""
-        results = self._scaled_results([(Partition(batches, tuple), 1.0)], theta, threads)
-        return self._add_up(results, theta.size + 1, threads)
-
-    def _add_up(self, results: Iterable[tuple[Any, TileResult]], head: int, threads: int) -> Array:
-        out = np.zeros((1, head + self.size))
-        for _ in self._accumulate(results, out, threads):
+        out = np.empty((1, theta.size + 1 + self.size))
+        for _ in self.write([Partition(batches, tuple)], np.ones(1), theta, out, threads):
             pass
         return out[0]
 
     def _scaled_results(
         self, scaled: Sequence[tuple[Partition, Any]], theta: Array, threads: int
-    ) -> Iterator[tuple[Any, TileResult]]:
+    ) -> Iterator[tuple[Any, _TileResult]]:
         cuts, values = [], 0
         for partition, scale in scaled:
             counts = partition.counts or map(len, partition.batches)
@@ -133,16 +109,16 @@ class RowStatistic(ABC):
 
     def _scaled_result(
         self, theta: Array, found: tuple[Any, Batch, slice, int]
-    ) -> tuple[Any, TileResult]:
+    ) -> tuple[Any, _TileResult]:
         scale, batch, cut, rows = found
         tile = batch if cut.stop - cut.start >= len(batch) else batch[cut]
         gradient, z = gradient_and_predictions(tile, self.family, theta)
         with np.errstate(all="ignore"):
             own = self._of_tile(one_hot_batch(tile), z) if np.isfinite(gradient[-1]) else None
-        return scale, TileResult(rows, gradient, own)
+        return scale, _TileResult(rows, gradient, own)
 
     def _accumulate(
-        self, results: Iterable[tuple[Any, TileResult]], out: Array, threads: int
+        self, results: Iterable[tuple[Any, _TileResult]], out: Array, threads: int
     ) -> Iterator[int]:
         head, waiting, held, last = out.shape[1] - self.size, list[Any](), 0.0, 0j
 

@@ -1,15 +1,17 @@
 """A model of how long work takes on a nominal cluster, by which a Hessian estimator is chosen.
 
-Nothing here is timed or counts threads, because a job must take the same steps on any machine.
+The nominal cluster follows from the shape of the data. Nothing here is timed, or counts workers
+or threads, because a fit must use the same Hessians wherever it runs.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-REPLY_BYTES = 768 << 20  # the most that rank 0 holds of one round's replies
+ROOM_BYTES = 768 << 20  # of memory, for the directions or the folds that one round deals with
 WIDEST = 10_240  # the most variables whose Hessian rank 0 factors
 
+_WORKER_BYTES = 4 << 30  # of rows, on each worker of the nominal cluster
 _LATENCY_SECONDS = 0.01  # of a round, with its wait for the slowest of the first f
 _MEMORY_RATE, _NETWORK_RATE = 3e10, 1.5e9  # bytes a second
 _DOUBLE_RATE, _SPARSE_RATE = 1.2e11, 7e8  # flops a second, and sparse entries a second
@@ -17,7 +19,7 @@ _DOUBLE_RATE, _SPARSE_RATE = 1.2e11, 7e8  # flops a second, and sparse entries a
 
 @dataclass(frozen=True)
 class CostModel:
-    """The shape of the data and of the cluster, and the seconds that follow from them."""
+    """The shape of the data, and the seconds that follow from it."""
 
     rows: int
     row_bytes: float
@@ -25,10 +27,14 @@ class CostModel:
     width: int
     outputs: int
     is_sparse: bool
-    share: float = 1.0  # of the rows, that one worker goes through in a round
-    replies: int = 1  # that rank 0 may hold at once; a complex one counts twice
+    room_bytes: int = ROOM_BYTES  # less for a solver that shares rank 0 with others
     # A diagonal takes hundreds of rounds on hard problems, so a Hessian may cost about so many.
     hessian_rounds: float = 300
+
+    @property
+    def share(self) -> float:
+        """The share of the rows that one nominal worker goes through in a round."""
+        return _WORKER_BYTES / max(self.rows * self.row_bytes, _WORKER_BYTES)
 
     @property
     def row_entries(self) -> float:
@@ -40,7 +46,7 @@ class CostModel:
     @property
     def round_seconds(self) -> float:
         """The time of a round that brings only a gradient."""
-        message = self.send_seconds(self.replies * 8 * self.outputs * self.width)
+        message = self.send_seconds(8 * self.outputs * self.width)
         return _LATENCY_SECONDS + self.pass_seconds(self.outputs) + message
 
     def pass_seconds(self, vectors: float) -> float:
@@ -63,5 +69,5 @@ class CostModel:
 
     @staticmethod
     def send_seconds(size: float) -> float:
-        """Return the time for this many bytes to reach rank 0."""
+        """Return the time for a sum of this many bytes to reach rank 0."""
         return size / _NETWORK_RATE

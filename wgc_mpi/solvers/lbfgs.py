@@ -30,10 +30,22 @@ class Lbfgs(QuasiNewton):
     def curvature(self) -> Curvature:
         """The sample's Hessian at the `anchor`."""
         problem, theta = self._on_sample, self.anchor
-        if theta.size > WIDEST_SAMPLE_HESSIAN:
+        if self.why_rough():
             return DiagonalCurvature(problem, theta, guess_diagonal(problem, theta))
         estimator = FullEstimator(problem, all_columns(problem), Precision.DOUBLE)
         return estimator.measure(theta, DAMPING * problem.family.may_separate)[1]
+
+    @property
+    def hessian(self) -> str:
+        """Either "sample" or "diagonal"."""
+        return "diagonal" if self.why_rough() else "sample"
+
+    def why_rough(self) -> str | None:
+        """Return why the sample's Hessian is only a diagonal, if it is."""
+        count = self._problem.outputs * (self._problem.width + 1)
+        if count <= WIDEST_SAMPLE_HESSIAN:
+            return None
+        return f"lbfgs takes a sample's for up to {WIDEST_SAMPLE_HESSIAN} parameters, not {count}"
 
     def first_guess(self, zeros: Array) -> Array:
         """Return the sample's solution, or else the best constant."""

@@ -15,6 +15,7 @@ from wgc_mpi.errors import WgcError
 from wgc_mpi.glm.penalty import Penalty
 from wgc_mpi.rows import Array
 from wgc_mpi.solvers.curvature.base import ROUGH_MARGIN, Curvature, without_common_move
+from wgc_mpi.solvers.curvature.choice import why_rough
 from wgc_mpi.solvers.inverse import NeedsDouble
 from wgc_mpi.solvers.objective import Point
 from wgc_mpi.solvers.problem import Problem
@@ -43,6 +44,15 @@ class Newton(QuasiNewton):
     def curvature(self) -> Curvature:
         """The schedule's current Hessian."""
         return self._schedule.curvature
+
+    @property
+    def hessian(self) -> str:
+        """The kind of the schedule's current Hessian."""
+        return self._schedule.estimator().name
+
+    def why_rough(self) -> str | None:
+        """Return why no better Hessian is to be had. A rough opening is no such case."""
+        return why_rough(self._problem, self._schedule.request.columns, self._schedule.precision)
 
     def start(self, theta: Array) -> None:
         """Start from the first guess that proves good enough. The last guess is theta."""

@@ -38,8 +38,7 @@ class Problem:
     """The minimisation of one objective. A solver reaches the rows only through its callables."""
 
     objective: Objective
-    # From a statistic, its argument and whether to gather its parts, to its sum over all rows.
-    sum_statistic: Callable[[RowStatistic, Array, bool], Array]
+    sum_statistic: Callable[[RowStatistic, Array], Array]  # over all rows, at this argument
     collect: Callable[[Callable], list[Any]]  # a function's result for each partition with weight
     draw: Callable[[int], Sequence[Batch]]  # about so many weighted rows, or more if it has them
     log: Callable[[Point, bool], None] | None  # is told of each round, and if it had a statistic
@@ -61,19 +60,14 @@ class Problem:
         objective = replace(self.objective, data_term=data_term) if data_term else self.objective
         return self._logged(objective(theta), False)
 
-    def measure(
-        self, statistic: RowStatistic, theta: Array, *, gather: bool = False
-    ) -> tuple[Point, Array]:
-        """Take a round for the objective, its gradient and the sum of a statistic.
-
-        With `gather`, the workers send the statistic's parts, and rank 0 adds them up.
-        """
+    def measure(self, statistic: RowStatistic, theta: Array) -> tuple[Point, Array]:
+        """Take a round for the objective, its gradient and the sum of a statistic."""
         if self.known_hessian and type(statistic) is Gram:
             gram, packed = self.known_hessian
             chosen = np.append(np.searchsorted(gram.columns, statistic.columns), len(gram.columns))
             return self.evaluate(theta), gram.panels.select(packed, chosen)
         with np.errstate(over="ignore", invalid="ignore"):
-            result = self.sum_statistic(statistic, self.objective.argument(theta), gather)
+            result = self.sum_statistic(statistic, self.objective.argument(theta))
         point, own = self.objective.split(theta, result)
         return self._logged(point, True), own
 
@@ -146,12 +140,12 @@ class Problem:
         return replace(
             self,
             objective=sample.objective,
-            sum_statistic=lambda statistic, at, _: statistic.on_batches(tiles, at, self.threads),
+            sum_statistic=lambda statistic, at: statistic.on_batches(tiles, at, self.threads),
             draw=lambda _: tiles,
             log=None,
             known_hessian=None,
             moments=replace(self.moments, weight=float(sample.weights.sum())),
-            costs=replace(self.costs, rows=len(sample.weights), share=1.0, replies=1),
+            costs=replace(self.costs, rows=len(sample.weights)),
         )
 
     def on_large_sample(self) -> "Problem":

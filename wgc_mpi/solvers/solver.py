@@ -32,6 +32,15 @@ class Solver(ABC):
         """Whether there is a current `point`."""
         return hasattr(self, "point")
 
+    @property
+    def hessian(self) -> str | None:
+        """The kind of Hessian that the steps are taken with, if any."""
+        return None
+
+    def why_rough(self) -> str | None:
+        """Return why the solver has to make do with a rough Hessian, if it does."""
+        return None
+
     def first_guess(self, zeros: Array) -> Array:
         """Return the coefficients to start from, if nothing better is known."""
         return zeros

@@ -12,12 +12,12 @@ from wgc_mpi.fitting.inference.variables import Variables
 from wgc_mpi.glm.information import TOTALS, ExpectedInformation, InformationProducts, Sandwich
 from wgc_mpi.glm.products import HessianProducts
 from wgc_mpi.rows import Array
-from wgc_mpi.solvers.cost_model import REPLY_BYTES, WIDEST
+from wgc_mpi.solvers.cost_model import ROOM_BYTES, WIDEST
 from wgc_mpi.solvers.curvature.base import multiply_hessian
 from wgc_mpi.solvers.curvature.gram_estimator import centred_matrix, exact_gram
 from wgc_mpi.solvers.inverse import Inverse, Remeasured
 
-_MOST_BYTES = 10 * REPLY_BYTES  # that rank 0 may be sent
+_MOST_PRODUCT_BYTES = 10 * ROOM_BYTES  # as a fit does without them more easily than its errors
 # Under separation, a direction with this share of its first curvature has none left.
 _VANISHED = 1e-9
 _NOTABLE_CONCAVITY = 1e-6  # as a share of the curvature; less may be an error of decoding
@@ -42,7 +42,7 @@ class InformationRound:
     """The plan for the round that measures the matrices. It refuses too large a model."""
 
     def __init__(self, variables: Variables, is_robust: bool) -> None:
-        problem, costs = variables.problem, variables.problem.costs
+        problem = variables.problem
         if len(variables) > WIDEST:
             raise InputError(
                 f"--standard-errors takes at most {WIDEST} coefficients, as rank 0 inverts their "
@@ -53,15 +53,7 @@ class InformationRound:
         kind, sets = (
             (Sandwich, 2 + (problem.outputs > 1)) if is_robust else (ExpectedInformation, 1)
         )
-        self.gram = gram = exact_gram(problem, variables.features, kind, sets * len(self.contrasts))
-        coded = 8.0 * costs.replies * gram.size
-        gathered = costs.rows * (costs.row_bytes + gram.result_bytes_a_row)
-        self.gathers = coded > max(REPLY_BYTES, gathered)
-        if (sent := min(coded, gathered)) > _MOST_BYTES:
-            raise InputError(
-                f"--standard-errors would send rank 0 {sent / 1e9:.0f} GB of matrices: fit without "
-                "it, and then add it with --resume on fewer workers"
-            )
+        self.gram = exact_gram(problem, variables.features, kind, sets * len(self.contrasts))
 
 
 class Information:
@@ -79,7 +71,7 @@ class Information:
         self.is_robust, problem, gram = round_.is_robust, variables.problem, round_.gram
         if unseparated:
             gram = replace(gram, least_curvature=100 * _VANISHED * unseparated.row_curvature)
-        self.point, result = problem.measure(gram, theta, gather=round_.gathers)
+        self.point, result = problem.measure(gram, theta)
         self._packed = result[:-TOTALS].reshape(-1, len(round_.contrasts), gram.panels.size)
         # Each is a sum over the rows times the objective's factor on a row.
         self.pearson, self.rows, mass, concavity = result[-TOTALS:]
@@ -147,7 +139,7 @@ class Information:
         """Take one more round, to tell features that are nearly collinear from those that are."""
         variables, theta = self.variables, self.point.theta
         problem, count, vectors = variables.problem, directions.shape[1], directions.T / roots
-        if 8.0 * problem.costs.replies * theta.size * count > _MOST_BYTES:
+        if 8 * theta.size * count > _MOST_PRODUCT_BYTES:
             return None
         moves = variables.whole(variables.moves(vectors, is_centred=True)).reshape(count, -1).T
         kind = HessianProducts if self.is_robust else InformationProducts

@@ -33,7 +33,7 @@ class CommonHessian:
         """Tell whether the common Hessian can answer a fold's request for this statistic."""
         return self._is_usable and isinstance(statistic, Gram)
 
-    def near(self, gram: Gram, theta: Array, *, gather: bool) -> Array:
+    def near(self, gram: Gram, theta: Array) -> Array:
         """Return what `gram` gives on all rows near these coefficients, in at most one round."""
         problem, last = self._problem, self._last
         shape = gram.columns.tobytes(), gram.is_by_output, gram.is_single, gram.damping
@@ -45,7 +45,7 @@ class CommonHessian:
                 drift = np.abs(curvatures - last.curvatures).sum() / last.curvatures.sum()
                 if drift <= _MOST_DRIFT:
                     return last.packed
-        point, packed = problem.measure(gram, theta, gather=gather)
+        point, packed = problem.measure(gram, theta)
         if point.is_finite:
             self._last = _Measured(shape, curvatures, packed)
         return packed

@@ -9,11 +9,8 @@ from wgc_mpi.fitting.passes import Passes
 from wgc_mpi.fitting.selection.fold_models import FoldModels
 from wgc_mpi.fitting.selection.fold_split import FoldSplit
 from wgc_mpi.glm.folds import Together
-from wgc_mpi.glm.gram import Gram
-from wgc_mpi.glm.panels import Panels
 from wgc_mpi.glm.penalty import Penalty
 from wgc_mpi.rows import Array
-from wgc_mpi.solvers.cost_model import REPLY_BYTES
 from wgc_mpi.solvers.curvature.choice import all_columns
 from wgc_mpi.solvers.curvature.gram_estimator import centred_matrix, exact_gram
 from wgc_mpi.solvers.lasso import solve_lasso
@@ -34,7 +31,7 @@ class GramFolds(FoldModels):
     def suits(problem: Problem, folds: int) -> bool:
         """Tell whether the problem is least squares, with matrices that are worth keeping."""
         order = len(all_columns(problem)) + 1
-        is_small = folds * order**2 <= _MOST_ENTRIES and _folds_a_round(problem) > 0
+        is_small = folds * order**2 <= _MOST_ENTRIES
         # Each fold's matrix is factored for each penalty, which wide, thin data does not repay.
         is_thin = order > _NARROW and (problem.costs.is_sparse or problem.costs.rows < order)
         return problem.family.is_quadratic and is_small and order > 1 and not is_thin
@@ -73,30 +70,23 @@ class GramFolds(FoldModels):
         return thetas, left_out
 
     def _measure_at(self, origin: Array) -> None:
-        problem, count, self._origin = self.problem, self._folds.count, origin
-        gram = exact_gram(problem, all_columns(problem))
-        packed = np.zeros(gram.size)
-        for first in range(0, count, step := _folds_a_round(problem)):
-            packed += self._measure(gram, range(first, min(first + step, count)))
-        self.problem = replace(problem, known_hessian=(gram, packed))
-        self._whole = self._grams.sum(axis=0)
-
-    def _measure(self, gram: Gram, some: range) -> Array:
-        """Return the sum of these folds' matrices, as they travel."""
-        problem, order = self.problem, len(self._features)
+        """Take one round for each fold's loss, gradient and Hessian at these coefficients."""
+        problem, order, self._origin = self.problem, len(self._features), origin
+        gram, folds = exact_gram(problem, all_columns(problem)), range(self._folds.count)
         objective = problem.under(Penalty()).objective
-        together = Together([(gram, partial(self._folds.inside, fold)) for fold in some])
-        argument = objective.argument(self._origin)
-        total = self._passes.sum(together, np.tile(argument, len(some)))
+        together = Together([(gram, partial(self._folds.inside, fold)) for fold in folds])
+        argument = objective.argument(origin)
+        total = self._passes.sum(together, np.tile(argument, len(folds)))
         results = together.split(total, len(argument))
-        for fold, result in zip(some, results, strict=True):
-            point, packed = objective.split(self._origin, result)
+        for fold, result in enumerate(results):
+            point, packed = objective.split(origin, result)
             slopes = problem.units.centred_gradient(point.gradient)[0, self._features]
             self._losses[fold], self._slopes[fold] = point.value, slopes / self._spread
             self._grams[fold] = centred_matrix(problem, gram, packed)[:order, :order]
-        point, packed = objective.split(self._origin, np.sum(results, axis=0))
+        point, packed = objective.split(origin, sum(results[1:], results[0]))
         self._passes.log(point, True)
-        return packed
+        self.problem = replace(problem, known_hessian=(gram, packed))
+        self._whole = self._grams.sum(axis=0)
 
     def _move_to(self, theta: Array) -> Array:
         move = self.problem.units.centred_move(theta - self._origin)
@@ -123,8 +113,3 @@ class GramFolds(FoldModels):
         move = np.zeros_like(theta)
         move[0, features] = np.where(found == 0, -theta[0, features], (found - start) / spread)
         return penalty.confine(theta + self.problem.units.plain_move(move), theta)
-
-
-def _folds_a_round(problem: Problem) -> int:
-    size = Panels(len(all_columns(problem)) + 1).size
-    return REPLY_BYTES // (8 * problem.costs.replies * size)

@@ -17,6 +17,7 @@ from wgc_mpi.glm.gram import Gram
 from wgc_mpi.glm.penalty import Penalty
 from wgc_mpi.glm.row_statistic import RowStatistic
 from wgc_mpi.rows import Array
+from wgc_mpi.solvers.cost_model import ROOM_BYTES
 from wgc_mpi.solvers.newton import Newton
 from wgc_mpi.solvers.problem import Problem
 
@@ -28,7 +29,6 @@ _SPARSE_HESSIAN_ROUNDS = 10
 class _Request(NamedTuple):
     argument: Array
     statistic: RowStatistic | None = None  # without one, it is for the gradient alone
-    gather: bool = False
 
 
 class NewtonFolds(FoldModels):
@@ -41,7 +41,7 @@ class NewtonFolds(FoldModels):
         folds = split.folds
         least_losses = split.total_least_loss - np.append(split.least_losses, 0)[:count]
         self._least_values = self._loss_scales * least_losses  # of each model's objective
-        costs = replace(problem.costs, replies=problem.costs.replies * count)
+        costs = replace(problem.costs, room_bytes=problem.costs.room_bytes // count)
         if costs.is_sparse:
             costs = replace(costs, hessian_rounds=_SPARSE_HESSIAN_ROUNDS)
         tiles = problem.small_sample().tiles  # a fold's thread cannot draw one
@@ -96,8 +96,8 @@ class NewtonFolds(FoldModels):
         sum_statistic = partial(self._sum_for, model)
         return replace(self._shared, objective=objective, sum_statistic=sum_statistic)
 
-    def _sum_for(self, model: int, statistic: RowStatistic, argument: Array, gather: bool) -> Array:
-        request, kind = _Request(argument, statistic, gather), type(statistic)
+    def _sum_for(self, model: int, statistic: RowStatistic, argument: Array) -> Array:
+        request, kind = _Request(argument, statistic), type(statistic)
         key = pickle.dumps(request)
         if self._kept.get((model, kind), (b"",))[0] != key:
             self._kept.pop((model, kind), None)
@@ -122,24 +122,24 @@ class NewtonFolds(FoldModels):
         point = objective.split(theta_of(requests[first].argument), answers[first])[0]
         self._passes.log(point, bool(own))
         for model in [] if own else requests:
-            argument, gram, gather = requests[model]
+            argument, gram = requests[model]
             if isinstance(gram, Gram):
-                hessian = common.near(gram, theta_of(argument), gather=gather)
+                hessian = common.near(gram, theta_of(argument))
                 answers[model] = np.append(answers[model], hessian)
         return answers
 
     def _sum_statistics(self, requests: dict[int, _Request]) -> dict[int, Array]:
-        """Sum the requested statistics in one round, or else gather one of them."""
-        asked = []
-        for model, (argument, statistic, gather) in requests.items():
+        """Sum the first of the requested statistics, and as many more as a round has room for."""
+        asked, arguments, room = {}, list[Array](), ROOM_BYTES
+        for model, (argument, statistic) in requests.items():
             assert statistic is not None
-            view = partial(self._folds.outside, model)
-            if gather:
-                return {model: self._passes.gather(statistic, argument, view)}
-            asked.append((statistic, view))
-        arguments, together = np.array([q.argument for q in requests.values()]), Together(asked)
-        results = together.split(self._passes.sum(together, arguments.ravel()), arguments.shape[1])
-        return dict(zip(requests, results, strict=True))
+            if (room := room - 8 * statistic.size) < 0 and arguments:
+                break
+            asked[model] = statistic, partial(self._folds.outside, model)
+            arguments.append(argument)
+        together = Together(list(asked.values()))
+        total = self._passes.sum(together, np.concatenate(arguments))
+        return dict(zip(asked, together.split(total, len(arguments[0])), strict=True))
 
     def _sum_gradients(self, requests: dict[int, _Request]) -> dict[int, Array]:
         for model, request in requests.items():

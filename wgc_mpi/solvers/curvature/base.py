@@ -68,9 +68,15 @@ class HessianEstimator(ABC):
     is_exact = False  # whether it forms its matrices from all rows, without a sketch
     error = ROUGH_ERROR  # about the share of the distance to the optimum that a step leaves
     seconds: float  # that one measurement adds to a round; infinite if rank 0 has no room for it
+    sum_bytes: int  # that one measurement adds to a round's sum
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
+
+    @property
+    @abstractmethod
+    def name(self) -> str:
+        """The kind of Hessian, as `summary.json` calls it."""
 
     @property
     def is_rough(self) -> bool:

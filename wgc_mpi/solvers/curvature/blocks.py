@@ -17,6 +17,7 @@ from wgc_mpi.solvers.problem import Problem
 class BlockEstimator(GramEstimator):
     """Measures one matrix for each class. The result is rough, so a short sketch is enough."""
 
+    name = "class-blocks"
     is_by_output, rows_per_variable = True, 15
 
     def __init__(self, problem: Problem, columns: Array, precision: Precision) -> None:

@@ -36,7 +36,7 @@ def _candidates(
     """
     order, outputs, is_smooth = len(columns) + 1, problem.outputs, problem.penalty.is_smooth
     full = FullEstimator(problem, columns, precision)
-    has_room = outputs * order <= (WIDEST if is_smooth else _WIDEST_WORKING_SET)
+    has_room = outputs * order <= _widest(problem)
     whole = LowRankEstimator(problem, whole_rank(problem))
     if is_smooth and outputs * order > 1000 and not (has_room and full.seconds < whole.seconds):
         yield whole, 10  # a part of the rank would cost as much, and take hundreds of rounds
@@ -50,6 +50,21 @@ def _candidates(
         while rank:
             yield LowRankEstimator(problem, rank), 0.5
             rank = rank * 3 // 4
+
+
+def _widest(problem: Problem) -> int:
+    return WIDEST if problem.penalty.is_smooth else _WIDEST_WORKING_SET
+
+
+def why_rough(problem: Problem, columns: Array, precision: Precision) -> str | None:
+    """Return why the best Hessian that these features can get is rough, or None if it is not."""
+    if not choose_estimator(problem, columns, precision).is_rough:
+        return None
+    if (count := problem.outputs * (len(columns) + 1)) > (widest := _widest(problem)):
+        which = "" if problem.penalty.is_smooth else " in the working set"
+        return f"rank 0 factors the whole one for up to {widest} parameters{which}, not {count}"
+    rounds = FullEstimator(problem, columns, precision).rounds
+    return f"the whole one would take as long as {rounds:.0f} rounds"
 
 
 def opening_estimator(problem: Problem) -> HessianEstimator | None:
@@ -83,6 +98,11 @@ def needs_working_set(problem: Problem) -> bool:
     return best.is_rough or best.rounds > _CHEAP_ROUNDS
 
 
+def largest_working_set(problem: Problem) -> int:
+    """Return the most features of a working set, unless nearly so many are in use."""
+    return _WIDEST_WORKING_SET // problem.outputs - 1
+
+
 def working_set(problem: Problem, point: Point, direction: Array | float = 0.0) -> Array:
     """Return the features that are in use or about to move, and as many of the next in line.
 
@@ -93,7 +113,7 @@ def working_set(problem: Problem, point: Point, direction: Array | float = 0.0) 
     pulls = problem.penalty.pull(theta, units.centred_gradient(point.gradient)).max(axis=0)[:-1]
     np.multiply(pulls, units.inverse_spread[:-1], out=pulls, where=units.movable[:-1])
     pulls[~units.movable[:-1]], pulls[in_use] = -np.inf, np.inf
-    used, widest = int(in_use.sum()), _WIDEST_WORKING_SET // problem.outputs - 1
+    used, widest = int(in_use.sum()), largest_working_set(problem)
     count = max(2 * used, _LEAST_WORKING_SET // problem.outputs, 16)
     count = max(min(count, widest), used + used // 8 + 1)
     return np.intersect1d(np.argsort(-pulls)[:count], all_columns(problem))

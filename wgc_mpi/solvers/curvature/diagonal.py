@@ -25,10 +25,13 @@ class DiagonalEstimator(HessianEstimator):
     each feature's variance times the mean curvature is nearly as good.
     """
 
+    name = "diagonal"
+
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         is_huge = problem.outputs * (problem.width + 1) > _CACHED_ENTRIES
         self._guesses = problem.family.classifies and is_huge
+        self.sum_bytes = 0 if self._guesses else 8 * problem.outputs * (problem.width + 1)
         self.seconds = 0.0 if self._guesses else diagonal_seconds(problem)
 
     def measure(self, theta: Array, damping: float = 0.0) -> tuple[Point, Curvature]:

@@ -6,7 +6,6 @@ import numpy as np
 
 from wgc_mpi.glm.gram import Gram, centred_diagonals, unpack
 from wgc_mpi.rows import Array
-from wgc_mpi.solvers.cost_model import REPLY_BYTES
 from wgc_mpi.solvers.curvature.base import ROUGH_MARGIN, Curvature, without_common_move
 from wgc_mpi.solvers.curvature.gram_estimator import GramEstimator
 from wgc_mpi.solvers.inverse import Inverse, Remeasured, single_resolution
@@ -20,6 +19,11 @@ _RAISED_MARGIN = 30  # where rows count with more curvature than they have
 
 class FullEstimator(GramEstimator):
     """Measures the whole matrix of its columns, with what couples the classes under softmax."""
+
+    @property
+    def name(self) -> str:
+        """Either "exact" or "sketched"."""
+        return "exact" if self.is_exact else "sketched"
 
     def measure(self, theta: Array, damping: float = 0.0) -> tuple[Point, Curvature]:
         """Take one round."""
@@ -165,7 +169,7 @@ class _FullCurvature(Curvature):
 
     def _remeasure(self, chosen: Array | slice, directions: Array) -> Remeasured | None:
         """Take one more round to tell near from exact collinearity, if rank 0 has room."""
-        if 24.0 * self._problem.costs.replies * self._theta.size * len(directions.T) > REPLY_BYTES:
+        if 24 * self._theta.size * len(directions.T) > self._problem.costs.room_bytes:
             return None
         moves = self._as_moves(directions, chosen)
         return Remeasured.of(self._problem, moves, self.multiply(moves), self.level)

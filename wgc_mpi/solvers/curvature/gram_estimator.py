@@ -1,4 +1,4 @@
-"""Measuring a Hessian as a `Gram`: exact or sketched, in which precision, and how it travels."""
+"""Measuring a Hessian as a `Gram`: exact or sketched, and in which precision."""
 
 from dataclasses import replace
 from typing import Any
@@ -8,7 +8,6 @@ import numpy as np
 from wgc_mpi.glm.gram import DENSE_SHARE, Gram, unpack
 from wgc_mpi.glm.panels import Panels
 from wgc_mpi.rows import Array
-from wgc_mpi.solvers.cost_model import REPLY_BYTES
 from wgc_mpi.solvers.curvature.base import HessianEstimator, Precision, curvature_floor
 from wgc_mpi.solvers.objective import Point
 from wgc_mpi.solvers.problem import ROWS_PER_VARIABLE, Problem
@@ -16,7 +15,6 @@ from wgc_mpi.solvers.problem import ROWS_PER_VARIABLE, Problem
 _MOST_ROWS_PER_VARIABLE = 4000  # of a sketch
 _LEAST_SHORTENING = 3  # the factor by which a sketch must be shorter than the data
 _SINGLE_FLOPS = 4e9  # from which float32 is worth trying
-_GATHER_BYTES = 64 << 20  # of coded replies, from which it may pay to send rows instead
 
 
 def exact_gram(
@@ -64,35 +62,25 @@ class GramEstimator(HessianEstimator):
         costs, order, outputs = problem.costs, len(columns) + 1, problem.outputs
         terms = outputs if self.is_by_output else max(outputs * (outputs - 1) // 2, 1)
         factors = [order] * outputs if self.is_by_output else [order * outputs]
-        coded_bytes = 8.0 * costs.replies * terms * Panels(order).size
+        self.sum_bytes = 8 * terms * Panels(order).size
         self._columns, self._is_single = columns, False
         self._rows = every_row = float(costs.rows * terms)
         if _is_scattered(problem):
             entries = costs.row_entries * len(columns) / costs.width + 1
             work = costs.scatter_seconds(every_row * (entries**2 / 4 + costs.row_entries))
-            gathered_bytes = costs.rows * costs.row_bytes + 8 * every_row
         else:
             if _LEAST_SHORTENING * (sketch_rows := self._sketch_rows(order)) < every_row:
                 self._rows = sketch_rows
             flops = self._rows * order**2 + sum(size**3 / 3 for size in factors)
             self._is_single = precision == Precision.SINGLE and flops > _SINGLE_FLOPS
-            row_bytes = order * (2 if self._is_single else 8)
-            if coded_bytes > REPLY_BYTES:
-                self._rows = min(self._rows, REPLY_BYTES // row_bytes)
             work = costs.flop_seconds(self._rows * order**2) / (4 if self._is_single else 1)
             work += costs.scatter_seconds(4 * every_row) + costs.pass_seconds(1) / costs.share
-            gathered_bytes = self._rows * row_bytes
         self.is_exact, self.error = self._rows == every_row, 0.02 * self._is_single
         if not self.is_exact:
             self.error = min(order * outputs / self._rows, 1) ** 0.5
 
-        coded = costs.share * work + costs.send_seconds(coded_bytes)
-        gathered = work + costs.send_seconds(gathered_bytes)
-        coded += np.inf if coded_bytes > REPLY_BYTES else 0
-        gathered += np.inf if coded_bytes < _GATHER_BYTES or gathered_bytes > REPLY_BYTES else 0
-        self._gathers = costs.replies > 1 and gathered < coded
         factoring = costs.flop_seconds(sum(size**3 / 3 + 1200 * size**2 for size in factors))
-        self.seconds = gathered if self._gathers else coded
+        self.seconds = costs.share * work + costs.send_seconds(self.sum_bytes)
         self.seconds += factoring / (2 if self._is_single else 1)
 
     def _sketch_rows(self, order: int) -> float:
@@ -114,7 +102,7 @@ class GramEstimator(HessianEstimator):
             is_by_output=self.is_by_output,
             is_single=self._is_single,
         )
-        point, packed = problem.measure(gram, theta, gather=self._gathers)
+        point, packed = problem.measure(gram, theta)
         return point, gram, packed.reshape(len(gram.thresholds), -1)
 
     def _thresholds(self, theta: Array) -> Array:

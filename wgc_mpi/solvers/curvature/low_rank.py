@@ -10,7 +10,6 @@ import numpy as np
 
 from wgc_mpi.glm.products import HessianProducts
 from wgc_mpi.rows import Array
-from wgc_mpi.solvers.cost_model import REPLY_BYTES
 from wgc_mpi.solvers.curvature.base import Curvature, HessianEstimator, curvature_floor
 from wgc_mpi.solvers.curvature.diagonal import DiagonalCurvature, diagonal_seconds, measure_diagonal
 from wgc_mpi.solvers.objective import Point
@@ -28,13 +27,18 @@ class LowRankEstimator(HessianEstimator):
     def __init__(self, problem: Problem, rank: int) -> None:
         super().__init__(problem)
         costs, size = problem.costs, problem.outputs * (problem.width + 1)
-        self._rank, self.seconds = rank, np.inf
+        self._rank, self.sum_bytes, self.seconds = rank, 8 * size * rank, np.inf
         if rank >= whole_rank(problem):
             self.error = 0.0
         if rank <= highest_rank(problem):
             self.seconds = diagonal_seconds(problem) + costs.pass_seconds(rank * problem.outputs)
-            self.seconds += costs.send_seconds(8.0 * costs.replies * size * rank)
+            self.seconds += costs.send_seconds(self.sum_bytes)
             self.seconds += costs.flop_seconds(16.0 * size * rank**2 + 60.0 * rank**3)
+
+    @property
+    def name(self) -> str:
+        """Either "low-rank", or "whole-rank" if the directions outnumber the Hessian's rank."""
+        return "low-rank" if self.is_rough else "whole-rank"
 
     def measure(self, theta: Array, damping: float = 0.0) -> tuple[Point, Curvature]:
         """Take a round for the diagonal and one for the products, which cannot be damped."""
@@ -65,7 +69,7 @@ def whole_rank(problem: Problem) -> int:
 def highest_rank(problem: Problem) -> int:
     """Return the most directions that rank 0 has room for, and that are fewer than a matrix's."""
     size = problem.outputs * (problem.width + 1)
-    return min(REPLY_BYTES // (16 * size * problem.costs.replies), size // 2, _HIGHEST_RANK)
+    return min(problem.costs.room_bytes // (16 * size), size // 2, _HIGHEST_RANK)
 
 
 class _LowRankCurvature(DiagonalCurvature):
