@@ -1,5 +1,6 @@
 """Several hosts on one machine: network namespaces on a bridge, with no way out."""
 
+import json
 import secrets
 import subprocess
 from contextlib import ExitStack, contextmanager, suppress
@@ -22,6 +23,34 @@ host=$1 && shift && exec "$(dirname "$0")/enter" "$host" sh -c "$*"
 
 def ip(*words):
     return subprocess.check_output(["ip", *words], text=True, stderr=subprocess.STDOUT)
+
+
+def over_tcp(folder):
+    """The flags with which Open MPI 5 starts ranks on the hosts of `make_hosts`."""
+    ssh = ("--prtemca", "plm", "ssh", "--prtemca", "plm_ssh_agent", folder / "remote")
+    return *ssh, "--bind-to", "none", "--mca", "pml", "ob1", "--mca", "btl", "tcp,self"
+
+
+def one_rank_each(hosts, folder):
+    """The options of a `Job` with a rank on each of these hosts."""
+    flags = ("--host", ",".join(hosts), *over_tcp(folder))
+    return {"launcher_flags": flags, "prefix": (folder / "enter", hosts[0])}
+
+
+def shape_link(hosts, i, megabits):
+    """Limit a host's link in both directions. Its queues hold 20 ms, and at least 256 kB."""
+    switch, rate = hosts[0].removesuffix("h0") + "switch", megabits * 125_000
+    limit = ("tbf", "rate", f"{megabits}mbit", "burst", max(rate // 1000, 1 << 14))
+    limit += ("limit", max(rate // 50, 1 << 18))
+    for place, device in ((hosts[i], "eth0"), (switch, f"port{i}")):
+        words = ("tc", "-n", place, "qdisc", "replace", "dev", device, "root", *limit)
+        subprocess.check_output(list(map(str, words)))
+
+
+def bytes_through(host):
+    """All that has passed a host's link, in both directions."""
+    counts = json.loads(ip("-json", "-stats", "-n", host, "link", "show", "eth0"))[0]["stats64"]
+    return counts["rx"]["bytes"] + counts["tx"]["bytes"]
 
 
 def can_make_hosts():

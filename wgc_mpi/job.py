@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 import time
 from collections.abc import Callable
@@ -115,7 +116,7 @@ class Job:
         from wgc_mpi.engine.transports.mpi.world import leave_world
         from wgc_mpi.engine.watchdog import watch_calls
 
-        with watch_calls(server_end.__file__, self.stuck_seconds):
+        with watch_calls(os.path.dirname(server_end.__file__), self.stuck_seconds):
             transport = server_end.MpiTransport(world)
             server = self._server(transport, threads)
             status = self._work(server)

@@ -5,18 +5,13 @@ from contextlib import contextmanager
 import psutil
 import pytest
 
-from hosts import can_make_hosts, ip, make_hosts
+from hosts import can_make_hosts, ip, make_hosts, over_tcp
 from mpi_jobs import TRAIN, ULFM, Job, read_summary, read_theta
 from support import SLOW_DESCENT, relative_error, skip_without_ulfm, train_alone
 
 pytestmark = pytest.mark.mpi
 
 STEPS = (*SLOW_DESCENT, "--max-iter", 100)
-
-
-def over_tcp(folder):
-    ssh = ("--prtemca", "plm", "ssh", "--prtemca", "plm_ssh_agent", folder / "remote")
-    return *ssh, "--bind-to", "none", "--mca", "pml", "ob1", "--mca", "btl", "tcp,self"
 
 
 @contextmanager

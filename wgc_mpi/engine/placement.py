@@ -31,6 +31,14 @@ class Lineup:
         """Return the partitions that a member holds."""
         return self.code.shares[self.row_of[worker]]
 
+    def can_spare(self, is_missing: Array) -> bool:
+        """Return whether a round can end without these workers: s of them, or those of s hosts."""
+        code, is_missing = self.code, is_missing[self.members]
+        if np.count_nonzero(is_missing) <= code.stragglers:
+            return True
+        are_few = len(np.unique(code.hosts[is_missing])) <= code.stragglers
+        return code.spans_hosts and are_few and code.covers(np.flatnonzero(~is_missing))
+
     @cached_property
     def holders(self) -> Array:
         """The workers that hold each partition, its owner first."""

@@ -5,6 +5,7 @@ worker has at most one task outstanding, and ends it with one final reply. So no
 slow worker, and no send ever needs cancelling. Workers are numbered from 0, one below their ranks.
 """
 
+import math
 import struct
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,27 +15,33 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wgc_mpi.engine.delays import Delays
+from wgc_mpi.engine.relay.exchange import Peers
 from wgc_mpi.rows import Array
 from wgc_mpi.threads import Steps
 
-# An order is [kind, round, first, stop, size, argument...]. Sums count their rounds up from 1, and
+# An order is [kind, round, first, stop, size, numbers...]. Sums count their rounds up from 1, and
 # all other rounds down from -1, so that they do not shift the delays injected into the sums.
 #   SUM      the coded sum of all that the worker holds
 #   ADD      the plain sum of the partitions from `first` to `stop`, one after the other
 #   TRIM     end the ADD in hand at `stop`, or as soon after it as can be
-#   COLLECT  an object for each partition that the argument names
+#   COLLECT  an object for each partition that the numbers name
 #   RUN      an object for each attached task
-ASSIGN, SUM, ADD, COLLECT, RUN, TRIM, CANCEL, STOP = range(8)
+#   RELAY    the transfers in the numbers, for a message of the kind `first` and the length `stop`
+#   LOOK     say which of those transfers are missing
+# The numbers of a SUM or an ADD are its argument.
+ASSIGN, SUM, ADD, COLLECT, RUN, TRIM, CANCEL, STOP, RELAY, LOOK = range(10)
+TOTAL, ARGUMENT, OBJECTS = range(3)  # the kinds of message that are relayed
 ORDER_HEADER = 5
 OWN = -1  # in place of `first`: what the assignment says
 SAME_ARGUMENT = -1  # in place of `size`
 read_order = struct.Struct(f"{ORDER_HEADER}d").unpack_from
 
-# A reply is [kind, round, subject, seconds spent computing, work so far, size, payload...]. All
+# A reply is [kind, round, subject, seconds spent computing, work so far, size, kept,
+# payload...]. A large sum stays with its worker: `kept` is its length, and the payload a note. All
 # but ALIVE are final. READY answers ASSIGN, and RAN answers RUN; their subject is the worker's
 # number of threads. Any other subject is the partition that an ADD has reached.
 ALIVE, READY, RAN, RESULT, GAVE_UP, FAILED, BYE = range(7)
-KIND, ROUND, SUBJECT, SECONDS, WORK, SIZE = range(REPLY_HEADER := 6)
+KIND, ROUND, SUBJECT, SECONDS, WORK, SIZE, KEPT = range(REPLY_HEADER := 7)
 stamp_reply = struct.Struct(f"{REPLY_HEADER}d").pack_into
 
 Message: TypeAlias = tuple[memoryview, Any]
@@ -78,6 +85,13 @@ class Query(NamedTuple):
 
     statistic: Any
     weights: Array  # in an order, only those of the worker's own partitions
+    large_bytes: float = math.inf  # from which a worker keeps a sum, and sends a note
+
+
+class Received(NamedTuple):
+    """Stands for one of the objects that were spread last, for a worker that has them."""
+
+    place: int
 
 
 class Failure(NamedTuple):
@@ -104,6 +118,18 @@ class Transport(Protocol):
     is_remote: bool  # whether the workers are other processes
     inboxes: Array  # a row for each worker's last reply. Polling may put a wider table in its place
 
+    @property
+    def peers(self) -> Peers:
+        """The server's end of the transfers of large messages."""
+
+    @property
+    def received_bytes(self) -> int:
+        """All that the server has received so far."""
+
+    @property
+    def sent_bytes(self) -> int:
+        """All that the server has sent so far."""
+
     def now(self) -> float:
         """Return the time in seconds, on a real or a simulated clock."""
 
@@ -119,11 +145,19 @@ class Transport(Protocol):
     def poll(self, timeout: float) -> Arrivals | None:
         """Wait up to so many seconds for expected replies and for deaths."""
 
+    def seal(self, objects: object) -> Array:
+        """Return objects as 64-bit words, which are none where objects need not be copied."""
+
 
 class Link(Protocol):
     """A worker's end of its link to the server."""
 
     work_seconds: float  # what a unit of work takes on a simulated clock; 0 on a real one
+    longest_nap: float  # in seconds, while transfers with other workers are under way
+
+    @property
+    def peers(self) -> Peers:
+        """This worker's end of the transfers of large messages."""
 
     def now(self) -> float:
         """Return the time in seconds, on a real or a simulated clock."""
@@ -134,15 +168,18 @@ class Link(Protocol):
     def receive(self) -> Message:
         """Return the next order. Its numbers last until the next call to the link."""
 
+    def unseal(self, words: Array) -> Any:
+        """Return the objects that the server's transport has sealed."""
+
 
 def make_order(
-    kind: int, round_id: int = 0, argument: ArrayLike | None = (), first: int = OWN, stop: int = 0
+    kind: int, round_id: int = 0, numbers: ArrayLike | None = None, first: int = OWN, stop: int = 0
 ) -> memoryview:
-    """Return the numbers of an order. An argument of None stands for the worker's last one."""
-    if argument is None:
+    """Return an order. Without numbers, the worker's last argument stays."""
+    if numbers is None:
         return np.array([kind, round_id, first, stop, SAME_ARGUMENT], np.float64).data
-    header = kind, round_id, first, stop, np.size(argument)
-    return np.concatenate([header, argument], dtype=np.float64).data
+    header = kind, round_id, first, stop, np.size(numbers)
+    return np.concatenate([header, numbers], dtype=np.float64).data
 
 
 def is_local_failure(outcome: Any) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 
 from wgc_mpi.engine import protocol
 from wgc_mpi.engine.protocol import (
+    KEPT,
     KIND,
     REPLY_HEADER,
     SIZE,
@@ -17,15 +18,17 @@ from wgc_mpi.engine.protocol import (
     WORK,
     Failure,
     InputCheck,
+    Received,
     Transport,
     make_order,
 )
+from wgc_mpi.engine.relay.exchange import Waiting
 from wgc_mpi.engine.statistic import unequal_shapes
 from wgc_mpi.native.replies import add_replies
 from wgc_mpi.rows import Array
 from wgc_mpi.threads import Task
 
-_CANCEL = make_order(protocol.CANCEL)
+_CANCEL, _LOOK = make_order(protocol.CANCEL), make_order(protocol.LOOK)
 
 
 class ReplyBatch(NamedTuple):
@@ -42,9 +45,16 @@ class ReplyBatch(NamedTuple):
         attached = attached and {w: attached[w] for w in workers.tolist() if w in attached}
         return ReplyBatch(workers, self.headers[chosen], self.arrived_at, attached)
 
+    @property
+    def are_kept(self) -> bool:
+        """Whether these are notes of large sums, which the workers have kept."""
+        return bool(self.headers[0, KEPT])
+
     def shape(self, parts: int = 1) -> tuple[int, ...]:
         """Return the shape of the sums, which must agree. A flat one has no attachment."""
-        sizes = self.headers[:, SIZE].tolist()
+        sizes, kept = self.headers[:, SIZE].tolist(), self.headers[:, KEPT].tolist()
+        if any(kept):
+            sizes = [length * parts or size for length, size in zip(kept, sizes, strict=True)]
         if not self.attachments and sizes.count(sizes[0]) == len(sizes):
             return (int(sizes[0]) // parts,)
         shapes = [
@@ -65,7 +75,7 @@ class Roster:
     def __init__(self, transport: Transport) -> None:
         self._transport, self.now, self.hosts = transport, transport.now, transport.hosts
         self.count = n = transport.workers
-        self.is_remote = transport.is_remote
+        self.is_remote, self.peers, self.seal = transport.is_remote, transport.peers, transport.seal
         self.is_busy = np.zeros(n, bool)  # owes a final reply
         self.is_lost = np.zeros(n, bool)  # dead, or with a fault
         self.faults: dict[int, str] = {}  # why workers that live get no more work
@@ -77,7 +87,9 @@ class Roster:
         self.introductions: dict[int, Any] = {}
         self.losses = 0
         self.unresponsive: list[int] = []  # ranks that did not answer their dismissal
-        self._is_dead, self._is_cancellable = np.zeros((2, n), bool)
+        self._is_dead, self._is_cancellable, self.is_relaying = np.zeros((3, n), bool)
+        self.note_spread((), np.zeros(n, bool))
+        self._owe_two: set[int] = set()  # final replies
         self._dismissed = False
         self.require(None)
 
@@ -88,6 +100,20 @@ class Roster:
     def input_check_for(self, worker: int) -> InputCheck | None:
         """Return the check of the input, if this worker has yet to pass it."""
         return None if self._has_passed[worker] else self._input_check
+
+    def note_spread(self, objects: Sequence[object], has_them: Array) -> None:
+        """Note that these objects were spread, in place of the last ones, and who has got them."""
+        self._spread_objects, self._has_spread = objects, has_them
+        self._spread_places = {id(value): place for place, value in enumerate(objects)}
+
+    def shorthand(self, worker: int, value: Any) -> Any:
+        """Return what to attach for a worker: the value, or its place if the worker has it."""
+        place = self._spread_places.get(id(value))
+        return Received(place) if place is not None and self._has_spread[worker] else value
+
+    def traffic(self) -> tuple[int, int]:
+        """Return the bytes that rank 0 has received and sent so far."""
+        return self._transport.received_bytes, self._transport.sent_bytes
 
     def free(self) -> Array:
         """Return the workers that can take an order."""
@@ -126,6 +152,7 @@ class Roster:
         """Give idle workers an assignment or a task."""
         self.is_busy[workers], self._is_cancellable[workers] = True, order[0] != protocol.ASSIGN
         self.ordered_at[workers] = self.heard_at[workers] = self.now()
+        self.is_relaying[workers] = False
         self._transport.expect(listed := workers.tolist())
         if attachments is None:
             self._transport.send(listed, order)
@@ -137,6 +164,23 @@ class Roster:
         """Have an idle worker run these tasks side by side."""
         attachment = tasks, self.input_check_for(worker)
         self.order(np.array([worker]), make_order(protocol.RUN, round_id), [attachment])
+
+    def order_transfers(self, orders: dict[int, memoryview]) -> None:
+        """Give each of these workers its own part in a plan of transfers.
+
+        One that holds a large sum may still owe the end of a cancelled task, which is then dropped.
+        """
+        workers = np.fromiter(orders, int)
+        self._transport.expect(workers[~self.is_busy[workers]].tolist())
+        self._owe_two.update(workers[self.is_busy[workers]].tolist())
+        self.is_busy[workers] = self._is_cancellable[workers] = self.is_relaying[workers] = True
+        self.ordered_at[workers] = self.heard_at[workers] = self.now()
+        for worker, order in orders.items():
+            self._transport.send([worker], order)
+
+    def ask_what_is_missing(self, workers: Array) -> None:
+        """Have these workers say which transfers they are waiting for."""
+        self._transport.send(workers.tolist(), _LOOK)
 
     def trim(self, worker: int, round_id: int, stop: int) -> None:
         """Tell a worker that is adding up partitions to stop before this one."""
@@ -162,6 +206,9 @@ class Roster:
         self.is_busy[workers], replies = False, ReplyBatch(workers, headers, now, attachments)
         if headers[:, KIND].tolist().count(protocol.RESULT) < len(listed):
             self._note_others(replies)
+        if self._owe_two:
+            replies = self._drop_first_of_two(replies)
+            workers = replies.workers
         is_filtered = self.faults and not self._dismissed
         return replies.where(~self.is_lost[workers]) if is_filtered else replies
 
@@ -181,7 +228,10 @@ class Roster:
         self._dismissed = True
         transport, is_staying = self._transport, ~self._is_dead
         transport.expect(np.flatnonzero(is_staying & ~self.is_busy).tolist())
-        transport.send(np.flatnonzero(is_staying).tolist(), make_order(protocol.STOP), farewell)
+        for workers in (is_staying & self._has_spread, is_staying & ~self._has_spread):
+            if listed := np.flatnonzero(workers).tolist():
+                attached = self.shorthand(listed[0], farewell)
+                transport.send(listed, make_order(protocol.STOP), attached)
         deadline = self.now() + patience
         while is_staying.any() and (left := deadline - self.now()) > 0:
             if replies := self.listen(left):
@@ -191,6 +241,13 @@ class Roster:
                 heard = replies.workers
                 transport.expect(heard[(is_staying & ~self.is_busy)[heard]].tolist())
         self.unresponsive = (np.flatnonzero(is_staying) + 1).tolist()
+
+    def _drop_first_of_two(self, replies: ReplyBatch) -> ReplyBatch:
+        is_first = np.isin(replies.workers, list(self._owe_two)) & ~self.is_busy[replies.workers]
+        self._owe_two.difference_update(workers := replies.workers[is_first].tolist())
+        self.is_busy[workers] = True
+        self._transport.expect(workers)
+        return replies.where(~is_first)
 
     def _note_others(self, replies: ReplyBatch) -> None:
         """Take in what replies other than sums say about their workers."""
@@ -206,5 +263,5 @@ class Roster:
                 self.introductions[worker], self.loaded_at[worker] = attached, replies.arrived_at
             elif kind == protocol.FAILED and attached.local_cause:
                 self.bar(worker, f"cannot use its data: {attached.local_cause}", attached)
-            elif kind == protocol.ALIVE and attached is not None and check:
+            elif kind == protocol.ALIVE and check and not isinstance(attached, Waiting | None):
                 self._has_passed[worker] = check.verify(self.name(worker), attached)

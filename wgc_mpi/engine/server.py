@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -14,13 +13,14 @@ from wgc_mpi.engine.assigner import Assigner
 from wgc_mpi.engine.fingerprints import Fingerprints
 from wgc_mpi.engine.placement import Placement
 from wgc_mpi.engine.protocol import Query, Transport
+from wgc_mpi.engine.relay.dispatcher import Dispatcher
 from wgc_mpi.engine.roster import Roster
 from wgc_mpi.engine.rounds.audit import Audit, AuditPlan, AuditRound
 from wgc_mpi.engine.rounds.coded import CodedRound
 from wgc_mpi.engine.rounds.collect import CollectRound
 from wgc_mpi.engine.rounds.forecast import Paces
 from wgc_mpi.engine.rounds.probe import Probe
-from wgc_mpi.engine.rounds.round import PlacedRound, RoundRecord
+from wgc_mpi.engine.rounds.round import PlacedRound, Round, RoundRecord
 from wgc_mpi.engine.rounds.stealing import StealingRound
 from wgc_mpi.engine.rounds.tasks import TaskRound, count_task_slots
 from wgc_mpi.engine.scheme import Scheme
@@ -57,6 +57,8 @@ class Server:
         self._sums = 0  # that have ended with a finite total
         self._undecodable = 0  # rounds in a row
         self._next_audit_at = -math.inf
+        self._late: dict[int, float] = {}  # replies that were dropped while a message was relayed
+        self._is_placed = False
 
     @property
     def task_slots(self) -> int:
@@ -70,19 +72,24 @@ class Server:
         introduce: Callable[[], object] | None = None,
     ) -> None:
         """Have the workers load the partitions that they hold, given a first stage for each."""
-        self._scheme = scheme
+        self._scheme, self._is_placed = scheme, True
         self._placement = Placement(self.roster, scheme, len(loads), self.console.warn)
         self._assigner = Assigner(self.roster, scheme, self._placement.lineup, introduce)
+        self._dispatcher = Dispatcher(
+            self.roster, self._placement, self._play_aside, self._other_ids, scheme.worker_timeout
+        )
         self.refine(loads)
 
     def refine(self, stages: Sequence[Callable[[Any, int], Any]]) -> None:
         """Take each partition through one more stage, now and wherever it is loaded later."""
-        self._assigner.follow(self._placement.lineup)
         self._assigner.add_stages(stages)
+        self._dispatcher.spread_common(self._assigner.stages)
+        self._assigner.follow(self._placement.lineup)
+        self._assigner.assign_or_pass(self.roster.free())
 
     def sum(self, statistic: Statistic, argument: Array, weights: Array) -> Array:
         """Return sum_j weights[j] * statistic(partition j, argument), from the first f replies."""
-        started, query = self.now(), Query(statistic, weights)
+        started, query = self._start(), Query(statistic, weights, self._dispatcher.large_bytes)
         is_coded = self._undecodable < _UNDECODABLE_STREAK
         if (round_ := self._sum(query, argument, is_coded)).total is None:
             self._note_undecodable()
@@ -101,8 +108,9 @@ class Server:
 
         This is for what cannot be coded, such as a set of labels or the place of an error.
         """
-        started = self.now()
-        self._assigner.set_query(function, np.ones(len(self._assigner.stages)))
+        started = self._start()
+        self._set_query(Query(function, np.ones(len(self._assigner.stages))))
+        self._assigner.set_argument(None)
         round_ = self._play(partial(CollectRound, merge=merge), self._other_ids, [function])
         return self._total_of(round_, started)
 
@@ -113,8 +121,9 @@ class Server:
         started, query = self.now(), Query(fingerprints, weights)
         if plan.answers > 1 and not self._scheme.code.steals_work:
             plan = plan._replace(answers=math.inf)  # as in any round of such a code
-        self._assigner.set_query(None, weights)  # the audit's own orders replace the workers' query
-        start = partial(AuditRound, query=query, argument=argument, plan=plan)
+        self._set_query(query)
+        self._set_argument(argument)
+        start = partial(AuditRound, query=query, plan=plan)
         audit = self._play(start, self._other_ids).total
         self._next_audit_at = self.now() + _AUDIT_PAUSE * (self.now() - started)
         return audit
@@ -128,6 +137,12 @@ class Server:
         """Leave a worker out from now on, with a warning that gives the cause."""
         self.roster.bar(worker, cause)
         self.roster.announce_faults(self.console.warn, but_for_loading=True)
+
+    def dismiss(self, farewell: object = None) -> None:
+        """Tell the workers to stop, and give each of them the farewell."""
+        if farewell is not None and self._is_placed:
+            self._dispatcher.spread_objects([farewell])
+        self.roster.dismiss(farewell)
 
     def run(
         self,
@@ -152,17 +167,31 @@ class Server:
         self.run(tasks, results.append)
         return results
 
+    def _set_query(self, query: Query) -> None:
+        self._dispatcher.spread_objects([query.statistic])
+        self._assigner.set_query(query)
+
+    def _set_argument(self, argument: Array) -> None:
+        self._assigner.set_argument(argument, self._dispatcher.spread_argument(argument))
+
     def _sum(self, query: Query, argument: Array, is_coded: bool) -> PlacedRound:
         known = self._assigner.query
         if query.statistic is not known.statistic or (
             query.weights.tobytes() != known.weights.tobytes()
         ):
-            self._assigner.set_query(query.statistic, query.weights.copy())
+            self._set_query(query._replace(weights=query.weights.copy()))
+        self._set_argument(argument)
+        start: Callable[..., PlacedRound] = partial(StealingRound, paces=self._paces)
         if is_coded and not self._scheme.code.steals_work:
-            coded = partial(CodedRound, argument=argument, earliest=self._scheme.earliest)
-            return self._play(coded, self._sum_ids)
-        stealing = partial(StealingRound, argument=argument, paces=self._paces)
-        return self._play(stealing, self._sum_ids)
+            start = partial(CodedRound, earliest=self._scheme.earliest)
+        round_, attempt = self._play(start, self._sum_ids, is_sum=True), 0
+        while round_.terms:
+            if (total := self._dispatcher.add(round_.terms, attempt)) is not None:
+                round_.total = total
+                break
+            # The workers still have their sums, so they answer at once.
+            round_, attempt = self._play(start, self._other_ids, is_sum=True), attempt + 1
+        return round_
 
     def _sum_without_culprits(self, query: Query, argument: Array) -> PlacedRound | None:
         """Sum again without the workers that made a sum infinite or NaN, unless it truly is."""
@@ -178,12 +207,21 @@ class Server:
             # Without a code's coefficients, an honest reply cannot overflow.
             if np.isfinite((round_ := self._sum(query, argument, is_coded=False)).total).all():
                 return round_
-            replied = np.intersect1d(round_.record.replied.workers, self.roster.free()).tolist()
-            senders = [w for w in replied if not np.isfinite(self.roster.payload(w)).all()]
+            senders = self._senders_of_nan(round_)
         return None
 
+    def _senders_of_nan(self, round_: PlacedRound) -> list[int]:
+        if round_.terms:
+            return round_.terms.senders_of_nan()
+        replied = np.intersect1d(round_.record.replied.workers, self.roster.free()).tolist()
+        return [w for w in replied if not np.isfinite(self.roster.payload(w)).all()]
+
     def _play(
-        self, start: Callable[..., PlacedRound], ids: Iterator[int], stages: Sequence[Any] = ()
+        self,
+        start: Callable[..., PlacedRound],
+        ids: Iterator[int],
+        stages: Sequence[Any] = (),
+        is_sum: bool = False,
     ) -> PlacedRound:
         """Play a round, and again after each rebuild. It takes the partitions through `stages`."""
         placement = self._placement
@@ -192,12 +230,29 @@ class Server:
             placement.readmit()
             self._assigner.follow(placement.lineup)
             round_ = start(next(ids), self.roster, self._assigner)
+            if is_sum:
+                round_.held_back = self._dispatcher.held_back()
             if round_.play(self._check_signals, is_stuck):
                 self.roster.announce_faults(self.console.warn)
                 return round_
 
-    def _total_of(self, round_: PlacedRound, started: float) -> Any:
-        self.last_round = replace(round_.record, seconds=self.now() - started)
+    def _play_aside(self, round_: Round) -> bool:
+        """Play a round that serves another one, and return False if the code was rebuilt."""
+        is_stuck = partial(self._placement.rebuild_if_stuck, partial(self._can_be_read, ()))
+        has_ended = round_.play(self._check_signals, is_stuck)
+        self._late |= round_.record.late
+        return has_ended
+
+    def _start(self) -> tuple[float, int, int]:
+        return self.now(), *self.roster.traffic()
+
+    def _total_of(self, round_: PlacedRound, started: tuple[float, int, int]) -> Any:
+        record = self.last_round = round_.record
+        now, received, sent = self._start()
+        record.seconds = now - started[0]
+        record.bytes_in, record.bytes_out = received - started[1], sent - started[2]
+        if self._late:
+            record.late, self._late = self._late | record.late, {}
         return round_.total
 
     def _can_be_read(self, last_stages: Sequence[Any], partition: int) -> bool:

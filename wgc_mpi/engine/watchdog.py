@@ -14,13 +14,15 @@ _FEWEST_SECONDS = 5  # above the longest wait that the transport is asked for
 
 
 @contextmanager
-def watch_calls(file: str, seconds: float) -> Iterator[None]:
-    """Exit if this thread stays so long in one call into `file`. A suspension does not count."""
+def watch_calls(folder: str, seconds: float) -> Iterator[None]:
+    """Exit if this thread stays so long in one call into this folder, unless it is suspended."""
     caller, done = threading.get_ident(), threading.Event()
 
     def open_call() -> FrameType | None:
         stack = traceback.walk_stack(sys._current_frames()[caller])
-        inside = [frame for frame, _ in stack if frame.f_code.co_filename == file]
+        inside = [
+            frame for frame, _ in stack if os.path.dirname(frame.f_code.co_filename) == folder
+        ]
         return inside[-1] if inside else None
 
     def watch() -> None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Generator, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import compress
 from typing import Any, TypeAlias
@@ -25,8 +26,11 @@ from wgc_mpi.engine.protocol import (
     read_order,
     stamp_reply,
 )
+from wgc_mpi.engine.relay.checksums import describe_sum
+from wgc_mpi.engine.relay.depot import Depot, KeptSum
 from wgc_mpi.engine.statistic import InTurn, Summation
 from wgc_mpi.errors import OutOfMemory, Unreadable, WgcError, crash_report
+from wgc_mpi.rows import Array
 from wgc_mpi.threads import Steps, Task, side_by_side, steps_of
 
 # What the loop asks of its transport: send this reply, whose memory is reused after the next step;
@@ -49,7 +53,8 @@ class Worker:
         self._summations: dict[range | None, Any] = {}  # None stands for the coded sum
         # The memory of a sum's reply, the sum's shape, and 2 if it has an imaginary part or else 1.
         self._memory, self._shape, self._parts = np.empty(REPLY_HEADER).data, tuple[int, ...](), 1
-        self._argument, self._overslept = np.empty(0).data, 0.0
+        self._large_sum: Array | None = None  # in place of that memory
+        self._depot, self._overslept = Depot(rank - 1, link), 0.0
         # Of an ADD: the first partition that is not in its sum, as last told, and where to stop.
         self._reached = self._told = self._limit = 0
         # Not counted as computing: on a shared core, a look at the link gives way to other ranks.
@@ -66,14 +71,13 @@ class Worker:
             if kind == protocol.STOP:
                 yield self._note(protocol.BYE)
                 self._holdings.abandon_loads()
-                return attachment
-            if kind in (protocol.CANCEL, protocol.TRIM):
+                return self._depot.resolve(attachment)
+            if kind in (protocol.CANCEL, protocol.TRIM, protocol.LOOK):
                 continue
-            if size != protocol.SAME_ARGUMENT:
-                if size != len(self._argument):
-                    self._argument = np.empty(int(size)).data
-                self._argument[:] = order[ORDER_HEADER : ORDER_HEADER + int(size)]
-            answer = self._answer(kind, int(round_id), int(first), int(stop), attachment)
+            numbers = order[ORDER_HEADER : ORDER_HEADER + int(size)]
+            if kind in (protocol.SUM, protocol.ADD) and size != protocol.SAME_ARGUMENT:
+                self._depot.take_argument(numbers)
+            answer = self._answer(kind, int(round_id), int(first), int(stop), numbers, attachment)
             waiting = yield from self._attend(answer)
 
     def _attend(
@@ -89,12 +93,16 @@ class Worker:
                 yield step
             elif (now := link.now()) - looked_at >= _LOOK_SECONDS:
                 while link.has_order():
-                    if (message := link.receive())[0][0] != protocol.TRIM:
+                    order, attachment = link.receive()
+                    if order[0] == protocol.TRIM:
+                        self._limit = int(order[3])
+                    elif order[0] == protocol.LOOK:
+                        yield self._note(protocol.ALIVE, attachment=self._depot.waiting())
+                    else:
                         answer.close()
-                        message = np.array(message[0]).data, message[1]
+                        order = np.array(order).data
                         yield self._note(protocol.GAVE_UP)
-                        return message
-                    self._limit = int(message[0][3])
+                        return order, attachment
                 has_news = self._told < self._reached < self._limit and (
                     now - self._link_seconds - worked_at > self._assignment.progress_seconds
                 )
@@ -106,7 +114,13 @@ class Worker:
         return None
 
     def _answer(
-        self, kind: float, round_id: int, first: int, stop: int, attachment: Any
+        self,
+        kind: float,
+        round_id: int,
+        first: int,
+        stop: int,
+        numbers: memoryview,
+        attachment: Any,
     ) -> Generator[Action, None, None]:
         """Carry out an order. A step of None is a pause, to look whether it still stands."""
         is_new, self._round = round_id != self._round, round_id
@@ -120,16 +134,24 @@ class Worker:
                 outcomes = yield from self._attempt_all(tasks)
                 yield self._note(protocol.RAN, self._threads, attachment=outcomes)
                 return
+            if kind == protocol.RELAY:
+                wrong = yield from self._depot.relay(round_id, first, stop, np.array(numbers))
+                yield self._note(protocol.RESULT, attachment=wrong or None)
+                return
             if attachment is not None:
-                self._query: Query = attachment
+                self._query = Query(self._depot.resolve(attachment[0]), *attachment[1:])
                 self._summations = {}
+            partitions = list(map(int, numbers)) if kind == protocol.COLLECT else []
             run = self._assignment.first_run if first == OWN else range(first, stop)
             self._limit = run.stop
+            if self._depot.kept and (reply := self._reply_again(kind, run)):
+                yield reply
+                return
             if self._delays and is_new and (sleep := self._delays.seconds(self._rank, round_id)):
                 yield float(sleep)
                 yield None
             if kind == protocol.COLLECT:
-                yield from self._collect(list(map(int, self._argument)))
+                yield from self._collect(partitions)
             else:
                 yield from self._sum(run if kind == protocol.ADD else None)
         except Exception as error:
@@ -137,7 +159,9 @@ class Worker:
 
     def _load(self, assignment: Assignment) -> Iterator[Action]:
         """Load the partitions. One whose content is at fault fails the round that needs it."""
-        self._assignment, stages = assignment, assignment.stages
+        stages = {j: self._depot.resolve(chain) for j, chain in assignment.stages.items()}
+        self._assignment = assignment = replace(assignment, stages=stages)
+        self._depot.kept.clear()
         self._heartbeat_seconds = assignment.heartbeat_seconds
         self._places = {j: place for place, j in enumerate(stages)}
         self._delays = assignment.delays if assignment.delays.affects(self._rank) else None
@@ -179,7 +203,7 @@ class Worker:
                 return
         link, subject = self._link, 0
         started = link.now() - self._link_seconds
-        summation = self._summations.get(run) or self._bind(run)
+        summation, self._large_sum = self._summations.get(run) or self._bind(run), None
         self._parts = 2 if run is None and np.iscomplexobj(self._assignment.coefficients) else 1
         if run is None:
             has_result = yield from self._encode(summation)
@@ -188,17 +212,33 @@ class Worker:
             has_result = subject > run.start
         shape = self._shape if has_result else (0,)
         seconds, size = link.now() - self._link_seconds - started, self._parts * math.prod(shape)
-        header = protocol.RESULT, self._round, subject, max(seconds, 0), self._work_done, size
-        stamp_reply(reply := self._memory[: REPLY_HEADER + size], 0, *header)
+        header = protocol.RESULT, self._round, subject, max(seconds, 0), self._work_done
         # A flat result, which is the usual one, needs no attachment to tell its shape.
-        yield reply, None if len(shape) == 1 else shape
+        attached = None if len(shape) == 1 else shape
+        parts, self._large_sum = self._large_sum, None
+        if parts is None or not has_result:
+            stamp_reply(reply := self._memory[: REPLY_HEADER + size], 0, *header, size, 0)
+        else:
+            reply = np.append(np.empty(REPLY_HEADER), note := describe_sum(parts)).data
+            stamp_reply(reply, 0, *header, len(note), parts.shape[1])
+            self._depot.kept[OWN if run is None else run.start] = KeptSum(parts, (reply, attached))
+        yield reply, attached
+
+    def _reply_again(self, kind: float, run: range) -> Message | None:
+        """Return the note of a large sum that is asked for once more, if it is still kept."""
+        key, subject = (run.start, run.stop) if kind == protocol.ADD else (OWN, 0)
+        kept = self._depot.kept.get(key)
+        if kind == protocol.COLLECT or not kept or kept.reply[0][protocol.SUBJECT] != subject:
+            return None
+        kept.reply[0][protocol.ROUND], kept.reply[0][protocol.WORK] = self._round, self._work_done
+        return kept.reply
 
     def _encode(self, summation: Summation) -> Generator[Action, None, bool]:
         """Write the coded sum, and return whether there was anything to sum."""
         if self._delays:
             yield from self._sleep_for(int(np.count_nonzero(self._query.weights)))
         has_begun = False
-        for work in summation(self._argument, self._outbox):
+        for work in summation(self._depot.argument, self._outbox):
             if has_begun:
                 yield None
             has_begun = True
@@ -211,7 +251,7 @@ class Worker:
         if self._limit <= run.start:
             return run.start
         current = None
-        for work in summation(self._argument, self._outbox):
+        for work in summation(self._depot.argument, self._outbox):
             if current is not None:
                 self._reached = run.start + summation.done
                 yield None
@@ -244,7 +284,7 @@ class Worker:
             self._overslept = link.now() - started - wanted
 
     def _bind(self, run: range | None) -> Any:
-        statistic, weights = self._query
+        statistic, weights, _ = self._query
         places = [self._places[j] for j in run or self._places]
         partitions = [self._holdings[j] for j in run or self._places]
         for partition in partitions:
@@ -263,7 +303,13 @@ class Worker:
         return summation
 
     def _outbox(self, shape: Any) -> memoryview:
-        self._shape, size = shape, REPLY_HEADER + self._parts * math.prod(shape)
+        self._shape, length = shape, math.prod(shape)
+        if 8 * length >= self._query.large_bytes:
+            # New memory each time, as slices of the last sum may still be on their way.
+            if self._large_sum is None or self._large_sum.shape[1] != length:
+                self._large_sum = np.empty((self._parts, length))
+            return self._large_sum.reshape(-1).data
+        size = REPLY_HEADER + self._parts * length
         if len(self._memory) < size:
             self._memory = np.empty(size).data
         return self._memory[REPLY_HEADER:size]
@@ -289,5 +335,5 @@ class Worker:
     ) -> Message:
         """Return a reply without a payload."""
         reply = np.empty(REPLY_HEADER).data
-        stamp_reply(reply, 0, kind, self._round, subject, seconds, self._work_done, 0)
+        stamp_reply(reply, 0, kind, self._round, subject, seconds, self._work_done, 0, 0)
         return reply, attachment

@@ -62,13 +62,12 @@ class AuditRound(CollectRound):
         roster: Roster,
         assigner: Assigner,
         query: Query,
-        argument: Array,
         plan: AuditPlan,
     ) -> None:
         super().__init__(round_id, roster, assigner, np.add)
         self._fingerprints: Fingerprints = query.statistic
         self._weights, self._plan = query.weights, plan
-        self._order = make_order(protocol.SUM, round_id, argument)
+        self._order = make_order(protocol.SUM, round_id)
         # These tables have a row for each partition, and a column for each of its holders.
         self._holders, self._is_needed = self._lineup.holders, query.weights != 0
         self._is_held = (self._code.coefficients != 0) & self._is_needed[:, None]
@@ -86,7 +85,7 @@ class AuditRound(CollectRound):
     def _ask(self, worker: int, partitions: Array) -> None:
         is_asked = np.isin(self._lineup.share_of(worker).partitions, partitions)
         query = Query(self._fingerprints, is_asked.astype(float))
-        self._roster.order(np.array([worker]), self._order, [query])
+        self._assigner.give(np.array([worker]), self._order, query)
 
     def _enter(self, worker: int, partitions: Array, results: Any) -> None:
         places, width = self._places(worker, partitions), self._fingerprints.width

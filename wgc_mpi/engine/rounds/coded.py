@@ -8,23 +8,22 @@ import numpy as np
 from wgc_mpi.coding.code import Decoding
 from wgc_mpi.engine import protocol
 from wgc_mpi.engine.assigner import Assigner
-from wgc_mpi.engine.protocol import SECONDS, make_order
+from wgc_mpi.engine.protocol import OWN, SECONDS, make_order
+from wgc_mpi.engine.relay.plan import Terms
 from wgc_mpi.engine.roster import ReplyBatch, Roster
 from wgc_mpi.engine.rounds.round import PlacedRound, Timings
 from wgc_mpi.rows import Array
 
 
 class CodedRound(PlacedRound):
-    """Decodes a sum. It ends without a total if the replies cannot be decoded safely.
+    """Decodes a sum. It ends without a total or terms if the replies cannot be decoded safely.
 
     With `earliest`, an exact code tries to decode at each arrival, and not only from the fth on.
     """
 
-    def __init__(
-        self, round_id: int, roster: Roster, assigner: Assigner, argument: Array, earliest: bool
-    ) -> None:
+    def __init__(self, round_id: int, roster: Roster, assigner: Assigner, earliest: bool) -> None:
         super().__init__(round_id, roster, assigner)
-        self._order = make_order(protocol.SUM, round_id, argument)
+        self._order = make_order(protocol.SUM, round_id)
         self._arrivals: list[ReplyBatch] = []
         self._asked = self._have = self._tried = 0
         self._least = 1 if earliest and self._code.exact else self._code.needed
@@ -97,8 +96,15 @@ class CodedRound(PlacedRound):
             factors = multipliers.astype(np.complex128).conj().view(np.float64).reshape(-1, 2)
         else:
             factors = np.ascontiguousarray(multipliers.real)
-        total = np.zeros(math.prod(shape := replies.shape(1 + is_complex)))
-        self._roster.add_payloads(replies.workers, factors, total)
+        shape, workers = replies.shape(1 + is_complex), replies.workers
+        if replies.are_kept:
+            notes = np.array([self._roster.payload(worker) for worker in workers.tolist()])
+            factors = factors if is_complex else np.column_stack([factors, 0 * factors])
+            keys, runs = np.full(len(workers), OWN), np.arange(len(workers))
+            self.terms = Terms(workers, keys, runs, factors, notes, shape)
+            return
+        total = np.zeros(math.prod(shape))
+        self._roster.add_payloads(workers, factors, total)
         self.total = total.reshape(shape)
 
 

@@ -1,15 +1,18 @@
 """A sum whose additions keep one order, however the work was split, and so keep every bit.
 
 A run's pieces are added from its front, and then the runs in their order. An owner that adds up the
-front of its run does exactly the first of those additions, and the server does the rest.
+front of its run does exactly the first of those additions, and the server does the rest. Large
+sums stay with their workers, and then the server only lists them in that order.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from wgc_mpi.engine.placement import Lineup
-from wgc_mpi.engine.roster import Roster
+from wgc_mpi.engine.relay.plan import Terms
+from wgc_mpi.engine.roster import ReplyBatch, Roster
 from wgc_mpi.engine.statistic import unequal_shapes
 from wgc_mpi.rows import Array
 
@@ -20,19 +23,21 @@ class OrderedSum:
     def __init__(self, lineup: Lineup, roster: Roster) -> None:
         bounds = lineup.code.run_bounds
         self._roster, self._run_of, self._ends = roster, lineup.run_of, bounds[1:]
+        self._firsts = bounds[:-1]
         self.summed = bounds[:-1].copy()  # for each run, the first piece that is not in its sum
-        self.loose: dict[int, Array] = {}  # pieces that wait for those before them
+        self.loose: dict[int, Any] = {}  # pieces that wait for those before them
         self.open_runs = len(self.summed)
-        self._fronts: dict[int, Array] = {}  # by run
+        self._fronts: dict[int, Any] = {}  # by run
         # A whole run stays in its worker's inbox for as long as it can.
         self._inbox_of = np.full(len(self.summed), -1)
         self._shape: tuple[int, ...] | None = None
+        self.is_kept = False  # whether the replies are notes of large sums
 
-    def expect_shape(self, shape: tuple[int, ...]) -> None:
-        """Note the shape of a reply, and raise if earlier ones had another."""
-        if self._shape not in (None, shape):
+    def expect_shape(self, replies: ReplyBatch) -> None:
+        """Note the shape of these sums, and raise if earlier ones had another."""
+        if self._shape not in (None, shape := replies.shape()):
             raise unequal_shapes([self._shape or (), shape])
-        self._shape = shape
+        self._shape, self.is_kept = shape, replies.are_kept
 
     def enter_whole(self, runs: Array, workers: Array) -> None:
         """Take these workers' sums of whole runs, which must still be open."""
@@ -42,20 +47,20 @@ class OrderedSum:
     def enter_front(self, run: int, stop: int, worker: int) -> None:
         """Take a worker's sum of a run's pieces before `stop`, if it goes further."""
         if stop > self.summed[run]:
-            self._fronts[run] = self._roster.payload(worker).copy()
+            self._fronts[run] = self._take(worker, self._firsts[run])
             self._extend(run, stop)
 
     def enter_piece(self, piece: int, worker: int) -> None:
         """Take a worker's result for one piece, unless that has been added."""
         run = int(self._run_of[piece])
         if piece >= self.summed[run]:
-            self.loose[piece] = self._roster.payload(worker).copy()
+            self.loose[piece] = self._take(worker, piece)
             self._extend(run, int(self.summed[run]))
 
     def clear_inbox(self, worker: int) -> None:
         """Copy what is still needed out of a worker's inbox, before its next order."""
         for run in (self._inbox_of == worker).nonzero()[0].tolist():
-            self._fronts[run], self._inbox_of[run] = self._roster.payload(worker).copy(), -1
+            self._fronts[run], self._inbox_of[run] = self._take(worker, self._firsts[run]), -1
 
     def total(self) -> Array:
         """Return the sum of all runs, of which none may be open."""
@@ -69,6 +74,22 @@ class OrderedSum:
                     total += self._fronts.pop(run)
                 first = run + 1
         return total.reshape(shape)
+
+    def terms(self) -> Terms:
+        """Return the large sums of all runs, of which none may be open."""
+        rows = []
+        for run, worker in enumerate(self._inbox_of.tolist()):
+            own = self._fronts[run] if worker < 0 else self._take(worker, self._firsts[run])
+            rows += [(run, *term) for term in own]
+        runs, workers, keys, notes = map(np.array, zip(*rows, strict=True))
+        return Terms(
+            workers, keys, runs, np.eye(1, 2).repeat(len(runs), 0), notes, self._shape or ()
+        )
+
+    def _take(self, worker: int, first: int) -> Any:
+        """Copy a reply. The note of a large sum comes in a list, for which `+=` appends."""
+        payload = self._roster.payload(worker).copy()
+        return [(worker, first, payload)] if self.is_kept else payload
 
     def _extend(self, run: int, stop: int) -> None:
         while stop < self._ends[run] and stop in self.loose:

@@ -12,6 +12,7 @@ from wgc_mpi.engine import protocol
 from wgc_mpi.engine.assigner import Assigner
 from wgc_mpi.engine.placement import TICK_SECONDS
 from wgc_mpi.engine.protocol import KIND, ROUND, SECONDS
+from wgc_mpi.engine.relay.plan import Terms
 from wgc_mpi.engine.roster import ReplyBatch, Roster
 from wgc_mpi.rows import Array
 
@@ -55,6 +56,7 @@ class Round(ABC):
 
     def __init__(self, round_id: int, roster: Roster) -> None:
         self._id, self._roster, self._started = round_id, roster, roster.now()
+        self._answered_at = self._started  # when the last answer came
         self._wake_at = math.inf  # for the next `_advance`, should nothing come in
         self._is_doubted: Array | None = None  # for each worker: of no more use in this round
         self.record = RoundRecord()
@@ -100,11 +102,13 @@ class Round(ABC):
         rounds = replies.headers[:, ROUND]
         if (current := rounds.tolist().count(self._id)) < len(rounds):
             late = replies.workers[is_late := rounds != self._id]
-            seconds = replies.arrived_at - self._roster.ordered_at[late]
-            self.record.late.update(zip(late.tolist(), seconds.tolist(), strict=True))
+            slow = late[~self._roster.is_relaying[late]]
+            seconds = replies.arrived_at - self._roster.ordered_at[slow]
+            self.record.late.update(zip(slow.tolist(), seconds.tolist(), strict=True))
             self._offer(late)
             replies = replies.where(~is_late) if current else replies
         if current:
+            self._answered_at = replies.arrived_at
             self._accept(replies)
 
     def _sort_out_notes(self, replies: ReplyBatch) -> ReplyBatch:
@@ -123,6 +127,9 @@ class PlacedRound(Round):
     """A round over partitions that the workers hold. It starts anew if the code is rebuilt."""
 
     total: Any = None  # the round's result, once it has one
+    terms: Terms | None = None  # in its place, the large sums that workers have kept
+    # Workers that get no order until the others have been silent for so many seconds, and a lull.
+    held_back: tuple[Array, float] | None = None
 
     def __init__(self, round_id: int, roster: Roster, assigner: Assigner) -> None:
         super().__init__(round_id, roster)
@@ -135,8 +142,22 @@ class PlacedRound(Round):
         """Take on idle workers that hold their partitions."""
 
     def _offer(self, workers: Array) -> None:
-        if len(workers := self._assigner.assign_or_pass(workers)):
+        workers = self._assigner.assign_or_pass(workers)
+        if self.held_back:
+            workers = workers[~self.held_back[0][workers]]
+        if len(workers):
             self._employ(workers)
+
+    def _listen(self, timeout: float) -> ReplyBatch | None:
+        if not self.held_back:
+            return self._roster.listen(timeout)
+        is_held, seconds = self.held_back
+        due_at = self._started + lull_end(self._answered_at - self._started, False) + seconds
+        if (left := due_at - self._roster.now()) > 0:
+            return self._roster.listen(min(timeout, left))
+        self.held_back, free = None, self._roster.free()
+        self._offer(free[is_held[free]])
+        return None
 
     def _drags_at(self, last_arrival: float, missing: int) -> float:
         """Return when the round counts as held up, if no more than these replies come in."""

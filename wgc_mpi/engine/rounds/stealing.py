@@ -38,16 +38,14 @@ class StealingRound(PlacedRound):
     A helper gets the piece that the forecast expects last. If it is overdue, another holder does.
     """
 
-    def __init__(
-        self, round_id: int, roster: Roster, assigner: Assigner, argument: Array, paces: Paces
-    ) -> None:
+    def __init__(self, round_id: int, roster: Roster, assigner: Assigner, paces: Paces) -> None:
         super().__init__(round_id, roster, assigner)
-        self._argument, self._paces, n = argument, paces, roster.count
+        self._paces, n = paces, roster.count
         bounds, count = self._code.run_bounds, self._code.partitions
         self._firsts, self._ends = bounds[:-1], bounds[1:]
         self._sum = OrderedSum(self._lineup, roster)
         self._progress, self._unbegun = RunProgress(bounds), len(self._firsts)
-        self._own_order = make_order(protocol.ADD, round_id, argument)
+        self._own_order = make_order(protocol.ADD, round_id)
         # For each worker: the run that it adds up, or -1, and its task's first piece.
         self._run_in_hand, self._first_in_hand = np.full((2, n), -1)
         self._is_idle, self._was_asked = np.zeros((2, n), bool)
@@ -111,7 +109,7 @@ class StealingRound(PlacedRound):
 
     def _accept_whole(self, replies: ReplyBatch, runs: Array) -> None:
         if len(runs):
-            self._sum.expect_shape(replies.shape())
+            self._sum.expect_shape(replies)
             self._sum.enter_whole(runs, replies.workers)
             self._quickest_run = min(self._quickest_run, *replies.headers[:, SECONDS].tolist())
 
@@ -122,7 +120,7 @@ class StealingRound(PlacedRound):
             self._deadlines.end(helper, replies.arrived_at)
         if not len((replies := replies.where(pieces > 0)).workers):
             return
-        self._sum.expect_shape(replies.shape())
+        self._sum.expect_shape(replies)
         stops = replies.headers[:, SUBJECT].astype(int).tolist()
         for worker, stop in zip(replies.workers.tolist(), stops, strict=True):
             if (run := int(self._run_in_hand[worker])) >= 0:
@@ -200,12 +198,15 @@ class StealingRound(PlacedRound):
         """Make an idle worker ready for this task, and return its order."""
         self._sum.clear_inbox(worker)
         self._is_idle[worker] = False
-        argument = None if self._was_asked[worker] else self._argument
-        return make_order(protocol.ADD, self._id, argument, first, stop)
+        return make_order(protocol.ADD, self._id, None, first, stop)
 
     def _finish(self) -> None:
         started = time.perf_counter()
-        self.total, self.record.replied = self._sum.total(), self._booked_timings()
+        if self._sum.is_kept:
+            self.terms = self._sum.terms()
+        else:
+            self.total = self._sum.total()
+        self.record.replied = self._booked_timings()
         workers, _, seconds, _ = self.record.replied
         for worker in ((self._seconds > 0) & (self._finished == 0)).nonzero()[0].tolist():
             self.record.late[worker] = float(self._seconds[worker])  # others had done its run

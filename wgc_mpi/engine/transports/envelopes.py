@@ -12,9 +12,12 @@ from typing import Any
 import numpy as np
 
 from wgc_mpi.engine.protocol import Message
+from wgc_mpi.rows import Array
 
 ENVELOPE = -1
 FIRST_CAPACITY = 16
+# MPI counts in 32 bits. So longer numbers always travel in an envelope, and that in whole blocks.
+MOST_CAPACITY, BLOCK_BYTES = 1 << 27, 1 << 12
 
 
 class Envelopes:
@@ -28,8 +31,21 @@ class Envelopes:
         """Return the announcement of a message, and its bytes."""
         content = io.BytesIO()
         _Pickler(content, self._numbers).dump((np.asarray(numbers), attachment))
+        if content.tell() > 8 * MOST_CAPACITY:
+            content.write(bytes(-content.tell() % BLOCK_BYTES))
         sealed = content.getbuffer()
         return np.array([ENVELOPE, len(numbers), len(sealed)], np.float64).data, sealed
+
+    def pack(self, objects: object) -> Array:
+        """Return objects as 64-bit words, which can be cut into slices like numbers."""
+        content = io.BytesIO()
+        _Pickler(content, self._numbers).dump(objects)
+        content.write(bytes(-content.tell() % 8))
+        return np.frombuffer(content.getbuffer(), np.uint64)
+
+    def unpack(self, words: Array) -> Any:
+        """Return the objects that these words hold."""
+        return _Unpickler(io.BytesIO(words.data), self._residents).load()
 
     def open(self, sealed: bytearray | memoryview) -> Message:
         """Return the message that these bytes hold."""

@@ -1,19 +1,23 @@
 """The transport for one process: the only worker runs when the server waits."""
 
+import math
 import time
 from collections import deque
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from wgc_mpi.engine.protocol import Arrivals, Message
 from wgc_mpi.engine.worker import Worker
+from wgc_mpi.rows import Array
 
 
 class Mailbox:
     """A worker's link to a server in the same process."""
 
-    work_seconds = 0.0
+    work_seconds, longest_nap = 0.0, math.inf
+    peers: Any = None  # a lone worker relays nothing
 
     def __init__(self) -> None:
         self.orders: deque[Message] = deque()
@@ -30,11 +34,17 @@ class Mailbox:
         """Return the next order, which must be waiting."""
         return self.orders.popleft()
 
+    def unseal(self, words: Array) -> Any:
+        """Refuse, as nothing is sealed within one process."""
+        raise NotImplementedError
+
 
 class LocalTransport:
     """The server's end of a link to one worker in its own process: see `protocol.Transport`."""
 
     workers, is_remote = 1, False
+    received_bytes = sent_bytes = 0
+    peers: Any = None
     now = staticmethod(time.monotonic)
 
     def __init__(self, threads: int = 1) -> None:
@@ -65,6 +75,10 @@ class LocalTransport:
             if step is not None:
                 time.sleep(step)
         return None
+
+    def seal(self, objects: object) -> Array:
+        """Return no words, as the worker is given the objects themselves."""
+        return np.empty(0, np.uint64)
 
     def close(self) -> None:
         """Let go of the worker's data at once."""

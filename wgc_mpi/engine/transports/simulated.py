@@ -1,47 +1,37 @@
 """A cluster on a virtual clock, in one process. The server and the workers are the real ones."""
 
 import heapq
-import itertools
 import math
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
 from wgc_mpi.engine.protocol import REPLY_HEADER, Arrivals, Message
+from wgc_mpi.engine.relay.plan import SERVER
 from wgc_mpi.engine.transports.inboxes import widened
 from wgc_mpi.engine.transports.local import Mailbox
+from wgc_mpi.engine.transports.network import Network, SimulatedCosts, SimulatedPeers
 from wgc_mpi.engine.worker import Worker
-
-
-@dataclass(frozen=True)
-class SimulatedCosts:
-    """What takes virtual time. Each worker has a core; the server takes messages in turn."""
-
-    row_seconds: float = 1e-6
-    latency_seconds: float = 1e-5
-    message_seconds: float = 0.0  # of the server's time, for each message in either direction
-    bytes_per_second: float = math.inf  # through the server's link
-    count_server_time: bool = False  # add the real time that the server's own code takes
-
+from wgc_mpi.rows import Array
 
 # With these costs, computing takes no time.
 FAST_NETWORK = SimulatedCosts(0, 5e-6, 2e-6, 1e10, count_server_time=True)
+_FREE_NETWORK = SimulatedCosts()
 
 
 class _Node(Mailbox):
-    def __init__(self, rank: int, costs: SimulatedCosts) -> None:
+    def __init__(self, rank: int, costs: SimulatedCosts, network: Network) -> None:
         super().__init__()
         self.work_seconds, self.clock = costs.row_seconds, 0.0
+        self.peers = SimulatedPeers(rank - 1, network, self.now)
         # Without a thread, it works in the smallest steps, as though each took real time.
         self.steps = Worker(rank, self, threads=0).run()
         self.is_idle = next(self.steps) is None
         self.replies: deque[Message] = deque()  # arrived, but not yet received
         self.is_expected = self.dead = False
-        self.frozen_until = 0.0
 
     def now(self) -> float:
         """Return the time on this worker's virtual clock."""
@@ -54,27 +44,53 @@ class SimulatedTransport:
     is_remote = False
 
     def __init__(
-        self, workers: int, costs: SimulatedCosts = SimulatedCosts(), hosts: Sequence[str] = ()
+        self, workers: int, costs: SimulatedCosts = _FREE_NETWORK, hosts: Sequence[str] = ()
     ) -> None:
         self.workers, self._costs, self._hosts = workers, costs, list(hosts) or [""] * workers
         self.inboxes = np.empty((workers, REPLY_HEADER))
-        self._nodes = [_Node(worker + 1, costs) for worker in range(workers)]
-        self._clock = 0.0
-        self._events: list[tuple[float, int, Callable[[float], None]]] = []
-        self._serial = itertools.count()
+        self._network = network = Network(workers, costs)
+        self.peers = SimulatedPeers(SERVER, network, self.now)
+        self._nodes = [_Node(worker + 1, costs, network) for worker in range(workers)]
+        self._clock, self._events, self._schedule = 0.0, network.events, network.schedule
+        self._running = 0, 0.0  # the worker whose code runs, and since when
         self._noticeable: dict[int, None] = {}  # workers that may have news, in order
         self._resumed_at = time.perf_counter()
         self.server_seconds = 0.0  # of real time, in the server's own code
-        self.received_bytes = self.sent_bytes = 0  # by the server
+
+    @property
+    def received_bytes(self) -> int:
+        """The bytes of all replies and slices for the server. Attachments do not count."""
+        return self._network.received_bytes
+
+    @property
+    def sent_bytes(self) -> int:
+        """The bytes of all orders and slices from the server. Attachments do not count."""
+        return self._network.sent_bytes
 
     def kill(self, rank: int) -> None:
         """Let a worker die now. Replies that are on their way still arrive."""
         self._nodes[rank - 1].dead = True
+        self._network.frozen_until[rank - 1] = math.inf
         self._noticeable[rank - 1] = None
 
     def freeze(self, rank: int, seconds: float = math.inf) -> None:
         """Stop a worker for so many seconds from now."""
-        self._nodes[rank - 1].frozen_until = self.now() + seconds
+        if not self._nodes[rank - 1].dead:
+            self._network.frozen_until[rank - 1] = self.now() + seconds
+
+    def throttle(self, rank: int, outwards: float, inwards: float) -> None:
+        """Give a worker's link these speeds from now on, in bytes a second."""
+        self._network.out_rates[rank - 1], self._network.in_rates[rank - 1] = outwards, inwards
+
+    def read(self, size: float) -> None:
+        """Within a worker's stage or task, take the time to read so many bytes of a file."""
+        worker, since = self._running
+        node = self._nodes[worker]
+        node.clock = self._network.read(worker, size, since, node.clock)
+
+    def seal(self, objects: object) -> Array:
+        """Return no words, as the workers are given the objects themselves."""
+        return np.empty(0, np.uint64)
 
     def now(self) -> float:
         """Return the time on the server's virtual clock."""
@@ -90,16 +106,18 @@ class SimulatedTransport:
         """Charge the server for an order to each worker, and schedule its arrival."""
         self._suspend()
         for worker in workers:
-            self._charge(order)
-            self.sent_bytes += order.nbytes
-            deliver = partial(self._deliver, worker, (order, attachment))
-            self._schedule(self._clock + self._costs.latency_seconds, deliver)
+            self._clock += self._costs.message_seconds
+            arrival = self._network.carry(SERVER, worker, order.nbytes, self._clock)
+            self._schedule(arrival, partial(self._deliver, worker, (order, attachment)))
         self._resumed_at = time.perf_counter()
 
     def expect(self, workers: Sequence[int]) -> None:
         """Let these workers' next replies into their inboxes."""
         self._suspend()
         for worker in workers:
+            assert not self._nodes[worker].is_expected, (
+                "over MPI, two receives would share an inbox"
+            )
             self._nodes[worker].is_expected = True
             self._noticeable[worker] = None
         self._resumed_at = time.perf_counter()
@@ -122,12 +140,6 @@ class SimulatedTransport:
         self.server_seconds += (seconds := time.perf_counter() - self._resumed_at)
         self._clock += seconds * self._costs.count_server_time
 
-    def _charge(self, message: memoryview) -> None:
-        self._clock += self._costs.message_seconds + message.nbytes / self._costs.bytes_per_second
-
-    def _schedule(self, moment: float, action: Callable[[float], None]) -> None:
-        heapq.heappush(self._events, (moment, next(self._serial), action))
-
     def _receive(self) -> Arrivals | None:
         arrivals = Arrivals([], {}, [])
         for worker in self._noticeable:
@@ -139,8 +151,7 @@ class SimulatedTransport:
                 arrivals.deaths.append(worker)
                 continue
             numbers, attachment = node.replies.popleft()
-            self._charge(numbers)
-            self.received_bytes += numbers.nbytes
+            self._clock += self._costs.message_seconds
             if len(numbers) > self.inboxes.shape[1]:
                 self.inboxes = widened(self.inboxes, len(numbers))
             self.inboxes[worker, : len(numbers)] = numbers
@@ -162,21 +173,30 @@ class SimulatedTransport:
         node = self._nodes[worker]
         if node.dead:
             return
-        node.clock, pause = now, node.frozen_until - now
-        if pause <= 0:
-            for step in node.steps:
-                if isinstance(step, tuple):
-                    arrive = partial(self._arrive, worker, (np.array(step[0]).data, step[1]))
-                    self._schedule(now + self._costs.latency_seconds, arrive)
-                elif step is not None:
-                    pause = step
+        if (thaw := self._network.frozen_until[worker]) > now:
+            self._schedule(thaw, partial(self._advance, worker))
+            return
+        node.clock, self._running = now, (worker, now)
+        for step in node.steps:
+            if isinstance(step, tuple):
+                reply = np.array(step[0]).data, step[1]
+                if node.clock > now:  # it has read a file
+                    self._schedule(node.clock, partial(self._reply, worker, reply))
                     break
-                elif not node.orders:
-                    node.is_idle = True
-                    return
-            else:
+                self._reply(worker, reply, now)
+            elif step is not None:
+                node.clock += step
+                break
+            elif not node.orders:
+                node.is_idle = True
                 return
-        self._schedule(max(now + pause, node.frozen_until), partial(self._advance, worker))
+        else:
+            return
+        self._schedule(node.clock, partial(self._advance, worker))
+
+    def _reply(self, worker: int, reply: Message, now: float) -> None:
+        arrival = self._network.carry(worker, SERVER, reply[0].nbytes, now)
+        self._schedule(arrival, partial(self._arrive, worker, reply))
 
     def _arrive(self, worker: int, reply: Message, _: float) -> None:
         self._nodes[worker].replies.append(reply)

@@ -2,22 +2,32 @@
 
 import os
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from wgc_mpi.engine.backoff import pause
-from wgc_mpi.engine.protocol import Arrivals
-from wgc_mpi.engine.transports.envelopes import ENVELOPE, FIRST_CAPACITY, Envelopes
+from wgc_mpi.engine.protocol import REPLY_HEADER, SIZE, Arrivals
+from wgc_mpi.engine.transports.envelopes import ENVELOPE, FIRST_CAPACITY, MOST_CAPACITY, Envelopes
 from wgc_mpi.engine.transports.inboxes import widened
-from wgc_mpi.engine.transports.mpi.world import GREETING, MPI, NAME_BYTES, ORDER, REPLY
+from wgc_mpi.engine.transports.mpi.peers import MpiPeers
+from wgc_mpi.engine.transports.mpi.world import (
+    GREETING,
+    MPI,
+    NAME_BYTES,
+    ORDER,
+    REPLY,
+    abandoned_requests,
+    in_blocks,
+    is_over,
+    require_death,
+    unless_dead,
+)
 from wgc_mpi.processes import process_table_id
+from wgc_mpi.rows import Array
 
 _GREETING_SECONDS = 1.0  # of silence, after which the hosts that are still unknown stay so
-# MPI may still read or write the buffer of a request that never completed.
-_unfinished: list[object] = []
 
 
 class MpiTransport:
@@ -28,7 +38,8 @@ class MpiTransport:
 
     def __init__(self, comm: MPI.Intracomm, residents: Sequence[object] = ()) -> None:
         self._comm, self.workers, self._envelopes = comm, comm.size - 1, Envelopes(residents)
-        everyone = range(self.workers)
+        everyone, self.peers = range(self.workers), MpiPeers(comm)
+        self._received_bytes = self._sent_bytes = 0
         self.inboxes = np.empty((self.workers, FIRST_CAPACITY))
         self._rows = [row.data for row in self.inboxes]
         self._targets = list(self._rows)  # where each receive writes, perhaps in an older table
@@ -42,8 +53,22 @@ class MpiTransport:
         self._has_waited = False
         self._post(everyone, np.array([os.getpid(), process_table_id()], float).data, GREETING)
         for worker, name in enumerate(self._names):
-            with _unless_dead():
+            with unless_dead():
                 self._greetings.append(comm.Irecv(name, worker + 1, GREETING))
+
+    @property
+    def received_bytes(self) -> int:
+        """The bytes of all replies and slices that have come in."""
+        return self._received_bytes + self.peers.received_bytes
+
+    @property
+    def sent_bytes(self) -> int:
+        """The bytes of all orders and slices that were sent."""
+        return self._sent_bytes + self.peers.sent_bytes
+
+    def seal(self, objects: object) -> Array:
+        """Return objects as 64-bit words."""
+        return self._envelopes.pack(objects)
 
     def hosts(self) -> Sequence[str]:
         """Return the workers' hosts. The first call waits a little for those that are silent."""
@@ -66,8 +91,9 @@ class MpiTransport:
         ):
             self._post(workers, order, ORDER)
             return
-        for worker in workers:
-            capacities[worker] = max(capacities[worker], length)
+        if length <= MOST_CAPACITY:
+            for worker in workers:
+                capacities[worker] = max(capacities[worker], length)
         for message in self._envelopes.seal(order, attachment):
             self._post(workers, message, ORDER)
 
@@ -93,20 +119,22 @@ class MpiTransport:
     def close(self) -> None:
         """Keep the buffers of unfinished requests alive until the process ends."""
         sends = [request for own in self._sends for request in own]
-        _unfinished.extend(_unfinished_of([*sends, *self._greetings, *self._receives]))
+        abandoned_requests.extend(_unfinished_of([*sends, *self._greetings, *self._receives]))
+        abandoned_requests.extend(self.peers.unfinished())
 
     def _receive(self, worker: int, target: memoryview) -> None:
         self._targets[worker] = target
         try:
-            self._receives[worker] = self._comm.Irecv(target, worker + 1, REPLY)
+            self._receives[worker] = self._comm.Irecv(in_blocks(target), worker + 1, REPLY)
         except MPI.Exception as error:
-            _require_death(error.Get_error_class())
+            require_death(error.Get_error_class())
             self._refused.append(worker)
 
     def _unpack(self, worker: int, attachments: dict[int, Any]) -> bool:
         """Bring what has come into the table, and return whether that is a reply."""
         numbers = self._targets[worker]
         if numbers.format == "B":
+            self._received_bytes += len(numbers)
             numbers, attachment = self._envelopes.open(numbers)
             self._targets[worker] = self._rows[worker]  # so that the bytes are freed
             if attachment is not None:
@@ -115,24 +143,27 @@ class MpiTransport:
             self._quiet_since = time.monotonic()
             self._receive(worker, memoryview(bytearray(int(numbers[2]))))
             return False
+        else:
+            self._received_bytes += 8 * (REPLY_HEADER + int(numbers[SIZE]))
         if len(numbers) > self.inboxes.shape[1]:
             self.inboxes = widened(self.inboxes, len(numbers))
-            self._rows = [row.data for row in self.inboxes]
+            self._rows = [row[:MOST_CAPACITY].data for row in self.inboxes]
         if numbers is not self._rows[worker]:
             self.inboxes[worker, : len(numbers)] = numbers
         return True
 
     def _post(self, workers: Sequence[int], message: memoryview, tag: int) -> None:
         # A request holds on to its buffer, which must outlive the send.
-        isend, all_sends = self._comm.Isend, self._sends
+        isend, all_sends, content = self._comm.Isend, self._sends, in_blocks(message)
+        self._sent_bytes += len(workers) * message.nbytes
         for worker in workers:
             sends = all_sends[worker]
             try:
                 while sends and sends[0].Test():
                     del sends[0]
-                sends.append(isend(message, worker + 1, tag))
+                sends.append(isend(content, worker + 1, tag))
             except MPI.Exception as error:
-                _require_death(error.Get_error_class())  # the receive from this rank reports it
+                require_death(error.Get_error_class())  # the receive from this rank reports it
 
     def _completions(self) -> tuple[list[int], list[int]]:
         """Return the workers whose receives have ended: with a message, and with their deaths."""
@@ -149,29 +180,10 @@ class MpiTransport:
         # The call that reports a death also consumes other completions. Only the statuses tell.
         failed = [status for status in statuses if status.error != MPI.SUCCESS]
         for status in failed:
-            _require_death(MPI.Get_error_class(status.error))
+            require_death(MPI.Get_error_class(status.error))
         heard = [status.source - 1 for status in statuses if status.error == MPI.SUCCESS]
         return heard, [status.source - 1 for status in failed]
 
 
-def _is_over(request: MPI.Request) -> bool:
-    with _unless_dead():
-        return request.Test()
-    return True
-
-
 def _unfinished_of(requests: Sequence[MPI.Request]) -> list[MPI.Request]:
-    return [request for request in requests if not _is_over(request)]
-
-
-@contextmanager
-def _unless_dead() -> Iterator[None]:
-    try:
-        yield
-    except MPI.Exception as error:
-        _require_death(error.Get_error_class())
-
-
-def _require_death(error_class: int) -> None:
-    if error_class != MPI.ERR_PROC_FAILED:
-        raise MPI.Exception(error_class)
+    return [request for request in requests if not is_over(request)]

@@ -9,13 +9,23 @@ import numpy as np
 
 from wgc_mpi.engine.backoff import pause
 from wgc_mpi.engine.protocol import Message
-from wgc_mpi.engine.transports.envelopes import ENVELOPE, FIRST_CAPACITY, Envelopes
-from wgc_mpi.engine.transports.mpi.world import GREETING, MPI, NAME_BYTES, ORDER, REPLY
+from wgc_mpi.engine.transports.envelopes import ENVELOPE, FIRST_CAPACITY, MOST_CAPACITY, Envelopes
+from wgc_mpi.engine.transports.mpi.peers import MpiPeers
+from wgc_mpi.engine.transports.mpi.world import (
+    GREETING,
+    MPI,
+    NAME_BYTES,
+    ORDER,
+    REPLY,
+    abandoned_requests,
+    in_blocks,
+)
 from wgc_mpi.engine.worker import Worker
 from wgc_mpi.errors import ServerLost
 from wgc_mpi.processes import process_table_id
 
 _EAGER_TESTS = (None,) * 50  # so many tests run back to back, with no Python in between
+_LAST_TRANSFER_SECONDS = 1.0
 
 
 def serve(comm: MPI.Intracomm, threads: int, residents: Sequence[object] = ()) -> Any:
@@ -40,11 +50,12 @@ def serve(comm: MPI.Intracomm, threads: int, residents: Sequence[object] = ()) -
 class _Link:
     """A worker's end: see `protocol.Link`."""
 
-    work_seconds = 0.0
+    work_seconds, longest_nap = 0.0, 1e-3
     now = staticmethod(time.monotonic)
 
     def __init__(self, comm: MPI.Intracomm, envelopes: Envelopes) -> None:
         self._comm, self._envelopes = comm, envelopes
+        self.peers, self.unseal = MpiPeers(comm), envelopes.unpack
         self._server_pid, self._checked_at = 0, time.monotonic()
         self._capacity = FIRST_CAPACITY  # of the server's inbox
         self._wait(comm.Isend(MPI.Get_processor_name().encode()[:NAME_BYTES], 0, GREETING))
@@ -69,10 +80,10 @@ class _Link:
         self._is_expecting = False
         if order[0] != ENVELOPE:
             return order, None
-        sealed = bytearray(int(order[2]))
-        self._wait(self._comm.Irecv(sealed, 0, ORDER))
+        sealed = memoryview(bytearray(int(order[2])))
+        self._wait(self._comm.Irecv(in_blocks(sealed), 0, ORDER))
         order, attachment = self._envelopes.open(sealed)
-        if len(order) > len(self._mailbox):
+        if len(self._mailbox) < len(order) <= MOST_CAPACITY:
             request.Free()
             self._open_mailbox(len(order))
         return order, attachment
@@ -81,14 +92,20 @@ class _Link:
         """Send a reply, and wait until its memory may be used again."""
         messages: Sequence[memoryview] = [reply]
         if attachment is not None or len(reply) > self._capacity:
-            self._capacity = max(self._capacity, len(reply))
+            self._capacity = max(self._capacity, min(len(reply), MOST_CAPACITY))
             messages = self._envelopes.seal(reply, attachment)
         for message in messages:
-            self._wait(self._comm.Isend(message, 0, REPLY))
+            self._wait(self._comm.Isend(in_blocks(message), 0, REPLY))
 
     def close(self) -> None:
-        """Free the persistent receive."""
+        """Free the persistent receive, and give the last transfers a moment to end."""
         self._next.Free()
+        started = time.monotonic()
+        while self.peers.unfinished():
+            if (waited := time.monotonic() - started) > _LAST_TRANSFER_SECONDS:
+                abandoned_requests.extend(self.peers.unfinished())
+                return
+            pause(waited)
 
     def _open_mailbox(self, length: int) -> None:
         self._mailbox = np.empty(length).data
