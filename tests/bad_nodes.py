@@ -50,6 +50,27 @@ def while_preparing(number):
     piles.Piles.deal = deal
 
 
+def while_relaying(step, harm, after=6):
+    """In the middle of a large message, once so many have gone well."""
+    from wgc_mpi.engine.relay.exchange import Exchange
+
+    right, tags = getattr(Exchange, step), set()
+
+    def harmful(self, *arguments):
+        right(self, *arguments)
+        tags.add(self._tag)
+        if len(tags) > after:
+            harm(self)
+
+    setattr(Exchange, step, harmful)
+
+
+def add_wrongly(exchange):
+    for values in exchange._partial_sums.values():
+        if values.dtype == float:
+            values *= 1.001
+
+
 def hear_everyone(first=1, polls=math.inf):
     """On rank 0: replies arrive all together, with that rank's ahead, however the ranks are run.
 
@@ -110,6 +131,16 @@ FAULTS = {
     "nan": lambda: spoil_sums(lambda sums: sums * float("nan")),
     "no-mpi": lambda: os.environ.update(MPI4PY_LIBMPI="no-such-library"),
     "dies-preparing": lambda: while_preparing(signal.SIGKILL),
+    "dies-spreading": lambda: while_relaying(
+        "_post_receives", lambda _: os.kill(os.getpid(), signal.SIGKILL)
+    ),
+    "dies-adding": lambda: while_relaying(
+        "_send", lambda _: os.kill(os.getpid(), signal.SIGKILL), 7
+    ),
+    "freezes-relaying": lambda: while_relaying(
+        "_send", lambda _: os.kill(os.getpid(), signal.SIGSTOP)
+    ),
+    "adds-wrongly": lambda: while_relaying("_add", add_wrongly),
     "freezes-preparing": lambda: while_preparing(signal.SIGSTOP),
 }
 

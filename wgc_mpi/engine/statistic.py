@@ -15,6 +15,8 @@ Outbox: TypeAlias = Callable[[tuple[int, ...]], memoryview]
 # Writes a sum for an argument. Before each step it yields the amount of work in that step.
 Summation: TypeAlias = Callable[[memoryview, Outbox], Iterator[int]]
 
+_STEP = 1 << 15  # numbers, which stay in the cache
+
 
 class Statistic(Protocol):
     """An array for each partition and argument, of which workers form weighted sums."""
@@ -86,10 +88,16 @@ class PlainStatistic:
                 elif value.shape != shape:
                     raise unequal_shapes([shape, value.shape])
                 if factor.any():  # without weight, even a NaN counts for nothing
-                    with np.errstate(over="ignore", invalid="ignore"):
-                        total += np.outer(factor, value)
+                    _add_multiples(total, factor, value.reshape(-1))
+                del value  # before the next one is made, as it may be huge
 
         return summation
+
+
+def _add_multiples(total: Array, factors: Array, values: Array) -> None:
+    with np.errstate(over="ignore", invalid="ignore"):
+        for start in range(0, len(values), _STEP):
+            total[:, start : start + _STEP] += np.outer(factors, values[start : start + _STEP])
 
 
 def real_array(value: Any, name: str) -> Array:

@@ -4,14 +4,14 @@ import math
 
 GROUP = 16  # the most sums that one worker adds, and the most workers that it passes a slice to
 _LEAST_SLICE_BYTES = 64 << 10
-_FEWEST_WORKERS = 3  # with fewer, a detour would hardly spare rank 0's link
+_LEAST_BYTES_FOR_TWO = 256 << 20  # workers. A detour hardly spares rank 0's link, but its memory
 _LEAST_BYTES, _LEAST_BYTES_IN_ALL = 16 << 10, 4 << 20
 
 
 def least_large_bytes(workers: int) -> float:
     """Return the size from which a message for so many workers, or from each, is relayed."""
-    if workers < _FEWEST_WORKERS:
-        return math.inf
+    if workers <= 2:
+        return math.inf if workers == 1 else _LEAST_BYTES_FOR_TWO
     return max(_LEAST_BYTES, _LEAST_BYTES_IN_ALL / workers)
 
 
