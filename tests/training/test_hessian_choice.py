@@ -3,7 +3,10 @@
 import numpy as np
 import pytest
 import scipy.sparse
+from scipy.sparse.linalg import spsolve
+from sklearn.linear_model import PoissonRegressor
 
+from support import relative_error
 from transports import train_on
 from wgc_mpi import load_model, prepare_arrays
 from wgc_mpi.engine.transports.simulated import SimulatedTransport
@@ -23,7 +26,7 @@ def nested_counts(groups, rows):
     levels = [scipy.sparse.eye_array(groups, format="csr")[subgroup // groups]]
     levels += [scipy.sparse.eye_array(groups**2, format="csr")[subgroup]]
     X = scipy.sparse.hstack([*levels, scipy.sparse.csr_array(rng.normal(0, 1, (rows, 2)))], "csr")
-    effects = np.concatenate([rng.normal(0, 1, groups), rng.normal(0, 0.3, groups**2 + 2)])
+    effects = np.concatenate([rng.normal(0, 0.5, groups), rng.normal(0, 0.3, groups**2 + 2)])
     return X, rng.poisson(np.exp(1 + X @ effects)) * 1.0
 
 
@@ -63,6 +66,26 @@ def test_any_cluster_gets_the_whole_hessian_and_errors(
     assert problem.costs == shape and chosen.name == "exact"
     forecast = forecast_hessian(shape, problem.family, problem.penalty)
     assert forecast == ("exact", chosen.sum_bytes, 3662, None)
+
+
+@pytest.mark.slow
+def test_nested_levels_take_few_rounds_on_eight_workers(nested, tmp_path):
+    X, y, dataset = nested
+    model = train_on(SimulatedTransport(8), dataset, tmp_path / "run", loss="poisson", l2=1e-6)
+    assert model.summary["hessian"] == "exact" and model.summary["rounds"] <= 30
+    A, means = scipy.sparse.hstack([X, np.ones((len(y), 1))], "csr"), model.predict(X)
+    ridge = scipy.sparse.diags_array(np.append(np.full(X.shape[1], 1e-6 * len(y)), 0))
+    slope = A.T @ (means - y) + ridge @ np.append(model.coef, 0)
+    step = spsolve((A.T @ A.multiply(means[:, None]) + ridge).tocsc(), slope)
+    assert model.summary["converged"] and np.linalg.norm(step) < 1e-4 * np.linalg.norm(model.coef)
+
+
+def test_a_simulated_worker_adds_up_many_sparse_rows(tmp_path):
+    X, y = nested_counts(8, 12_000)
+    dataset, settings = prepare_arrays(X, y, tmp_path / "set"), {"l2": 1e-4, "partitions": 1}
+    model = train_on(SimulatedTransport(1), dataset, tmp_path / "run", loss="poisson", **settings)
+    best = PoissonRegressor(alpha=1e-4, solver="newton-cholesky", tol=1e-10).fit(X, y)
+    assert model.summary["rounds"] <= 20 and relative_error(model.coef, best.coef_) < 1e-4
 
 
 @pytest.mark.parametrize(

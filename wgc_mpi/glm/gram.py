@@ -144,7 +144,8 @@ class Gram(RowStatistic):
         # The intercept is a column of zeros that is shifted.
         shift, scale = np.append(self.shift, -1.0), np.append(self.scale, 1.0)
         layout = variables, shift, scale, self.panels.starts
-        threads = threads if sum(len(rows.data) for rows, _ in results) > 1 << 15 else 1
+        is_large = sum(len(rows.data) for rows, _ in results) > 1 << 15
+        threads = max(threads * is_large, 1)  # a simulated worker has none
 
         def add_share(share: int) -> None:
             for rows, weights in results:
