@@ -71,7 +71,7 @@ def _train(args: argparse.Namespace, server: Server) -> None:
         )
     with folder.claim(resume=args.resume, overwrite=args.overwrite):
         context = Context(server, settings, folder, args.resume)
-        summary = train(_open_dataset(args, context, folder), context).summary
+        summary = train(_open_dataset(args, context, folder), context, shares_model=False).summary
         if summary["workers"] > 1 and server.console.style != "none":
             from wgc_mpi.reporting.hint import faster_flags
 

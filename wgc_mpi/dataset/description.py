@@ -1,8 +1,8 @@
 """The second pass over rows that are used in place: their moments, and their fingerprint."""
 
 import hashlib
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 from wgc_mpi.dataset.encoded_rows import EncodedRows, RowSummary
 from wgc_mpi.dataset.layout import Layout
@@ -34,8 +34,16 @@ def summarize(rows: EncodedRows, threads: int) -> Steps[RowSummary]:
     return total
 
 
-def describe(surveyed: Survey, layout: Layout, summary_of: Stage = summarize) -> Description:
-    """Gather each partition's `RowSummary`, and make the manifest of them all."""
+def describe(
+    surveyed: Survey,
+    layout: Layout,
+    summary_of: Stage = summarize,
+    find_moments: Callable[[], Moments] | None = None,
+) -> Description:
+    """Gather each partition's `RowSummary`, and make the manifest of them all.
+
+    With `find_moments`, the summaries need have no means and variances.
+    """
     schema, total, each = surveyed.schema, RowSummary.empty(surveyed.schema.width), []
 
     def add(summary: RowSummary) -> None:
@@ -44,6 +52,8 @@ def describe(surveyed: Survey, layout: Layout, summary_of: Stage = summarize) ->
         each.append((summary.rows, summary.moments.weight, summary.digest))
 
     surveyed.partitioning.each(summary_of, add)
+    if find_moments:
+        total = total._replace(moments=replace(find_moments(), weight=total.moments.weight))
     total.moments.check()
     split = layout.test_rows and (layout.test_rows, layout.shuffle and layout.seed + 1)
     rows = surveyed.count.rows

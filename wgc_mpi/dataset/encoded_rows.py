@@ -100,7 +100,7 @@ class EncodedRows:
         cls, encoding: Encoding, places: SplitPlaces, rows: SplitRows, threads: int
     ) -> EncodedRows:
         """Give a partition its design. This is a stage, and reads nothing."""
-        return cls(encoding, places, rows)
+        return cls(encoding, {s.position: places[s.position] for s in rows.splits}, rows)
 
     def batches(self) -> Iterator[NumberedBatch]:
         """Yield the rows some tens of megabytes at a time."""

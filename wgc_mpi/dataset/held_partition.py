@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -40,8 +40,14 @@ def hold_batches(rows: EncodedRows, threads: int) -> Steps[HeldBatches]:
 
 
 def summary_of(held: HeldBatches, threads: int) -> RowSummary:
-    """Return the sums that were taken as the rows were encoded."""
-    return held.summary
+    """Return the sums that were taken as the rows were encoded, but for those of each feature."""
+    weight = held.summary.moments.weight
+    return held.summary._replace(moments=replace(Moments.empty(0), weight=weight))
+
+
+def moments_of(held: HeldBatches, threads: int) -> Moments:
+    """Return the moments that were taken as the rows were encoded."""
+    return held.summary.moments
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,6 +12,7 @@ from wgc_mpi.dataset.dataset import Blocks, Classes, Dataset, Order
 from wgc_mpi.dataset.description import describe
 from wgc_mpi.dataset.layout import Layout
 from wgc_mpi.dataset.partitioning import Held
+from wgc_mpi.dataset.placed_moments import placed_moments
 from wgc_mpi.dataset.recipe import Recipe
 from wgc_mpi.dataset.survey import survey
 from wgc_mpi.engine.scheme import Scheme
@@ -57,7 +58,9 @@ class InPlace(Dataset):
 
         surveyed = survey(inputs.counted(server) if evenly else inputs, layout, cut, server.console)
         server.refine([held_partition.hold_batches] * partitions * pieces)
-        self._described = describe(surveyed, layout, held_partition.summary_of)
+        shape = partitions * pieces, surveyed.schema.width
+        moments = partial(placed_moments, server, held_partition.moments_of, *shape)
+        self._described = describe(surveyed, layout, held_partition.summary_of, moments)
         self._row_bytes = surveyed.row_bytes()
         self.manifest = replace(self._described.manifest, recipe=recipe)
         self.partitions, self.pieces, self.folder = partitions, pieces, folder

@@ -72,8 +72,8 @@ def survey(
     layout.training_rows(count.rows)
     encoder = Encoder(schema, may_round=options.dtype is not None)
     encoding = Encoding(encoder, shuffle, fills_means=options.missing == "mean")
-    own = [{s.position: places[s.position] for s in splits} for splits in partitioning.partitions]
-    partitioning.refine([partial(EncodedRows.of, encoding, places) for places in own])
+    # All partitions get the same stage, so that a large design leaves rank 0 only once.
+    partitioning.refine([partial(EncodedRows.of, encoding, places)] * len(partitioning.partitions))
     return Survey(partitioning, encoding, count)
 
 

@@ -103,6 +103,11 @@ class Server:
             self._sums += 1
         return self._total_of(round_, started)
 
+    def sum_uncoded(self, statistic: Statistic, argument: Array, weights: Array) -> Array:
+        """Return the same sum from one holder of each partition, which is exact under any code."""
+        started, query = self._start(), Query(statistic, weights, self._dispatcher.large_bytes)
+        return self._total_of(self._sum(query, argument, is_coded=False), started)
+
     def collect(self, function: Callable[[Any, int], Any], merge: Callable[[T, T], T]) -> T:
         """Merge each partition's result in their order, taking it from whichever holder is first.
 

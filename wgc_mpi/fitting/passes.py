@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from wgc_mpi.dataset.dataset import Blocks, Dataset
+from wgc_mpi.dataset.placed_moments import placed_moments
 from wgc_mpi.engine.server import Server
-from wgc_mpi.engine.statistic import Statistic
+from wgc_mpi.engine.statistic import PlainStatistic, Statistic
 from wgc_mpi.fitting.partition_counts import choose_pieces
 from wgc_mpi.fitting.resampling import arrange_blocks, draw_factors, rounds_between_tests
 from wgc_mpi.fitting.setup import Setup
@@ -65,6 +66,7 @@ class Passes:
             objective=Objective(data_term, penalty, setup.settings.intercept, manifest.divide_by),
             sum_statistic=self.sum,
             collect=self._collect,
+            count=self._count,
             draw=self._draw,
             log=self.log,
             family=family,
@@ -92,12 +94,17 @@ class Passes:
     @cached_property
     def _moments(self) -> Moments:
         if self._setup.is_sampled:
-            return self._server.collect(moments_of, Moments.merge)
+            shape = len(self._block_of), self._setup.schema.width
+            return placed_moments(self._server, moments_of, *shape)
         return self._dataset.moments()
 
     def _collect(self, function: Callable[[Any, int], Any]) -> list[Any]:
         each: list[Any] = self._server.collect(function, operator.add)
         return [own for own, factor in zip(each, self.partitions.factors, strict=True) if factor]
+
+    def _count(self, function: Callable[[Any, Array], Array]) -> Array:
+        has_weight = 1.0 * (self.partitions.factors != 0)
+        return self._server.sum_uncoded(PlainStatistic(function), np.zeros(1), has_weight)
 
     def _resampled(self, family: Family, iteration: int) -> DataTerm:
         weights = draw_factors(self._setup, self._plan, iteration)[self._block_of]

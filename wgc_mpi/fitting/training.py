@@ -20,17 +20,23 @@ from wgc_mpi.runs.checkpoint import Checkpoint, RunTotals
 from wgc_mpi.runs.model import Model, load_model, make_model
 
 
-def train(dataset: Dataset, context: Context) -> Model:
-    """Fit a model, and dismiss the workers with it. After an error, the caller dismisses them."""
+def train(dataset: Dataset, context: Context, *, shares_model: bool = True) -> Model:
+    """Fit a model, and dismiss the workers. After an error, the caller dismisses them.
+
+    With `shares_model`, each worker gets the model as it leaves.
+    """
     server, settings, manifest = context.server, context.settings, dataset.manifest
     console, roster = server.console, server.roster
+
+    def dismiss(model: Model) -> None:
+        roster.dismiss(model if shares_model else None)
 
     # Plan: settle what the settings leave open, and which rows count for how much.
     setup = Setup.of(dataset, context)
     finished = _finished_model(context, setup)
     if finished and context.folder and _needs_no_more(finished, settings):
         console.say(f"{context.folder.path} has finished already")
-        roster.dismiss(finished)
+        dismiss(finished)
         return finished
     start = _starting_checkpoint(dataset, setup, context)
     messages.announce_start(console, setup, start, resume=context.resume)
@@ -68,7 +74,7 @@ def train(dataset: Dataset, context: Context) -> Model:
         # A finished run that was resumed only for standard errors stays if it gets none.
         if finished and recorder.keeps_finished_run and inference.is_refused:
             finished.summary["standard_errors"] = inference.summary
-            roster.dismiss(finished)
+            dismiss(finished)
             messages.warn_of_errors(console, summary["standard_errors"])
             return finished
 
@@ -81,7 +87,7 @@ def train(dataset: Dataset, context: Context) -> Model:
         )
         model.summary.update(summary, confirmed=is_confirmed)
         recorder.save_model(model)
-        roster.dismiss(model)
+        dismiss(model)
         messages.warn_of_workers(console, roster)
         model.summary["lost_workers"] = lost_workers(roster, setup.scheme)
         recorder.save_summary(model.summary)

@@ -1,7 +1,6 @@
 """The gains and harms of a move of the coefficients, which prove or refute separation.
 
-A move that harms no row and lets one gain shows that no finite model is best. Each partition's
-result is a list of one item, so that rank 0 can join them and skip those without weight.
+A move that harms no row and lets one gain shows that no finite model is best.
 """
 
 from collections.abc import Sequence
@@ -36,7 +35,10 @@ class Margins(NamedTuple):
 def margins_of(
     family: Family, moves: Sequence[Array], partition: Partition, threads: int
 ) -> Steps[list[list[Margins]]]:
-    """Return the `Margins` of each move over the partition's rows that have weight."""
+    """Return the `Margins` of each move over the partition's rows that have weight.
+
+    The result is a list of one item, so that rank 0 can join them and skip those without weight.
+    """
     found = [Margins()] * len(moves)
     for batch in partition.batches:
         counted = batch.weights_or_ones() > 0
@@ -48,12 +50,10 @@ def margins_of(
     return [found]
 
 
-def harmful_moves(
-    family: Family, outputs: int, partition: Partition, threads: int
-) -> Steps[list[Array]]:
+def harmful_moves(family: Family, outputs: int, partition: Partition, _: Array) -> Array:
     """Find whether raising, or lowering, each coefficient alone would harm a row.
 
-    The answers are packed bits, of the shape (2, outputs, features).
+    The answers have the shape (2, outputs, features).
     """
     harms = np.zeros((2, outputs, partition.batches[0].rows.shape[1]), bool)
     for batch in partition.batches:
@@ -63,8 +63,7 @@ def harmful_moves(
             up, down = (family.gain_and_harm(m, batch.targets)[1] > 0 for m in (moves, -moves))
             harms[0, output] |= _has_entry(batch.rows, up & counted, down & counted)
             harms[1, output] |= _has_entry(batch.rows, down & counted, up & counted)
-            yield
-    return [np.packbits(harms)]
+    return harms
 
 
 def _has_entry(rows: Rows, if_positive: Array, if_negative: Array) -> Array:

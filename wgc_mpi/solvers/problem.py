@@ -46,6 +46,8 @@ class Problem:
     outputs: int
     moments: Moments  # of the rows that are trained on
     costs: CostModel
+    # The plain sum of a function's array over the partitions with weight, exact under any code.
+    count: Callable[[Callable], Array] | None = None
     step: float | None = None  # if the user has fixed it
     is_exact: bool = True  # whether the gradients are
     threads: int = 1

@@ -5,8 +5,6 @@ checks whether a step harms any row. Rough steps are too inexact for that, so ea
 tried alone: a rare level with rows of one class is by far the commonest case.
 """
 
-import math
-import operator
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
 
@@ -109,9 +107,8 @@ class SeparationTest:
     def _harmful_moves(self) -> Array:
         """Tell for raising, and for lowering, each coefficient alone whether that harms a row."""
         problem = self._problem
-        shape = 2, problem.outputs, problem.width
-        each = problem.collect(partial(harmful_moves, problem.family, problem.outputs))
-        return np.unpackbits(reduce(operator.or_, each), count=math.prod(shape)).reshape(shape) > 0
+        assert problem.count
+        return problem.count(partial(harmful_moves, problem.family, problem.outputs)) > 0
 
     def _describe(self, move: Array, is_complete: bool) -> Separation:
         sizes = np.ptp(move, axis=0) if len(move) > 1 else np.abs(move[0])
