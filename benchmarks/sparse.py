@@ -20,19 +20,20 @@ LATE = TOLERANCES[2:]  # looser ones are far from the gap, and each try takes lo
 FLAGS = ("--no-intercept", "--stragglers", 0)
 
 
-def sparse_problem(size, like_words):
+def sparse_problem(size, like_words, width=None):
     """A row takes one feature from each of 50 bands, of equal or of growing width."""
     rng, bands = np.random.default_rng(0), np.arange(ROW_ENTRIES + 1)
+    width = width or size
     if like_words:
-        edges = np.geomspace(20, size + 20, len(bands)).round() - 20
+        edges = np.geomspace(20, width + 20, len(bands)).round() - 20
     else:
-        edges = bands * (size // ROW_ENTRIES)
+        edges = bands * (width // ROW_ENTRIES)
     edges = edges.astype(np.int32)
     indices = rng.integers(edges[:-1], edges[1:], (size, ROW_ENTRIES), np.int32).ravel()
     values = rng.uniform(0.5, 1.5, len(indices)) / np.sqrt(ROW_ENTRIES)
     starts = np.arange(size + 1, dtype=np.int32) * ROW_ENTRIES
-    X = scipy.sparse.csr_array((values, indices, starts), shape=(size, size))
-    return X, (X @ rng.normal(0, 3, size) + rng.logistic(size=size) > 0) * 1.0
+    X = scipy.sparse.csr_array((values, indices, starts), shape=(size, width))
+    return X, (X @ rng.normal(0, 3, width) + rng.logistic(size=size) > 0) * 1.0
 
 
 def compare(args, X, y):

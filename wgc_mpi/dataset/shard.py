@@ -89,10 +89,13 @@ class ShardReader:
         """Return the rows with these ascending numbers. Chunks without any are not read."""
         return self._form.batch_of((yield from self._read_arrays(chosen)))
 
-    def map(self, chosen: Array) -> Steps[tuple[list[Batch], list[MappedChunk]]]:
+    def map(
+        self, chosen: Array, *, checks: bool = True
+    ) -> Steps[tuple[list[Batch], list[MappedChunk]]]:
         """Return these rows as batches, and the chunks in which their features lie uncopied.
 
         Only one run of dense rows in large chunks can be mapped. Other rows are copied.
+        Without `checks`, mapped features are not compared with their checksums.
         """
         chunks = None
         is_run = len(chosen) and chosen[-1] - chosen[0] < len(chosen)
@@ -102,7 +105,7 @@ class ShardReader:
             and self._array("X").chunk_bytes > stamped.BATCH_CHUNK_BYTES // 4
         ):
             start, stop = int(chosen[0]), int(chosen[-1]) + 1
-            chunks = yield from self._array("X").map_run(start, stop)
+            chunks = yield from self._array("X").map_run(start, stop, checks=checks)
         if not chunks:
             return [(yield from self.read(chosen))], []
         others, batches = (yield from self._read_arrays(chosen, "X")), []

@@ -19,6 +19,7 @@ from wgc_mpi.dataset.row_arrays import RowForm
 from wgc_mpi.dataset.row_sample import LeverageDraw, totals_by_block
 from wgc_mpi.dataset.shard import ShardReader, open_shard
 from wgc_mpi.dataset.shuffle import Shuffle
+from wgc_mpi.engine.holdings import Glanceable
 from wgc_mpi.engine.scheme import Scheme
 from wgc_mpi.engine.server import Server
 from wgc_mpi.errors import InputError, PageLost, Unreadable
@@ -45,6 +46,7 @@ class Shards(Dataset):
 
     folder: Path
     _may_wait = True
+    _checked_stamp: tuple[int, int] | None = None  # of the first shard, when its order was checked
 
     def __init__(
         self, folder: Path, fingerprint: str | None = None, sorting: int | None = None
@@ -59,11 +61,19 @@ class Shards(Dataset):
     def manifest(self) -> Manifest:  # type: ignore[override]
         """The folder's manifest, which must be the one that rank 0 found."""
         manifest = Manifest.load(self.folder)
-        if self._fingerprint not in (None, manifest.fingerprint) or (
-            self._sorting and _sorting_of(self.folder, manifest) not in (None, self._sorting)
-        ):
-            raise Unreadable(f"a worker finds another dataset at {self.folder} than rank 0")
+        self._check_same(manifest)
         return manifest
+
+    def _check_same(self, manifest: Manifest) -> None:
+        """Raise unless this is rank 0's dataset. It may be prepared anew before a back-up loads."""
+        is_same = self._fingerprint in (None, manifest.fingerprint)
+        if is_same and self._sorting:
+            stamp = _stamp_of(self.folder / manifest.shards[0].file)
+            if stamp != self._checked_stamp:
+                is_same = _sorting_of(self.folder, manifest) in (None, self._sorting)
+                self._checked_stamp = stamp if is_same else None
+        if not is_same:
+            raise Unreadable(f"a worker finds another dataset at {self.folder} than rank 0")
 
     @cached_property
     def _own_sorting(self) -> int | None:
@@ -112,7 +122,8 @@ class Shards(Dataset):
             for block, test in zip(blocks, tests, strict=True)
         ]
         server.roster.require(None)  # the files that the shards came from are not read again
-        server.place(loads, scheme, kernel_problem)
+        stages = [Glanceable(load, partial(load, None, 1, checks=False)) for load in loads]
+        server.place(stages, scheme, kernel_problem)
         self._may_wait = scheme.code.exact
         if server.roster.count == 1 and not server.roster.is_remote:
             # Loading first lets the sample come from chunks that have been checked.
@@ -183,15 +194,22 @@ class Shards(Dataset):
         return totals_by_block(bounds, *self.row_table(number, order))
 
     def _load(
-        self, block: Block, test: range, classes: Classes, _: None, threads: int
+        self,
+        block: Block,
+        test: range,
+        classes: Classes,
+        _: None,
+        threads: int,
+        checks: bool = True,
     ) -> Steps[Partition]:
         """Take in a block's share of each shard, side by side."""
+        self._check_same(self.manifest)
         parts = [part for part in self.select(block) if len(part[1])] or [(0, np.empty(0, int))]
         together, watch = 1, MapWatch()
         if block.order == "sorted":  # It has a few rows of every shard, which are joined.
             together = self.manifest.shards[0].rows // max(1, *(len(rows) for _, rows in parts))
         groups = [parts[first : first + together] for first in range(0, len(parts), together)]
-        tasks: list[Task[_Held]] = [partial(self._hold, group) for group in groups]
+        tasks: list[Task[_Held]] = [partial(self._hold, checks, group) for group in groups]
         held = yield from side_by_side(tasks, threads)
         batches = [batch.with_class_numbers(classes) for own, _ in held for batch in own]
         chunks = [chunk for _, own in held for chunk in own]
@@ -205,11 +223,11 @@ class Shards(Dataset):
             chunks=chunks,
         )
 
-    def _hold(self, selection: Selection) -> Steps[_Held]:
+    def _hold(self, checks: bool, selection: Selection) -> Steps[_Held]:
         if len(selection) > 1:
             return [(yield from self.read(selection))], []
         with self._open(selection[0][0]) as shard:
-            return (yield from shard.map(selection[0][1]))
+            return (yield from shard.map(selection[0][1], checks=checks))
 
     def input_rows(self, block: Block) -> Array:
         """Return the numbers that a block's rows have in the input, before the shuffle."""
@@ -264,6 +282,12 @@ def _check_maps(watch: MapWatch, chunks: list[MappedChunk]) -> None:
 def _check_chunks(partition: _ShardPartition, threads: int) -> Steps[None]:
     for _ in map_in_order(MappedChunk.check_again, partition.chunks, threads):
         yield
+
+
+def _stamp_of(path: Path) -> tuple[int, int] | None:
+    with suppress(OSError):
+        return (status := path.stat()).st_ino, status.st_ctime_ns
+    return None
 
 
 def _sorting_of(folder: Path, manifest: Manifest) -> int | None:

@@ -13,7 +13,7 @@ from wgc_mpi.engine.roster import Roster
 from wgc_mpi.engine.scheme import Scheme
 from wgc_mpi.rows import Array
 
-_LONGEST_HEARTBEAT_SECONDS = 1.0
+LONGEST_HEARTBEAT_SECONDS = 1.0
 _serials = itertools.count()
 
 
@@ -107,8 +107,9 @@ class Assigner:
             range(*lineup.code.run_bounds[run : run + 2]) if run >= 0 else range(0),
             lineup.share,
             scheme.delays.of_rank(worker + 1),
-            min(scheme.worker_timeout / 4, _LONGEST_HEARTBEAT_SECONDS),
+            min(scheme.worker_timeout / 4, LONGEST_HEARTBEAT_SECONDS),
             protocol.progress_seconds(self._roster.count),
             self._introduce,
             self._roster.input_check_for(worker),
+            lineup.spare_of(worker),
         )

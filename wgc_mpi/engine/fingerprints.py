@@ -1,15 +1,20 @@
 """A few numbers that stand for a partition's result, for its holders to compare."""
 
 from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
+from wgc_mpi.engine.holdings import Glanceable
 from wgc_mpi.engine.statistic import Outbox, Statistic, Summation
 from wgc_mpi.rows import Array
+from wgc_mpi.threads import Task, side_by_side
 
 TOLERANCE = 1e-9  # instruction sets differ by about 1e-15
+_PAUSE = object()
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,12 +24,14 @@ class Fingerprints:
     A fingerprint is a random projection of the result times each of `units`, followed by the
     tolerance of each. Near a perfect fit a gradient is all rounding error. With `measures_noise`,
     the tolerance takes in what a tiny change of the argument does, at the cost of a second pass.
+    With `may_glance`, a back-up need not be loaded, so a dispute is no proof of a wrong worker.
     """
 
     statistic: Statistic
     units: Sequence[Array | float] = (1.0,)
     tolerance: float = TOLERANCE  # relative to the length of what is projected
     measures_noise: bool = False
+    may_glance: bool = False
 
     @property
     def width(self) -> int:
@@ -47,8 +54,11 @@ class Fingerprints:
             rows = []
             nudge = 1 + self.tolerance * np.random.default_rng(1).uniform(0.5, 1.5, len(argument))
             yield 0
-            for place in np.flatnonzero(scales).tolist():
-                own = self.statistic.bind([partitions[place]], np.ones(1), threads)
+            for partition in _each(list(compress(partitions, scales)), threads):
+                if partition is _PAUSE:
+                    yield 0
+                    continue
+                own = self.statistic.bind([partition], np.ones(1), threads)
                 result = nudged = yield from _result_of(own, argument)
                 if self.measures_noise:
                     nudged = yield from _result_of(own, (np.asarray(argument) * nudge).data)
@@ -62,6 +72,21 @@ class Fingerprints:
 
     def _lengths_of(self, result: Array) -> Array:
         return np.array([np.linalg.norm(result * units) for units in self.units])
+
+
+def _each(partitions: Sequence[Any], threads: int) -> Iterator[Any]:
+    """Yield the partitions, with pauses while it glances at one on each thread."""
+    for first in range(0, len(partitions), at_once := max(threads, 1)):
+        turn, glanced = partitions[first : first + at_once], list[Any]()
+        glances: list[Task[Any]] = [p.glance for p in turn if isinstance(p, Glanceable)]
+        with closing(steps := side_by_side(glances, threads)):
+            try:
+                while True:
+                    next(steps)
+                    yield _PAUSE
+            except StopIteration as end:
+                glanced = end.value
+        yield from (glanced.pop(0) if isinstance(p, Glanceable) else p for p in turn)
 
 
 def _result_of(summation: Summation, argument: memoryview) -> Generator[int, None, Array]:

@@ -9,6 +9,7 @@ import numpy as np
 from wgc_mpi.coding.binary import Binary
 from wgc_mpi.coding.code import GradientCode, Share
 from wgc_mpi.coding.hosts import interleave
+from wgc_mpi.engine.protocol import Failure
 from wgc_mpi.engine.roster import Roster
 from wgc_mpi.engine.scheme import Scheme
 from wgc_mpi.errors import InputError, OutOfMemory, StoppedEarly, Unreadable, WgcError
@@ -38,6 +39,15 @@ class Lineup:
             return True
         are_few = len(np.unique(code.hosts[is_missing])) <= code.stragglers
         return code.spans_hosts and are_few and code.covers(np.flatnonzero(~is_missing))
+
+    def spare_of(self, worker: int) -> frozenset[int]:
+        """Return the back-ups that a member need not load until they are used.
+
+        One that owns nothing has nothing better to do, and loads them at once.
+        """
+        if not self.code.steals_work or not (own := self.code.loads[self.row_of[worker]]):
+            return frozenset()
+        return frozenset(self.share_of(worker).partitions[own:].tolist())
 
     @cached_property
     def holders(self) -> Array:
@@ -155,15 +165,19 @@ class Placement:
 
     def _refuse_unreadable(self, is_stuck: Array, can_be_read: Callable[[int], bool]) -> None:
         """Raise the first failure that is the data's fault, as nobody else can do better."""
-        failures = filter(None, self._roster.unannounced.values())
-        for failure in sorted(failures, key=lambda failure: failure.partition or 0):
+
+        def suspicion(failure: Failure) -> tuple[bool, int]:
             j = failure.partition
-            if is_stuck.all() or (j is not None and is_stuck[self.lineup.holders[j]].all()):
-                if j is None or not can_be_read(j):
-                    if isinstance(failure.error, OutOfMemory):
-                        raise self._lack_of_memory()
-                    raise _as_fault_of_data(failure.error, self._roster.count)
-                break
+            return j is not None and bool(is_stuck[self.lineup.holders[j]].all()), -(j or 0)
+
+        # A partition's other holders may not have tried yet, as back-ups are loaded when used.
+        failures = filter(None, self._roster.unannounced.values())
+        telling = [each for each in failures if is_stuck.all() or each.partition is not None]
+        failure = max(telling, key=suspicion, default=None)
+        if failure and (failure.partition is None or not can_be_read(failure.partition)):
+            if isinstance(failure.error, OutOfMemory):
+                raise self._lack_of_memory()
+            raise _as_fault_of_data(failure.error, self._roster.count)
 
     def _rebuild(self, workers: Array, reason: str) -> None:
         """Make the code over these workers, with the same share of stragglers as at the start."""

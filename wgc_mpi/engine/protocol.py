@@ -44,6 +44,8 @@ ALIVE, READY, RAN, RESULT, GAVE_UP, FAILED, BYE = range(7)
 KIND, ROUND, SUBJECT, SECONDS, WORK, SIZE, KEPT = range(REPLY_HEADER := 7)
 stamp_reply = struct.Struct(f"{REPLY_HEADER}d").pack_into
 
+LOADING = -1  # as the subject of an ALIVE: the order needs partitions that are still spare
+
 Message: TypeAlias = tuple[memoryview, Any]
 
 

@@ -84,6 +84,7 @@ class Roster:
         self.ordered_at, self.heard_at, self.work_done = np.zeros((3, n))
         self.loaded_at = np.full(n, -np.inf)  # when each last said that it holds its partitions
         self.threads = np.ones(n, int)
+        self.load_seconds = np.zeros(n)  # that each takes to load a partition
         self.introductions: dict[int, Any] = {}
         self.losses = 0
         self.unresponsive: list[int] = []  # ranks that did not answer their dismissal
@@ -118,6 +119,11 @@ class Roster:
     def free(self) -> Array:
         """Return the workers that can take an order."""
         return (~(self.is_busy | self.is_lost)).nonzero()[0]
+
+    def usual_load_seconds(self) -> float:
+        """Return the median time that a worker has taken to load a partition."""
+        known = np.sort(self.load_seconds[self.load_seconds > 0])
+        return float(known[(len(known) - 1) // 2]) if len(known) else 0.0
 
     def find_stuck(self, now: float, timeout: float) -> Array:
         """Return for each worker whether it is lost, or has owed a word for too long."""
@@ -254,7 +260,9 @@ class Roster:
         workers, kinds = replies.workers, replies.headers[:, KIND]
         self.is_busy[going_on := workers[kinds == protocol.ALIVE]] = True
         self._transport.expect(going_on.tolist())
-        has_threads = (kinds == protocol.READY) | (kinds == protocol.RAN)
+        is_ready = kinds == protocol.READY
+        self.load_seconds[workers[is_ready]] = replies.headers[is_ready, protocol.SECONDS]
+        has_threads = is_ready | (kinds == protocol.RAN)
         self.threads[workers[has_threads]] = replies.headers[has_threads, SUBJECT]
         check = None if self._dismissed else self._input_check
         for worker, kind in zip(workers.tolist(), kinds.tolist(), strict=True):

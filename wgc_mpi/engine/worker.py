@@ -49,7 +49,8 @@ class Worker:
         self._round = self._work_done = 0
         self._heartbeat_seconds = math.inf
         self._delays: Delays | None = None
-        self._holdings = Holdings(self._attempt, threads)
+        self._holdings = Holdings(self._attempt, threads, link.now)
+        self._announce_load = partial(self._note, protocol.ALIVE, protocol.LOADING)
         self._summations: dict[range | None, Any] = {}  # None stands for the coded sum
         # The memory of a sum's reply, the sum's shape, and 2 if it has an imaginary part or else 1.
         self._memory, self._shape, self._parts = np.empty(REPLY_HEADER).data, tuple[int, ...](), 1
@@ -171,14 +172,14 @@ class Worker:
             yield self._note(protocol.FAILED, attachment=failure)
             return
         introduction = assignment.introduce and assignment.introduce()
-        yield self._note(protocol.READY, self._threads, attachment=introduction)
+        yield self._note(protocol.READY, self._threads, self._holdings.usual_seconds, introduction)
 
     def _inspect(self, check: InputCheck | None) -> Iterator[Action]:
         if check:
             yield self._note(protocol.ALIVE, attachment=(yield from check.inspect()))
 
     def _collect(self, partitions: Sequence[int]) -> Iterator[Action]:
-        if failure := (yield from self._holdings.ensure_loaded(partitions)):
+        if failure := (yield from self._holdings.ensure_loaded(partitions, self._announce_load)):
             yield self._note(protocol.FAILED, attachment=failure)
             return
         started, outcomes = self._link.now(), list[Any]()
@@ -197,8 +198,10 @@ class Worker:
     def _sum(self, run: range | None) -> Iterator[Action]:
         """Send sum_j weight_j * g_j over a run, or without one sum_j B[i, j] * weight_j * g_j."""
         if run not in self._summations:
-            weighted = compress(self._places, self._query.weights)
-            if failure := (yield from self._holdings.ensure_loaded(run or weighted)):
+            needed = run or compress(self._places, self._query.weights)
+            may_glance = getattr(self._query.statistic, "may_glance", False)
+            loading = self._holdings.ensure_loaded(needed, self._announce_load, may_glance)
+            if failure := (yield from loading):
                 yield self._note(protocol.FAILED, attachment=failure)
                 return
         link, subject = self._link, 0

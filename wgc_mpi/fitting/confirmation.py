@@ -98,7 +98,7 @@ class Auditor:
         if not is_whole:
             expected[len(expected) // 2 :] = np.inf
         asked = objective.argument(point.theta), self._factors
-        audit = server.audit(fingerprints, *asked, plan)
+        audit = server.audit(replace(fingerprints, may_glance=True), *asked, plan)
         if audit.has_dispute or not audit.fits(expected):
             thorough = AuditPlan(math.inf, dispute_seconds=self._scheme.worker_timeout)
             audit = server.audit(replace(fingerprints, measures_noise=True), *asked, thorough)

@@ -91,11 +91,16 @@ class ChunkedArray:
             raise Unreadable(f"{self._path} has changed or failed while it was being read")
         return out
 
-    def map_run(self, start: int, stop: int) -> Steps[list[MappedChunk] | None]:
-        """Return the chunks that hold these rows, or None if they have to be copied."""
+    def map_run(
+        self, start: int, stop: int, *, checks: bool = True
+    ) -> Steps[list[MappedChunk] | None]:
+        """Return the chunks that hold these rows, or None if they have to be copied.
+
+        Without `checks`, no byte of them is looked at, and nothing may be trained on them.
+        """
         chunks = []
         for first in range(start - start % self._chunk_rows, stop, self._chunk_rows):
-            if (chunk := self._map_chunk(first)) is None or not chunk.rows.flags.aligned:
+            if (chunk := self._map_chunk(first, checks)) is None or not chunk.rows.flags.aligned:
                 return None
             chunks.append(chunk)
             yield
@@ -105,8 +110,8 @@ class ChunkedArray:
     def _name(self) -> str:
         return f"the array {self._stored.name[1:]}"
 
-    def _map_chunk(self, first: int) -> MappedChunk | None:
-        """Return the chunk that starts at this row, if it can be mapped and is surely sound."""
+    def _map_chunk(self, first: int, checks: bool = True) -> MappedChunk | None:
+        """Return the chunk that starts at this row, if it can be mapped and passes any checks."""
         file_map, addresses = self._map
         pages, address = file_map.pages, addresses.get(first)
         if address is None or (end := address + self.chunk_bytes) + 4 > len(pages):
@@ -115,7 +120,7 @@ class ChunkedArray:
         checksum = int.from_bytes(pages[end : end + 4].tobytes(), "little")
         if checksum in _BLANK_CHECKSUMS:
             return None
-        if address not in file_map.sound:
+        if checks and address not in file_map.sound:
             if checksum != compiled.fletcher32(rows) or not are_finite(rows):
                 return None
             file_map.sound.add(address)

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wgc_mpi.engine import protocol
-from wgc_mpi.engine.assigner import Assigner
+from wgc_mpi.engine.assigner import LONGEST_HEARTBEAT_SECONDS, Assigner
 from wgc_mpi.engine.fingerprints import Fingerprints
-from wgc_mpi.engine.protocol import Query, make_order
-from wgc_mpi.engine.roster import Roster
+from wgc_mpi.engine.protocol import LOADING, SUBJECT, Query, make_order
+from wgc_mpi.engine.roster import ReplyBatch, Roster
 from wgc_mpi.engine.rounds.collect import CollectRound
 from wgc_mpi.rows import Array
 
@@ -74,13 +74,22 @@ class AuditRound(CollectRound):
         self._is_heard, self._is_finite = np.zeros((2, *self._holders.shape), bool)
         self._rows = np.full((*self._holders.shape, self._fingerprints.width), np.nan)
         self._missing = np.minimum(self._is_held.sum(axis=1), plan.answers).astype(int)
+        self._most_at_once = math.ceil(self._code.partitions / self._code.workers)
         if plan.answers == math.inf:
             self._most_at_once = self._code.partitions
         self._covered_at, self._has_news = math.inf, True
+        self._began_loading = np.full(roster.count, -math.inf)
+
+    def _note_progress(self, replies: ReplyBatch) -> None:
+        loading = replies.workers[replies.headers[:, SUBJECT] == LOADING]
+        self._began_loading[loading] = replies.arrived_at
 
     def _unanswered_by(self, worker: int) -> Array:
         held = super()._unanswered_by(worker)
         return held[~self._is_heard[self._places(worker, held)]]
+
+    def _open_to_help(self, partitions: Array) -> Array:
+        return partitions  # An owner was asked for all of its own at once.
 
     def _ask(self, worker: int, partitions: Array) -> None:
         is_asked = np.isin(self._lineup.share_of(worker).partitions, partitions)
@@ -120,9 +129,19 @@ class AuditRound(CollectRound):
             # If all holders agree on it, it is true. If the others are lost, a rebuild follows.
             self._wake_at = self._started + wait if is_unheard[lacks_finite].any(1).all() else now
         else:
-            ordered_at = roster.ordered_at[awaited[~roster.is_lost[awaited]]]
-            self._wake_at = ordered_at.max() + wait if len(ordered_at) else now
+            able_at = self._able_at()[awaited[~roster.is_lost[awaited]]]
+            self._wake_at = able_at.max() + wait if len(able_at) else now
         return now >= self._wake_at
+
+    def _able_at(self) -> Array:
+        """Return from when each worker is waited for, which is later while it loads back-ups.
+
+        Loading may take three times as long as usual, provided that the worker gives signs of life.
+        """
+        roster, each = self._roster, 3 * self._roster.usual_load_seconds()
+        loaded_by = self._began_loading + each * self._most_at_once
+        silent_at = roster.heard_at + LONGEST_HEARTBEAT_SECONDS + each
+        return np.maximum(roster.ordered_at, np.minimum(loaded_by, silent_at))
 
     def _places(self, worker: int, partitions: Array) -> tuple[Array, Array]:
         return partitions, (self._holders[partitions] == worker).argmax(axis=1)

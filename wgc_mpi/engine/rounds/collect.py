@@ -39,14 +39,31 @@ class CollectRound(PlacedRound):
         self._idle: list[int] = []  # these have found nothing to do
 
     def _employ(self, workers: Array) -> None:
-        for worker in workers.tolist():
-            held = self._unanswered_by(worker)
-            wanted = held[self._missing[held] > self._deadlines.pending[held]][: self._most_at_once]
-            if len(wanted):
-                self._deadlines.start(worker, wanted, self._roster.now(), len(wanted))
-                self._ask(worker, wanted)
-            else:
+        # Owners go first, as a helper may have to load what it takes.
+        unemployed = [worker for worker in workers.tolist() if not self._give_own(worker)]
+        for worker in unemployed:
+            if not self._give(worker, self._open_to_help(self._wanted_of(worker))):
                 self._idle.append(worker)
+
+    def _wanted_of(self, worker: int) -> Array:
+        held = self._unanswered_by(worker)
+        return held[self._missing[held] > self._deadlines.pending[held]]
+
+    def _give_own(self, worker: int) -> bool:
+        wanted = self._wanted_of(worker)
+        if self._code.steals_work:
+            wanted = wanted[self._lineup.holders[wanted, 0] == worker]
+        return self._give(worker, wanted)
+
+    def _open_to_help(self, partitions: Array) -> Array:
+        """Leave out the partitions whose owners are at work, and will come to them in time."""
+        return partitions[~self._deadlines.is_in_time[self._lineup.holders[partitions, 0]]]
+
+    def _give(self, worker: int, wanted: Array) -> bool:
+        if len(wanted := wanted[: self._most_at_once]):
+            self._deadlines.start(worker, wanted, self._roster.now(), len(wanted))
+            self._ask(worker, wanted)
+        return len(wanted) > 0
 
     def _accept(self, replies: ReplyBatch) -> None:
         started, workers = time.perf_counter(), replies.workers.tolist()

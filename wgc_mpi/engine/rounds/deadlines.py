@@ -26,12 +26,12 @@ class Deadlines:
         self.next_due = math.inf  # as of the last `expire`
         self._items: dict[int, Array] = {}
         self._began, self._lengths = np.zeros((2, takers))
-        self._is_in_time = np.zeros(takers, bool)
+        self.is_in_time = np.zeros(takers, bool)
         self._durations: deque[float] = deque(maxlen=_REMEMBERED)
 
     def start(self, taker: int, items: Array, now: float, length: float = 1) -> None:
         """Note that a taker begins on these items, which should take `length` usual times."""
-        self._items[taker], self._is_in_time[taker] = items, True
+        self._items[taker], self.is_in_time[taker] = items, True
         self._began[taker], self._lengths[taker] = now, length
         self.pending[items] += 1
 
@@ -47,7 +47,7 @@ class Deadlines:
 
     def expire(self, now: float, usual_seconds: float) -> bool:
         """Stop counting on the takers that are overdue, and return whether there were any."""
-        takers = self._is_in_time.nonzero()[0]
+        takers = self.is_in_time.nonzero()[0]
         allowed = self._factor * usual_seconds * self._lengths[takers] + self._grace
         is_overdue = (due_at := self._began[takers] + allowed) <= now
         self.next_due = float(due_at[~is_overdue].min(initial=math.inf))
@@ -56,6 +56,6 @@ class Deadlines:
         return bool(is_overdue.any())
 
     def _release(self, taker: int) -> None:
-        if self._is_in_time[taker]:
-            self._is_in_time[taker] = False
+        if self.is_in_time[taker]:
+            self.is_in_time[taker] = False
             self.pending[self._items[taker]] -= 1

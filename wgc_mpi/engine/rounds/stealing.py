@@ -25,6 +25,7 @@ _LEAST_GAIN, _LEAST_GAIN_IF_DONE, _SLACK = 0.2, 1.5, 0.5
 _LOOKS_A_PIECE, _LEAST_LOOK_SECONDS = 16, 2e-4  # how often the server looks for late pieces
 _LEAST_LEARNED_SECONDS = 1e-3  # of the slowest's computing; below it, no help would come in time
 _OVERDUE_FACTOR, _OVERDUE_GRACE_SECONDS = 2, 1e-3
+_SHORT_FIT_SUMS = 64  # after so many, a back-up that is loaded is likely to serve again
 
 
 def is_long_share(seconds: float, workers: int) -> bool:
@@ -51,6 +52,7 @@ class StealingRound(PlacedRound):
         self._is_idle, self._was_asked = np.zeros((2, n), bool)
         self._deadlines = Deadlines(count, n, _OVERDUE_FACTOR, _OVERDUE_GRACE_SECONDS)
         self._last_arrival, self._looked_at = self._started, -math.inf
+        self._first_arrival = math.inf
         self._quickest_run, self._is_dragging, self._has_news = math.inf, False, False
 
     def _employ(self, workers: Array) -> None:
@@ -64,6 +66,7 @@ class StealingRound(PlacedRound):
         runs, stops = self._run_in_hand[workers], headers[:, SUBJECT]
         self._book(replies, pieces := stops - self._first_in_hand[workers])
         self._is_idle[workers], self._last_arrival, self._has_news = True, now, True
+        self._first_arrival = min(self._first_arrival, now)
         is_whole = (runs >= 0) & (stops == self._ends[runs]) & (self._sum.summed[runs] < stops)
         if is_whole.all():
             self._accept_whole(replies, runs)
@@ -160,7 +163,7 @@ class StealingRound(PlacedRound):
         slowness, is_open = self._paces.slowness[lineup.run_owners], summed < self._ends
         is_begun = np.isfinite(progress.began_at)
         is_queued = np.isnan(progress.began_at) & self._was_asked[lineup.run_owners]
-        if not doubts_all:
+        if not doubts_all or self._is_too_soon_to_load(now):
             is_open &= ~is_begun | (slowness > LAGGING)
         is_missing = is_open[lineup.run_of] & (
             np.arange(len(lineup.run_of)) >= summed[lineup.run_of]
@@ -185,6 +188,11 @@ class StealingRound(PlacedRound):
         gains = np.where(is_done, _LEAST_GAIN_IF_DONE, _LEAST_GAIN) * usual
         is_late = waits > usual + np.maximum(gains, balanced + (_SLACK - 1) * usual)
         return pieces[is_late][np.argsort(-waits[is_late], kind="stable")]
+
+    def _is_too_soon_to_load(self, now: float) -> bool:
+        """Return whether a delay may yet pass sooner than a helper could load a back-up."""
+        is_short = 0 < self._id <= _SHORT_FIT_SUMS
+        return is_short and now - self._first_arrival < self._roster.usual_load_seconds()
 
     def _hand_over(self, piece: int, helper: int, now: float) -> None:
         run, order = self._lineup.run_of[piece], self._free_for(helper, piece, piece + 1)
