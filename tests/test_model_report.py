@@ -38,7 +38,10 @@ def run_of(original, tmp_path):
         folder, theta = RunFolder(shutil.copytree(original, tmp_path / "run")), np.array(theta)
         schema = Schema(theta.shape[1] - 1, "float64", False, labels, None, True, columns)
         spread = None if spread is None else np.array(spread, float)
-        estimates = None if std_error is None else Estimates(theta, np.array(std_error), None)
+        estimates = None
+        if std_error is not None:
+            errors = np.array(std_error)
+            estimates = Estimates(theta, errors, None, np.diag(errors[~np.isnan(errors)] ** 2))
         family = FAMILIES["softmax" if labels else "squared"]()
         model = make_model(theta, family, 1.0, schema, spread, estimates)
         save_model(model, folder.model)

@@ -6,6 +6,7 @@ import os
 import tempfile
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypedDict, Unpack
@@ -25,7 +26,8 @@ from wgc_mpi.fitting.settings import Settings
 from wgc_mpi.glm.families import FAMILIES
 from wgc_mpi.glm.families.own import Loss, check_loss
 from wgc_mpi.keywords import check_paths, check_switches, in_keywords, naming_keywords
-from wgc_mpi.readers.options import ReadOptions
+from wgc_mpi.readers.options import ReadOptions, absorbed_names
+from wgc_mpi.readers.side_columns import by_side
 from wgc_mpi.runs.folder import RunFolder
 from wgc_mpi.runs.model import Model, load_model
 
@@ -52,6 +54,7 @@ class _Reading(TypedDict, total=False):
     drop: Sequence[str]
     categorical: Sequence[str]
     numeric: Sequence[str]
+    absorb: Sequence[str]
     missing: str
     dates: str
     decimal: str
@@ -70,6 +73,7 @@ def prepare_arrays(
     weights: Any = None,
     offset: Any = None,
     exposure: Any = None,
+    cluster: Any = None,
     test_rows: int = 0,
     divide_by: float = 1.0,
     shuffle: bool = True,
@@ -90,6 +94,8 @@ def prepare_arrays(
         The loss is then a weighted mean.
     offset, exposure : array of shape (rows,) or the name of a column, optional
         The offset and the logarithm of the exposure are added to each linear prediction.
+    cluster : array of shape (rows,) or the name of a column, or a list of two, optional
+        Text or numbers that mark the clusters, for `standard_errors="cluster"`.
 
     The other parameters are the flags of `wgc prepare`.
     """
@@ -100,6 +106,7 @@ def prepare_arrays(
     check_switches(shuffle=shuffle, overwrite=overwrite)
     layout = Layout(test_rows, divide_by, bool(shuffle), leverage, seed)
     sides = {"weights": weights, "offset": offset, "exposure": exposure}
+    sides |= by_side({"cluster": cluster})
     arrays = Arrays(OwnArrays(X, y, sides, ReadOptions.from_keywords(reading)))
     server = Server(LocalTransport(), own_cores(), Console(reword=in_keywords))
     prepare_from_memory(arrays, layout, Path(out), server, overwrite=overwrite)
@@ -174,6 +181,7 @@ def fit_arrays(
     offset: Any = None,
     *,
     exposure: Any = None,
+    cluster: Any = None,
     comm: Intracomm | None = None,
     custom_loss: Loss | None = None,
     verbose: bool = False,
@@ -191,11 +199,13 @@ def fit_arrays(
     weights : array of shape (rows,) or the name of a column, optional
     offset, exposure : array of shape (rows,) or the name of a column, optional
         The offset and the logarithm of the exposure are added to each linear prediction.
+    cluster : array of shape (rows,) or the name of a column, or a list of two, optional
+        Text or numbers that mark the clusters, for `standard_errors="cluster"`.
     comm : mpi4py communicator, optional
         Every rank passes the same arrays. They may be memory-mapped, as a worker reads only the
         rows that it holds.
 
-    The other parameters, such as `drop` and `missing`, are the flags for reading files.
+    The other parameters, such as `absorb` and `missing`, are the flags for reading files.
     """
     from wgc_mpi.readers.memory import Arrays, OwnArrays
 
@@ -205,6 +215,10 @@ def fit_arrays(
     if settings.min_count and reading.get("min_count") is None:
         reading["min_count"] = settings.min_count
     sides = {"weights": weights, "offset": offset, "exposure": exposure}
+    sides |= by_side({"cluster": cluster})
+    if settings.absorb:
+        reading["absorb"] = (*absorbed_names(reading.get("absorb") or ()), *settings.absorb)
+        settings = replace(settings, absorb=())
     arrays = OwnArrays(X, y, sides, ReadOptions.from_keywords(reading))
 
     def lead(server: Server) -> Model:

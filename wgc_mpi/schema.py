@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
 
 # The rules by which cells are read. A model keeps those of its training. Under the first, words are
 # taken letter for letter, a duration is a bare count, and a mean includes the test rows.
@@ -55,6 +58,13 @@ class Column:
         return {k: v for k, v in vars(self).items() if k == "name" or v != getattr(Column, k)}
 
 
+class KeyColumn(NamedTuple):
+    """A side column that says which rows belong together, with its number of different values."""
+
+    name: str
+    size: int
+
+
 def entry_names(name: str, length: int | None) -> list[str]:
     """Name a vector's entries `name[0]`, `name[1]` and so on. Without a length, keep the name."""
     return [name] if length is None else [f"{name}[{entry}]" for entry in range(length)]
@@ -84,6 +94,8 @@ class Schema:
     weights: str | None = None  # the column or array of row weights
     whole_targets: bool | None = None  # None in the schemas of earlier releases
     min_count: int | None = None  # of training rows, below which levels were pooled
+    keys: dict[str, KeyColumn] = field(default_factory=dict)  # by their names as side columns
+    absorbed: tuple[str, ...] = ()  # the text columns whose levels are absorbed effects
 
     @property
     def has_whole_targets(self) -> bool:
@@ -136,6 +148,28 @@ class Schema:
             first += column.width
         return found
 
+    def absorbed_columns(self) -> dict[str, slice]:
+        """Return for each absorbed column, by name, the slice of features that are its levels."""
+        names = (c.name for c in self.columns or [] if c.categories is not None)
+        texts = zip(names, self.text_columns(), strict=True)
+        return {name: levels for name, levels in texts if name in self.absorbed}
+
+    def is_absorbed(self) -> NDArray[Any]:
+        """Mark the entries of theta, whose last is the intercept, that are absorbed effects."""
+        import numpy as np  # late, as `--help` needs none
+
+        marks = np.zeros(self.width + 1, bool)
+        for levels in self.absorbed_columns().values():
+            marks[levels] = True
+        return marks
+
+    def without_absorbed(self) -> Schema:
+        """Return the design of the features that a model shows, which are those not absorbed."""
+        if not self.absorbed:
+            return self
+        columns = [column for column in self.columns or [] if column.name not in self.absorbed]
+        return replace(self, width=sum(c.width for c in columns), columns=columns, absorbed=())
+
     def to_json(self) -> dict[str, Any]:
         """Return the schema in the form in which it is stored."""
         columns = None if self.columns is None else [column.to_json() for column in self.columns]
@@ -147,5 +181,7 @@ class Schema:
         """Read a stored schema. One that names no rules has those of the first release."""
         columns = fields["columns"] and [Column(**column) for column in fields["columns"]]
         sources = {role: c and Column(**c) for role, c in fields.get("offset_columns", {}).items()}
-        parsed = {"columns": columns, "offset_columns": sources}
+        keys = {side: KeyColumn(*column) for side, column in fields.get("keys", {}).items()}
+        parsed = {"columns": columns, "offset_columns": sources, "keys": keys}
+        parsed["absorbed"] = tuple(fields.get("absorbed", ()))
         return cls(**{"rules": FIRST_RULES, **fields, **parsed})

@@ -53,6 +53,7 @@ def _parser() -> Parser:
 
 
 def _train(args: argparse.Namespace, server: Server) -> None:
+    from wgc_mpi.dataset.manifest import is_dataset_folder
     from wgc_mpi.fitting.context import Context
     from wgc_mpi.fitting.training import train
     from wgc_mpi.runs.folder import RunFolder
@@ -69,6 +70,8 @@ def _train(args: argparse.Namespace, server: Server) -> None:
             partitions=settings.partitions or _PAPER_PARTITIONS,
             stragglers=_PAPER_STRAGGLERS if settings.stragglers is None else settings.stragglers,
         )
+    if len(args.inputs) == 1 and is_dataset_folder(args.inputs[0]):
+        settings, args.absorb = dataclasses.replace(settings, absorb=args.absorb), None
     with folder.claim(resume=args.resume, overwrite=args.overwrite):
         context = Context(server, settings, folder, args.resume)
         summary = train(_open_dataset(args, context, folder), context, shares_model=False).summary

@@ -13,6 +13,7 @@ from wgc_mpi.dataset.digest import MODULUS, digest_of, digest_of_sides
 from wgc_mpi.dataset.shuffle import Shuffle
 from wgc_mpi.dataset.split_rows import SplitPlaces, SplitRows
 from wgc_mpi.design.encoding import Encoder, renumbered
+from wgc_mpi.design.keys import KeyEncoder
 from wgc_mpi.native.one_hot import one_hot_batch
 from wgc_mpi.readers import limits
 from wgc_mpi.readers.blocks import ParsedBlock
@@ -68,6 +69,7 @@ class Encoding:
     """All that a rank needs to turn parsed rows into a dataset's."""
 
     encoder: Encoder
+    keys: KeyEncoder
     shuffle: Shuffle
     fills_means: bool
 
@@ -77,6 +79,8 @@ class Encoding:
         if schema.index_base is not None:
             block = renumbered(block, schema.index_base, schema.width)
         batch = self.encoder.encode(block, schema.dtype)
+        if block.keys:
+            batch = batch.with_sides(**self.keys.encode(block.keys))
         return batch if schema.keeps_codes else one_hot_batch(batch)
 
     def digest(self, first_row: int, block: ParsedBlock, batch: Batch) -> int:

@@ -15,6 +15,7 @@ from wgc_mpi.dataset.shuffle import Shuffle
 from wgc_mpi.dataset.split_rows import SplitPlace, SplitPlaces, SplitRows, Tally
 from wgc_mpi.design.choosing import choose_design
 from wgc_mpi.design.encoding import Encoder
+from wgc_mpi.design.keys import KeyEncoder
 from wgc_mpi.design.tally import Count, Tallied, Vocabulary
 from wgc_mpi.engine.server import Server
 from wgc_mpi.errors import CutInQuotes
@@ -69,9 +70,11 @@ def survey(
     if 0 < layout.test_rows < count.rows and (needs_means or options.min_count):
         training = _tally_training_rows(partitioning, shuffle, places)
     schema = choose_design(count, vocabulary, console, training)
+    keys = KeyEncoder(vocabulary, console)
+    schema = replace(schema, keys=keys.columns())
     layout.training_rows(count.rows)
     encoder = Encoder(schema, may_round=options.dtype is not None)
-    encoding = Encoding(encoder, shuffle, fills_means=options.missing == "mean")
+    encoding = Encoding(encoder, keys, shuffle, fills_means=options.missing == "mean")
     # All partitions get the same stage, so that a large design leaves rank 0 only once.
     partitioning.refine([partial(EncodedRows.of, encoding, places)] * len(partitioning.partitions))
     return Survey(partitioning, encoding, count)

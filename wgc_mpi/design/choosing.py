@@ -89,6 +89,7 @@ def choose_design(
         weights=None if weights in (spec.features or ()) else weights,
         whole_targets=count.whole_targets,
         min_count=options.min_count,
+        absorbed=spec.absorbed,
     )
     if options.missing not in ("mean", "zero"):
         return schema
@@ -184,7 +185,8 @@ def _columns(spec: InputSpec, vocabulary: Vocabulary, console: Console) -> list[
         _text_column(name, vocabulary, console) if kind.is_category else kind.column(name)
         for name, kind in (spec.features or {}).items()
     ]
-    if encoded := [f"{c.name} ({c.width} values)" for c in columns if c.categories is not None]:
+    texts = (c for c in columns if c.categories is not None and c.name not in spec.absorbed)
+    if encoded := [f"{c.name} ({c.width} values)" for c in texts]:
         console.say("one-hot encoded: " + listing(encoded).replace("'", ""))
     return columns
 
@@ -196,7 +198,8 @@ def _text_column(name: str, vocabulary: Vocabulary, console: Console) -> Column:
     words, counts = vocabulary.words[name].sorted()
     keys = level_keys(words, vocabulary.spec.rules)(words)
     found, counts, merges = commonest_spellings(words, counts, keys)
-    if (is_rare := counts < (vocabulary.options.min_count or 0)).any():
+    least = 0 if name in vocabulary.spec.absorbed else vocabulary.options.min_count or 0
+    if (is_rare := counts < least).any():
         found = found.filter(as_arrow(~is_rare))
     if merges:
         console.say(f"in column {name!r}, took {', '.join(f'{a!r} as {b!r}' for a, b in merges)}")

@@ -63,6 +63,9 @@ def keep_complete(block: ParsedBlock, spec: InputSpec, options: ReadOptions) -> 
     essentials = [] if block.labels is None else [(spec.target, "target", block.labels.missing())]
     for side, values in in_order(block.sides).items():
         essentials.append((spec.side_names.get(side), SIDE_COLUMNS[side].word, np.isnan(values)))
+    for side, column in in_order(block.keys).items():
+        essentials.append((spec.side_names[side], SIDE_COLUMNS[side].word, column.missing()))
+    essentials += [(name, "absorbed level", block.words[name].missing()) for name in spec.absorbed]
     for name, role, missing in essentials:
         if missing.any() and not options.tolerates_missing:
             row, problem = missing.argmax(), f"the {role} is missing"

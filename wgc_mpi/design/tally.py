@@ -96,6 +96,7 @@ class Vocabulary:
         self.spec, self.options = spec, options
         self.labels = Counter[str]()
         self.words: dict[str, WordCounts] = {}
+        self.keys: dict[str, WordCounts] = {}  # the values of each key column, such as clusters
 
     def add_block(self, block: ParsedBlock) -> None:
         """Count the words of more rows. A target that is plainly an ID is refused at once.
@@ -107,6 +108,8 @@ class Vocabulary:
             is_vast = len(labels) > max(10_000, 0.99 * len(block))
             if is_vast and (problem := self._problem_of_labels(labels, len(block))):
                 raise problem
+        for side, column in block.keys.items():
+            _counts_in(self.keys, side).add(column.levels, column.counts())
         self.add_columns(block)
 
     def add_columns(self, block: ParsedBlock) -> None:
@@ -117,6 +120,8 @@ class Vocabulary:
     def update(self, other: Vocabulary) -> None:
         """Add the counts of other rows."""
         self._add_labels(other.labels)
+        for side, words in other.keys.items():
+            _counts_in(self.keys, side).add(*words.merged())
         for name, words in other.words.items():
             self._add_words(name, *words.merged())
 
@@ -133,11 +138,7 @@ class Vocabulary:
         self._check_limit(None, len(self.labels))
 
     def _add_words(self, name: str, words: Any, counts: Array) -> None:
-        if name not in self.words:
-            from wgc_mpi.design.levels import WordCounts  # which imports Arrow
-
-            self.words[name] = WordCounts()
-        self.words[name].add(words, counts)
+        _counts_in(self.words, name).add(words, counts)
         self._check_limit(name, self.words[name].known)
 
     def _check_limit(self, name: str | None, distinct: int) -> None:
@@ -177,7 +178,7 @@ class Vocabulary:
         return Problems(problem, remedy={remedy: (as_pattern(name),)})
 
     def _is_meant(self, kind: Kind | None) -> bool:
-        return bool(kind and kind.basis == "user") or self.spec.rules == FIRST_RULES
+        return bool(kind and kind.basis in ("user", "ids")) or self.spec.rules == FIRST_RULES
 
     @property
     def _target(self) -> str:
@@ -185,6 +186,14 @@ class Vocabulary:
 
 
 Tallied: TypeAlias = tuple[Count, Vocabulary]
+
+
+def _counts_in(columns: dict[str, WordCounts], name: str) -> WordCounts:
+    if name not in columns:
+        from wgc_mpi.design.levels import WordCounts  # which imports Arrow
+
+        columns[name] = WordCounts()
+    return columns[name]
 
 
 def _as_id(distinct: int, rows: int) -> str | None:

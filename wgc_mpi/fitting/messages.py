@@ -18,6 +18,7 @@ from wgc_mpi.runs.folder import RunFolder
 from wgc_mpi.runs.outcome import describe_outcome, listed
 from wgc_mpi.solvers.stopping import Verdict
 
+_FEW_CLUSTERS = 50
 _LEAST_FREEDOM = 2 / 3  # of the rows; HC0 then falls short by about a fifth
 
 
@@ -30,7 +31,8 @@ def announce_start(console: Console, setup: Setup, start: Checkpoint, *, resume:
     code = setup.scheme.code.name + ("" if setup.is_exact else " (inexact)")
     kernel = best_kernel(setup.family)
     where = ", read in place" if manifest.is_in_place else ""
-    console.say(f"data:    {manifest.rows} rows x {manifest.schema.width} features{where}")
+    width = manifest.schema.without_absorbed().width
+    console.say(f"data:    {manifest.rows} rows x {width} features{where}")
     penalty = f"l2 {_describe_strength(settings.l2)}, l1 {_describe_strength(settings.l1)}"
     penalty += f", by {settings.folds}-fold cross-validation" * settings.is_search
     console.say(f"model:   {loss}; {penalty}; {setup.optimizer}")
@@ -89,6 +91,8 @@ def _idle_flags(setup: Setup) -> Iterator[tuple[str, str]]:
         yield "--folds", "without a list or auto for --l1 or --l2"
     if settings.penalty_factors and not (settings.l1 or settings.l2):
         yield "--penalty-factors", "without --l1 or --l2"
+    if setup.clusters and settings.standard_errors in ("classical", "robust"):
+        yield "--cluster", f"on {settings.standard_errors} errors: choose cluster errors"
     if settings.stragglers and code.waits_for_all:
         yield "--stragglers", f"with --code {code.name}, which waits for every worker"
     if settings.decode == "earliest" and (code.steals_work or not code.exact):
@@ -179,12 +183,24 @@ def warn_of_errors(console: Console, errors: dict[str, Any]) -> None:
     if errors["refused"]:
         console.warn(f"no standard errors are given, as {errors['refused']}")
         return
+    unit = "cluster" if errors["kind"] == "cluster" else "row"
     if features := errors["exactly_fitted_features"]:
         console.warn(
-            f"no robust error is given for {listed(features)}: these rest on rows that the model "
-            "fits exactly, such as the only row of a level, and whose variance a sandwich cannot "
-            "see. Merge rare levels, or choose --standard-errors classical"
+            f"no {errors['kind']} error is given for {listed(features)}: these rest on {unit}s "
+            f"that the model fits exactly, such as the only {unit} of a level, and whose variance "
+            "a sandwich cannot see. Merge rare levels, or choose --standard-errors classical"
         )
+    if features := errors["negative_variance_features"]:
+        console.warn(
+            f"no error is given for {listed(features)}, whose two-way variance is negative, as "
+            "can happen with few clusters. Cluster by one column"
+        )
+    for name, count in (errors["clusters"] or {}).items():
+        if count < _FEW_CLUSTERS:
+            console.warn(
+                f"{name!r} has only {count} clusters. With so few clusters, the errors and p "
+                f"values tend to be too small: about {_FEW_CLUSTERS} are needed"
+            )
     rows, freedom = errors["rows"], errors["degrees_of_freedom"]
     if errors["kind"] == "robust" and freedom < _LEAST_FREEDOM * rows:
         console.warn(

@@ -22,6 +22,7 @@ from wgc_mpi.glm.statistics import Gradient
 from wgc_mpi.rows import Array, Batch
 from wgc_mpi.runs.plan import Plan
 from wgc_mpi.sketch.moments import Moments, moments_of
+from wgc_mpi.solvers.absorption import Absorption
 from wgc_mpi.solvers.cost_model import CostModel
 from wgc_mpi.solvers.objective import DataTerm, Objective, Point
 from wgc_mpi.solvers.problem import Problem, Resampling
@@ -54,6 +55,7 @@ class Passes:
         arranged = replace(self.blocks, chosen=plan.blocks[order], factors=plan.factors[order])
         self.partitions, self._block_of = arranged.cut(pieces), np.repeat(order, pieces)
         self._tiles: tuple[int, list[Batch]] = 0, []  # a sample, and the size that was asked for
+        self._absorption: Absorption | None = None
 
     def problem(self, family: Family, penalty: Penalty) -> Problem:
         """Return the problem of this objective. The partitions must have been placed."""
@@ -65,7 +67,7 @@ class Passes:
         return Problem(
             objective=Objective(data_term, penalty, setup.settings.intercept, manifest.divide_by),
             sum_statistic=self.sum,
-            collect=self._collect,
+            collect=self.collect,
             count=self._count,
             draw=self._draw,
             log=self.log,
@@ -78,11 +80,33 @@ class Passes:
             threads=self._server.threads,
             text_columns=manifest.schema.text_columns(),
             resampling=resampling,
+            absorption=self._absorption,
         )
+
+    def absorb(self, moments: Moments, absorption: Absorption | None) -> None:
+        """Give all later problems these moments of the stored features, and this absorption."""
+        self._moments, self._absorption = moments, absorption
+
+    def refine(self, stage: Callable[[Any, int], Any]) -> None:
+        """Take every partition through one more stage."""
+        self._server.refine([stage] * len(self.partitions.factors))
 
     def sum(self, statistic: Statistic, argument: Array) -> Array:
         """Sum a statistic with each partition's factor. The caller has to `log` the round."""
         return self._server.sum(statistic, argument, self.partitions.factors)
+
+    def plain_sum(self, statistic: Statistic, argument: Array) -> Array:
+        """Sum a statistic over the partitions that have weight, without their factors."""
+        return self._server.sum(statistic, argument, 1.0 * (self.partitions.factors > 0))
+
+    def sum_counts(self, statistic: Statistic, argument: Array) -> Array:
+        """Return the `plain_sum` of whole numbers, without the errors of decoding."""
+        return np.rint(self.plain_sum(statistic, argument))
+
+    @property
+    def row_factor(self) -> float:
+        """The factor on each row's loss in the objective, where all partitions have the same."""
+        return float(self.blocks.factors[0])
 
     def score_test_rows(self, problem: Problem, theta: Array) -> HeldOut:
         """Have the workers score the test rows, if there are any."""
@@ -98,7 +122,8 @@ class Passes:
             return placed_moments(self._server, moments_of, *shape)
         return self._dataset.moments()
 
-    def _collect(self, function: Callable[[Any, int], Any]) -> list[Any]:
+    def collect(self, function: Callable[[Any, int], Any]) -> list[Any]:
+        """Return the one item in a function's list, for each partition that has weight."""
         each: list[Any] = self._server.collect(function, operator.add)
         return [own for own, factor in zip(each, self.partitions.factors, strict=True) if factor]
 

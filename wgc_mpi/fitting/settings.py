@@ -16,6 +16,7 @@ from wgc_mpi.engine.delays import parse_delay
 from wgc_mpi.errors import InputError
 from wgc_mpi.glm.families import FAMILIES
 from wgc_mpi.keywords import check_switches, flag, naming_keywords
+from wgc_mpi.readers.options import absorbed_names
 from wgc_mpi.sizes import parse_size
 from wgc_mpi.solvers import SOLVERS
 
@@ -30,7 +31,7 @@ CHOICES = {
     "code": tuple(CODES),
     "decode": ("first-f", "earliest"),
     "optimizer": tuple(SOLVERS),
-    "standard_errors": ("classical", "robust"),
+    "standard_errors": ("classical", "robust", "cluster"),
 }
 FILES = ("partition_weights", "bounds", "penalty_factors")
 _MOST_FOLDS = 100
@@ -63,6 +64,7 @@ class Settings:
     bounds: Path | None = None
     penalty_factors: Path | None = None
     standard_errors: str | None = None
+    absorb: Sequence[str] = ()  # text columns of a prepared dataset, or columns of a table
     intercept: bool = True
     min_count: int | None = None
     rho: float = 1.0
@@ -94,14 +96,18 @@ class Settings:
     @classmethod
     def from_arguments(cls, args: argparse.Namespace) -> Settings:
         """Make the settings from parsed flags."""
-        return cls(**{field.name: getattr(args, field.name) for field in fields(cls)})
+        # For raw files, --absorb is a flag for reading them.
+        return cls(**{f.name: getattr(args, f.name) for f in fields(cls) if f.name != "absorb"})
 
     @naming_keywords()
     def __post_init__(self) -> None:
         for name in ("l1", "l2"):
             object.__setattr__(self, name, _as_strength(name, getattr(self, name)))
+        object.__setattr__(
+            self, "absorb", absorbed_names(() if self.absorb is None else self.absorb)
+        )
         for name, value in vars(self).items():
-            if value is not None or getattr(Settings, name) is not None:
+            if name != "absorb" and (value is not None or getattr(Settings, name) is not None):
                 _check(name, value)
         if bool(self.slow_workers) != bool(self.slow_seconds):
             raise InputError("--slow-workers and --slow-seconds go together")

@@ -13,6 +13,7 @@ from wgc_mpi.dataset.dataset import Classes, Dataset, Order
 from wgc_mpi.dataset.manifest import Manifest
 from wgc_mpi.engine.scheme import Scheme
 from wgc_mpi.errors import InputError
+from wgc_mpi.fitting.absorbed_columns import check_absorbing, sparing_absorbed, with_absorbed
 from wgc_mpi.fitting.context import Context
 from wgc_mpi.fitting.partition_counts import choose_partitions
 from wgc_mpi.fitting.settings import FILES, Settings, is_choice
@@ -20,9 +21,10 @@ from wgc_mpi.glm.families import FAMILIES, stored_family, usual_family
 from wgc_mpi.glm.families.own import OwnFamily
 from wgc_mpi.glm.family import Family
 from wgc_mpi.glm.penalty import Penalty
+from wgc_mpi.readers.side_columns import side_flags
 from wgc_mpi.rows import Array
 from wgc_mpi.runs.checkpoint import dataset_identity
-from wgc_mpi.schema import Schema
+from wgc_mpi.schema import KeyColumn, Schema
 
 _MOST_NAMED = 1000
 
@@ -45,7 +47,8 @@ class Setup:
     def of(cls, dataset: Dataset, context: Context) -> "Setup":
         """Make the choices that the settings leave open, as a resumed run has made them before."""
         settings, scheme, custom_loss = context.settings, context.scheme, context.custom_loss
-        manifest, schema = dataset.manifest, dataset.manifest.schema
+        schema = with_absorbed(dataset.manifest.schema, settings.absorb)
+        manifest = replace(dataset.manifest, schema=schema)
         earlier = context.resumed.identity if context.resumed else {}
         partitions = dataset.partitions or choose_partitions(
             context, manifest.rows, fixed=earlier.get("partitions")
@@ -66,6 +69,14 @@ class Setup:
                 f"--min-count {settings.min_count} is not what the rows were read with: "
                 "give it once, and for a dataset when that is prepared"
             )
+        if settings.standard_errors == "cluster" and "cluster" not in schema.keys:
+            raise InputError(
+                "clustered errors need --cluster, with the column that marks the clusters. For a "
+                "dataset, give it when that is prepared"
+            )
+        optimizer = settings.optimizer or _usual_optimizer(settings, scheme, earlier)
+        if schema.absorbed:
+            check_absorbing(schema, settings, family, optimizer)
         if settings.is_search and settings.folds > manifest.rows:
             raise InputError(f"--folds {settings.folds} is more than the {manifest.rows} rows")
         return cls(
@@ -75,9 +86,9 @@ class Setup:
             context.block_weights,
             manifest,
             family,
-            _penalty(settings, schema),
+            sparing_absorbed(_penalty(settings, schema.without_absorbed()), schema),
             partitions,
-            settings.optimizer or _usual_optimizer(settings, scheme, earlier),
+            optimizer,
         )
 
     def first_code(self, partitions: int) -> GradientCode:
@@ -88,6 +99,12 @@ class Setup:
     def schema(self) -> Schema:
         """The features and the labels of the dataset."""
         return self.manifest.schema
+
+    @property
+    def clusters(self) -> dict[str, KeyColumn]:
+        """The key columns of --cluster, by their names as side columns."""
+        keys = self.schema.keys
+        return {side: keys[side] for side in side_flags()["cluster"] if side in keys}
 
     @property
     def is_exact(self) -> bool:
@@ -150,6 +167,7 @@ class Setup:
         settings["stragglers"] = self.scheme.stragglers
         for name in ("partitions", "sampling", "blocks", "optimizer"):
             settings[name] = getattr(self, name)
+        settings["absorb"] = list(self.schema.absorbed_columns())
         settings["power"] = getattr(self.family, "power", None)
         settings |= {name: str(settings[name]) for name in FILES if settings[name]}
         settings |= {name: list(value) for name, value in settings.items() if type(value) is tuple}
@@ -173,6 +191,7 @@ class Setup:
         if self.family.stored().get("takes_shares"):
             identity["shares"] = True
         return identity | {
+            "absorb": ",".join(settings["absorb"]) or "none",
             "partition_weights": _digest(weights),
             "bounds": _digest(self.settings.bounds and [penalty.lower, penalty.upper]),
             "penalty_factors": _digest(self.settings.penalty_factors and penalty.factors),

@@ -3,6 +3,7 @@
 import functools
 import platform
 import statistics
+from dataclasses import replace
 from typing import Any
 
 from wgc_mpi import __version__
@@ -10,6 +11,7 @@ from wgc_mpi.dataset.dataset import Dataset
 from wgc_mpi.engine.roster import Roster
 from wgc_mpi.engine.scheme import Scheme
 from wgc_mpi.engine.server import Server
+from wgc_mpi.fitting.absorbing import Absorbed
 from wgc_mpi.fitting.deviance import describe_deviance
 from wgc_mpi.fitting.inference.standard_errors import Inference
 from wgc_mpi.fitting.passes import Passes
@@ -32,16 +34,22 @@ def summarize(
     state: FitState,
     verdict: Verdict,
     inference: Inference,
+    absorbed: Absorbed | None,
 ) -> dict[str, Any]:
     """Describe a solved problem. It takes rounds for the test rows, a sample and the deviance."""
     solver, search = state.solver, state.choices.search
     assert solver is not None
     manifest, metric = setup.manifest, setup.family.metric
     roster, point = server.roster, solver.point
-    test = passes.score_test_rows(problem, point.theta)
+    test = passes.score_test_rows(
+        problem, absorbed.finished(point.theta) if absorbed else point.theta
+    )
     check = check_sample(dataset, setup, server, problem, point.theta) if setup.is_sampled else None
     totals = recorder.totals()
-    deviance = describe_deviance(passes, problem, point, manifest)
+    kept_weight = manifest.total_weight * (absorbed.weight if absorbed else 1)
+    deviance = describe_deviance(
+        passes, problem, point, replace(manifest, total_weight=kept_weight)
+    )
     separation, is_built = verdict.separation, not any(roster.introductions.values())
     return {
         "converged": verdict.is_converged,
@@ -57,6 +65,7 @@ def summarize(
         "dispersion": getattr(problem.family, "dispersion", None),
         **deviance,
         "standard_errors": inference.summary,
+        "absorbed": absorbed and absorbed.describe(setup),
         "separating_features": separation and setup.feature_names(separation.features),
         "sample_check": check,
         "test_error": metric.error(test.score) if test.score.rows else None,
@@ -75,7 +84,7 @@ def summarize(
             "fingerprint": manifest.fingerprint,
             "rows": manifest.rows,
             "test_rows": manifest.test_rows,
-            "features": manifest.schema.width,
+            "features": manifest.schema.without_absorbed().width,
         },
         "settings": setup.describe() | {"threads": max(1, int(roster.threads.max()))},
         "seed": int(setup.settings.seed),

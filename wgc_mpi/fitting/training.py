@@ -2,16 +2,17 @@
 
 from contextlib import closing
 from dataclasses import replace
+from typing import Any
 
 from wgc_mpi.dataset.dataset import Dataset
 from wgc_mpi.fitting import messages
+from wgc_mpi.fitting.absorbing import absorb
 from wgc_mpi.fitting.confirmation import Auditor, CorruptedSteps
 from wgc_mpi.fitting.context import Context
 from wgc_mpi.fitting.inference.standard_errors import check_size, infer
 from wgc_mpi.fitting.passes import Passes
 from wgc_mpi.fitting.plan import make_plan
 from wgc_mpi.fitting.recorder import Recorder
-from wgc_mpi.fitting.settings import Settings
 from wgc_mpi.fitting.setup import Setup
 from wgc_mpi.fitting.solving import choose_problem, solve
 from wgc_mpi.fitting.state import FitState
@@ -25,7 +26,7 @@ def train(dataset: Dataset, context: Context, *, shares_model: bool = True) -> M
 
     With `shares_model`, each worker gets the model as it leaves.
     """
-    server, settings, manifest = context.server, context.settings, dataset.manifest
+    server, settings = context.server, context.settings
     console, roster = server.console, server.roster
 
     def dismiss(model: Model) -> None:
@@ -34,7 +35,7 @@ def train(dataset: Dataset, context: Context, *, shares_model: bool = True) -> M
     # Plan: settle what the settings leave open, and which rows count for how much.
     setup = Setup.of(dataset, context)
     finished = _finished_model(context, setup)
-    if finished and context.folder and _needs_no_more(finished, settings):
+    if finished and context.folder and _needs_no_more(finished, setup):
         console.say(f"{context.folder.path} has finished already")
         dismiss(finished)
         return finished
@@ -47,14 +48,17 @@ def train(dataset: Dataset, context: Context, *, shares_model: bool = True) -> M
         with recorder.saving_on_stop(), dataset.watching():
             # Place the partitions on the workers.
             dataset.place(server, passes.partitions, setup.scheme, setup.classes)
-            if settings.standard_errors:
+            if settings.standard_errors and not setup.schema.absorbed:
                 check_size(passes.problem(setup.family, setup.penalty), settings.standard_errors)
 
             # Choose the penalty, solve and confirm. After wrong numbers all three begin again,
             # and so take the steps of an undisturbed run.
-            auditor = Auditor(server, setup, passes.partitions.factors)
+            auditor, absorbed = Auditor(server, setup, passes.partitions.factors), None
             while True:
                 try:
+                    if setup.schema.absorbed and not absorbed:  # whose drop of rows is final
+                        auditor.check_workers(passes.problem(setup.family, setup.penalty))
+                        absorbed = absorb(passes, setup)
                     problem = choose_problem(passes, setup, state, auditor, recorder, console)
                     solver, verdict = solve(problem, setup, state, auditor, recorder, console)
                     is_confirmed = auditor.confirm(problem, solver.point, is_last=True)
@@ -65,9 +69,18 @@ def train(dataset: Dataset, context: Context, *, shares_model: bool = True) -> M
 
             # Infer the standard errors, and assess the model.
             recorder.note_end_of_training()
-            inference = infer(passes, problem, setup, verdict, solver.point.theta)
+            inference = infer(passes, problem, setup, verdict, solver.point, absorbed)
             summary = summarize(
-                dataset, setup, server, passes, recorder, problem, state, verdict, inference
+                dataset,
+                setup,
+                server,
+                passes,
+                recorder,
+                problem,
+                state,
+                verdict,
+                inference,
+                absorbed,
             )
             dataset.check_held_rows(server)
 
@@ -82,8 +95,9 @@ def train(dataset: Dataset, context: Context, *, shares_model: bool = True) -> M
         if verdict.reason != "max-iter":
             solver.release_history()
         theta, spread = solver.point.theta, problem.moments.variance**0.5
+        theta, divide_by = absorbed.finished(theta) if absorbed else theta, setup.manifest.divide_by
         model = make_model(
-            theta, problem.family, manifest.divide_by, manifest.schema, spread, inference.estimates
+            theta, problem.family, divide_by, setup.schema, spread, inference.estimates
         )
         model.summary.update(summary, confirmed=is_confirmed)
         recorder.save_model(model)
@@ -106,11 +120,14 @@ def _finished_model(context: Context, setup: Setup) -> Model | None:
     return load_model(folder.path, custom_loss=context.custom_loss)
 
 
-def _needs_no_more(finished: Model, settings: Settings) -> bool:
+def _needs_no_more(finished: Model, setup: Setup) -> bool:
     """Tell whether these settings ask for no more than the finished run has done."""
-    summary = finished.summary
-    errors = summary.get("standard_errors")
+    summary, settings = finished.summary, setup.settings
+    errors: Any = summary.get("standard_errors")
     if settings.standard_errors not in (None, errors and not errors["refused"] and errors["kind"]):
+        return False
+    names = [column.name for column in setup.clusters.values()]
+    if settings.standard_errors == "cluster" and list(errors["clusters"]) != names:
         return False
     if summary["stop_reason"] != "max-iter" and settings.tol >= summary["settings"]["tol"]:
         return True

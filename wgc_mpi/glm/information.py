@@ -11,6 +11,7 @@ from wgc_mpi.glm.family import Family
 from wgc_mpi.glm.gram import Gram
 from wgc_mpi.glm.products import HessianProducts
 from wgc_mpi.glm.row_statistic import RowStatistic
+from wgc_mpi.glm.row_weights import is_unseparated
 from wgc_mpi.rows import Array, Batch, Rows
 
 SCORE_STEP = 1e-4  # of log A
@@ -41,8 +42,7 @@ class _GramAndTotals(Gram):
             pearson = weights @ (family.value_and_slope(z, y)[1] ** 2 / variances.clip(1e-300))
         counts = weights > 0
         if self.least_curvature:
-            may_vanish = family.gain_and_harm(-family.value_and_slope(z, y)[1], y)[1] <= 0
-            counts &= ~may_vanish | (family.curvature(z, y) > self.least_curvature)
+            counts &= is_unseparated(family, z, y, self.least_curvature)
         concavity = -np.minimum(self._weighted(family.curvature(z, y)[None], tile), 0).sum()
         totals = np.array([pearson, counts.sum(), weights.sum(), concavity])
         return super()._of_tile(tile, z), totals

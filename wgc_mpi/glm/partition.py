@@ -17,3 +17,5 @@ class Partition:
     check: Callable[[], None] | None = None
     # For each batch, its rows' places in the dataset, which no cut into partitions changes.
     row_numbers: Callable[[], Sequence[range | Array]] = tuple
+    # With absorbed effects: the rows with weight in the order of their levels, and their codes.
+    by_level: tuple[Array, Array] | None = None

@@ -105,6 +105,17 @@ def cut_entries(text: bytes, /, *arrays: Array) -> int:
 def probe_levels(slots: Array, offsets: Array, levels: Array, /, *words_and_found: Array) -> None:
     """Enter levels into a hash table, or with three more arrays look words up in it."""
 
+def gather_levels(rows: int, codes: Array, tables: Array, out: Array, /) -> None:
+    """Add each row's entries of some tables to `out`: see `levels.gather_levels`."""
+
+def scatter_levels(rows: int, codes: Array, values: Array, out: Array, /) -> None:
+    """Add each row's values to its levels' entries of `out`: see `levels.scatter_levels`."""
+
+def multiply_levels(
+    codes: Array, weights: Array, scale: float, count: int, table: Array, out: Array, /
+) -> None:
+    """Add scale * D'W D V to `out`: see `levels.multiply_levels`."""
+
 def are_finite(values: Array, /) -> bool:
     """Say whether a contiguous array has no NaN and no infinity."""
 

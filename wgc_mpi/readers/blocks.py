@@ -184,6 +184,7 @@ class ParsedBlock:
     words: Mapping[str, Categories] = field(default_factory=dict)  # the text features, by name
     vectors: Mapping[str, Vectors] = field(default_factory=dict)
     kept: Mapping[str, Kept] = field(default_factory=dict)  # by name
+    keys: Mapping[str, Categories] = field(default_factory=dict)  # side columns such as clusters
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -197,6 +198,7 @@ class ParsedBlock:
             {name: column[rows] for name, column in self.words.items()},
             {name: column[rows] for name, column in self.vectors.items()},
             {name: column[rows] for name, column in self.kept.items()},
+            {side: column[rows] for side, column in self.keys.items()},
         )
 
     def other_gaps(self) -> dict[str, Array]:

@@ -26,7 +26,8 @@ class Kind:
     may_be_code: bool = False  # so that a leading zero far down is not passed over
     has_flags: bool = False  # whether its first cells are true or false, which stand for 1 and 0
     # Why it is a category: for its words, codes or bands, or because the file or the user says.
-    basis: Literal["words", "codes", "bands", "file", "user"] = "words"
+    # The values of absorbed columns and of key columns are IDs, however many there are.
+    basis: Literal["words", "codes", "bands", "file", "user", "ids"] = "words"
     has_dotted_gaps: bool = False  # whether . and .a mark gaps among its words
     pattern: str | None = None  # of a date, where the file declares one in Java's letters
 
@@ -60,4 +61,4 @@ class Kind:
         return cls(column.kind or "number", column.length, column.unit, column.convention)
 
 
-NUMBER, WORDS = Kind(), Kind("category")
+NUMBER, WORDS, IDS = Kind(), Kind("category"), Kind("category", basis="ids")

@@ -12,14 +12,14 @@ import numpy as np
 from wgc_mpi.errors import InputError
 from wgc_mpi.readers import limits
 from wgc_mpi.readers.arrays import FileArray, Sliceable, open_idx, open_npy
-from wgc_mpi.readers.blocks import Numbers, Origin, ParsedBlock, Words
+from wgc_mpi.readers.blocks import Categories, Numbers, Origin, ParsedBlock, Words
 from wgc_mpi.readers.counted_text import counted
 from wgc_mpi.readers.extent import Extent, Span
 from wgc_mpi.readers.files import scratch_file, unpacked
 from wgc_mpi.readers.known_formats import binary_format
 from wgc_mpi.readers.options import ReadOptions
 from wgc_mpi.readers.reader import TARGET_NAMES, InputSpec, Reader, Request
-from wgc_mpi.readers.side_columns import SIDE_COLUMNS
+from wgc_mpi.readers.side_columns import SIDE_COLUMNS, key_sides, number_sides
 from wgc_mpi.readers.sparse import CsrArrays, StoredMatrix
 from wgc_mpi.readers.spelling import evenly_spaced, is_number, mostly_numbers
 from wgc_mpi.rows import Array
@@ -84,6 +84,16 @@ class Vector:
             raise InputError(f"{self.name} must be numbers, to serve as {SIDE_COLUMNS[side].word}s")
         return self.array[rows].ravel().astype(np.float64)
 
+    def as_key(self, rows: slice) -> Categories:
+        """Read some rows as the values of a key column."""
+        from wgc_mpi.readers.cells import as_arrow, as_strings, to_categories  # which import Arrow
+
+        values = self.array[rows].ravel()
+        if not self._holds_strings:
+            return to_categories(as_arrow(values.astype(values.dtype.newbyteorder("="))))
+        words = _to_words(values)
+        return Categories(words.codes, as_strings(words.texts))
+
     def side_source(self, side: str) -> Column | None:
         """Name the vector for a spec. No prediction may look for an array that had no name."""
         name = self.key or (None if SIDE_COLUMNS[side].is_needed_to_predict else self.name)
@@ -101,6 +111,13 @@ class Vector:
             return Words(words.codes, list(texts))
         numbers = {text: float(text) for text in words.texts}
         return Numbers(words.look_up(numbers.get, unknown=np.nan, missing=np.nan), numbers)
+
+
+def with_sides(block: ParsedBlock, vectors: Mapping[str, Vector], rows: slice) -> ParsedBlock:
+    """Add these rows of some vectors to a block, as its side columns."""
+    sides = {side: vector.as_side(side, rows) for side, vector in number_sides(vectors).items()}
+    keys = {side: vector.as_key(rows) for side, vector in key_sides(vectors).items()}
+    return replace(block, sides={**block.sides, **sides}, keys={**block.keys, **keys})
 
 
 def _to_words(values: Array) -> Words:
@@ -191,8 +208,7 @@ class LabelledTable:
         start = span.start
         for block in self.table.blocks(span):
             rows = slice(start, start := start + len(block))
-            sides = {side: vector.as_side(side, rows) for side, vector in self.sides.items()}
-            block = replace(block, sides={**block.sides, **sides})
+            block = with_sides(block, self.sides, rows)
             yield block if self.labels is None else replace(block, labels=self.labels[rows])
 
 

@@ -21,6 +21,7 @@ from wgc_mpi.readers.labels import Vector, with_vectors
 from wgc_mpi.readers.opening import Inputs, for_training
 from wgc_mpi.readers.options import ReadOptions
 from wgc_mpi.readers.reader import InputSpec, Reader, Request
+from wgc_mpi.readers.side_columns import SIDE_COLUMNS
 from wgc_mpi.readers.sparse import CsrArrays
 from wgc_mpi.rows import Array, Matrix, SparseRows
 
@@ -106,16 +107,16 @@ class OwnArrays:
             with suppress(Problems):  # which reading will report
                 for block in reader.blocks(Span(row, row + 1)):
                     seen += [zlib.crc32(_bytes_of(block.numbers)), block.labels, block.sides]
-                    seen += [column.as_words() for column in block.words.values()]
+                    seen += [c.as_words() for c in (*block.words.values(), *block.keys.values())]
         return zlib.crc32(repr(seen).encode())
 
     @cached_property
     def request(self) -> Request:
         """The request to read X, in which a table's target and side columns may be named."""
-        named = {"target": self.y, **self.sides}
-        columns: dict[str, Any] = {k: name for k, name in named.items() if isinstance(name, str)}
-        options = self.options.amended(columns)
-        return Request(NAME, NAME, options, Path(), labels_in_memory="target" not in columns)
+        is_named = isinstance(self.y, str)
+        sides = {side: name for side, name in self.sides.items() if isinstance(name, str)}
+        options = replace(self.options, target=self.y if is_named else None, sides=sides)
+        return Request(NAME, NAME, options, Path(), labels_in_memory=not is_named)
 
     @cached_property
     def reader(self) -> Reader:
@@ -124,7 +125,7 @@ class OwnArrays:
         try:
             labels = None if options.target else as_vector(self.y, "y")
             sides = {
-                side: as_vector(values, side)
+                side: as_vector(_as_ids(values) if SIDE_COLUMNS[side].is_key else values, side)
                 for side, values in self.sides.items()
                 if not isinstance(values, str | None)
             }
@@ -169,6 +170,12 @@ def table_reader(frame: Any, request: Request) -> Reader:
 def as_vector(values: Any, name: str) -> Vector:
     """Wrap a user's targets or side column. Strings in memory are always words."""
     return replace(Vector.of(np.asarray(_unmasked(values)), name), strings_are_words=True)
+
+
+def _as_ids(values: Any) -> Any:
+    """Spell out dates, which may mark clusters although they are neither numbers nor words."""
+    array = np.asarray(_unmasked(values))
+    return np.where(np.isnat(array), "", array.astype(str)) if array.dtype.kind in "mM" else array
 
 
 def _unmasked(array: Any) -> Any:

@@ -13,7 +13,7 @@ from typing import Any
 from wgc_mpi.errors import InputError
 from wgc_mpi.keywords import check_switches, flag
 from wgc_mpi.readers.known_formats import FORMATS
-from wgc_mpi.readers.side_columns import SIDE_COLUMNS, needed_sides
+from wgc_mpi.readers.side_columns import SIDE_COLUMNS, by_side, needed_sides, side_flags
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _CHOICES = {
@@ -22,8 +22,8 @@ _CHOICES = {
     "decimal": (".", ","),
     "dates": ("day-first", "month-first", "year-first"),
 }
-_LISTS = ("classes", "drop", "categorical", "numeric")
 _COUNT = "a whole number of at least 1"
+_LISTS = ("classes", "drop", "categorical", "numeric", "absorb")
 
 
 @dataclass(frozen=True)
@@ -51,20 +51,23 @@ class ReadOptions:
     sheet: str | None = None
     exact_labels: bool = False
     min_count: int | None = None
+    absorb: tuple[str, ...] = ()
     sides: Mapping[str, str] = field(default_factory=dict)  # the column that each side flag names
 
     @classmethod
     def of(cls, **flags: Any) -> ReadOptions:
         """Make options from flags by their keywords, which include those of the side columns."""
-        named = {side: flags.pop(side, None) for side in SIDE_COLUMNS}
-        sides = {side: name for side, name in named.items() if name is not None}
+        sides = by_side({keyword: flags.pop(keyword, None) for keyword in side_flags()})
         return cls(**flags, sides=sides)
 
     def by_keyword(self) -> dict[str, Any]:
         """Return the value of every flag, as `of` takes them and in the order of stored recipes."""
         flags: dict[str, Any] = dict.fromkeys(("target", "labels", "classes", "weights"))
         flags |= {f.name: getattr(self, f.name) for f in fields(self) if f.name != "sides"}
-        return flags | {side: self.sides.get(side) for side in SIDE_COLUMNS}
+        for keyword, sides in side_flags().items():
+            names = tuple(self.sides[side] for side in sides if side in self.sides)
+            flags[keyword] = names if len(sides) > 1 else self.sides.get(keyword)
+        return flags
 
     @classmethod
     def from_arguments(cls, arguments: argparse.Namespace) -> ReadOptions:
@@ -82,6 +85,8 @@ class ReadOptions:
         for name, value in given.items():
             if name in _LISTS:
                 values = [value] if isinstance(value, str) else value
+                if name == "absorb":
+                    values = absorbed_names(value)
                 if not isinstance(values, Iterable) or isinstance(values, bytes):
                     raise InputError(f"{flag(name)} must be a list of names, not {value!r}")
                 given[name] = tuple(map(str, values))
@@ -122,7 +127,7 @@ class ReadOptions:
         A file in which `--target` can name a column takes the flags of all side columns too.
         """
         if "--target" in flags:
-            flags = (*flags, *map(flag, SIDE_COLUMNS))
+            flags = (*flags, *map(flag, side_flags()))
         for given in self.flags_given():
             if given not in (*flags, "--format", "--classes", "--dtype", "--exact-labels"):
                 raise InputError(f"{given} does not apply to {path}, which is {kind}")
@@ -154,7 +159,10 @@ def add_read_arguments(parser: argparse.ArgumentParser, *, for_prediction: bool 
     )
     usual = " (default: the one of training)" * for_prediction
     for side, entry in (needed_sides(SIDE_COLUMNS) | SIDE_COLUMNS).items():
-        add(flag(side), metavar="COLUMN", help=entry.help + usual)
+        if entry.shares_flag_of or (entry.is_key and for_prediction):
+            continue
+        form = {"metavar": "A[,B]", **listed} if side_flags()[side][1:] else {"metavar": "COLUMN"}
+        add(flag(side), help=entry.help + usual, **form)
     if for_prediction:
         add(
             "--keep",
@@ -170,6 +178,12 @@ def add_read_arguments(parser: argparse.ArgumentParser, *, for_prediction: bool 
         )
     else:
         add("--categorical", metavar="COLUMN,...", help="columns to read as categories", **listed)
+        add(
+            "--absorb",
+            metavar="COLUMN,...",
+            help="fit an effect for each level of these columns, with no penalty, and hide them",
+            **listed,
+        )
         add("--numeric", metavar="COLUMN,...", help="columns to read as numbers", **listed)
         add(
             "--min-count",
@@ -203,6 +217,15 @@ def add_read_arguments(parser: argparse.ArgumentParser, *, for_prediction: bool 
     add("--header", choices=("yes", "no"), help="whether the first row names the columns")
     add("--skip-lines", metavar="N", type=_line_count, help="lines to skip at the top of a file")
     add("--index-base", type=int, choices=(0, 1), help="the first feature's index in LIBSVM text")
+
+
+def absorbed_names(given: Any) -> tuple[str, ...]:
+    """Take the columns to absorb from Python: a list of names, or names with commas between."""
+    if isinstance(given, str):
+        return tuple(name.strip() for name in given.split(","))
+    if not isinstance(given, list | tuple) or not all(isinstance(n, str) for n in given):
+        raise InputError(f"--absorb must be a list of a table's column names, not {given!r:.60}")
+    return tuple(given)
 
 
 def as_pattern(name: str) -> str:

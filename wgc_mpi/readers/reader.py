@@ -38,6 +38,7 @@ class InputSpec:
     header: list[str] | None = None
     features: Mapping[str, Kind] | None = None
     target_kind: Kind | None = None
+    absorbed: tuple[str, ...] = ()  # those of the features that --absorb names
 
     @classmethod
     def of(cls, schema: Schema, *, with_weights: bool = False) -> InputSpec:

@@ -1,7 +1,8 @@
-"""The side columns: numbers that travel with the rows, and are neither features nor targets.
+"""The side columns: values that travel with the rows, and are neither features nor targets.
 
 Options, specs, blocks and readers each hold one mapping by the names in `SIDE_COLUMNS`. Values
-stay as they were read until `batch_sides` turns them into the side columns of a `Batch`.
+stay as they were read until `batch_sides` turns them into the side columns of a `Batch`. Those of a
+key column are words, which a block holds apart as its `keys`, and which `design/keys.py` numbers.
 NumPy is imported late, because `--help` lists these flags.
 """
 
@@ -10,7 +11,10 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from wgc_mpi.errors import InputError
+from wgc_mpi.keywords import flag
 
 if TYPE_CHECKING:
     from wgc_mpi.readers.blocks import Origin
@@ -18,6 +22,8 @@ if TYPE_CHECKING:
     from wgc_mpi.schema import Schema
 
 T = TypeVar("T")
+
+_MOST_LISTED = 4  # entries of a list that are taken for names
 
 
 @dataclass(frozen=True)
@@ -32,6 +38,9 @@ class SideColumn:
     rule: str = "it must be finite"  # the end of the message that refuses a value
     # A model remembers such a column, and refuses to predict without it.
     is_needed_to_predict: bool = False
+    # The values of a key column are text or numbers that only say which rows belong together.
+    is_key: bool = False
+    shares_flag_of: str | None = None  # an earlier side column, whose flag names this one next
 
 
 def _logarithm(values: Array) -> Array:
@@ -65,7 +74,68 @@ SIDE_COLUMNS = {
         rule="it must be positive and finite, or 0",
         is_needed_to_predict=True,
     ),
+    "cluster": SideColumn(
+        "one or two columns whose values mark the clusters, for --standard-errors cluster",
+        word="cluster",
+        batch_side="cluster",
+        is_key=True,
+    ),
+    "second_cluster": SideColumn(
+        "", word="cluster", batch_side="second_cluster", is_key=True, shares_flag_of="cluster"
+    ),
 }
+
+
+def side_flags() -> dict[str, list[str]]:
+    """Return the keyword of each flag, with the side columns that it names in turn."""
+    flags: dict[str, list[str]] = {}
+    for side, entry in SIDE_COLUMNS.items():
+        flags.setdefault(entry.shares_flag_of or side, []).append(side)
+    return flags
+
+
+def side_flag(side: str) -> str:
+    """Return the flag that names a side column."""
+    return flag(SIDE_COLUMNS[side].shares_flag_of or side)
+
+
+def by_side(flags: Mapping[str, Any]) -> dict[str, Any]:
+    """Give each side column its entry of these flags, which go by their keywords.
+
+    A flag for several takes a list, names with commas between them, or an array with a column each.
+    """
+    found: dict[str, Any] = {}
+    for keyword, sides in side_flags().items():
+        if (given := flags.get(keyword)) is None:
+            continue
+        entries = [given] if len(sides) == 1 else _entries(given)
+        if len(entries) > len(sides):
+            raise InputError(f"{flag(keyword)} takes at most {len(sides)} columns")
+        found |= zip(sides, entries, strict=False)
+    return found
+
+
+def _entries(given: Any) -> list[Any]:
+    if isinstance(given, str):
+        return [name.strip() for name in given.split(",")]
+    if len(getattr(given, "shape", ())) == 2:
+        import numpy as np
+
+        names = getattr(given, "columns", None)  # whose types may differ
+        return list(np.asarray(given).T) if names is None else [given[name] for name in names]
+    # A longer list, or one of numbers, has a value for each row.
+    is_short = isinstance(given, list | tuple) and len(given) <= _MOST_LISTED
+    return list(given) if is_short and all(hasattr(e, "__len__") for e in given) else [given]
+
+
+def key_sides(sides: Mapping[str, T]) -> dict[str, T]:
+    """Keep the entries of the key columns."""
+    return {side: v for side, v in sides.items() if SIDE_COLUMNS[side].is_key}
+
+
+def number_sides(sides: Mapping[str, T]) -> dict[str, T]:
+    """Keep the entries of the side columns that hold numbers."""
+    return {side: v for side, v in sides.items() if not SIDE_COLUMNS[side].is_key}
 
 
 def needed_sides(sides: Mapping[str, T]) -> dict[str, T]:
@@ -74,7 +144,7 @@ def needed_sides(sides: Mapping[str, T]) -> dict[str, T]:
 
 
 def optional_sides(sides: Mapping[str, T]) -> dict[str, T]:
-    """Keep the entries of the side columns that a prediction uses only for its metrics."""
+    """Keep the entries of the side columns that a prediction can do without."""
     return {side: v for side, v in sides.items() if not SIDE_COLUMNS[side].is_needed_to_predict}
 
 

@@ -24,10 +24,11 @@ def describe_dataset(folder: Path) -> str:
     """Return the lines that `info` and `prepare` print about a dataset."""
     manifest = Manifest.load(folder)
     schema = manifest.schema
-    features = f"{schema.width}, {'sparse' if schema.sparse else 'dense'} {schema.dtype}"
+    shown = schema.without_absorbed()
+    features = f"{shown.width}, {'sparse' if schema.sparse else 'dense'} {schema.dtype}"
     if manifest.divide_by != 1:
         features += f", divided by {manifest.divide_by:g}"
-    if names := schema.feature_names():
+    if names := shown.feature_names():
         features += f": {_listed(names)}"
     if schema.labels and (schema.labels_are_words or len(schema.labels) <= _MOST_LISTED):
         target = f"{len(schema.labels)} labels: {_listed(schema.labels)}"
@@ -46,6 +47,11 @@ def describe_dataset(folder: Path) -> str:
         "features": features,
         "target": f"{schema.target}, {target}" if schema.target else target,
     }
+    if schema.absorbed:
+        sizes = ((name, own.stop - own.start) for name, own in schema.absorbed_columns().items())
+        facts["absorbed"] = ", ".join(f"{name} ({size} levels)" for name, size in sizes)
+    for side, (name, size) in schema.keys.items():
+        facts[side.replace("_", " ")] = f"{name}, with {size} values"
     if schema.has_offsets:
         facts["offsets"] = f"{_offsets(schema)} is added to each linear prediction"
     return _table(facts | _storage(manifest))

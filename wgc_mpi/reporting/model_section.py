@@ -9,6 +9,7 @@ from wgc_mpi.reporting.model_charts import PenaltyPath
 from wgc_mpi.reporting.runs import Run
 from wgc_mpi.reporting.terms import Term, Terms, choose_terms, harmless, p_text, shortened
 from wgc_mpi.runs.model import Model, family_of, load_model, schema_of
+from wgc_mpi.runs.outcome import describe_absorbed, describe_errors
 from wgc_mpi.storage.stamped import explain_read_errors
 
 _MINUS = "\N{MINUS SIGN}"
@@ -100,6 +101,9 @@ def _number(value: float, digits: int = 4) -> str:
 
 def _remarks(model: Model, terms: Terms, has_file: bool) -> list[str]:
     remarks = [f"Fitted with the {harmless(family_of(model).describe(schema_of(model)))}."]
+    remarks += [
+        f"{harmless(line[0].upper() + line[1:])}." for line in describe_absorbed(model.summary)
+    ]
     if terms.left_out:
         rest = "are in coefficients.csv" if has_file else "are left out"
         chosen = f"The table has {terms.order}" if len(terms.effects) else "No feature is in use"
@@ -108,10 +112,8 @@ def _remarks(model: Model, terms: Terms, has_file: bool) -> list[str]:
         remarks.append("This model has no standard deviations, so the dots show the estimates.")
     inference = model.summary.get("standard_errors") or {}
     if terms.has_errors:
-        remarks.append(
-            f"The intervals come from {inference.get('kind', 'its')} standard errors, and are "
-            "grey where they include zero."
-        )
+        source = harmless(describe_errors({"kind": "its"} | inference))
+        remarks.append(f"The intervals come from {source}, and are grey where they include zero.")
         if model.summary.get("l2"):
             remarks.append("They leave out the bias towards zero that the penalty causes.")
     elif refusal := inference.get("refused"):
@@ -123,6 +125,8 @@ def _remarks(model: Model, terms: Terms, has_file: bool) -> list[str]:
         remarks.append("A reference is held at 0, and the others are measured against it.")
     if "aliased" in marks:
         remarks.append("An aliased feature is a combination of others, and is held at 0.")
+    if "mean effect" in marks:
+        remarks.append("The intercept is the mean of the absorbed effects.")
     if "separated" in marks:
         remarks.append("A separated coefficient has no finite estimate: it grows as training runs.")
     if "no residuals" in marks:

@@ -21,7 +21,7 @@ from wgc_mpi.readers.known_formats import FORMATS
 from wgc_mpi.readers.opening import each_table, format_of, open_reader, open_table, unless_empty
 from wgc_mpi.readers.options import ReadOptions
 from wgc_mpi.readers.reader import TARGET_NAMES, Request
-from wgc_mpi.readers.side_columns import needed_sides
+from wgc_mpi.readers.side_columns import SIDE_COLUMNS, needed_sides
 from wgc_mpi.readers.tables.guessing import find_kinds, new_sample
 from wgc_mpi.readers.tables.planning import samples_of
 from wgc_mpi.readers.tables.profile import profile_of
@@ -90,7 +90,9 @@ def _describe_tables(requests: list[Request], most_cells: float) -> list[str]:
         )
         samples |= samples_of(request, table, roles)
         used = {roles.target: "target"}
-        for role, column in roles.sides.items():
+        used |= {name: "absorbed" for name, p in roles.positions.items() if p in roles.absorbed}
+        for side, column in roles.sides.items():
+            role = SIDE_COLUMNS[side].shares_flag_of or side
             used[column] = f"{used[column]}, {role}" if column in used else role
         uses = dict.fromkeys(samples, "left out") | {
             p: used.get(n, "") for n, p in roles.positions.items()

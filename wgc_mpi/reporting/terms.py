@@ -18,6 +18,7 @@ _REMARKS = {
     "fixed_features": "fixed",
     "infinite_features": "separated",
     "exactly_fitted_features": "no residuals",
+    "negative_variance_features": "negative variance",
 }
 
 
@@ -57,7 +58,8 @@ class Terms:
 
 def choose_terms(model: Model) -> Terms:
     """Choose all terms of a small model, or else the largest effects and a few intercepts."""
-    theta, statistics, schema = with_intercepts(model), statistics_of(model), schema_of(model)
+    theta, statistics = with_intercepts(model), statistics_of(model)
+    schema, absorbed = schema_of(model).without_absorbed(), model.summary.get("absorbed")
     outputs, width = len(theta), schema.width
     spread = np.append(np.ones(width) if statistics.spread is None else statistics.spread, np.nan)
     sizes = np.abs(theta * spread).ravel()
@@ -78,7 +80,11 @@ def choose_terms(model: Model) -> Terms:
         output, j = divmod(place, width + 1)
         label = schema.labels[output] if outputs > 1 and schema.labels else None
         remark = ""
-        if statistics.std_error is not None and np.isnan(error):
+        if absorbed and j == width:
+            remark = "mean effect"
+        elif absorbed and names[j] in absorbed["aliased_features"] + absorbed["reference_levels"]:
+            remark = _remark(names[j], absorbed)
+        elif statistics.std_error is not None and np.isnan(error):
             name = names[j] if schema.columns or j == width else f"feature {j + 1}"
             is_reference_class = outputs > 1 and not output
             remark = "reference class" if is_reference_class else _remark(name, inference)

@@ -30,6 +30,7 @@ class Estimates(NamedTuple):
     theta: Array  # with the intercept last, and with references and aliases at 0
     std_error: Array  # NaN where there is none
     freedom: float | None  # of Student's t; None where tests use the normal distribution
+    covariance: Array  # of the coefficients that have an error, in the tables' order
 
 
 class CoefficientStatistics(NamedTuple):
@@ -40,7 +41,8 @@ class CoefficientStatistics(NamedTuple):
     freedom: Any = None
     # With standard errors, `coef` has references and aliases at 0, and this is theta as it was
     # fitted. The two predict alike only for rows like those of training.
-    fitted: Array | None = None
+    fitted: Array | None = None  # It is also where absorbed effects are.
+    covariance: Array | None = None  # the lower triangle of that in `Estimates`, row by row
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +53,8 @@ class Model:
     ----------
     coef : array of shape (features,), or (classes, features) for softmax
         It refers to the features after `divide_by`, which the methods apply themselves. With
-        standard errors, references and aliases are at 0, which changes no prediction.
+        standard errors, references and aliases are at 0, which changes no prediction. Absorbed
+        effects are not among them: see `absorbed_effects`.
     intercept : float, or array of shape (classes,)
     loss : str
     summary : dict
@@ -83,12 +86,37 @@ class Model:
     @property
     def feature_names(self) -> list[str] | None:
         """The name of each coefficient, or None if the features have no names."""
-        return self._schema.feature_names()
+        return self._schema.without_absorbed().feature_names()
 
     def coefficient_table(self) -> dict[str, list[Any]]:
         """Return the columns of `coefficients.csv` by name, which `pandas.DataFrame` takes."""
         columns = coefficient_columns(self).items()
         return {name: own if isinstance(own, list) else own.tolist() for name, own in columns}
+
+    def covariance(self) -> Array:
+        """Return the covariance matrix of the coefficients, from which their errors come.
+
+        It has a row and a column for each row of `coefficient_table`. Those of a coefficient that
+        has no standard error, such as a reference level, are NaN.
+        """
+        known = self._statistics
+        if known.std_error is None or known.covariance is None:
+            raise InputError("the model has no covariance: fit it with `standard_errors`")
+        has_error = np.flatnonzero(~np.isnan(known.std_error))
+        matrix, own = np.full((known.std_error.size,) * 2, np.nan), np.empty((len(has_error),) * 2)
+        lower = np.tri(len(own), dtype=bool)
+        own[lower] = own.T[lower] = known.covariance
+        matrix[np.ix_(has_error, has_error)] = own
+        return matrix
+
+    def absorbed_effects(self) -> dict[str, dict[str, float]]:
+        """Return the effect of each level, by the name of its absorbed column and then its own."""
+        effects, columns = fitted_theta(self)[0] / self.divide_by, self._schema.columns or []
+        levels = {column.name: column.categories or [] for column in columns}
+        return {
+            name: dict(zip(levels[name], effects[own].tolist(), strict=True))
+            for name, own in self._schema.absorbed_columns().items()
+        }
 
     @naming_keywords()
     def decision_function(self, X: Any, offset: Any = None, exposure: Any = None) -> Array:
@@ -130,10 +158,19 @@ def make_model(
     if len(theta) > 1:
         # A constant added to all intercepts changes nothing, so they are made to sum to zero.
         theta = np.column_stack([theta[:, :-1], theta[:, -1] - theta[:, -1].mean()])
-    statistics = CoefficientStatistics(spread)
+    is_shown = ~schema.is_absorbed()
+    statistics = CoefficientStatistics(
+        None if spread is None else spread[is_shown[:-1]],
+        fitted=theta if estimates or schema.absorbed else None,
+    )
     if estimates:
-        statistics = CoefficientStatistics(spread, estimates.std_error, estimates.freedom, theta)
+        statistics = statistics._replace(
+            std_error=estimates.std_error[:, is_shown],
+            freedom=estimates.freedom,
+            covariance=estimates.covariance[np.tri(len(estimates.covariance), dtype=bool)],
+        )
         theta = estimates.theta
+    theta = theta[:, is_shown] if schema.absorbed else theta
     coef = theta[:, :-1] if len(theta) > 1 else theta[0, :-1]
     intercept = theta[:, -1] if len(theta) > 1 else float(theta[0, -1])
     if not family.classifies:  # its "labels" would be the training targets
@@ -224,8 +261,8 @@ def with_intercepts(model: Model) -> Array:
 
 def coefficient_columns(model: Model) -> Columns:
     """Return the columns of the model's `coefficients.csv`."""
-    known = model._statistics
-    return tabulate(with_intercepts(model), model._schema, known.std_error, known.freedom)
+    known, shown = model._statistics, model._schema.without_absorbed()
+    return tabulate(with_intercepts(model), shown, known.std_error, known.freedom)
 
 
 def fitted_theta(model: Model) -> Array:

@@ -66,8 +66,39 @@ def describe_outcome(summary: dict[str, Any]) -> list[str]:
     return lines
 
 
+def _describe_dropped_levels(levels: dict[str, int], rows: int) -> str:
+    counts = " and ".join(f"{count} of {name}" for name, count in levels.items() if count)
+    return f"dropped {sum(levels.values())} levels that separate ({counts}), with their {rows} rows"
+
+
+def describe_absorbed(summary: dict[str, Any]) -> Iterator[str]:
+    """Yield the lines that say what was absorbed, if anything was."""
+    if absorbed := summary.get("absorbed"):
+        levels = ", ".join(f"{name} ({count} levels)" for name, count in absorbed["levels"].items())
+        yield f"absorbed: {levels}"
+        if rows := absorbed["dropped_rows"]:
+            dropped = _describe_dropped_levels(absorbed["dropped_levels"], rows)
+            yield f"{dropped}; {absorbed['rows']} rows count"
+
+
+def describe_errors(errors: dict[str, Any]) -> str:
+    """Name the kind of standard errors, with any clusters."""
+    if clusters := errors.get("clusters"):
+        by = " and ".join(f"{name} ({count} clusters)" for name, count in clusters.items())
+        return f"standard errors clustered by {by}"
+    return f"{errors['kind']} standard errors"
+
+
+def _describe_redundancy(named: dict[str, Any]) -> Iterator[str]:
+    if named["reference_levels"]:
+        yield f"reference levels: {listed(named['reference_levels'])}"
+    if named["aliased_features"]:
+        yield f"aliased, and so shown as 0: {listed(named['aliased_features'])}"
+
+
 def _describe_model(summary: dict[str, Any]) -> Iterator[str]:
     settings = summary["settings"]
+    yield from describe_absorbed(summary)
     if path := summary.get("path"):
         yield (
             f"chose l1 {summary['l1']:g} and l2 {summary['l2']:g} among {len(path)} penalties, by "
@@ -79,17 +110,16 @@ def _describe_model(summary: dict[str, Any]) -> Iterator[str]:
         yield f"deviance explained: {explained:.2%}"
     if (errors := summary.get("standard_errors")) and not errors["refused"]:
         scale = f", with Pearson's dispersion {errors['scale']:.6g}" * (errors["scale"] != 1)
-        yield f"{errors['kind']} standard errors{scale}"
+        yield describe_errors(errors) + scale
         if summary["l2"]:
             yield "the errors and p values leave out the penalty's bias towards zero"
         if errors["reference_class"] is not None:
             yield f"reference class: {errors['reference_class']}"
-        if errors["reference_levels"]:
-            yield f"reference levels: {listed(errors['reference_levels'])}"
-        if errors["aliased_features"]:
-            yield f"aliased, and so shown as 0: {listed(errors['aliased_features'])}"
+        yield from _describe_redundancy(errors)
         if infinite := errors.get("infinite_features"):
             yield (
                 f"separated, and so without errors: {listed(infinite)}; the other errors come "
                 f"from {errors['rows']} rows"
             )
+    elif summary.get("absorbed"):
+        yield from _describe_redundancy(summary["absorbed"])

@@ -13,6 +13,7 @@ from wgc_mpi.glm.penalty import Penalty
 from wgc_mpi.glm.row_statistic import RowStatistic
 from wgc_mpi.rows import Array, Batch
 from wgc_mpi.sketch.moments import Moments
+from wgc_mpi.solvers.absorption import Absorption
 from wgc_mpi.solvers.cost_model import CostModel
 from wgc_mpi.solvers.objective import DataTerm, Objective, Point
 from wgc_mpi.solvers.row_sample import RowSample
@@ -56,6 +57,7 @@ class Problem:
     extra_ridge: Array | float = 0.0  # on the diagonal of Hessians, but no part of the objective
     # Least squares has one Hessian everywhere, and a search may have measured it already.
     known_hessian: tuple[Gram, Array] | None = None
+    absorption: Absorption | None = None  # if some text columns are absorbed effects
 
     def evaluate(self, theta: Array, data_term: DataTerm | None = None) -> Point:
         """Take a round for the objective and its gradient, with another data term if given."""
@@ -114,11 +116,12 @@ class Problem:
     def has_warm_start(self) -> bool:
         """Whether the solution of a sample is worth starting from.
 
-        Under softmax it is not, because a sample has too few rows of the rarer classes.
+        Under softmax it is not, because a sample has too few rows of the rarer classes. The
+        same goes for the levels of absorbed effects.
         """
         is_curved = self.penalty.is_smooth and not self.family.is_quadratic
         is_tall = self.width <= min(_WIDEST_WARM_START, self.costs.rows / _WARM_START_ROWS)
-        return is_curved and is_tall and self.outputs == 1
+        return is_curved and is_tall and self.outputs == 1 and not self.absorption
 
     def under(self, penalty: Penalty) -> "Problem":
         """Return this problem with another penalty."""
@@ -146,6 +149,7 @@ class Problem:
             draw=lambda _: tiles,
             log=None,
             known_hessian=None,
+            absorption=None,
             moments=replace(self.moments, weight=float(sample.weights.sum())),
             costs=replace(self.costs, rows=len(sample.weights)),
         )

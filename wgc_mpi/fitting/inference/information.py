@@ -20,7 +20,8 @@ from wgc_mpi.solvers.inverse import Inverse, Remeasured
 _MOST_PRODUCT_BYTES = 10 * ROOM_BYTES  # as a fit does without them more easily than its errors
 # Under separation, a direction with this share of its first curvature has none left.
 _VANISHED = 1e-9
-_NOTABLE_CONCAVITY = 1e-6  # as a share of the curvature; less may be an error of decoding
+NOTABLE_CONCAVITY = 1e-6  # as a share of the curvature; less may be an error of decoding
+CONCAVE = "the loss has a negative curvature on some rows, and robust errors need a convex loss"
 
 
 class MisleadingErrors(Exception):
@@ -69,19 +70,18 @@ class Information:
         self._round, self._unseparated = round_, unseparated
         self.variables = variables = round_.variables
         self.is_robust, problem, gram = round_.is_robust, variables.problem, round_.gram
+        # The curvature below which a row counts as separated.
+        self.least_curvature = 100 * _VANISHED * unseparated.row_curvature if unseparated else 0.0
         if unseparated:
-            gram = replace(gram, least_curvature=100 * _VANISHED * unseparated.row_curvature)
+            gram = replace(gram, least_curvature=self.least_curvature)
         self.point, result = problem.measure(gram, theta)
         self._packed = result[:-TOTALS].reshape(-1, len(round_.contrasts), gram.panels.size)
         # Each is a sum over the rows times the objective's factor on a row.
         self.pearson, self.rows, mass, concavity = result[-TOTALS:]
         self.level = float(gram.panels.last_column(self._packed[0])[:, -1].mean())
         self.row_curvature: float = self.level / mass
-        if self.is_robust and concavity > _NOTABLE_CONCAVITY * abs(self.level):
-            raise MisleadingErrors(
-                "the loss has a negative curvature on some rows, "
-                "and robust errors need a convex loss"
-            )
+        if self.is_robust and concavity > NOTABLE_CONCAVITY * abs(self.level):
+            raise MisleadingErrors(CONCAVE)
 
     @cached_property
     def meat(self) -> Array:

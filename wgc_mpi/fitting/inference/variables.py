@@ -112,6 +112,12 @@ class Variables:
             own[:] = reported.remove(self._moves_of_class(half.T)).diagonal()
         return variances
 
+    def covariance(self, covariance: Array, reported: Redundancy) -> Array:
+        """Return the matrix of which `variances` is the diagonal, one class after the other."""
+        for _ in range(2):
+            covariance = reported.remove(self.moves(covariance)).reshape(len(covariance), -1).T
+        return covariance
+
     def squares(self, vectors: Array, reported: Redundancy) -> Array:
         """Return what `variances` would for the covariance `vectors.T @ vectors`."""
         return np.square(reported.remove(self.moves(vectors))).sum(axis=0)

@@ -26,6 +26,8 @@ def choose_penalty(
     after_step: Callable[[], None],
 ) -> Problem:
     """Return the problem under the best penalty. `after_step` is called after each candidate."""
+    absorption = problem.absorption  # which is of all rows, and of no fold
+    problem = replace(problem, absorption=None)
     search, is_checked = choices.search, choices.least is not None or choices.theta is not None
     if setup.estimates_dispersion and not (search and is_checked):
         problem = _search_with_dispersion(passes, problem, setup, choices, console, after_step)
@@ -35,7 +37,7 @@ def choose_penalty(
         problem = _search(passes, problem, setup.settings, split, choices, console, after_step)
     search = choices.search
     assert search is not None
-    problem = _with_strengths(problem, *search.best)
+    problem = replace(_with_strengths(problem, *search.best), absorption=absorption)
     if search.has_outlier:
         console.warn(f"the chosen penalty may be far too strong. {EXTREME_ROWS}")
     if search.was_cut_off:

@@ -7,7 +7,7 @@
 extern const InstructionSet *kernels[3]; /* those that this processor can run, fastest first */
 extern PyMethodDef curvature_methods[], loop_methods[], mapping_methods[];
 extern PyMethodDef reply_methods[];
-extern PyMethodDef one_hot_methods[], text_methods[];
+extern PyMethodDef level_methods[], one_hot_methods[], text_methods[];
 extern PyTypeObject mapping_type;
 int add_bfloat_methods(PyObject *module); /* if this processor can run them */
 

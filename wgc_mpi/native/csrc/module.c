@@ -201,6 +201,7 @@ PyMODINIT_FUNC PyInit__native(void)
     PyObject *module = PyType_Ready(&mapping_type) ? NULL : PyModule_Create(&definition);
     if (module && (PyModule_AddFunctions(module, loop_methods) ||
                    PyModule_AddFunctions(module, one_hot_methods) ||
+                   PyModule_AddFunctions(module, level_methods) ||
                    PyModule_AddFunctions(module, text_methods) ||
                    PyModule_AddFunctions(module, curvature_methods) ||
                    PyModule_AddFunctions(module, reply_methods) ||

@@ -57,6 +57,7 @@ class _HeadingFinder:
             *options.drop,
             *options.categorical,
             *options.numeric,
+            *options.absorb,
         ]
         known += (expected and expected.header) or []
         self._known = {name.casefold() for name in known if name and not name.isdecimal()}

@@ -20,9 +20,15 @@ from wgc_mpi.readers.extent import Extent, Span
 from wgc_mpi.readers.files import reading, unpacked
 from wgc_mpi.readers.formats.archives import Archive, open_hdf5, open_mat, open_npz
 from wgc_mpi.readers.kind import NUMBER
-from wgc_mpi.readers.labels import Vector, open_labels
+from wgc_mpi.readers.labels import Vector, open_labels, with_sides
 from wgc_mpi.readers.reader import TARGET_NAMES, InputSpec, Reader, Request, listing
-from wgc_mpi.readers.side_columns import SIDE_COLUMNS, batch_sides, needed_sides, optional_sides
+from wgc_mpi.readers.side_columns import (
+    SIDE_COLUMNS,
+    batch_sides,
+    key_sides,
+    needed_sides,
+    optional_sides,
+)
 from wgc_mpi.readers.sparse import CsrArrays, StoredMatrix
 from wgc_mpi.rows import Array, Batch, Matrix
 
@@ -106,7 +112,7 @@ class MatrixReader:
         are_plain = all(
             isinstance(array, FileArray) and array.can_be_mapped for array in self._arrays
         )
-        return are_plain and not self.spec.word_labels
+        return are_plain and not (self.spec.word_labels or key_sides(self.sides))
 
     def take(self, rows: Array, dtype: str) -> Batch:
         """Return the rows with these ascending numbers, which must have been checked before."""
@@ -144,12 +150,12 @@ class MatrixReader:
         return None
 
     def _block(self, rows: slice, numbers: Matrix) -> ParsedBlock:
-        return ParsedBlock(
+        block = ParsedBlock(
             Origin.of_rows(self.name, rows.start, rows.stop),
             numbers.reshape(-1, self.width) if isinstance(numbers, np.ndarray) else numbers,
             None if self.labels is None else self.labels[rows],
-            {side: vector.as_side(side, rows) for side, vector in self.sides.items()},
         )
+        return with_sides(block, self.sides, rows)
 
 
 def _read_single(

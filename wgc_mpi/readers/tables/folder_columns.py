@@ -40,7 +40,7 @@ def with_folder_columns(table: Table, request: Request) -> Table:
     wanted = {*((earlier.header or ()) if earlier else request.folder_keys)}
     if request.rules != FIRST_RULES:
         wanted |= {options.target or "", *options.sides.values()}
-        wanted |= {*options.categorical, *options.drop}
+        wanted |= {*options.categorical, *options.drop, *options.absorb}
     wanted |= set(request.keep)
     added = [key for key in request.folder_values if key in wanted and key.casefold() not in own]
     keys = dict(enumerate(added, width))

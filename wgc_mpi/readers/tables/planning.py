@@ -7,16 +7,17 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
 
 from wgc_mpi.errors import InputError, Problems
 from wgc_mpi.readers import limits
 from wgc_mpi.readers.cells import value_type
-from wgc_mpi.readers.kind import NUMBER, WORDS, Kind
+from wgc_mpi.readers.kind import IDS, NUMBER, WORDS, Kind
 from wgc_mpi.readers.kinds import KINDS
 from wgc_mpi.readers.kinds.handler import Sample
 from wgc_mpi.readers.options import as_pattern
 from wgc_mpi.readers.reader import InputSpec, Request
-from wgc_mpi.readers.side_columns import needed_sides
+from wgc_mpi.readers.side_columns import key_sides, needed_sides
 from wgc_mpi.readers.tables.guessing import find_kinds, new_sample
 from wgc_mpi.readers.tables.reading import TableReader
 from wgc_mpi.readers.tables.roles import Roles, assign_roles
@@ -58,11 +59,13 @@ def plan_reading(request: Request, table: Table, others: Iterable[Table] = ()) -
 def samples_of(request: Request, table: Table, roles: Roles) -> dict[int, Sample]:
     """Start a sample for each column in use, with what flags and earlier inputs say of its kind."""
     earlier, samples = request.settled, {}
-    side_kinds = _earlier_side_kinds(request, roles)
+    side_kinds, keys = _earlier_side_kinds(request, roles), key_sides(roles.sides).values()
     for name, position in roles.positions.items():
         known: Kind | None = None
         if position in roles.categorical:
             known = replace(WORDS, basis="user")
+        elif position in roles.absorbed or name in keys:
+            known = _kind_of_ids(request, table, position, name)
         elif position in roles.numeric or name in roles.sides.values():
             known = side_kinds.get(name, NUMBER)
         elif earlier and name != roles.target:
@@ -76,6 +79,14 @@ def samples_of(request: Request, table: Table, roles: Roles) -> dict[int, Sample
         sample.is_feature = not sample.is_target and name not in roles.sides.values()
         sample.is_flagged = position in roles.numeric or position in roles.categorical
     return samples
+
+
+def _kind_of_ids(request: Request, table: Table, position: int, name: str) -> Kind:
+    """Return the kind of an absorbed or key column. NA is a gap, unless it is a declared level."""
+    declared = table.type_of(position)
+    is_declared = declared is not None and pa.types.is_dictionary(declared)
+    is_flagged = name in request.options.categorical  # as a later input has to be told
+    return replace(WORDS, basis="user") if is_declared or is_flagged else IDS
 
 
 def _earlier_side_kinds(request: Request, roles: Roles) -> dict[str, Kind]:
@@ -99,6 +110,7 @@ def _spec(request: Request, table: Table, roles: Roles, kinds: Mapping[str, Kind
         header=roles.header,
         features=features,
         target_kind=target,
+        absorbed=tuple(name for name in features if roles.positions[name] in roles.absorbed),
     )
 
 

@@ -20,6 +20,7 @@ from wgc_mpi.readers.kinds import KINDS
 from wgc_mpi.readers.kinds.times import has_time_type
 from wgc_mpi.readers.options import as_pattern
 from wgc_mpi.readers.reader import InputSpec
+from wgc_mpi.readers.side_columns import key_sides, number_sides
 from wgc_mpi.readers.tables.table import ColumnSelection, Content
 from wgc_mpi.schema import FIRST_RULES
 
@@ -63,8 +64,10 @@ class TableReader:
             else:
                 sparse[name] = values
         labels = None if spec.target is None else convert(spec.target)
-        sides = {side: convert(name).astype(np.float64) for side, name in spec.side_names.items()}
-        return ParsedBlock(origin, numbers, labels, sides, words, sparse)
+        names = spec.side_names
+        sides = {s: convert(name).astype(np.float64) for s, name in number_sides(names).items()}
+        keys = {s: words.get(name) or convert(name) for s, name in key_sides(names).items()}
+        return ParsedBlock(origin, numbers, labels, sides, words, sparse, keys=keys)
 
     def _convert(self, columns: Mapping[int, Cells], origin: Origin, name: str) -> Any:
         position, kind = self.columns[name]

@@ -10,7 +10,13 @@ from itertools import takewhile
 from wgc_mpi.errors import Problems
 from wgc_mpi.keywords import flag
 from wgc_mpi.readers.reader import TARGET_NAMES, InputSpec, Request, listing
-from wgc_mpi.readers.side_columns import needed_sides, optional_sides
+from wgc_mpi.readers.side_columns import (
+    key_sides,
+    needed_sides,
+    number_sides,
+    optional_sides,
+    side_flag,
+)
 from wgc_mpi.readers.tables.names import Names
 from wgc_mpi.readers.tables.table import Table
 from wgc_mpi.schema import FIRST_RULES
@@ -30,6 +36,7 @@ class Roles:
     sides: dict[str, str] = field(default_factory=dict)  # the column of each side column
     categorical: frozenset[int] = frozenset()
     numeric: frozenset[int] = frozenset()
+    absorbed: frozenset[int] = frozenset()
 
 
 def assign_roles(request: Request, table: Table) -> Roles:
@@ -112,6 +119,7 @@ class _RoleFinder:
         if not labels:
             return labels
         typed = [options.target, *options.sides.values(), *options.categorical, *options.numeric]
+        typed += options.absorb
         if expected := request.expected:
             typed += [*(expected.features or ()), expected.target, *expected.side_names.values()]
         labels -= {self._finder.find(name) for name in (*typed, *options.drop) if name}
@@ -131,11 +139,25 @@ class _RoleFinder:
         categorical = self._select(options.categorical, "--categorical")
         numeric = self._select(options.numeric, "--numeric")
         sides |= self._flagged_for_predictions()
+        absorbed, keys = self._select(options.absorb, "--absorb"), list(key_sides(sides).values())
         beside = set(sides.values())
-        target = None if self._request.has_labels else self._target(beside)
+        target = None if self._request.has_labels else self._target(beside | absorbed)
+        taken = {target, *self._dropped, *numeric, *number_sides(sides).values()}
+        for option, own in (
+            ("--absorb", absorbed),
+            *((side_flag(s), {sides[s]}) for s in key_sides(sides)),
+        ):
+            if both := own & taken:
+                raise self._error(
+                    f"{option} names {names[min(both)]!r}, which is also the target, a side "
+                    "column of numbers, or in --drop or --numeric"
+                )
+        if twice := [position for position in keys if keys.count(position) > 1]:
+            raise self._error(f"--cluster names {names[twice[0]]!r} twice")
+        beside -= absorbed
         if target is not None and target in (*self._dropped, sides.get("weights")):
             raise self._error(f"the target {names[target]!r} is also in --drop or --weights")
-        for side, position in sides.items():
+        for side, position in number_sides(sides).items():
             if position == target:
                 raise self._error(f"the target {names[position]!r} is also in {flag(side)}")
             if position in (*self._dropped, *categorical):
@@ -149,7 +171,7 @@ class _RoleFinder:
             raise self._error(f"no column is left as a feature; found {listing(names)}")
         positions = self._positions({target, *beside}) | {names[p]: p for p in sides.values()}
         name = None if target is None else names[target]
-        declared = frozenset(categorical), frozenset(numeric)
+        declared = frozenset(categorical), frozenset(numeric), frozenset(absorbed)
         return Roles(self._header(), positions, features, name, self._named(sides), *declared)
 
     def _named(self, sides: Mapping[str, int]) -> dict[str, str]:
@@ -165,7 +187,7 @@ class _RoleFinder:
         return {"weights": own}
 
     def _flagged(self, named: Mapping[str, str]) -> dict[str, int]:
-        return {side: self._finder.require(name, flag(side)) for side, name in named.items()}
+        return {side: self._finder.require(name, side_flag(side)) for side, name in named.items()}
 
     def _flagged_for_predictions(self) -> dict[str, int]:
         """Find the named side columns that predictions need. Later training files have no say."""

@@ -18,7 +18,7 @@ from wgc_mpi.readers.extent import Extent, Span
 from wgc_mpi.readers.kind import Kind
 
 TABLE_FLAGS = (
-    *("--target", "--labels", "--missing", "--drop"),
+    *("--target", "--labels", "--missing", "--drop", "--absorb"),
     *("--categorical", "--numeric", "--dates", "--decimal", "--min-count"),
 )
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from wgc_mpi.rows import Array
 from wgc_mpi.solvers.cost_model import WIDEST
+from wgc_mpi.solvers.curvature.absorbed import AbsorbedEstimator
 from wgc_mpi.solvers.curvature.base import HessianEstimator, Precision
 from wgc_mpi.solvers.curvature.blocks import BlockEstimator
 from wgc_mpi.solvers.curvature.diagonal import DiagonalEstimator
@@ -34,6 +35,8 @@ def _candidates(
 
     A new kind of curvature is added here.
     """
+    if problem.absorption:
+        yield AbsorbedEstimator(problem), 1
     order, outputs, is_smooth = len(columns) + 1, problem.outputs, problem.penalty.is_smooth
     full = FullEstimator(problem, columns, precision)
     has_room = outputs * order <= _widest(problem)
