@@ -9,6 +9,7 @@ import shutil
 import signal
 import sys
 import time
+from itertools import product
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from tests.mpi_jobs import (
     ULFM,
     Job,
     count_rounds,
+    freeze,
     private_bytes,
     read_summary,
     read_theta,
@@ -41,6 +43,7 @@ HARMS = (
     ("frozen", WIDE, 50, 29, 29, 2),
     ("killed", WIDE, 50, 1, 49, 2),
 )
+RELAY_CODES, RELAY_TRIES = ("reed-solomon", "binary", "staggered"), 5
 QUICK_HARMS = (("killed", 20, 4, 2, 2, 1),)
 
 
@@ -70,14 +73,34 @@ def harm_workers(problem, rng, harm, workers, stragglers, count):
         job.wait_for_rounds(problem.run, rng.randrange(2, STEPS // 3), timeout=300)
         for rank in victims:
             ranks[rank].send_signal(signal.SIGKILL if harm == "killed" else signal.SIGSTOP)
-        try:
-            status = job.wait(300)
-        except TimeoutError:
-            status = "none, as it hangs"
-        if status or read_summary(problem.run)["lost_workers"] != sorted(victims):
-            print(f"status {status} after {count_rounds(problem.run)} rounds")
-            print(f"victims {sorted(victims)}\n{job.read_output()}", flush=True)
-            return np.inf
+        return error_at_end(problem, job, victims)
+
+
+def harm_relays(problem, rng, harm, code, workers, stragglers):
+    """Like `harm_workers`, but each victim has a moment of its own, in rounds that are nearly all
+    spreading and adding. A wait for the time-out counts as a hang."""
+    shutil.rmtree(problem.run)
+    victims = rng.sample(range(1, workers + 1), stragglers)
+    flags = ("--code", code, "--stragglers", stragglers, "--worker-timeout", 3600)
+    launcher_flags = ULFM if harm == "killed" else ()
+    with Job(workers + 1, *problem.arguments, *flags, launcher_flags=launcher_flags) as job:
+        for rank in victims:
+            job.wait_for_rounds(problem.run, count_rounds(problem.run) + 1, timeout=300)
+            victim = job.ranks()[rank]
+            time.sleep(rng.uniform(0, 0.03))
+            victim.kill() if harm == "killed" else freeze(job, victim)
+        return error_at_end(problem, job, victims)
+
+
+def error_at_end(problem, job, victims):
+    try:
+        status = job.wait(300)
+    except TimeoutError:
+        status = "none, as it hangs"
+    if status or read_summary(problem.run)["lost_workers"] != sorted(victims):
+        print(f"status {status} after {count_rounds(problem.run)} rounds")
+        print(f"victims {sorted(victims)}\n{job.read_output()}", flush=True)
+        return np.inf
     return problem.error()
 
 
@@ -127,8 +150,15 @@ def measure(args):
         row = {"workers": f"{count} of {n} {harm}", "s": s, "p": width, "tries": tries}
         rows.append(row | {"passed": sum(e < 1e-8 for e in errors), "error": max(errors)})
         print(rows[-1], flush=True)
+    relays = []
+    for harm, code in [] if args.quick else product(("killed", "frozen"), RELAY_CODES):
+        errors = [harm_relays(problems[WIDE], rng, harm, code, 10, 3) for _ in range(RELAY_TRIES)]
+        row = {"workers": f"3 of 10 {harm}", "code": code, "tries": RELAY_TRIES}
+        relays.append(row | {"passed": sum(e < 1e-8 for e in errors), "error": max(errors)})
+        print(relays[-1], flush=True)
     return {
         "lost workers": rows,
+        **({"lost while relaying": relays} if relays else {}),
         "mixed faults": mixed_jobs(args.scratch, random.Random(13), 1 if args.quick else 50),
         "the whole job killed": [
             kill_and_resume(problems[max(problems)], rng, 1 if args.quick else 10)
@@ -140,4 +170,5 @@ def measure(args):
 if __name__ == "__main__":
     results = run_benchmark("soak", __doc__, measure)
     tried = results["lost workers"] + results["the whole job killed"] + results["mixed faults"]
+    tried += results.get("lost while relaying", [])
     sys.exit(not all(row["error"] < 1e-8 for row in tried))

@@ -41,7 +41,7 @@ def coded(code, features, stragglers, rounds):
 
     with session(MPI.COMM_WORLD, 1, (), None) as server:
         if isinstance(server, Server):
-            return time_sums(server, code, features, stragglers, rounds)
+            return time_sums(server, code, features, stragglers, rounds)[1]
     return None
 
 

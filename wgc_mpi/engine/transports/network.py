@@ -24,6 +24,8 @@ class SimulatedCosts:
     bytes_per_second: float = math.inf  # through each node's link, in each direction
     count_server_time: bool = False  # add the real time that the server's own code takes
     file_bytes_per_second: float = math.inf  # of the file system, which all nodes share
+    # Large messages count so many times, so that short vectors can stand for long ones.
+    magnification: float = 1.0
 
 
 class Network:
@@ -78,6 +80,7 @@ class Network:
         return filled
 
     def _through(self, sender: int, receiver: int, size: int, now: float, may_pass: bool) -> float:
+        size = size if may_pass else round(size * self._costs.magnification)
         self.sent_bytes += size * (sender == SERVER)
         self.received_bytes += size * (receiver == SERVER)
         arrival = now
