@@ -28,14 +28,14 @@ def spoil_sums(change):
     """On their way out, once they are computed."""
     import numpy as np
 
-    from wgc_mpi.engine import worker
+    from wgc_mpi.engine import outbox
 
-    def stamp(reply, *fields, stamp=worker.stamp_reply):
+    def stamp(reply, *fields, stamp=outbox.stamp_reply):
         stamp(reply, *fields)
-        payload = np.asarray(reply)[worker.REPLY_HEADER :]
+        payload = np.asarray(reply)[outbox.REPLY_HEADER :]
         payload[:] = change(payload)
 
-    worker.stamp_reply = stamp
+    outbox.stamp_reply = stamp
 
 
 def while_preparing(number):

@@ -26,11 +26,10 @@ from wgc_mpi.engine.protocol import (
     read_order,
     stamp_reply,
 )
-from wgc_mpi.engine.relay.checksums import describe_sum
-from wgc_mpi.engine.relay.depot import Depot, KeptSum
+from wgc_mpi.engine.outbox import SumOutbox
+from wgc_mpi.engine.relay.depot import Depot
 from wgc_mpi.engine.statistic import InTurn, Summation
 from wgc_mpi.errors import OutOfMemory, Unreadable, WgcError, crash_report
-from wgc_mpi.rows import Array
 from wgc_mpi.threads import Steps, Task, side_by_side, steps_of
 
 # What the loop asks of its transport: send this reply, whose memory is reused after the next step;
@@ -52,10 +51,8 @@ class Worker:
         self._holdings = Holdings(self._attempt, threads, link.now)
         self._announce_load = partial(self._note, protocol.ALIVE, protocol.LOADING)
         self._summations: dict[range | None, Any] = {}  # None stands for the coded sum
-        # The memory of a sum's reply, the sum's shape, and 2 if it has an imaginary part or else 1.
-        self._memory, self._shape, self._parts = np.empty(REPLY_HEADER).data, tuple[int, ...](), 1
-        self._large_sum: Array | None = None  # in place of that memory
-        self._depot, self._overslept = Depot(rank - 1, link), 0.0
+        self._outbox, self._overslept = SumOutbox(), 0.0
+        self._depot = Depot(rank - 1, link, self._outbox.kept)
         # Of an ADD: the first partition that is not in its sum, as last told, and where to stop.
         self._reached = self._told = self._limit = 0
         # Not counted as computing: on a shared core, a look at the link gives way to other ranks.
@@ -145,9 +142,11 @@ class Worker:
             partitions = list(map(int, numbers)) if kind == protocol.COLLECT else []
             run = self._assignment.first_run if first == OWN else range(first, stop)
             self._limit = run.stop
-            if self._depot.kept and (reply := self._reply_again(kind, run)):
-                yield reply
-                return
+            if self._outbox.kept and kind != protocol.COLLECT:
+                asked = (run.start, run.stop) if kind == protocol.ADD else (OWN, 0)
+                if reply := self._outbox.reply_again(*asked, round_id, self._work_done):
+                    yield reply
+                    return
             if self._delays and is_new and (sleep := self._delays.seconds(self._rank, round_id)):
                 yield float(sleep)
                 yield None
@@ -162,7 +161,7 @@ class Worker:
         """Load the partitions. One whose content is at fault fails the round that needs it."""
         stages = {j: self._depot.resolve(chain) for j, chain in assignment.stages.items()}
         self._assignment = assignment = replace(assignment, stages=stages)
-        self._depot.kept.clear()
+        self._outbox.kept.clear()
         self._heartbeat_seconds = assignment.heartbeat_seconds
         self._places = {j: place for place, j in enumerate(stages)}
         self._delays = assignment.delays if assignment.delays.affects(self._rank) else None
@@ -206,42 +205,24 @@ class Worker:
                 return
         link, subject = self._link, 0
         started = link.now() - self._link_seconds
-        summation, self._large_sum = self._summations.get(run) or self._bind(run), None
-        self._parts = 2 if run is None and np.iscomplexobj(self._assignment.coefficients) else 1
+        summation = self._summations.get(run) or self._bind(run)
+        is_complex = run is None and np.iscomplexobj(self._assignment.coefficients)
+        self._outbox.begin(1 + is_complex, self._query.large_bytes)
         if run is None:
             has_result = yield from self._encode(summation)
         else:
             subject = yield from self._add_up(summation, run)
             has_result = subject > run.start
-        shape = self._shape if has_result else (0,)
-        seconds, size = link.now() - self._link_seconds - started, self._parts * math.prod(shape)
-        header = protocol.RESULT, self._round, subject, max(seconds, 0), self._work_done
-        # A flat result, which is the usual one, needs no attachment to tell its shape.
-        attached = None if len(shape) == 1 else shape
-        parts, self._large_sum = self._large_sum, None
-        if parts is None or not has_result:
-            stamp_reply(reply := self._memory[: REPLY_HEADER + size], 0, *header, size, 0)
-        else:
-            reply = np.append(np.empty(REPLY_HEADER), note := describe_sum(parts)).data
-            stamp_reply(reply, 0, *header, len(note), parts.shape[1])
-            self._depot.kept[OWN if run is None else run.start] = KeptSum(parts, (reply, attached))
-        yield reply, attached
-
-    def _reply_again(self, kind: float, run: range) -> Message | None:
-        """Return the note of a large sum that is asked for once more, if it is still kept."""
-        key, subject = (run.start, run.stop) if kind == protocol.ADD else (OWN, 0)
-        kept = self._depot.kept.get(key)
-        if kind == protocol.COLLECT or not kept or kept.reply[0][protocol.SUBJECT] != subject:
-            return None
-        kept.reply[0][protocol.ROUND], kept.reply[0][protocol.WORK] = self._round, self._work_done
-        return kept.reply
+        seconds = max(link.now() - self._link_seconds - started, 0)
+        header = protocol.RESULT, self._round, subject, seconds, self._work_done
+        yield self._outbox.reply(OWN if run is None else run.start, header, has_result)
 
     def _encode(self, summation: Summation) -> Generator[Action, None, bool]:
         """Write the coded sum, and return whether there was anything to sum."""
         if self._delays:
             yield from self._sleep_for(int(np.count_nonzero(self._query.weights)))
         has_begun = False
-        for work in summation(self._depot.argument, self._outbox):
+        for work in summation(self._depot.argument, self._outbox.room):
             if has_begun:
                 yield None
             has_begun = True
@@ -254,7 +235,7 @@ class Worker:
         if self._limit <= run.start:
             return run.start
         current = None
-        for work in summation(self._depot.argument, self._outbox):
+        for work in summation(self._depot.argument, self._outbox.room):
             if current is not None:
                 self._reached = run.start + summation.done
                 yield None
@@ -304,18 +285,6 @@ class Worker:
             summation = summation or InTurn(statistic, partitions, weights[places], self._threads)
         self._summations[run] = summation
         return summation
-
-    def _outbox(self, shape: Any) -> memoryview:
-        self._shape, length = shape, math.prod(shape)
-        if 8 * length >= self._query.large_bytes:
-            # New memory each time, as slices of the last sum may still be on their way.
-            if self._large_sum is None or self._large_sum.shape[1] != length:
-                self._large_sum = np.empty((self._parts, length))
-            return self._large_sum.reshape(-1).data
-        size = REPLY_HEADER + self._parts * length
-        if len(self._memory) < size:
-            self._memory = np.empty(size).data
-        return self._memory[REPLY_HEADER:size]
 
     def _attempt_all(self, tasks: Sequence[Task[Any]]) -> Steps[list[Any]]:
         return side_by_side([partial(self._attempt, task) for task in tasks], self._threads)

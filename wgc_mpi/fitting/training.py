@@ -30,7 +30,7 @@ def train(dataset: Dataset, context: Context, *, shares_model: bool = True) -> M
     console, roster = server.console, server.roster
 
     def dismiss(model: Model) -> None:
-        roster.dismiss(model if shares_model else None)
+        server.dismiss(model if shares_model else None)
 
     # Plan: settle what the settings leave open, and which rows count for how much.
     setup = Setup.of(dataset, context)

@@ -2,11 +2,12 @@
 
 from collections.abc import Generator, Sequence
 from contextlib import closing
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from wgc_mpi.engine import protocol
+from wgc_mpi.engine.outbox import KeptSum
 from wgc_mpi.engine.protocol import Link, Received
 from wgc_mpi.engine.relay.exchange import Exchange, Waiting
 from wgc_mpi.engine.relay.plan import COLUMNS
@@ -15,20 +16,12 @@ from wgc_mpi.rows import Array
 _LEAST_NAP_SECONDS = 5e-5
 
 
-class KeptSum(NamedTuple):
-    """A large sum that waits to be added, and the reply that stands for it."""
-
-    parts: Array  # a row for its real part, and one for any imaginary part
-    reply: protocol.Message
-
-
 class Depot:
-    """Holds the argument, its large sums, and the objects that were spread last."""
+    """Holds the objects that were spread last, and the argument, whose sums are `kept`."""
 
-    def __init__(self, worker: int, link: Link) -> None:
-        self._worker, self._link = worker, link
+    def __init__(self, worker: int, link: Link, kept: dict[int, KeptSum]) -> None:
+        self._worker, self._link, self._kept = worker, link, kept
         self.argument = np.empty(0).data
-        self.kept: dict[int, KeptSum] = {}  # by the first partition of a run, or by `OWN`
         self._objects: Sequence[Any] = ()
         self._exchange: Exchange | None = None
 
@@ -37,7 +30,7 @@ class Depot:
         if len(numbers) != len(self.argument):
             self.argument = np.empty(len(numbers)).data
         self.argument[:] = numbers
-        self.kept.clear()
+        self._kept.clear()
 
     def resolve(self, value: Any) -> Any:
         """Return the object that a `Received` stands for, and any other value as it is."""
@@ -51,7 +44,7 @@ class Depot:
         self, round_id: int, cargo: int, size: int, rows: Array
     ) -> Generator[float | None, None, list[int]]:
         """Carry out these transfers, with naps and pauses, and return who sent wrong slices."""
-        link, sources = self._link, {key: kept.parts for key, kept in self.kept.items()}
+        link, sources = self._link, {key: kept.parts for key, kept in self._kept.items()}
         dtype = np.float64 if cargo == protocol.TOTAL else np.uint64
         table, started = rows.reshape(-1, COLUMNS), link.now()
         exchange = Exchange(self._worker, link.peers, -round_id, table, sources, size, dtype)
@@ -68,5 +61,6 @@ class Depot:
             if cargo == protocol.OBJECTS:
                 self._objects = link.unseal(exchange.whole)
             else:
-                self.argument, self.kept = exchange.whole.view(np.float64).data, {}
+                self.argument = exchange.whole.view(np.float64).data
+                self._kept.clear()
         return exchange.wrong_senders

@@ -152,7 +152,8 @@ class Dispatcher:
     ) -> bool:
         """Decide whether to plan again without these suspects, rather than wait for them."""
         roster, lineup = self._roster, self._placement.lineup
-        if seconds > 2 * self._timeout:  # a silent worker would have been written off by now
+        # A silent worker would have been written off by now. One look may span a suspension.
+        if seconds > 2 * self._timeout and looks > 1:
             for worker in suspects:
                 roster.bar(worker, "does not get through to the other workers")
             return True
