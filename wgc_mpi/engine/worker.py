@@ -12,6 +12,7 @@ import numpy as np
 from wgc_mpi.engine import protocol
 from wgc_mpi.engine.delays import Delays
 from wgc_mpi.engine.holdings import Holdings
+from wgc_mpi.engine.outbox import SumOutbox
 from wgc_mpi.engine.protocol import (
     ORDER_HEADER,
     OWN,
@@ -26,7 +27,6 @@ from wgc_mpi.engine.protocol import (
     read_order,
     stamp_reply,
 )
-from wgc_mpi.engine.outbox import SumOutbox
 from wgc_mpi.engine.relay.depot import Depot
 from wgc_mpi.engine.statistic import InTurn, Summation
 from wgc_mpi.errors import OutOfMemory, Unreadable, WgcError, crash_report
