@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import os
 import tempfile
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -19,7 +19,7 @@ from wgc_mpi.console import Console
 from wgc_mpi.dataset.layout import Layout
 from wgc_mpi.engine.cores import own_cores
 from wgc_mpi.engine.server import Server
-from wgc_mpi.engine.session import session
+from wgc_mpi.engine.session import count_ranks, session
 from wgc_mpi.engine.transports.local import LocalTransport
 from wgc_mpi.errors import InputError
 from wgc_mpi.fitting.settings import Settings
@@ -33,6 +33,9 @@ from wgc_mpi.runs.model import Model, load_model
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
+
+    from wgc_mpi.readers.local_rows import LocalRows
+    from wgc_mpi.readers.memory import OwnArrays
 
 __all__ = [
     "Code",
@@ -169,7 +172,8 @@ def fit(
             context = Context(server, settings, folder, resume, custom_loss)
             return train(from_folder(Path(dataset), context, find_room), context)
 
-    return _on_ranks(lead, comm, settings, custom_loss, None, verbose)
+    _check_call(settings, custom_loss, verbose)
+    return _on_ranks(lead, comm, settings, [custom_loss], verbose)
 
 
 @naming_keywords()
@@ -183,6 +187,7 @@ def fit_arrays(
     exposure: Any = None,
     cluster: Any = None,
     comm: Intracomm | None = None,
+    local: bool = False,
     custom_loss: Loss | None = None,
     verbose: bool = False,
     **reading: Unpack[_Reading],
@@ -204,47 +209,89 @@ def fit_arrays(
     comm : mpi4py communicator, optional
         Every rank passes the same arrays. They may be memory-mapped, as a worker reads only the
         rows that it holds.
+    local : bool
+        Each rank of `comm`, rank 0 too, passes only its own rows, or None for X and y. The model
+        is that of all rows in the order of the ranks.
 
     The other parameters, such as `absorb` and `missing`, are the flags for reading files.
     """
     from wgc_mpi.readers.memory import Arrays, OwnArrays
 
     settings = Settings() if settings is None else settings
-    if not isinstance(settings, Settings):
-        raise InputError("fit_arrays takes X, y and a Settings")
-    if settings.min_count and reading.get("min_count") is None:
-        reading["min_count"] = settings.min_count
-    sides = {"weights": weights, "offset": offset, "exposure": exposure}
-    sides |= by_side({"cluster": cluster})
-    if settings.absorb:
-        reading["absorb"] = (*absorbed_names(reading.get("absorb") or ()), *settings.absorb)
-        settings = replace(settings, absorb=())
-    arrays = OwnArrays(X, y, sides, ReadOptions.from_keywords(reading))
+    arrays: OwnArrays | InputError
+    try:
+        if not isinstance(settings, Settings):
+            raise InputError("fit_arrays takes X, y and a Settings")
+        check_switches(local=local)
+        _check_call(settings, custom_loss, verbose)
+        if settings.min_count and reading.get("min_count") is None:
+            reading["min_count"] = settings.min_count
+        sides = {"weights": weights, "offset": offset, "exposure": exposure}
+        sides |= by_side({"cluster": cluster})
+        if settings.absorb:
+            reading["absorb"] = (*absorbed_names(reading.get("absorb") or ()), *settings.absorb)
+            settings = replace(settings, absorb=())
+        arrays = OwnArrays(X, y, sides, ReadOptions.from_keywords(reading))
+    except InputError as error:
+        if local is not True or count_ranks(comm) == 1:
+            raise
+        # The other ranks' calls may be sound, so this one joins them, and rank 0 tells them all.
+        arrays, settings, custom_loss, verbose = error, Settings(), None, False
 
     def lead(server: Server) -> Model:
         from wgc_mpi.fitting.context import Context
-        from wgc_mpi.fitting.sources import from_arrays
+        from wgc_mpi.fitting.sources import from_arrays, from_local_rows
         from wgc_mpi.fitting.training import train
 
         context = Context(server, settings, custom_loss=custom_loss)
+        if local_rows:
+            return train(from_local_rows(local_rows, context), context)
+        assert isinstance(arrays, OwnArrays)
         return train(from_arrays(Arrays(arrays), context), context)
 
-    return _on_ranks(lead, comm, settings, custom_loss, arrays, verbose)
+    with _local_rows(comm, arrays if local else None) as local_rows:
+        return _on_ranks(lead, comm, settings, [custom_loss, arrays, local_rows], verbose)
+
+
+@contextmanager
+def _local_rows(
+    comm: Intracomm | None, arrays: OwnArrays | InputError | None
+) -> Iterator[LocalRows | None]:
+    """Give this rank's own rows, if it passes such, with a communicator on which they travel.
+
+    Every rank duplicates `comm`, so that ranks which differ in `local` get an error and no hang.
+    """
+    if count_ranks(comm) == 1 or comm is None:
+        yield None
+        return
+    own = comm.Dup()
+    try:
+        if arrays is None:
+            yield None
+        else:
+            from wgc_mpi.engine.transports.mpi.courier import Courier
+            from wgc_mpi.readers.local_rows import LocalRows
+
+            yield LocalRows(Courier(own), arrays)
+    finally:
+        own.Free()
+
+
+def _check_call(settings: Settings, custom_loss: Loss | None, verbose: bool) -> None:
+    check_loss(custom_loss)
+    check_switches(verbose=verbose)
+    if custom_loss is not None and (settings.loss or custom_loss.name in FAMILIES):
+        raise InputError("a custom loss needs a name of its own, and no `loss` in the settings")
 
 
 def _on_ranks(
     lead: Callable[[Server], Model],
     comm: Intracomm | None,
     settings: Settings,
-    custom_loss: Loss | None,
-    arrays: object,
+    residents: Sequence[object],
     verbose: bool,
 ) -> Model:
-    check_loss(custom_loss)
-    check_switches(verbose=verbose)
-    if custom_loss is not None and (settings.loss or custom_loss.name in FAMILIES):
-        raise InputError("a custom loss needs a name of its own, and no `loss` in the settings")
     threads = int(settings.threads or own_cores())
     console = Console("auto" if verbose else "none", reword=in_keywords)
-    with one_blas_thread(), session(comm, threads, [custom_loss, arrays], console) as role:
+    with one_blas_thread(), session(comm, threads, residents, console) as role:
         return lead(role) if isinstance(role, Server) else role.farewell

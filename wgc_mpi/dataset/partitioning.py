@@ -45,7 +45,8 @@ class Held(Partitioning):
         self, inputs: Inputs, partitions: list[list[Split]], server: Server, scheme: Scheme
     ) -> None:
         super().__init__(inputs, partitions, server)
-        server.place([rows.hold for rows in self._rows], scheme, kernel_problem)
+        supply = inputs.supply(partitions, scheme) if inputs.supply else None
+        server.place([rows.hold for rows in self._rows], scheme, kernel_problem, supply)
 
     def refine(self, stages: Sequence[Stage]) -> None:
         self.server.refine(stages)

@@ -12,7 +12,7 @@ from wgc_mpi.dataset.encoded_rows import EncodedRows, Encoding
 from wgc_mpi.dataset.layout import Layout
 from wgc_mpi.dataset.leverage_pass import sum_up_for_leverage
 from wgc_mpi.dataset.row_sample import LeverageDraw, totals_by_block
-from wgc_mpi.dataset.survey import survey_streamed
+from wgc_mpi.dataset.survey import Survey, survey_streamed
 from wgc_mpi.design.selection import keep_wanted
 from wgc_mpi.engine.scheme import Scheme
 from wgc_mpi.engine.server import Server
@@ -24,6 +24,7 @@ from wgc_mpi.readers.splits import count_rows
 from wgc_mpi.rows import Array, Batch, join_batches
 from wgc_mpi.sketch.leverage import ExactLeverage, by_falling_leverage, is_sketched, make_scorer
 from wgc_mpi.sketch.moments import Moments
+from wgc_mpi.threads import Steps, finish
 
 
 class RankedArrays(Dataset):
@@ -33,10 +34,13 @@ class RankedArrays(Dataset):
     """
 
     def __init__(self, inputs: Inputs, layout: Layout, server: Server) -> None:
-        surveyed = survey_streamed(inputs, layout, server, server.console)
+        surveyed = self._survey(inputs, layout, server)
         described, width = describe(surveyed, layout), surveyed.schema.width
         self._moments, self._row_bytes = described.moments, surveyed.row_bytes()
-        self._encoding, self._take = surveyed.encoding, partial(_take, inputs, surveyed.encoding)
+        self._encoding, self._take = (
+            surveyed.encoding,
+            partial(take_rows, inputs, surveyed.encoding),
+        )
         rng, rows = np.random.default_rng(layout.seed), count_rows(inputs.readers)
         scorer = make_scorer(is_sketched("auto", rows, width), width, self._moments.variance, rng)
         assert scorer is not None
@@ -72,8 +76,15 @@ class RankedArrays(Dataset):
         if not len(chosen):
             return []
         order = np.argsort(rows[chosen])
-        batch = self._take(rows[chosen][order])
-        return [batch.with_sides(weights=weights[order], chances=chances[order])]
+        return self._take_sample(server, rows[chosen][order], weights[order], chances[order])
+
+    def _survey(self, inputs: Inputs, layout: Layout, server: Server) -> Survey:
+        return survey_streamed(inputs, layout, server, server.console)
+
+    def _take_sample(
+        self, server: Server, rows: Array, weights: Array, chances: Array
+    ) -> list[Batch]:
+        return [finish(self._take(rows)).with_sides(weights=weights, chances=chances)]
 
     def _rows_in(self, order: Order) -> Array:
         rows = self._encoding.shuffle.rows_at(np.arange(self.manifest.rows))
@@ -83,18 +94,24 @@ class RankedArrays(Dataset):
         return np.arange(len(rows)), self._leverage[rows], self._weights[rows]
 
 
-def _score(scorer: ExactLeverage, whitener: Array, rows: EncodedRows, threads: int) -> list[Array]:
-    batches = (numbered.batch for numbered in rows.batches())
-    return [np.stack([scorer.scores(b, whitener), b.weights_or_ones()]) for b in batches]
+def _score(
+    scorer: ExactLeverage, whitener: Array, rows: EncodedRows, threads: int
+) -> Steps[list[Array]]:
+    scored = []
+    for batch in (numbered.batch for numbered in rows.batches()):
+        scored.append(np.stack([scorer.scores(batch, whitener), batch.weights_or_ones()]))
+        yield
+    return scored
 
 
 def _load(
-    take: Callable[[Array], Batch], classes: Classes, rows: Array, _: None, threads: int
-) -> Partition:
-    return Partition([take(rows).with_class_numbers(classes)], tuple, row_numbers=lambda: [rows])
+    take: Callable[[Array], Steps[Batch]], classes: Classes, rows: Array, _: None, threads: int
+) -> Steps[Partition]:
+    batch = yield from take(rows)
+    return Partition([batch.with_class_numbers(classes)], tuple, row_numbers=lambda: [rows])
 
 
-def _take(inputs: Inputs, encoding: Encoding, rows: Array) -> Batch:
+def take_rows(inputs: Inputs, encoding: Encoding, rows: Array) -> Steps[Batch]:
     """Return the rows with these ascending numbers."""
     (reader,), parts, start = inputs.readers, [], int(rows[0])
     blocks = reader.blocks(Span(start, int(rows[-1]) + 1))
@@ -105,4 +122,5 @@ def _take(inputs: Inputs, encoding: Encoding, rows: Array) -> Batch:
         first, end = np.searchsorted(rows, [start, start + len(block)])
         parts.append(encoding.encode(block[rows[first:end] - start]))
         start += len(block)
+        yield
     return join_batches(parts)

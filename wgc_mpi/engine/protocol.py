@@ -25,7 +25,7 @@ from wgc_mpi.threads import Steps
 #   ADD      the plain sum of the partitions from `first` to `stop`, one after the other
 #   TRIM     end the ADD in hand at `stop`, or as soon after it as can be
 #   COLLECT  an object for each partition that the numbers name
-#   RUN      an object for each attached task
+#   RUN      an object for each attached task; an argument sets the seconds between heartbeats
 #   RELAY    the transfers in the numbers, for a message of the kind `first` and the length `stop`
 #   LOOK     say which of those transfers are missing
 # The numbers of a SUM or an ADD are its argument.

@@ -166,10 +166,16 @@ class Roster:
             for worker, attachment in zip(listed, attachments, strict=True):
                 self._transport.send([worker], order, attachment)
 
-    def order_tasks(self, worker: int, round_id: int, tasks: list[Task[Any]]) -> None:
-        """Have an idle worker run these tasks side by side."""
+    def order_tasks(
+        self, worker: int, round_id: int, tasks: list[Task[Any]], heartbeat: float = 0
+    ) -> None:
+        """Have an idle worker run these tasks side by side, perhaps with a new `heartbeat`."""
         attachment = tasks, self.input_check_for(worker)
-        self.order(np.array([worker]), make_order(protocol.RUN, round_id), [attachment])
+        self.order(
+            np.array([worker]),
+            make_order(protocol.RUN, round_id, [heartbeat] if heartbeat else ()),
+            [attachment],
+        )
 
     def order_transfers(self, orders: dict[int, memoryview]) -> None:
         """Give each of these workers its own part in a plan of transfers.

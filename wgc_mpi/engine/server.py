@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
@@ -11,8 +11,8 @@ import numpy as np
 from wgc_mpi.console import Console, Progress
 from wgc_mpi.engine.assigner import Assigner
 from wgc_mpi.engine.fingerprints import Fingerprints
-from wgc_mpi.engine.placement import Placement
-from wgc_mpi.engine.protocol import Query, Transport
+from wgc_mpi.engine.placement import Lineup, Placement
+from wgc_mpi.engine.protocol import Failure, Query, Transport
 from wgc_mpi.engine.relay.dispatcher import Dispatcher
 from wgc_mpi.engine.roster import Roster
 from wgc_mpi.engine.rounds.audit import Audit, AuditPlan, AuditRound
@@ -20,6 +20,7 @@ from wgc_mpi.engine.rounds.coded import CodedRound
 from wgc_mpi.engine.rounds.collect import CollectRound
 from wgc_mpi.engine.rounds.forecast import Paces
 from wgc_mpi.engine.rounds.probe import Probe
+from wgc_mpi.engine.rounds.roll_call import RollCall
 from wgc_mpi.engine.rounds.round import PlacedRound, Round, RoundRecord
 from wgc_mpi.engine.rounds.stealing import StealingRound
 from wgc_mpi.engine.rounds.tasks import TaskRound, count_task_slots
@@ -59,6 +60,7 @@ class Server:
         self._next_audit_at = -math.inf
         self._late: dict[int, float] = {}  # replies that were dropped while a message was relayed
         self._is_placed = False
+        self._supplied: Lineup | None = None
 
     @property
     def task_slots(self) -> int:
@@ -70,8 +72,13 @@ class Server:
         loads: Sequence[Callable[[None, int], Any]],
         scheme: Scheme,
         introduce: Callable[[], object] | None = None,
+        supply: Callable[[Lineup], None] | None = None,
     ) -> None:
-        """Have the workers load the partitions that they hold, given a first stage for each."""
+        """Have the workers load the partitions that they hold, given a first stage for each.
+
+        `supply` is called with each line-up before its members load, to bring them their data.
+        """
+        self._supply, self._supplied = supply, None
         self._scheme, self._is_placed = scheme, True
         self._placement = Placement(self.roster, scheme, len(loads), self.console.warn)
         self._assigner = Assigner(self.roster, scheme, self._placement.lineup, introduce)
@@ -84,7 +91,7 @@ class Server:
         """Take each partition through one more stage, now and wherever it is loaded later."""
         self._assigner.add_stages(stages)
         self._dispatcher.spread_common(self._assigner.stages)
-        self._assigner.follow(self._placement.lineup)
+        self._follow_placement()
         self._assigner.assign_or_pass(self.roster.free())
 
     def sum(self, statistic: Statistic, argument: Array, weights: Array) -> Array:
@@ -172,6 +179,19 @@ class Server:
         self.run(tasks, results.append)
         return results
 
+    def ask_each(self, tasks: Mapping[int, Task[T]], timeout: float) -> dict[int, T]:
+        """Have each of these ranks do its own task, and return the results in the ranks' order.
+
+        A rank that is lost or times out has none. The error of the lowest rank is raised.
+        """
+        round_ = RollCall(next(self._other_ids), self.roster, tasks, timeout)
+        round_.play(self._check_signals)
+        outcomes = dict(sorted(round_.outcomes.items()))
+        for outcome in outcomes.values():
+            if isinstance(outcome, Failure):
+                raise outcome.error
+        return outcomes
+
     def _set_query(self, query: Query) -> None:
         self._dispatcher.spread_objects([query.statistic])
         self._assigner.set_query(query)
@@ -233,13 +253,20 @@ class Server:
         is_stuck = partial(placement.rebuild_if_stuck, partial(self._can_be_read, stages))
         while True:
             placement.readmit()
-            self._assigner.follow(placement.lineup)
+            self._follow_placement()
             round_ = start(next(ids), self.roster, self._assigner)
             if is_sum:
                 round_.held_back = self._dispatcher.held_back()
             if round_.play(self._check_signals, is_stuck):
                 self.roster.announce_faults(self.console.warn)
                 return round_
+
+    def _follow_placement(self) -> None:
+        lineup = self._placement.lineup
+        if self._supply and lineup is not self._supplied:
+            self._supply(lineup)
+            self._supplied = lineup
+        self._assigner.follow(lineup)
 
     def _play_aside(self, round_: Round) -> bool:
         """Play a round that serves another one, and return False if the code was rebuilt."""

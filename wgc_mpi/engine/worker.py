@@ -128,6 +128,7 @@ class Worker:
                 return
             if kind == protocol.RUN:
                 tasks, input_check = attachment
+                self._heartbeat_seconds = numbers[0] if len(numbers) else self._heartbeat_seconds
                 yield from self._inspect(input_check)
                 outcomes = yield from self._attempt_all(tasks)
                 yield self._note(protocol.RAN, self._threads, attachment=outcomes)

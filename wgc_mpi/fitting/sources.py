@@ -11,6 +11,7 @@ from wgc_mpi.dataset.in_place import InPlace
 from wgc_mpi.dataset.layout import Layout
 from wgc_mpi.dataset.pointer import Pointer
 from wgc_mpi.dataset.ranked import RankedArrays
+from wgc_mpi.dataset.ranked_local import RankedLocalRows
 from wgc_mpi.dataset.recipe import Recipe
 from wgc_mpi.dataset.sharded import Shards
 from wgc_mpi.design.diagnosis import opened_arrays, opened_inputs
@@ -21,6 +22,7 @@ from wgc_mpi.fitting.context import Context
 from wgc_mpi.fitting.own_dataset import OwnDataset
 from wgc_mpi.fitting.partition_counts import choose_partitions, choose_pieces
 from wgc_mpi.readers.limits import PIECE_BYTES
+from wgc_mpi.readers.local_rows import LocalRows, open_local_rows
 from wgc_mpi.readers.memory import Arrays
 from wgc_mpi.readers.opening import Inputs
 from wgc_mpi.readers.options import ReadOptions
@@ -100,6 +102,16 @@ def from_arrays(arrays: Arrays, context: Context) -> Dataset:
         if _why_blocks_are_needed(context, layout, inputs.options, has_exposure):
             return RankedArrays(inputs, layout, context.server)
         return _in_place(inputs, layout, context)
+
+
+def from_local_rows(local: LocalRows, context: Context) -> Dataset:
+    """Open the rows that the ranks have in memory, as if they were joined in the ranks' order."""
+    server, timeout = context.server, context.scheme.worker_timeout
+    layout = Layout(shuffle=context.block_weights is None, seed=context.settings.seed)
+    inputs = open_local_rows(local, server, timeout)
+    if _why_blocks_are_needed(context, layout, inputs.options, "exposure" in inputs.spec.sides):
+        return RankedLocalRows(inputs, layout, server, local, timeout)
+    return _in_place(inputs, layout, context)
 
 
 def _why_blocks_are_needed(

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,9 @@ from wgc_mpi.readers.reader import InputSpec, Reader, Request
 from wgc_mpi.readers.side_columns import SIDE_COLUMNS
 from wgc_mpi.readers.sparse import CsrArrays
 from wgc_mpi.rows import Array, Matrix, SparseRows
+
+if TYPE_CHECKING:
+    from wgc_mpi.readers.tables.table import Table
 
 _CHECKED_ROWS = 16
 NAME = Path("X")
@@ -121,7 +124,18 @@ class OwnArrays:
     @cached_property
     def reader(self) -> Reader:
         """The reader of X, as a table or as a matrix, with its targets and side columns."""
-        options = self.request.options
+        return self.open(self.request)
+
+    @cached_property
+    def table(self) -> Table:
+        """X as a table, which it must be. Its columns are converted once, when first used."""
+        from wgc_mpi.readers.formats.frames import open_frame
+
+        return open_frame(self.X, self.request)
+
+    def open(self, request: Request) -> Reader:
+        """Make the reader for a request, which may expect other kinds than X alone suggests."""
+        options = request.options
         try:
             labels = None if options.target else as_vector(self.y, "y")
             sides = {
@@ -130,7 +144,9 @@ class OwnArrays:
                 if not isinstance(values, str | None)
             }
             if is_table(self.X) and (options.flags_given() or not is_bare_matrix(self.X)):
-                return with_vectors(table_reader(self.X, self.request), NAME, labels, sides)
+                from wgc_mpi.readers.tables.planning import plan_reading
+
+                return with_vectors(plan_reading(request, self.table), NAME, labels, sides)
             X, names = self.X if isinstance(self.X, NamedMatrix) else (_unmasked(self.X), None)
             features = CsrArrays.from_scipy(X) if hasattr(X, "tocsr") else np.asarray(X)
             if isinstance(features, np.ndarray) and features.dtype == object:
@@ -160,7 +176,7 @@ def is_bare_matrix(frame: Any) -> bool:
 
 
 def table_reader(frame: Any, request: Request) -> Reader:
-    """Make the reader of a table in memory. Only this imports Arrow."""
+    """Make the reader of a table in memory. This imports Arrow."""
     from wgc_mpi.readers.formats.frames import open_frame
     from wgc_mpi.readers.tables.planning import plan_reading
 

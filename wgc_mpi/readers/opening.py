@@ -23,6 +23,9 @@ from wgc_mpi.readers.options import ReadOptions
 from wgc_mpi.readers.reader import InputSpec, Reader, Request
 
 if TYPE_CHECKING:
+    from wgc_mpi.engine.placement import Lineup
+    from wgc_mpi.engine.scheme import Scheme
+    from wgc_mpi.readers.splits import Split
     from wgc_mpi.readers.tables.table import Table
 
 _Opened = TypeVar("_Opened")
@@ -35,6 +38,8 @@ class Inputs:
     readers: Sequence[Reader]
     spec: InputSpec
     options: ReadOptions
+    # Where not every rank can read every row, this gives what brings the workers their splits.
+    supply: Callable[[list[list[Split]], Scheme], Callable[[Lineup], None]] | None = None
 
     def counted(self, server: Server) -> Inputs:
         """Return the same inputs, with the rows of all text counted."""
