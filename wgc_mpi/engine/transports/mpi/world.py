@@ -1,5 +1,6 @@
 """Joining and leaving the world of ranks, and what both ends of a link agree on."""
 
+import ctypes
 import os
 import signal
 import sys
@@ -25,8 +26,10 @@ except (ImportError, RuntimeError) as error:
 ORDER, REPLY, GREETING, FIRST_SLICE_TAG = range(4)  # tags
 NAME_BYTES = 256  # of a host
 _FINALIZE_SECONDS = 60
-# MPI may still read or write the buffer of a request that never completed.
+# MPI may still read or write the buffer of a request that never completed, even in MPI_Finalize,
+# which mpi4py calls after Python has freed its objects. So this list is never freed.
 abandoned_requests: list[object] = []
+ctypes.pythonapi.Py_IncRef(ctypes.py_object(abandoned_requests))
 
 
 def in_blocks(message: memoryview) -> Any:
