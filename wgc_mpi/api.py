@@ -130,6 +130,8 @@ def fit(
 ) -> Model:
     """Minimise `mean loss + l2/2 |coef|^2 + l1 |coef|_1` over a prepared dataset.
 
+    With `dry_run` in the settings, it only prints the job's plan, and returns None.
+
     Parameters
     ----------
     dataset : path
@@ -153,13 +155,18 @@ def fit(
     if resume and (out is None or overwrite):
         raise InputError("resume needs `out`, and excludes `overwrite`")
 
-    def lead(server: Server) -> Model:
+    def lead(server: Server) -> Model | None:
         from wgc_mpi.fitting.context import Context
         from wgc_mpi.fitting.sources import from_folder
         from wgc_mpi.fitting.training import train
 
+        folder = RunFolder(Path(out)) if out else None
+        if settings.dry_run:
+            from wgc_mpi.fitting.dry_run import plan_folder
+
+            plan_folder(Path(dataset), Context(server, settings, folder, resume, custom_loss))
+            return None
         with ExitStack() as stack:
-            folder = RunFolder(Path(out)) if out else None
             if folder:
                 stack.enter_context(folder.claim(resume=resume, overwrite=overwrite))
 
@@ -238,15 +245,25 @@ def fit_arrays(
         # The other ranks' calls may be sound, so this one joins them, and rank 0 tells them all.
         arrays, settings, custom_loss, verbose = error, Settings(), None, False
 
-    def lead(server: Server) -> Model:
+    def lead(server: Server) -> Model | None:
         from wgc_mpi.fitting.context import Context
         from wgc_mpi.fitting.sources import from_arrays, from_local_rows
         from wgc_mpi.fitting.training import train
 
         context = Context(server, settings, custom_loss=custom_loss)
+        if local_rows and settings.dry_run:
+            from wgc_mpi.fitting.dry_run import plan_local_rows
+
+            plan_local_rows(local_rows, context)
+            return None
         if local_rows:
             return train(from_local_rows(local_rows, context), context)
         assert isinstance(arrays, OwnArrays)
+        if settings.dry_run:
+            from wgc_mpi.fitting.dry_run import plan_arrays
+
+            plan_arrays(Arrays(arrays), context)
+            return None
         return train(from_arrays(Arrays(arrays), context), context)
 
     with _local_rows(comm, arrays if local else None) as local_rows:
@@ -285,12 +302,12 @@ def _check_call(settings: Settings, custom_loss: Loss | None, verbose: bool) -> 
 
 
 def _on_ranks(
-    lead: Callable[[Server], Model],
+    lead: Callable[[Server], Model | None],
     comm: Intracomm | None,
     settings: Settings,
     residents: Sequence[object],
     verbose: bool,
-) -> Model:
+) -> Any:
     threads = int(settings.threads or own_cores())
     console = Console("auto" if verbose else "none", reword=in_keywords)
     with one_blas_thread(), session(comm, threads, residents, console) as role:

@@ -81,6 +81,8 @@ class _CodedEstimator(_Parameters, BaseEstimator):
         given = {field.name: getattr(self, field.name) for field in fields(Settings)}
         given["loss"] = loss = usual_loss if self.loss is None else self.loss
         settings = Settings(**given)
+        if settings.dry_run:
+            raise InputError("dry_run=True gives no model to keep: pass it to fit_arrays instead")
         if FAMILIES[loss].classifies != classifies:
             other = CodedRegressor if classifies else CodedClassifier
             raise InputError(f"loss={self.loss!r} is for {other.__name__}")

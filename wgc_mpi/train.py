@@ -24,8 +24,10 @@ from wgc_mpi.readers.options import ReadOptions, add_read_arguments
 
 if TYPE_CHECKING:
     from wgc_mpi.dataset.dataset import Dataset
+    from wgc_mpi.dataset.recipe import Recipe
     from wgc_mpi.engine.server import Server
     from wgc_mpi.fitting.context import Context
+    from wgc_mpi.readers.memory import Arrays
     from wgc_mpi.runs.folder import RunFolder
 
 _PAPER_WORKERS, _PAPER_PARTITIONS, _PAPER_STRAGGLERS = 50, 20, 29
@@ -64,7 +66,7 @@ def _train(args: argparse.Namespace, server: Server) -> None:
     folder = RunFolder(
         args.out or Path("runs", time.strftime("%Y%m%d-%H%M%S-") + secrets.token_hex(2))
     )
-    if not args.inputs and server.roster.count == _PAPER_WORKERS:
+    if not args.inputs and (settings.workers or server.roster.count) == _PAPER_WORKERS:
         settings = dataclasses.replace(
             settings,
             partitions=settings.partitions or _PAPER_PARTITIONS,
@@ -72,6 +74,8 @@ def _train(args: argparse.Namespace, server: Server) -> None:
         )
     if len(args.inputs) == 1 and is_dataset_folder(args.inputs[0]):
         settings, args.absorb = dataclasses.replace(settings, absorb=args.absorb), None
+    if settings.dry_run:
+        return _print_plan(args, Context(server, settings, folder, args.resume))
     with folder.claim(resume=args.resume, overwrite=args.overwrite):
         context = Context(server, settings, folder, args.resume)
         summary = train(_open_dataset(args, context, folder), context, shares_model=False).summary
@@ -87,27 +91,49 @@ def _train(args: argparse.Namespace, server: Server) -> None:
 
 
 def _open_dataset(args: argparse.Namespace, context: Context, folder: RunFolder) -> Dataset:
+    from wgc_mpi.dataset.recipe import Recipe
+    from wgc_mpi.fitting import sources
+
+    if isinstance(source := _name_source(args, context.server.console), Path):
+        return sources.from_folder(source, context, lambda: folder)
+    if isinstance(source, Recipe):
+        source.check_apart_from(folder.path)
+        with offering_command(args):
+            return sources.from_files(source, context, folder)
+    return sources.from_example(source, Layout.from_arguments(args), context, folder)
+
+
+def _print_plan(args: argparse.Namespace, context: Context) -> None:
+    from wgc_mpi.dataset.recipe import Recipe
+    from wgc_mpi.fitting import dry_run
+
+    if isinstance(source := _name_source(args, context.server.console), Path):
+        dry_run.plan_folder(source, context)
+    elif isinstance(source, Recipe):
+        with offering_command(args):
+            dry_run.plan_files(source, context)
+    else:
+        dry_run.plan_arrays(source, context, Layout.from_arguments(args))
+
+
+def _name_source(args: argparse.Namespace, console: Console) -> Path | Recipe | Arrays:
+    """Return what the arguments name: a dataset's folder, raw files, or the paper's example."""
     from wgc_mpi.dataset.example import paper_regression
     from wgc_mpi.dataset.manifest import is_dataset_folder
     from wgc_mpi.dataset.recipe import Recipe
-    from wgc_mpi.fitting import sources
     from wgc_mpi.readers.memory import Arrays, OwnArrays
 
     options, layout = ReadOptions.from_arguments(args), Layout.from_arguments(args)
     if len(args.inputs) == 1 and is_dataset_folder(args.inputs[0]):
         if unused := options.flags_given() + layout.flags_given():
             raise InputError(f"{unused[0]} is for raw files, and {args.inputs[0]} is a dataset")
-        return sources.from_folder(args.inputs[0], context, lambda: folder)
+        return args.inputs[0]
     if args.inputs:
-        recipe = Recipe.of(args.inputs, options, layout)
-        recipe.check_apart_from(folder.path)
-        with offering_command(args):
-            return sources.from_files(recipe, context, folder)
+        return Recipe.of(args.inputs, options, layout)
     if unused := options.flags_given():
         raise InputError(f"{unused[0]} needs a data file")
-    context.server.console.say("no dataset was given: training on the paper's regression example")
-    arrays = Arrays(OwnArrays(*paper_regression(args.seed)))
-    return sources.from_example(arrays, layout, context, folder)
+    console.say("no dataset was given: training on the paper's regression example")
+    return Arrays(OwnArrays(*paper_regression(args.seed)))
 
 
 def _run(argv: Sequence[str] | None, launch: Launch | None) -> int:

@@ -20,6 +20,7 @@ from wgc_mpi.engine.rounds.coded import CodedRound
 from wgc_mpi.engine.rounds.collect import CollectRound
 from wgc_mpi.engine.rounds.forecast import Paces
 from wgc_mpi.engine.rounds.probe import Probe
+from wgc_mpi.engine.rounds.quick_poll import QuickPoll
 from wgc_mpi.engine.rounds.roll_call import RollCall
 from wgc_mpi.engine.rounds.round import PlacedRound, Round, RoundRecord
 from wgc_mpi.engine.rounds.stealing import StealingRound
@@ -191,6 +192,12 @@ class Server:
             if isinstance(outcome, Failure):
                 raise outcome.error
         return outcomes
+
+    def poll(self, task: Task[T], stragglers: int) -> dict[int, T]:
+        """Return by worker the result of a quick task, without those that stay silent for long."""
+        round_ = QuickPoll(next(self._other_ids), self.roster, task, stragglers)
+        round_.play(self._check_signals)
+        return round_.answers
 
     def _set_query(self, query: Query) -> None:
         self._dispatcher.spread_objects([query.statistic])

@@ -16,6 +16,7 @@ class Context:
     """The caller's side of a fit: the server, the settings, and the folder that it has claimed.
 
     Without a folder, nothing is written. `resumed` is the checkpoint to go on from, if any.
+    Until the rows are placed, the memory plan may replace the `scheme` by one with a lower s.
     """
 
     def __init__(
@@ -28,7 +29,12 @@ class Context:
     ) -> None:
         self.server, self.settings, self.folder = server, settings, folder
         self.resume, self.custom_loss = resume, custom_loss
-        self.workers, self.began_at = server.roster.count, server.now()
+        if settings.workers and server.roster.is_remote:
+            raise InputError(
+                "--workers plans a job in one process. Leave it out to plan for the "
+                f"{server.roster.count} workers that have been started"
+            )
+        self.workers, self.began_at = int(settings.workers or server.roster.count), server.now()
         self.scheme = choose_scheme(settings, self.workers)
         path = settings.partition_weights
         self.block_weights = read_partition_weights(path) if path else None

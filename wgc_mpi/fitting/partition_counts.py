@@ -23,13 +23,8 @@ def choose_partitions(
     The last stays within the number of `groups` that the input is cheaply cut into. If the number
     of rows `is_estimate`, too few of them are no error yet.
     """
-    settings, n, weights = context.settings, context.workers, context.block_weights
-    if weights is None:
-        each = max(min(math.ceil(_USUAL_PARTITIONS / n), groups / n), 1)
-        usual = min(n * int(each), int(rows / settings.rho))
-    else:
-        usual = round(len(weights) / settings.rho)
-    k = settings.partitions or fixed or max(usual, 1)
+    settings, weights = context.settings, context.block_weights
+    k = settings.partitions or fixed or usual_partitions(context, context.workers, rows, groups)
     if settings.rho * k >= rows + 0.5 and not is_estimate:
         raise InputError(
             f"--rho {settings.rho:g} with --partitions {k} needs {settings.rho * k:.0f} blocks, "
@@ -41,6 +36,15 @@ def choose_partitions(
             f"with --partitions {k} makes {round(settings.rho * k)} blocks"
         )
     return k
+
+
+def usual_partitions(context: Context, workers: int, rows: int, groups: float = math.inf) -> int:
+    """Return the k for so many workers, where nothing fixes it."""
+    rho, weights = context.settings.rho, context.block_weights
+    if weights is not None:
+        return max(round(len(weights) / rho), 1)
+    each = max(min(math.ceil(_USUAL_PARTITIONS / workers), groups / workers), 1)
+    return max(min(workers * int(each), int(rows / rho)), 1)
 
 
 def choose_pieces(

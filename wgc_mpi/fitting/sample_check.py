@@ -34,8 +34,7 @@ def check_sample(
     perfect fit. The constant features vary in the data, but not in the sample.
     """
     everything = all_blocks(dataset, setup, server)
-    wanted = max(fit.costs.rows * dataset.row_bytes, _LEAST_BYTES)
-    size = int(min(wanted, _MOST_BYTES) / dataset.row_bytes) + 1
+    size = int(checked_bytes(fit.costs.rows * dataset.row_bytes) / dataset.row_bytes) + 1
     size = EVERY_ROW if size >= dataset.manifest.rows else size
     parts = [
         p for p in dataset.draw(server, everything, size, int(setup.settings.seed) + 1) if len(p)
@@ -60,6 +59,11 @@ def check_sample(
         "excess_share": share,
         "constant_features": setup.feature_names(constant),
     }
+
+
+def checked_bytes(sample_bytes: float) -> float:
+    """Return how many bytes of rows are drawn to check the fit of a sample of this size."""
+    return min(max(sample_bytes, _LEAST_BYTES), _MOST_BYTES)
 
 
 def _excess(problem: Problem, drawn: Batch, point: Point) -> float:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from wgc_mpi.dataset.build import build_shards
@@ -21,6 +22,9 @@ from wgc_mpi.errors import InputError
 from wgc_mpi.fitting.context import Context
 from wgc_mpi.fitting.own_dataset import OwnDataset
 from wgc_mpi.fitting.partition_counts import choose_partitions, choose_pieces
+from wgc_mpi.fitting.planning.estimate import estimate_shape, input_bytes
+from wgc_mpi.fitting.planning.planner import SMALL_BYTES, Planner
+from wgc_mpi.fitting.planning.shape import DataShape
 from wgc_mpi.readers.limits import PIECE_BYTES
 from wgc_mpi.readers.local_rows import LocalRows, open_local_rows
 from wgc_mpi.readers.memory import Arrays
@@ -44,7 +48,7 @@ def from_folder(path: Path, context: Context, find_room: Callable[[], RunFolder]
     pointer, room = Pointer(path, shards.manifest), find_room()
     recipe = pointer.recipe
     has_copy = folder and OwnDataset(folder, context.resumed).is_resumed_copy
-    if has_copy or _why_blocks_are_needed(context, recipe.layout, recipe.options):
+    if has_copy or why_blocks_are_needed(context, recipe.layout, recipe.options):
         if pointer.is_touched:
             pointer.verify(server, room.new_spool())
         return from_files(recipe, context, room)
@@ -63,7 +67,7 @@ def from_files(recipe: Recipe, context: Context, folder: RunFolder) -> Dataset:
         context.resumed.check_fits({"rho": context.settings.rho}, folder.path)
     if context.resume and own.is_copy_of(recipe):
         return from_folder(folder.dataset, context, lambda: folder)
-    need = _why_blocks_are_needed(context, layout, recipe.options)
+    need = why_blocks_are_needed(context, layout, recipe.options)
     if own.is_resumed_copy or (context.resumed and context.resumed.plan.leverage.any()):
         need = need or "the run began so"
     earlier = own.stored.schema if own.stored and context.resumed else None
@@ -73,6 +77,8 @@ def from_files(recipe: Recipe, context: Context, folder: RunFolder) -> Dataset:
         opened = opened_inputs(recipe.inputs, recipe.options, scratch, server, earlier)
         with recipe.watching(), opened as inputs:
             if need:
+                if shape := _estimate_unless_small(inputs, layout, context):
+                    Planner(context).fit_to_memory(shape.as_shards())
                 server.console.say(f"preparing {folder.dataset}, as {need}")
                 manifest, moments = build_shards(inputs, layout, draft, server)
                 # The stamps of a recipe vouch only for the files that it names.
@@ -99,7 +105,7 @@ def from_arrays(arrays: Arrays, context: Context) -> Dataset:
     layout = Layout(shuffle=context.block_weights is None, seed=context.settings.seed)
     with opened_arrays(arrays, context.server.console) as inputs:
         has_exposure = "exposure" in inputs.spec.sides
-        if _why_blocks_are_needed(context, layout, inputs.options, has_exposure):
+        if why_blocks_are_needed(context, layout, inputs.options, has_exposure):
             return RankedArrays(inputs, layout, context.server)
         return _in_place(inputs, layout, context)
 
@@ -109,12 +115,12 @@ def from_local_rows(local: LocalRows, context: Context) -> Dataset:
     server, timeout = context.server, context.scheme.worker_timeout
     layout = Layout(shuffle=context.block_weights is None, seed=context.settings.seed)
     inputs = open_local_rows(local, server, timeout)
-    if _why_blocks_are_needed(context, layout, inputs.options, "exposure" in inputs.spec.sides):
+    if why_blocks_are_needed(context, layout, inputs.options, "exposure" in inputs.spec.sides):
         return RankedLocalRows(inputs, layout, server, local, timeout)
     return _in_place(inputs, layout, context)
 
 
-def _why_blocks_are_needed(
+def why_blocks_are_needed(
     context: Context, layout: Layout, options: ReadOptions, has_exposure: bool = False
 ) -> str | None:
     """Return why the rows cannot stay in place, where they have no scores and no shuffle."""
@@ -141,14 +147,24 @@ def _in_place(
     server = context.server
     if inputs.is_linked:
         server.console.say("an array lies in other files, whose changes show only at a new start")
+    planner = Planner(context)
+    if estimate := _estimate_unless_small(inputs, layout, context):
+        planner.fit_to_memory(estimate)
     cut = _choose_cut(inputs, layout, context, is_in_memory=recipe is None)
-    evenly = context.block_weights is not None
-    dataset = InPlace(
-        inputs, layout, server, context.scheme, *cut, evenly=evenly, recipe=recipe, folder=folder
-    )
+    load = partial(InPlace, evenly=context.block_weights is not None, recipe=recipe, folder=folder)
+    dataset = load(inputs, layout, server, context.scheme, *cut)
+    # Only the survey tells the features. If they leave less room, the rows are dealt out anew.
+    surveyed = DataShape.of(dataset)
+    if planner.fit_to_memory(estimate.corrected(surveyed) if estimate else surveyed):
+        dataset = load(inputs, layout, server, context.scheme, *cut)
     if inputs.has_text and context.settings.partitions:  # Only now are its rows known.
         choose_partitions(context, dataset.manifest.rows + layout.test_rows)
     return dataset
+
+
+def _estimate_unless_small(inputs: Inputs, layout: Layout, context: Context) -> DataShape | None:
+    is_small = input_bytes(inputs) < SMALL_BYTES and not context.settings.memory
+    return None if is_small else estimate_shape(inputs, layout)
 
 
 def _choose_cut(
@@ -157,7 +173,7 @@ def _choose_cut(
     """Return the number of partitions, and of pieces in each."""
     width = inputs.spec.width or _WIDE
     rows, groups = count_rows(inputs.readers), count_groups(inputs.readers)
-    size = sum(reader.extent.rows * reader.extent.row_bytes for reader in inputs.readers)
+    size = input_bytes(inputs)
     # Each partition costs work on every feature, and text can have millions.
     suited = math.ceil(size / PIECE_BYTES / 2) if inputs.has_text else groups
     suited = math.ceil(size / PIECE_BYTES) if is_in_memory else suited

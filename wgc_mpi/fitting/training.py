@@ -12,6 +12,8 @@ from wgc_mpi.fitting.context import Context
 from wgc_mpi.fitting.inference.standard_errors import check_size, infer
 from wgc_mpi.fitting.passes import Passes
 from wgc_mpi.fitting.plan import make_plan
+from wgc_mpi.fitting.planning.planner import Planner
+from wgc_mpi.fitting.planning.shape import DataShape
 from wgc_mpi.fitting.recorder import Recorder
 from wgc_mpi.fitting.setup import Setup
 from wgc_mpi.fitting.solving import choose_problem, solve
@@ -39,6 +41,9 @@ def train(dataset: Dataset, context: Context, *, shares_model: bool = True) -> M
         console.say(f"{context.folder.path} has finished already")
         dismiss(finished)
         return finished
+    if not dataset.partitions:  # Rows that are cut up already were planned before they were read.
+        Planner(context).fit_to_memory(DataShape.of(dataset, setup.row_order))
+        setup = replace(setup, scheme=context.scheme)
     start = _starting_checkpoint(dataset, setup, context)
     messages.announce_start(console, setup, start, resume=context.resume)
     state = FitState(start)

@@ -114,14 +114,8 @@ class Problem:
 
     @property
     def has_warm_start(self) -> bool:
-        """Whether the solution of a sample is worth starting from.
-
-        Under softmax it is not, because a sample has too few rows of the rarer classes. The
-        same goes for the levels of absorbed effects.
-        """
-        is_curved = self.penalty.is_smooth and not self.family.is_quadratic
-        is_tall = self.width <= min(_WIDEST_WARM_START, self.costs.rows / _WARM_START_ROWS)
-        return is_curved and is_tall and self.outputs == 1 and not self.absorption
+        """Whether a sample's solution is worth starting from. It would miss absorbed levels."""
+        return suits_warm_start(self.costs, self.family, self.penalty) and not self.absorption
 
     def under(self, penalty: Penalty) -> "Problem":
         """Return this problem with another penalty."""
@@ -168,26 +162,35 @@ class Problem:
 
     def large_sample(self) -> RowSample:
         """Draw a sample whose Hessian can stand in for that of all rows, if they are narrow."""
-        if self.width > WIDEST_SAMPLE_HESSIAN:
-            return self._draw_sample(_SAMPLE_ROWS, _LARGE_SAMPLE_BYTES)
-        wanted = max(ROWS_PER_VARIABLE * self.width, _SAMPLE_ROWS)
-        return self._draw_sample(wanted, _LARGE_SAMPLE_BYTES)
+        return self._sample_of(self.draw(sample_rows(self.costs, is_large=True)))
 
     def small_sample(self) -> RowSample:
         """Draw a sample that is enough for a mean. Where a large one is drawn anyway, it serves."""
-        if self.has_warm_start:
-            return self.large_sample()
-        return self._draw_sample(_SAMPLE_ROWS, _SMALL_SAMPLE_BYTES)
+        return self._sample_of(self.draw(sample_rows(self.costs, is_large=self.has_warm_start)))
 
     def _logged(self, point: Point, has_statistic: bool) -> Point:
         if self.log:
             self.log(point, has_statistic)
         return point
 
-    def _draw_sample(self, rows: int, most_bytes: int) -> RowSample:
-        size = min(rows, self.costs.rows / 2, most_bytes / self.costs.row_bytes)
-        return self._sample_of(self.draw(max(int(size), 100)))
-
     def _sample_of(self, tiles: Sequence[Batch]) -> RowSample:
         shape = self.outputs, self.width + 1
         return RowSample(tiles, self.family, shape, self.objective, self.threads)
+
+
+def suits_warm_start(costs: CostModel, family: Family, penalty: Penalty) -> bool:
+    """Tell whether the solution of a sample is worth starting from.
+
+    Under softmax it is not, because a sample has too few rows of the rarer classes.
+    """
+    is_curved = penalty.is_smooth and not family.is_quadratic
+    is_tall = costs.width <= min(_WIDEST_WARM_START, costs.rows / _WARM_START_ROWS)
+    return is_curved and is_tall and costs.outputs == 1
+
+
+def sample_rows(costs: CostModel, *, is_large: bool) -> int:
+    """Return the number of rows that rank 0 draws for its large or its small sample."""
+    has_hessian = is_large and costs.width <= WIDEST_SAMPLE_HESSIAN
+    wanted = max(ROWS_PER_VARIABLE * costs.width * has_hessian, _SAMPLE_ROWS)
+    most_bytes = _LARGE_SAMPLE_BYTES if is_large else _SMALL_SAMPLE_BYTES
+    return max(int(min(wanted, costs.rows / 2, most_bytes / costs.row_bytes)), 100)
