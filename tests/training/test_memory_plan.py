@@ -179,6 +179,14 @@ def test_only_memory_that_is_really_needed_refuses_a_job(wgc, data, tmp_path, fr
     assert_one_message(train(data / "shards"), 2, "does not fit")
 
 
+@pytest.mark.parametrize(("name", "item"), [("X.npy", 4), ("columns.npy", 8)])
+def test_rows_that_are_converted_count_in_their_larger_form(data, tmp_path, name, item):
+    options = ReadOptions(labels=(data / "y.npy",), dtype="float32")
+    with opened_inputs([data / name], options, tmp_path, Server(LocalTransport())) as inputs:
+        shape = estimate_shape(inputs, Layout())
+    assert (shape.copied_bytes, shape.mapped_bytes) == (8 + item * WIDTH, 0)
+
+
 @pytest.mark.parametrize("kind", ["csv", "parquet", "svm", "npz"])
 def test_a_sample_tells_the_shape(tmp_path, monkeypatch, kind):
     monkeypatch.setattr(limits, "SAMPLE_BYTES", 20_000)

@@ -30,6 +30,7 @@ class _Sample:
         self.counts: list[Count] = []
         self.nominal_rows = 0.0  # that the inputs' extents reckon for the same stretches
         self.word_bytes = 0  # of the levels that each block lists for itself
+        self.is_copied = False  # whether rows are copied as they are read, before any conversion
         self.mapped_rows = self.shared_rows = 0  # in a map of a file; in the caller's arrays
 
     def read(self, split: Split) -> None:
@@ -40,6 +41,7 @@ class _Sample:
         for block, count in screened:
             self.counts.append(count)
             self.word_bytes += sum(column.levels.nbytes for column in block.words.values())
+        self.is_copied |= any(stored_values(b.numbers).flags.writeable for b, _ in screened)
         if screened and self._is_in_stored_form(first := screened[0][0]):
             rows, values = sum(count.rows for _, count in screened), stored_values(first.numbers)
             if isinstance(split.reader, Arrays):
@@ -82,8 +84,10 @@ def estimate_shape(inputs: Inputs, layout: Layout) -> DataShape:
     entries = count.entries / seen
     if not count.rows and not spec.features:
         entries = size / rows / 12 * (not numbers)
-    # A table's numbers are parsed as floats, whatever type they are stored in.
-    features: float = numbers * (max(item, 4) if spec.features else item) + 4 * texts
+    # Until the survey has ended, numbers keep the type in which they were read. A table's is float.
+    is_own = sample.is_copied and not isinstance(inputs.readers[0], Arrays)
+    as_read = max(np.dtype(spec.dtype).itemsize * is_own, 4 * bool(spec.features))
+    features: float = numbers * max(item, as_read) + 4 * texts
     features += (8 + entries * (4 + item)) * bool(entries)
     mapped, shared = (features * own / seen for own in (sample.mapped_rows, sample.shared_rows))
     one_hot = 8 + (numbers + texts + entries) * (4 + item) if schema.sparse else schema.width * item

@@ -55,6 +55,7 @@ class Footprint:
     code: GradientCode
     rows: float  # that are held, in one copy
     threads: int  # of each rank
+    is_one_process: bool = False  # which is both rank 0 and the worker
 
     @property
     def held_rows(self) -> float:
@@ -105,6 +106,8 @@ class Footprint:
         fitting = factor * max(load.hessian_bytes * load.models, load.sample_hessian_bytes)
         errors = _INVERTED * 8 * load.parameters**2 + load.error_bytes if load.error_bytes else 0
         own = _SOLVER_VECTORS * load.gradient_bytes + 2 * load.sample_bytes + max(fitting, errors)
+        if self.is_one_process:  # What both sides need is in the worker's figure.
+            return Need(own)
         own += self.traffic(load.largest_sum_bytes).server_in
         return Need(max(own, self._preparing) + self._parser)
 

@@ -58,7 +58,8 @@ class Planner:
         k *= choose_pieces(scheme, n, k, each, shape.schema.width, shape.row_bytes)
         rows = shape.rows / (1 if settings.resample else settings.rho) + shape.held_test_rows
         threads = int(settings.threads or (1 if settings.workers else context.server.threads))
-        return Footprint(shape, workload, scheme.code(n, k, stragglers), rows, threads)
+        is_alone = self.is_one_process and workers is None
+        return Footprint(shape, workload, scheme.code(n, k, stragglers), rows, threads, is_alone)
 
     def fit_to_memory(self, shape: DataShape) -> bool:
         """Lower the context's s until the job fits, or raise. Return whether s has changed."""
