@@ -3,6 +3,7 @@
 import gzip
 
 import numpy as np
+import scipy.sparse
 from scipy.special import expit, logsumexp, softmax
 
 
@@ -37,6 +38,22 @@ def lasso_problem(rows, width):
     X = autoregressive(rng, rows, width, 0.9)
     truth = rng.standard_normal(width) * (rng.random(width) < 0.05)
     return X, X @ truth + rng.standard_normal(rows)
+
+
+def wide_lasso_problem(rows, width):
+    """Forty features have an effect, and noise is a fifth of the target's variance."""
+    rng = np.random.default_rng(0)
+    X = autoregressive(rng, rows, width, 0.8)
+    z = X[:, rng.choice(width, 40, replace=False)] @ rng.standard_normal(40)
+    return X, z + rng.normal(0, z.std() / 2, rows)
+
+
+def sparse_ridge_problem(rows, width):
+    """A fiftieth of the entries are set, and every feature has an effect."""
+    rng = np.random.default_rng(0)
+    X = scipy.sparse.random_array((rows, width), density=0.02, format="csr", rng=rng)
+    z = X @ rng.standard_normal(width)
+    return X, z + rng.normal(0, z.std() / 2, rows)
 
 
 def softmax_problem(rows, width, classes=20):

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+import scipy.sparse
 from sklearn.linear_model import LogisticRegression, Ridge
 
 from benchmarks.harness import in_turns, run_benchmark
@@ -74,8 +75,12 @@ def write_files(folder, made):
         pq.write_table(pa.table(made), table := folder / "table.parquet", GROUP_ROWS)
         return [table], ("--target", "y"), *load([table], "scikit-learn")
     files = [folder / "X.npy", folder / "y.npy"]
-    for file, array in zip(files, made, strict=True):
-        np.save(file, array)
+    if scipy.sparse.issparse(made[0]):
+        files[0] = folder / "X.npz"
+        scipy.sparse.save_npz(files[0], made[0], compressed=False)
+    else:
+        np.save(files[0], made[0])
+    np.save(files[1], made[1])
     return files, ("--labels", files[1]), *made
 
 

@@ -13,7 +13,8 @@ from wgc_mpi.glm.row_hash import as_numbers, random_bits
 from wgc_mpi.glm.row_statistic import RowStatistic
 from wgc_mpi.glm.statistics import Gradient
 from wgc_mpi.native.one_hot import one_hot
-from wgc_mpi.rows import Array, Batch, run_starts, tiles
+from wgc_mpi.rows import Array, Batch, SparseRows, run_starts, tiles
+from wgc_mpi.threads import Steps
 
 View = Callable[[Partition], Partition]
 _CACHED_VALUES = 1 << 16
@@ -79,6 +80,27 @@ class Folds:
                 centred = one_hot(batch.rows[cut]) - center
                 squares += shares[:, cut] @ np.square(centred, out=centred)
         return squares
+
+
+def counted_rows(
+    folds: Folds, columns: Array | None, partition: Partition, threads: int
+) -> Steps[list[list[Batch]]]:
+    """Return the rows that have weight, with the side column `folds`, as a list of one item.
+
+    Given `columns`, the rows have only those features, and are dense.
+    """
+    batches = []
+    for batch, own in folds.label(partition):
+        rows = one_hot(batch.rows)
+        if columns is not None:
+            rows = rows.dense_columns(columns) if isinstance(rows, SparseRows) else rows[:, columns]
+        batch = Batch(rows, batch.targets, batch.weights, batch.offsets, folds=1.0 * own)
+        counts = batch.weights_or_ones() > 0
+        batches.append(batch if counts.all() else batch[np.flatnonzero(counts)])
+        yield
+    if partition.check:
+        partition.check()
+    return [batches]
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,15 @@ import numpy as np
 
 from wgc_mpi.errors import InputError
 from wgc_mpi.fitting.passes import Passes
+from wgc_mpi.fitting.selection.dual_folds import DualFolds
 from wgc_mpi.fitting.selection.ending import MOST_VALUES, has_turned, hides_an_effect, is_falling
 from wgc_mpi.fitting.selection.fold_models import FoldModels
 from wgc_mpi.fitting.selection.fold_split import FoldSplit
 from wgc_mpi.fitting.selection.gram_folds import GramFolds
 from wgc_mpi.fitting.selection.grid import candidates, next_weaker
 from wgc_mpi.fitting.selection.newton_folds import NewtonFolds
+from wgc_mpi.fitting.selection.screened_folds import ScreenedFolds
+from wgc_mpi.fitting.selection.thin_rows import is_thin
 from wgc_mpi.fitting.settings import Settings, is_choice
 from wgc_mpi.rows import Array
 from wgc_mpi.runs.coefficients import PATH_COLUMNS
@@ -94,9 +97,16 @@ class PenaltySearch:
     def fold_models(
         self, passes: Passes, problem: Problem, settings: Settings, split: FoldSplit
     ) -> FoldModels:
-        """Return the quicker way to fit this problem's folds."""
+        """Return the quickest way to fit this problem's folds."""
         goal = min(_SLACK * settings.tol or _LOOSEST, _LOOSEST)
-        kind = GramFolds if GramFolds.suits(problem, split.folds.count) else NewtonFolds
+        l1, l2 = np.vstack([self.table[:, :2], self.remaining]).T
+        kind: type[FoldModels] = NewtonFolds
+        if GramFolds.suits(problem, split.folds.count):
+            kind = GramFolds
+        elif is_thin(problem) and l1.any():
+            kind = ScreenedFolds
+        elif is_thin(problem) and l2.all() and DualFolds.suits(problem):
+            kind = DualFolds
         return kind(passes, problem, split, len(self.thetas), goal)
 
     def try_next(self, models: FoldModels, settings: Settings, split: FoldSplit) -> "PenaltySearch":
