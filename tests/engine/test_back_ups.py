@@ -107,6 +107,17 @@ def test_an_audit_waits_for_second_copies(stragglers, plan):
     assert cluster.begun.total() < 2.2 * K
 
 
+def test_an_audit_prefers_the_back_ups_that_have_been_loaded():
+    cluster = Cluster()
+    cluster.sum()
+    cluster.transport.freeze(2, 60)
+    while cluster.server.now() < 100:
+        cluster.sum()
+    helped = {j: count for j, count in cluster.begun.items() if count > 1}
+    assert len(helped) == K // N and cluster.audit().is_complete
+    assert {j: cluster.begun[j] for j in helped} == helped
+
+
 def test_an_audit_gives_up_on_a_worker_that_freezes_while_it_loads():
     cluster, before = Cluster(stragglers=1), LOAD_SECONDS * K / N
     cluster.sum()

@@ -1,7 +1,7 @@
 """Which workers are in the code, and rebuilding it as they are lost or come back."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 
 import numpy as np
@@ -26,6 +26,7 @@ class Lineup:
         self.code, self.members = code, members
         self.row_of = np.full(everyone, -1)  # for each worker; -1 if it is left out
         self.row_of[members] = np.arange(len(members))
+        self._used: set[tuple[int, int]] = set()  # workers, with partitions they were asked for
         self.share = code.partitions / everyone  # in partitions, as the cluster was started
 
     def share_of(self, worker: int) -> Share:
@@ -39,6 +40,14 @@ class Lineup:
             return True
         are_few = len(np.unique(code.hosts[is_missing])) <= code.stragglers
         return code.spans_hosts and are_few and code.covers(np.flatnonzero(~is_missing))
+
+    def note_use(self, worker: int, partitions: Iterable[int]) -> None:
+        """Note that a member has been asked for these partitions, and so loads them."""
+        self._used.update((worker, j) for j in partitions)
+
+    def has_loaded(self, worker: int, partition: int) -> bool:
+        """Return whether a holder owns a partition or has been asked for it."""
+        return worker == self.holders[partition, 0] or (worker, partition) in self._used
 
     def spare_of(self, worker: int) -> frozenset[int]:
         """Return the back-ups that a member need not load until they are used.

@@ -88,6 +88,12 @@ class AuditRound(CollectRound):
         held = super()._unanswered_by(worker)
         return held[~self._is_heard[self._places(worker, held)]]
 
+    def _first_choice(self, worker: int) -> Array:
+        if not self._code.steals_work:
+            return super()._first_choice(worker)
+        wanted = self._wanted_of(worker)
+        return wanted[np.array([self._lineup.has_loaded(worker, j) for j in wanted.tolist()], bool)]
+
     def _open_to_help(self, partitions: Array) -> Array:
         return partitions  # An owner was asked for all of its own at once.
 

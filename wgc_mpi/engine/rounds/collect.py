@@ -40,27 +40,27 @@ class CollectRound(PlacedRound):
 
     def _employ(self, workers: Array) -> None:
         # Owners go first, as a helper may have to load what it takes.
-        unemployed = [worker for worker in workers.tolist() if not self._give_own(worker)]
-        for worker in unemployed:
-            if not self._give(worker, self._open_to_help(self._wanted_of(worker))):
+        for worker in [w for w in workers.tolist() if not self._give(w, self._first_choice(w))]:
+            open_ones = self._open_to_help(self._wanted_of(worker))
+            if not self._give(worker, open_ones[: self._most_at_once]):
                 self._idle.append(worker)
 
     def _wanted_of(self, worker: int) -> Array:
         held = self._unanswered_by(worker)
         return held[self._missing[held] > self._deadlines.pending[held]]
 
-    def _give_own(self, worker: int) -> bool:
+    def _first_choice(self, worker: int) -> Array:
         wanted = self._wanted_of(worker)
         if self._code.steals_work:
             wanted = wanted[self._lineup.holders[wanted, 0] == worker]
-        return self._give(worker, wanted)
+        return wanted[: self._most_at_once]
 
     def _open_to_help(self, partitions: Array) -> Array:
         """Leave out the partitions whose owners are at work, and will come to them in time."""
         return partitions[~self._deadlines.is_in_time[self._lineup.holders[partitions, 0]]]
 
     def _give(self, worker: int, wanted: Array) -> bool:
-        if len(wanted := wanted[: self._most_at_once]):
+        if len(wanted):
             self._deadlines.start(worker, wanted, self._roster.now(), len(wanted))
             self._ask(worker, wanted)
         return len(wanted) > 0
@@ -93,6 +93,7 @@ class CollectRound(PlacedRound):
         return self._lineup.share_of(worker).partitions
 
     def _ask(self, worker: int, partitions: Array) -> None:
+        self._lineup.note_use(worker, partitions.tolist())
         self._assigner.give(np.array([worker]), make_order(protocol.COLLECT, self._id, partitions))
 
     def _enter(self, worker: int, partitions: Array, results: Any) -> None:

@@ -143,7 +143,9 @@ class StealingRound(PlacedRound):
         holders, limits = self._lineup.holders[pieces], self._progress.limit.copy()
         for place in np.flatnonzero(self._is_idle[holders].any(axis=1)).tolist():
             if len(helpers := holders[place][self._is_idle[holders[place]]]):
-                self._hand_over(int(pieces[place]), int(helpers[0]), now)
+                piece = int(pieces[place])
+                helper = max(helpers.tolist(), key=lambda w: self._lineup.has_loaded(w, piece))
+                self._hand_over(piece, helper, now)
         progress = self._progress
         for run in np.flatnonzero((progress.limit < limits) & np.isfinite(progress.began_at)):
             self._roster.trim(int(self._lineup.run_owners[run]), self._id, progress.limit[run])
@@ -201,6 +203,7 @@ class StealingRound(PlacedRound):
         self._was_asked[helper] = True
         self._deadlines.start(helper, np.array([piece]), now)
         self._progress.cut(run, piece)
+        self._lineup.note_use(helper, [piece])
 
     def _free_for(self, worker: int, first: int, stop: int) -> memoryview:
         """Make an idle worker ready for this task, and return its order."""
