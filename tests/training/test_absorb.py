@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy.optimize import linprog
 
 import wgc_mpi
 from mpi_jobs import TRAIN, run_job
@@ -141,10 +142,30 @@ def test_two_levels_that_separate_together_leave_the_features_alone():
     )
     X = dummies(kept.replace({"firm": {"new": "f0"}}))  # as it is the same rows as the new worker
     best = sm.GLM(kept.y, X, sm.families.Poisson()).fit(tol=1e-12, cov_type="HC0")
-    assert model.summary["stop_reason"] == "separation"
+    assert model.summary["converged"] and model.summary["absorbed"]["dropped_by_pairs"] == 10
     np.testing.assert_allclose(
         [model.coef, errors_of(model)], [best.params[:2], best.bse[:2]], 1e-3
     )
+
+
+@pytest.mark.parametrize("depth", [1, 30])
+@pytest.mark.parametrize("loss", ["poisson", "logistic"])
+def test_two_columns_lose_the_rows_that_a_linear_program_separates(monkeypatch, loss, depth):
+    monkeypatch.setattr("wgc_mpi.fitting.separating_levels._DEEPEST_SEARCH", depth)
+    rng = np.random.default_rng(1)
+    worker = rng.integers(80, size=400)
+    firm = np.where(rng.random(400) < 0.1, rng.integers(40, size=400), worker % 40)
+    y = draw_targets(rng, loss, np.full((400, 1), -0.5))
+    table = pd.DataFrame({"worker": worker, "firm": firm, "y": y})
+    model = absorbing(table, {"absorb": ["worker", "firm"]}, loss=loss, partitions=3)
+    # Find a move of the effects that harms no row, and gives as many as it can a gain of 1.
+    gains = dummies(table, [], ["worker", "firm"]) * np.where(y > 0, 1, -1)[:, None]
+    may_gain, width = (y == 0) | (loss == "logistic"), gains.shape[1]
+    limits = np.block([[-gains, np.eye(400)], [gains[~may_gain], np.zeros((sum(~may_gain), 400))]])
+    bounds = [(None, None)] * width + [(0, int(may)) for may in may_gain]
+    best = linprog([0] * width + [-1] * 400, limits, np.zeros(len(limits)), bounds=bounds)
+    assert model.summary["converged"] and model.summary["absorbed"]["dropped_by_pairs"]
+    assert model.summary["absorbed"]["dropped_rows"] == round(-best.fun)
 
 
 @pytest.mark.parametrize("loss", ["squared", "poisson"])

@@ -157,6 +157,8 @@ def _explain_separation(setup: Setup, features: list[str], is_complete: bool) ->
         found = (
             f"the classes{where} are separable{'' if is_complete else ' at least in part'}, by {by}"
         )
+    if any(name.startswith(f"{column}=") for column in setup.schema.absorbed for name in features):
+        return f"{found}. Such effects have no finite estimate, and their rows count for nothing"
     return (
         f"{found}. No finite model is best: such coefficients grow for as long as training runs. "
         "Add a penalty, such as --l2 1e-4" + ("" if is_complete else ", or drop those features")

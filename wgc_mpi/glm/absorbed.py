@@ -52,15 +52,15 @@ class AbsorbedRows:
         gather_levels(rows.codes, combinations, values)
         return values
 
-    def ready(self, dropped: Array, partition: Partition, _: int) -> Partition:
-        """Take the weight from the rows of the levels that packed bits mark, and sort the others.
+    def without_levels(self, bits: Array, partition: Partition, _: int) -> Partition:
+        """Take the weight from the rows of the levels that packed bits mark. This is a stage."""
+        marks, batches = np.unpackbits(bits), partition.batches
+        kept = [b.without_weight(np.flatnonzero(~self.has_none(marks, b))) for b in batches]
+        return replace(partition, batches=kept)
 
-        This is a stage. In the order of one column, products miss the cache far less often.
-        """
-        batches = list(partition.batches)
-        if dropped.any():
-            marks = np.unpackbits(dropped)
-            batches = [b.without_weight(np.flatnonzero(~self.has_none(marks, b))) for b in batches]
+    def sorted_by_level(self, partition: Partition, _: int) -> Partition:
+        """Note the rows' order by the widest column, as a stage. Products are far quicker in it."""
+        batches = partition.batches
         if not batches:
             return partition
         codes = np.concatenate([self.codes(batch) for batch in batches])
@@ -69,7 +69,7 @@ class AbsorbedRows:
         order = (
             np.sort(codes[order, self.widest].astype(np.int64) << bits | order) & (1 << bits) - 1
         )
-        return replace(partition, batches=batches, by_level=(order, codes.take(order, axis=0)))
+        return replace(partition, by_level=(order, codes.take(order, axis=0)))
 
 
 class LevelMoments(NamedTuple):
@@ -178,11 +178,8 @@ class LevelCounts(PartitionSum):
         self, scaled: Sequence[tuple[Any, float]], argument: Array, out: Array, threads: int
     ) -> Iterator[None]:
         for tile, scale in _tiles(scaled, 3):
-            counts = [kept := self.rows.has_none(argument, tile) & (tile.weights_or_ones() > 0)]
-            for sign in (-1.0, 1.0) if self.family else ():
-                assert self.family
-                harm = self.family.gain_and_harm(np.full(len(tile), sign), tile.targets)[1]
-                counts.append(kept & (harm > 0))
+            kept = self.rows.has_none(argument, tile) & (tile.weights_or_ones() > 0)
+            counts = [kept, *(harms_of(self.family, tile) & kept if self.family else ())]
             tables = out.reshape(len(counts), -1)
             scatter_levels(self.rows.codes(tile), scale * np.array(counts), tables)
             tables[0, -1] += scale * np.count_nonzero(kept)
@@ -229,6 +226,14 @@ class CombinationScores:
         scores = self.rows.combine(tile, self.combinations)
         scores *= scale * self.model.slopes(tile)
         scatter_levels(slots[:, None], scores, out)
+
+
+def harms_of(family: Family, batch: Batch) -> Array:
+    """Mark the rows with weight that an endless fall of z harms, and below them a rise."""
+    harms = [
+        family.gain_and_harm(np.full(len(batch), move), batch.targets)[1] for move in (-1.0, 1.0)
+    ]
+    return (np.array(harms) > 0) & (batch.weights_or_ones() > 0)
 
 
 def _tiles(scaled: Sequence[tuple[Partition, float]], count: int) -> list[tuple[Batch, float]]:

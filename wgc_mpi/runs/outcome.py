@@ -66,19 +66,21 @@ def describe_outcome(summary: dict[str, Any]) -> list[str]:
     return lines
 
 
-def _describe_dropped_levels(levels: dict[str, int], rows: int) -> str:
-    counts = " and ".join(f"{count} of {name}" for name, count in levels.items() if count)
-    return f"dropped {sum(levels.values())} levels that separate ({counts}), with their {rows} rows"
-
-
 def describe_absorbed(summary: dict[str, Any]) -> Iterator[str]:
     """Yield the lines that say what was absorbed, if anything was."""
-    if absorbed := summary.get("absorbed"):
-        levels = ", ".join(f"{name} ({count} levels)" for name, count in absorbed["levels"].items())
-        yield f"absorbed: {levels}"
-        if rows := absorbed["dropped_rows"]:
-            dropped = _describe_dropped_levels(absorbed["dropped_levels"], rows)
-            yield f"{dropped}; {absorbed['rows']} rows count"
+    if not (absorbed := summary.get("absorbed")):
+        return
+    levels = ", ".join(f"{name} ({count} levels)" for name, count in absorbed["levels"].items())
+    yield f"absorbed: {levels}"
+    dropped, paired, found = absorbed["dropped_levels"], absorbed["dropped_by_pairs"], []
+    if total := sum(dropped.values()):
+        counts = ", ".join(f"{count} of {name}" for name, count in dropped.items() if count)
+        rows = absorbed["dropped_rows"] - paired
+        found.append(f"{total} levels that separate ({counts}), with their {rows} rows")
+    if paired:
+        found.append(f"{paired} rows that the levels of two columns separate together")
+    if found:
+        yield f"dropped {', and '.join(found)}; {absorbed['rows']} rows count"
 
 
 def describe_errors(errors: dict[str, Any]) -> str:

@@ -96,9 +96,13 @@ class Absorption:
     residuals: Array  # of those features, standardized
     whitener: Array  # from the residuals to orthonormal ones, of which there may be fewer
     loadings: Array  # and back
+    known_moments: LevelMoments | None  # for least squares, whose weights never change
 
-    def orthonormal(self) -> Array:
-        """Return the combinations whose `LevelMoments` a projection needs."""
+    def moments(self, system: LevelSystem) -> LevelMoments:
+        """Return those of the orthonormal residuals. Unless they are known, that takes a round."""
+        return self.known_moments or system.moments(self._orthonormal())
+
+    def _orthonormal(self) -> Array:
         return self.whitener @ self.residuals
 
     def project(
@@ -108,7 +112,7 @@ class Absorption:
         error: float,
         slopes: Slopes | None = None,
     ) -> Projection:
-        """Return the residuals under the system's weights, given the `orthonormal` ones' moments.
+        """Return the residuals under the system's weights, given its `moments`.
 
         `error` is a share of their variance. Where the solve takes away nearly all of that, as for
         a feature that separates, the rest is made orthonormal and solved for again.
@@ -134,7 +138,9 @@ class Absorption:
                 break
             sizes = np.sqrt(left.clip(error))
             basis = (
-                (axes / sizes).T / roots @ ((self.orthonormal() if basis is None else basis) - fits)
+                (axes / sizes).T
+                / roots
+                @ ((self._orthonormal() if basis is None else basis) - fits)
             )
             loadings, moments = loadings * roots @ (axes * sizes), system.moments(basis)
         return Projection(residuals, found, of_slopes, has_converged)

@@ -90,14 +90,14 @@ def absorbed_covariance(
     lacks_residuals = np.abs(matrix.diagonal()) < ROUNDING * usual
     matrix *= scale * row_factor * units * units[:, None]
     return AbsorbedCovariance(
-        matrix, lacks_residuals, scale, int(absorbed.counts[-1]), freedom, clusters
+        matrix, lacks_residuals, scale, int(absorbed.drop.counts[-1]), freedom, clusters
     )
 
 
 def _project(absorption: Absorption, weigh: RowWeights) -> tuple[Projection, float]:
     """Return the residuals under these weights, and the sum of the weights."""
     system = LevelSystem(absorption.sum, absorption.rows, weigh)
-    moments = system.moments(absorption.orthonormal())
+    moments = absorption.moments(system)
     found = absorption.project(system, moments, _RESIDUAL_ERROR)
     if not found.has_converged:
         raise MisleadingErrors("the absorbed levels are too weakly connected to be told apart")
@@ -131,13 +131,13 @@ def _without_singletons(passes: Passes, absorbed: Absorbed) -> _Sample:
     Such rows would inflate N and G: see Correia, "Singletons, cluster-robust standard errors and
     fixed effects: a bad mix" (2015).
     """
-    counts, marks = absorbed.counts, np.zeros(absorbed.rows.size)
+    counts, marks = absorbed.drop.counts, np.zeros(absorbed.rows.size)
     for _ in range(_MOST_PEELS):
         if not (counts[:-1] == 1).any():
             break
         marks[:-1] += counts[:-1] == 1
         counts = passes.sum_counts(LevelCounts(absorbed.rows), marks)
-    levels = {name: int(np.count_nonzero(counts[own])) for name, own in absorbed.columns.items()}
+    levels = absorbed.count_levels(counts)
     return _Sample(
         int(counts[-1]), levels, partial(absorbed.rows.has_none, marks > 0) if marks.any() else None
     )
@@ -150,6 +150,6 @@ def _nested_columns(passes: Passes, setup: Setup, absorbed: Absorbed) -> set[str
         if len(nested) < len(absorbed.columns):
             statistic = LevelKeys(absorbed.rows, side)
             totals = passes.sum_counts(statistic, np.zeros(absorbed.rows.size))
-            distances = passes.sum_counts(statistic, np.rint(totals / absorbed.counts.clip(1)))
+            distances = passes.sum_counts(statistic, np.rint(totals / absorbed.drop.counts.clip(1)))
             nested |= {n for n, levels in absorbed.columns.items() if not distances[levels].any()}
     return nested

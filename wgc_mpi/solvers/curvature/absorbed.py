@@ -51,7 +51,7 @@ class _AbsorbedCurvature(Curvature):
         self._system = LevelSystem(
             logging(problem.absorption.sum, problem.log, point), problem.absorption.rows, weigh
         )
-        self._moments = self._system.moments(problem.absorption.orthonormal())
+        self._moments = problem.absorption.moments(self._system)
         super().__init__(problem, point.theta, float(self._moments.diagonal[-1]))
         self.margin = 1 if family.is_quadratic else 30 if floor or damping else 2
         self._ridge: Array | None = None  # on the levels' diagonal
