@@ -35,6 +35,15 @@ def sparse():
     return {"X": scipy.sparse.csr_array(X), "y": y, "weights": weights, "offset": z / 3}
 
 
+def wide():
+    """Its gradients are large messages, which the workers add among themselves."""
+    import scipy.sparse
+
+    X, _, y, _ = arrays()
+    rare = scipy.sparse.eye_array(ROWS, 300_000, format="csr")
+    return {"X": scipy.sparse.hstack([scipy.sparse.csr_array(X), rare], format="csr"), "y": y}
+
+
 def counts():
     X, z, _, exposure = arrays()
     y = np.random.default_rng(1).poisson(exposure * np.exp(z))
@@ -75,6 +84,7 @@ FITS = {
     "all on rank 0": (dense, (ROWS, 0, 0, 0), {"code": "binary"}),
     "none on rank 0": (dense, (0, 300, 300, 300), {"code": "uncoded"}),
     "sparse": (sparse, UNEVEN, {"code": "staggered", "stragglers": 2}),
+    "wide": (wide, UNEVEN, {"optimizer": "gd", "step": 1.0, "max_iter": 3}),
     "errors": (counts, UNEVEN, {"loss": "poisson", "l2": 0, "standard_errors": "robust"}),
     "search": (words, UNEVEN, {"code": "staggered", "l2": [1, 1e-3], "folds": 3}),
     "frame": (frame, UNEVEN, {"code": "staggered"}),

@@ -116,12 +116,11 @@ class Supply:
                 if sender != rank:
                     outgoing[sender][rank].append(parcel)
                     incoming[rank][sender].append(parcel)
-        packing: dict[int, Task[Any]] = {
-            rank: partial(_pack, self._store, own := list(to_pack[rank]), self._packer(own))
-            if to_pack[rank]
-            else tuple
-            for rank in {*lacking, *outgoing}
-        }
+        pack = partial(_pack, self._store, not any(self._keepers.values()))
+        packing: dict[int, Task[Any]] = {}
+        for rank in {*lacking, *outgoing}:
+            own = list(to_pack[rank])
+            packing[rank] = partial(pack, own, self._packer(own) if own else tuple)
         ready, serial = self._server.ask_each(packing, self._timeout), next(_serials)
         exchanges: dict[int, Task[Any]] = {}
         for rank in ready:
@@ -149,7 +148,11 @@ def rows_lost(server: Server, homes: Sequence[int]) -> StoppedEarly:
     )
 
 
-def _pack(store: Store, parcels: Sequence[Parcel], contents: Task[Sequence[Any]]) -> Steps[None]:
+def _pack(
+    store: Store, is_first: bool, parcels: Sequence[Parcel], contents: Task[Sequence[Any]]
+) -> Steps[None]:
+    if is_first:  # Any parcels are those of an earlier placement.
+        store.parcels.clear()
     store.parcels.update(zip(parcels, (yield from steps_of(contents)), strict=True))
 
 

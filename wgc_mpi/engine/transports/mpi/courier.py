@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from wgc_mpi.engine.backoff import pause
-from wgc_mpi.engine.transports.mpi.world import MPI
+from wgc_mpi.engine.transports.mpi.world import MPI, abandoned_requests
 from wgc_mpi.rows import Array
 from wgc_mpi.threads import Steps
 
@@ -19,9 +19,6 @@ _TAGS = 32767  # that every MPI library has
 # The traffic with one peer in one direction. It yields each request that it then waits for.
 _Stream: TypeAlias = Iterator[MPI.Request]
 Routes: TypeAlias = Mapping[int, Sequence[Hashable]]  # by peer, the objects' keys in their order
-
-# MPI may still read or write the buffer of a request that never completed.
-_unfinished: list[MPI.Request] = []
 
 
 class Courier:
@@ -55,7 +52,7 @@ class Courier:
                     pause(waited)
                 yield
         finally:
-            _unfinished.extend(pending.values())
+            abandoned_requests.extend(pending.values())
 
     def _send(self, peer: int, tag: int, keys: Sequence[Hashable], objects: Any) -> _Stream:
         for key in keys:
