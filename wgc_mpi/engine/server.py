@@ -10,10 +10,10 @@ import numpy as np
 
 from wgc_mpi.console import Console, Progress
 from wgc_mpi.engine.assigner import Assigner
+from wgc_mpi.engine.dispatcher import Dispatcher
 from wgc_mpi.engine.fingerprints import Fingerprints
 from wgc_mpi.engine.placement import Lineup, Placement
 from wgc_mpi.engine.protocol import Failure, Query, Transport
-from wgc_mpi.engine.relay.dispatcher import Dispatcher
 from wgc_mpi.engine.roster import Roster
 from wgc_mpi.engine.rounds.audit import Audit, AuditPlan, AuditRound
 from wgc_mpi.engine.rounds.coded import CodedRound

@@ -11,6 +11,7 @@ import numpy as np
 
 from wgc_mpi.engine import protocol
 from wgc_mpi.engine.delays import Delays
+from wgc_mpi.engine.depot import Depot
 from wgc_mpi.engine.holdings import Holdings
 from wgc_mpi.engine.outbox import SumOutbox
 from wgc_mpi.engine.protocol import (
@@ -27,7 +28,6 @@ from wgc_mpi.engine.protocol import (
     read_order,
     stamp_reply,
 )
-from wgc_mpi.engine.relay.depot import Depot
 from wgc_mpi.engine.statistic import InTurn, Summation
 from wgc_mpi.errors import OutOfMemory, Unreadable, WgcError, crash_report
 from wgc_mpi.threads import Steps, Task, side_by_side, steps_of
