@@ -46,9 +46,13 @@ class Units:
 
     def centred_gradient(self, gradient: Array) -> Array:
         """Return the gradient by the coefficients of centred features."""
-        centred = gradient.copy()
-        centred[:, :-1] -= gradient[:, -1:] * self.center
+        centred = gradient[:, -1:] * self._minus_center
+        centred += gradient
         return centred
+
+    @cached_property
+    def _minus_center(self) -> Array:
+        return np.append(-self.center, 0)
 
     def centred_move(self, move: Array) -> Array:
         """Return the move for centred features that changes the predictions alike."""

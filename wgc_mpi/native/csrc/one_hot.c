@@ -68,13 +68,19 @@ static PyObject *one_hot(PyObject *Py_UNUSED(module), PyObject *args)
     return finish(view, 6, fits);
 }
 
+enum { ROWS_AHEAD = 16 }; /* between asking the cache for a level and adding to it */
+
 static void add_weights(const int32_t *codes, Py_ssize_t rows, Py_ssize_t texts,
                         const double *weights, double *out)
 {
-    for (Py_ssize_t i = 0; i < rows; i++, codes += texts)
-        for (Py_ssize_t c = 0; c < texts; c++)
+    for (Py_ssize_t i = 0; i < rows; i++, codes += texts) {
+        const int32_t *ahead = codes + (i + ROWS_AHEAD < rows ? ROWS_AHEAD * texts : 0);
+        for (Py_ssize_t c = 0; c < texts; c++) {
+            __builtin_prefetch(out + ahead[c]);
             if (codes[c] >= 0)
                 out[codes[c]] += weights[i];
+        }
+    }
 }
 
 static PyObject *sum_levels(PyObject *Py_UNUSED(module), PyObject *args)

@@ -109,24 +109,28 @@ static void *zeroed(size_t bytes)
 enum { SPARSE_AHEAD = 256 }; /* entries between asking for a feature's number and using it */
 
 /* For a tile of rows with text, add each level's coefficient to the products; or, on the way back,
- * add the slopes to each level's gradient. */
+ * add the slopes to each level's gradient. Each sweep asks the cache for what the next one needs:
+ * the way there for this tile's gradients, and the way back for the next tile's coefficients. */
 INLINE void sweep_codes(const Pass *pass, ptrdiff_t first, ptrdiff_t count, double *products,
                         int is_back)
 {
-    const ptrdiff_t texts = pass->texts, last = pass->rows * texts - 1;
-    const int32_t *codes = pass->codes;
+    const ptrdiff_t texts = pass->texts;
+    const ptrdiff_t next = smaller(count, pass->rows - first - count) * texts;
     for (ptrdiff_t c = 0; texts && c < pass->outputs; c++) {
         const double *coef = pass->theta + c * (pass->width + 1);
         double *gradient = pass->out + c * (pass->width + 1);
-        for (ptrdiff_t r = 0, e = first * texts; r < count; r++) {
+        for (ptrdiff_t r = 0; r < count; r++) {
+            const int32_t *codes = pass->codes + (first + r) * texts;
             double product = products[c * TILE_ROWS + r];
-            for (const ptrdiff_t end = e + texts; e < end; e++) {
-                const int32_t ahead = codes[smaller(e + SPARSE_AHEAD, last)];
-                __builtin_prefetch((is_back ? gradient : coef) + ahead, 0, 2);
-                if (codes[e] >= 0 && is_back)
-                    gradient[codes[e]] += product;
-                else if (codes[e] >= 0)
-                    product += coef[codes[e]];
+            _Pragma("GCC unroll 4") for (ptrdiff_t t = 0; t < texts; t++) {
+                const int32_t code = codes[t];
+                __builtin_prefetch(is_back ? coef + codes[t + next] : gradient + code);
+                if (__builtin_expect(code < 0, 0))
+                    continue;
+                if (is_back)
+                    gradient[code] += product;
+                else
+                    product += coef[code];
             }
             products[c * TILE_ROWS + r] = product;
         }

@@ -6,7 +6,7 @@
 #include <stdlib.h>
 
 #define PIECE_VALUES (1 << 19)
-#define PIECE_GRADIENTS 4 /* a piece holds this many times the values of its result, or more */
+#define PIECE_GRADIENTS 12 /* a piece holds this many times the values of its result, or more */
 #define MOST_THREADS 1024
 /* Results wait for their turn in slots, so that one slow thread does not stop the others. */
 #define SLOTS_A_THREAD 16
