@@ -17,7 +17,7 @@ from wgc_mpi.glm.gram_loops import (
 from wgc_mpi.glm.panels import Panels
 from wgc_mpi.glm.row_statistic import TILE_VALUES, RowStatistic
 from wgc_mpi.native.one_hot import one_hot
-from wgc_mpi.rows import Array, Batch, SparseRows, tiles
+from wgc_mpi.rows import Array, Batch, Matrix, SparseRows, tiles
 from wgc_mpi.threads import run_all
 
 DENSE_SHARE = 0.12  # of non-zeros, from which BLAS is quicker than adding entry by entry
@@ -33,6 +33,7 @@ class Gram(RowStatistic):
     c_t is the family's curvature by contrast, or else by output. x is `(row[columns] - shift) *
     scale`, and then a 1. A dense row counts alone if its weight * c_t * mean(x^2) reaches the
     term's threshold, and is added to its neighbours with a random sign if not: see `sketch_rows`.
+    Scattered rows are sampled instead, with a chance of weight * c_t over the threshold.
     """
 
     columns: Array
@@ -80,7 +81,10 @@ class Gram(RowStatistic):
         return self._weighted(by_term(z, tile.targets, self.damping), tile)
 
     def _of_tile(self, tile: Batch, z: Array) -> Any:
-        rows, weights = one_hot(tile.rows), self._term_weights(tile, z)
+        weights = self._term_weights(tile, z)
+        if self.is_scattered and self.most_merged > 1:
+            return self._sampled(tile, weights)
+        rows = one_hot(tile.rows)
         if self.is_scattered:
             return rows, np.ascontiguousarray(weights)
         if isinstance(rows, SparseRows):
@@ -91,6 +95,13 @@ class Gram(RowStatistic):
             return np.column_stack([(rows - self.shift) * self.scale, np.ones(len(rows))]), weights
         weights = np.divide(weights, self.thresholds[:, None], order="C")
         return sketch_rows(rows, self.shift, self.scale, weights, self.most_merged, self.is_single)
+
+    def _sampled(self, tile: Batch, weights: Array) -> tuple[Matrix, Array]:
+        """Draw sparse rows by their weight, with the same draw on every holder of the tile."""
+        chances = np.fmin(weights / self.thresholds[:, None] + 1 / self.most_merged, 1)
+        is_drawn = np.random.default_rng(len(tile)).random(len(tile)) < chances
+        chosen = np.flatnonzero(is_drawn.any(axis=0))
+        return one_hot(tile.rows[chosen]), (weights * is_drawn / chances).take(chosen, axis=1)
 
     def _fullness(self, result: Any) -> float:
         """Let rows wait until they outweigh the matrix, as only then is their product quick."""

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from wgc_mpi.glm.row_statistic import TILE_VALUES, RowStatistic
+from wgc_mpi.glm.row_statistic import TILE_VALUES, RowStatistic, wide_tiles
 from wgc_mpi.native.columns import sum_columns
 from wgc_mpi.native.one_hot import as_matrix
 from wgc_mpi.rows import Array, Batch, Rows, SparseRows, join_rows, tiles
@@ -21,12 +21,17 @@ from wgc_mpi.threads import run_all
 class HessianDiagonal(RowStatistic):
     """For each output, the sum over the rows of weight * curvature * x^2."""
 
+    takes_codes = True
+
     shift: Array
     outputs: int
 
     @property
     def size(self) -> int:
         return self.outputs * (len(self.shift) + 1)
+
+    def _cut(self, batch: Batch, parameters: int) -> Iterable[slice]:
+        return wide_tiles(batch, parameters)
 
     def _of_tile(self, tile: Batch, z: Array) -> Array:
         curvatures = self.family.curvature_by_output(z, tile.targets, self.damping)

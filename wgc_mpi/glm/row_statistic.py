@@ -34,6 +34,8 @@ class RowStatistic(ABC):
     subclass needs `size` and `_of_tile`.
     """
 
+    takes_codes = False  # whether `_of_tile` takes a table's rows as they are, and not one-hot
+
     family: Family
     floor: float = 0.0  # added to each row's curvature
     damping: float = 0.0  # see `Family.curvature_by_contrast`
@@ -50,7 +52,7 @@ class RowStatistic(ABC):
     def _add(self, results: Sequence[Any], factors: Array, out: Array, threads: int) -> None:
         """Add each factor times the sum of these results of `_of_tile` to its row of `out`."""
         for result in results:
-            out += np.outer(factors, result)
+            _add_multiples(out, factors, result)
 
     def _fullness(self, result: Any) -> float:
         """Return the share of a buffer that a result fills. Results are added once it is full."""
@@ -114,7 +116,8 @@ class RowStatistic(ABC):
         tile = batch if cut.stop - cut.start >= len(batch) else batch[cut]
         gradient, z = gradient_and_predictions(tile, self.family, theta)
         with np.errstate(all="ignore"):
-            own = self._of_tile(one_hot_batch(tile), z) if np.isfinite(gradient[-1]) else None
+            tile = tile if self.takes_codes else one_hot_batch(tile)
+            own = self._of_tile(tile, z) if np.isfinite(gradient[-1]) else None
         return scale, _TileResult(rows, gradient, own)
 
     def _accumulate(
@@ -134,7 +137,7 @@ class RowStatistic(ABC):
                 add_waiting()
                 held, last = 0, scale
             with np.errstate(all="ignore"):
-                out[:, :head] += np.outer([scale.real, scale.imag][: len(out)], result.gradient)
+                _add_multiples(out[:, :head], [scale.real, scale.imag], result.gradient)
             if result.own is not None:
                 waiting.append(result.own)
                 held += self._fullness(result.own)
@@ -145,3 +148,14 @@ class RowStatistic(ABC):
         if self.floor:
             curvatures = curvatures + self.floor
         return curvatures if tile.weights is None else curvatures * tile.weights
+
+
+def wide_tiles(batch: Batch, parameters: int) -> Iterable[slice]:
+    """Cut a batch into tiles whose rows outweigh the work that each does on every parameter."""
+    return tiles(batch.rows, max(TILE_VALUES, 16 * parameters), max(parameters, 1 << 16))
+
+
+def _add_multiples(out: Array, factors: Iterable[float], values: Array) -> None:
+    """Add each factor times the values to its row of `out`."""
+    for row, factor in zip(out, factors, strict=False):
+        row += values if factor == 1 else factor * values

@@ -21,7 +21,7 @@ from wgc_mpi.solvers.objective import Point
 from wgc_mpi.solvers.problem import Problem
 from wgc_mpi.solvers.quasi_newton import QuasiNewton
 from wgc_mpi.solvers.schedule import HessianRequest, HessianSchedule
-from wgc_mpi.solvers.steps import NewtonStep, proximal_step, with_least_ridge
+from wgc_mpi.solvers.steps import NewtonStep, proximal_step
 
 T = TypeVar("T")
 
@@ -226,7 +226,7 @@ class Newton(QuasiNewton):
             step = proximal_step(point, gradient, curvature, self._apply_inverse)
         if step is None:
             step = self._quasi_newton_step()
-            direction = with_least_ridge(point, step.direction, curvature.flat_directions())
+            direction = curvature.with_least_ridge(point, step.direction)
             step = replace(step, direction=direction)
         length = distance = self._relative(step.direction, point.theta)
         if self.stalled >= 2:  # steps are rounding errors, and this one may be short by luck

@@ -20,8 +20,9 @@ from wgc_mpi.solvers.problem import Problem
 from wgc_mpi.solvers.solver import Solver
 from wgc_mpi.solvers.steps import Step
 
-_FEWEST_PAIRS, _MOST_PAIRS = 8, 40
+_FEWEST_PAIRS, _MOST_PAIRS = 4, 40
 _HISTORY_ENTRIES = 1 << 22  # of all remembered moves together
+_KINK_DAMPING = 0.3
 
 
 class QuasiNewton(Solver):
@@ -93,15 +94,21 @@ class QuasiNewton(Solver):
         """Keep a coefficient at its kink, unless the slope and the step lead the same way out."""
         held = self.point.penalty.is_at_kink(self.point.theta)
         free = ~held | (slope != 0)
+        # The nearer its kink, the more a coefficient is held back, as in Coleman and Li's scaling.
+        down, up = self.point.penalty.leeway(self.point.theta)
+        room = np.where(held, np.inf, np.minimum(-down, up))
+        curvature = self.curvature.with_ridge(_KINK_DAMPING * np.abs(slope) / room)
         for _ in range(5):
-            direction = -self._apply_inverse(slope * free, free)
+            direction = -self._apply_inverse(slope * free, free, curvature)
             uphill = held & (direction * slope > 0)
             if not uphill.any():
                 break
             free &= ~uphill
         return np.where(uphill, 0, direction)
 
-    def _apply_inverse(self, slope: Array, free: Array | None) -> Array:
+    def _apply_inverse(
+        self, slope: Array, free: Array | None, curvature: Curvature | None = None
+    ) -> Array:
         """Run the two-loop recursion of L-BFGS on the `free` coefficients, or on all."""
         places = slice(None) if free is None else np.flatnonzero(free)
 
@@ -113,7 +120,7 @@ class QuasiNewton(Solver):
             return table
 
         def solve(vector: Array) -> Array:
-            return self.curvature.solve(whole(vector), free).ravel()[places]
+            return (curvature or self.curvature).solve(whole(vector), free).ravel()[places]
 
         pairs = [(move[places], change[places]) for move, change in self._pairs]
         usable = [(s, y, sy) for s, y in pairs if (sy := s @ y) > 0]
@@ -160,10 +167,28 @@ class QuasiNewton(Solver):
     def _move_to(self, there: Point) -> None:
         move = self._units.centred_move(there.theta - self.point.theta)
         change = self._units.centred_gradient(there.gradient - self.point.gradient)
-        self._pairs.append((move.ravel(), change.ravel()))
+        move, change = move.ravel(), change.ravel()
+        if self._pairs and self.curvature.is_rough:
+            _make_conjugate(move, change, *self._pairs[-1])
+        self._pairs.append((move, change))
         if len(self._pairs) > min(max(_HISTORY_ENTRIES // move.size, _FEWEST_PAIRS), _MOST_PAIRS):
             self._pairs.popleft()
         self.point = there
+
+
+def _make_conjugate(move: Array, change: Array, last_move: Array, last_change: Array) -> None:
+    """Take out of a pair its part along the last one, where the objective is nearly quadratic.
+
+    The pairs are then those that exact line searches would have given, at no round's cost. So
+    L-BFGS converges like conjugate gradients, however few pairs it keeps.
+    """
+    own, last = move @ change, last_move @ last_change
+    mixed, mirrored = move @ last_change, last_move @ change  # which are equal for a quadratic
+    if not (min(own, last) > 0 and mixed * mirrored < (1 - 1e-4) * own * last):
+        return  # nothing but rounding errors would be left
+    if abs(mixed - mirrored) < 0.1 * (own * last) ** 0.5:
+        _add_multiple(move, -mixed / last, last_move)
+        _add_multiple(change, -mixed / last, last_change)
 
 
 def _add_multiple(vector: Array, factor: float, other: Array, stretch: int = 1 << 14) -> None:

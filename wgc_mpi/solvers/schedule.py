@@ -36,6 +36,7 @@ class HessianSchedule:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._opening = problem, choice.opening_estimator(problem)
         self._curvature: Curvature | None = None
+        self._known: tuple[tuple[Array, Precision], HessianEstimator] | None = None
         self.has_working_set, self.precision = choice.needs_working_set(problem), Precision.SINGLE
         self.request = HessianRequest(choice.all_columns(problem), self._opening is not None)
         self.anchor = np.empty(0)  # the coefficients at which the Hessian was taken
@@ -54,7 +55,11 @@ class HessianSchedule:
         request = request or self.request
         if request.is_opening and self._opening:
             return self._opening
-        return choice.choose_estimator(self._problem, request.columns, self.precision)
+        # An estimator remembers what it has learnt of its columns.
+        known, key = self._known, (request.columns, self.precision)
+        if not (known and known[0][0] is key[0] and known[0][1] == key[1]):
+            known = self._known = key, choice.choose_estimator(self._problem, *key)
+        return known[1]
 
     def measure(self, theta: Array, request: HessianRequest) -> tuple[Point, Curvature]:
         """Evaluate the objective together with a Hessian, which does not become the current one."""

@@ -1,4 +1,4 @@
-"""A step from one point, and the parts of it that L1, bounds and collinear features need."""
+"""A step from one point, and the parts of it that L1 and bounds need."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -50,7 +50,7 @@ def proximal_step(
         if len(theta) > 1:  # L1 may be flat along a move of all classes, and steps would drift
             smooth -= smooth.mean(axis=0) * (free.all(axis=0) & (penalty.steepness(width) > 0))
         if ((down <= smooth) & (smooth <= up)).all():
-            further = with_least_ridge(point, smooth, curvature.flat_directions())
+            further = curvature.with_least_ridge(point, smooth)
             move, gap = _up_to_a_kink(down, up, smooth, further), -float(np.vdot(slope, smooth)) / 2
     if len(theta) > 1:  # the loss cannot tell a move that all classes share
         # Where no penalty or bound fixes that move either, it is rounding noise and is taken out.
@@ -68,17 +68,3 @@ def _up_to_a_kink(down: Array, up: Array, near: Array, far: Array) -> Array:
         return far
     shares = np.divide(near - stops, near - far, np.full(far.shape, np.inf), where=crosses)
     return np.where(shares == shares.min(), stops, near + shares.min() * (far - near))
-
-
-def with_least_ridge(point: Point, move: Array, flat: Array | None) -> Array:
-    """Add to a move the mix of `flat` directions that makes the L2 penalty least.
-
-    The data has no say along them, so the ridge alone decides, however faint it is.
-    """
-    if flat is None or not np.any(point.penalty.l2 * point.penalty.factors):
-        return move
-    outputs, size = point.theta.shape
-    ridge = np.tile(point.penalty.curvature(size - 1), outputs)
-    roots, target = np.sqrt(ridge / ridge.max()), (point.theta + move).ravel()
-    amounts = np.linalg.lstsq(flat * roots[:, None], -target * roots, rcond=None)[0]
-    return move + (flat @ amounts).reshape(outputs, size)

@@ -57,9 +57,27 @@ class Curvature(ABC):
         """
         return None
 
+    def with_ridge(self, ridge: Array) -> "Curvature":
+        """Return H with this table added to its diagonal, wherever that can curb a wild step."""
+        return self
+
     def flat_directions(self) -> Array | None:
         """Return known moves that change no prediction, each flattened into a column."""
         return None
+
+    def with_least_ridge(self, point: Point, move: Array) -> Array:
+        """Add to a move the mix of flat directions that makes the L2 penalty least.
+
+        The data has no say along them, so the ridge alone decides, however faint it is.
+        """
+        flat = self.flat_directions()
+        if flat is None or not np.any(point.penalty.l2 * point.penalty.factors):
+            return move
+        outputs, size = point.theta.shape
+        ridge = np.tile(point.penalty.curvature(size - 1), outputs)
+        roots, target = np.sqrt(ridge / ridge.max()), (point.theta + move).ravel()
+        amounts = np.linalg.lstsq(flat * roots[:, None], -target * roots, rcond=None)[0]
+        return move + (flat @ amounts).reshape(outputs, size)
 
 
 class HessianEstimator(ABC):

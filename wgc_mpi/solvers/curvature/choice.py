@@ -9,23 +9,40 @@ from wgc_mpi.solvers.cost_model import WIDEST
 from wgc_mpi.solvers.curvature.absorbed import AbsorbedEstimator
 from wgc_mpi.solvers.curvature.base import HessianEstimator, Precision
 from wgc_mpi.solvers.curvature.blocks import BlockEstimator
-from wgc_mpi.solvers.curvature.diagonal import DiagonalEstimator
+from wgc_mpi.solvers.curvature.diagonal import diagonal_seconds
 from wgc_mpi.solvers.curvature.full import FullEstimator
 from wgc_mpi.solvers.curvature.low_rank import LowRankEstimator, highest_rank, whole_rank
 from wgc_mpi.solvers.objective import Point
 from wgc_mpi.solvers.problem import Problem
 
 _CHEAP_ROUNDS = 8  # above this cost, a fit opens with a rough Hessian, and L1 takes a working set
+_BLOCK_ROUNDS, _OPENING_ROUNDS = 6, 0.4  # that a block may cost beyond the diagonal
+_SMALLEST_BLOCK = 32  # features
 _LEAST_WORKING_SET, _WIDEST_WORKING_SET = 256, 6000  # variables
 
 
 def choose_estimator(problem: Problem, columns: Array, precision: Precision) -> HessianEstimator:
-    """Return the first of the candidates that is within its budget, or else the diagonal."""
+    """Return the first of the candidates that is within its budget, or else a block."""
     budget = problem.costs.hessian_rounds * (1 + precision)  # float64 is slower
     for estimator, share in _candidates(problem, columns, precision):
         if estimator.rounds <= share * budget:
             return estimator
-    return DiagonalEstimator(problem)
+    return _largest_block(problem, columns, precision, probes=True)
+
+
+def _largest_block(
+    problem: Problem, columns: Array, precision: Precision, *, probes: bool
+) -> BlockEstimator:
+    """Return the estimator of the largest block that is cheap, or without `probes` very cheap."""
+    rounds = _BLOCK_ROUNDS if probes else _OPENING_ROUNDS
+    rounds += diagonal_seconds(problem) / problem.costs.round_seconds
+    count = min(len(columns), int(WIDEST / problem.outputs**0.5))
+    while True:
+        block = BlockEstimator(problem, columns, precision, count, probes=probes)
+        is_cheap = block.rounds <= rounds and block.sum_bytes <= problem.costs.room_bytes
+        if is_cheap or count <= _SMALLEST_BLOCK:
+            return block
+        count = count * 7 // 8
 
 
 def _candidates(
@@ -46,7 +63,7 @@ def _candidates(
     if has_room:
         yield full, 1
     if is_smooth and outputs > 1 and outputs * order**2 <= WIDEST**2:
-        yield BlockEstimator(problem, columns, Precision.DOUBLE), 1
+        yield BlockEstimator(problem, columns, Precision.DOUBLE, len(columns)), 1
     # Sparse rows are seldom so correlated that a few directions would pay for their products.
     if is_smooth and not problem.costs.is_sparse:
         rank = min(highest_rank(problem), outputs * order // 4)
@@ -78,12 +95,13 @@ def opening_estimator(problem: Problem) -> HessianEstimator | None:
     if problem.family.is_quadratic or not problem.penalty.is_smooth:
         return None
     best = choose_estimator(problem, columns := all_columns(problem), Precision.SINGLE)
-    if best.is_rough or best.rounds <= _CHEAP_ROUNDS:
+    if best.rounds <= _CHEAP_ROUNDS and not best.is_rough:
         return None
-    rough: HessianEstimator = DiagonalEstimator(problem)
-    if problem.outputs > 1:
-        rough = BlockEstimator(problem, columns, Precision.SINGLE)
-    elif not problem.costs.is_sparse:  # dense features are often too correlated for a diagonal
+    if problem.outputs > 1 and not best.is_rough:
+        rough = BlockEstimator(problem, columns, Precision.SINGLE, len(columns))
+    elif problem.costs.is_sparse:  # dense features are often too correlated for a small block
+        rough = _largest_block(problem, columns, Precision.SINGLE, probes=False)
+    else:
         return None
     return rough if rough.seconds < 0.7 * best.seconds else None
 
@@ -119,4 +137,8 @@ def working_set(problem: Problem, point: Point, direction: Array | float = 0.0) 
     used, widest = int(in_use.sum()), largest_working_set(problem)
     count = max(2 * used, _LEAST_WORKING_SET // problem.outputs, 16)
     count = max(min(count, widest), used + used // 8 + 1)
-    return np.intersect1d(np.argsort(-pulls)[:count], all_columns(problem))
+    wanted = int(np.count_nonzero(pulls > 0))
+    if problem.costs.is_sparse and used > widest // 6 and wanted > 2 * widest:
+        count = wanted  # doubling would pay for the largest whole Hessians, only to outgrow them
+    best = np.argpartition(-pulls, min(count, len(pulls) - 1))[:count]
+    return np.sort(best[units.movable[best]])

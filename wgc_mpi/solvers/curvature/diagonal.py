@@ -1,4 +1,4 @@
-"""The Hessian's diagonal alone, which suits any number of features."""
+"""The Hessian's diagonal, on which the kinds for very many parameters build."""
 
 from functools import cached_property
 
@@ -8,40 +8,13 @@ from wgc_mpi.glm.products import HessianDiagonal
 from wgc_mpi.rows import Array
 from wgc_mpi.solvers.curvature.base import (
     Curvature,
-    HessianEstimator,
     curvature_floor,
     without_common_move,
 )
 from wgc_mpi.solvers.objective import Point
 from wgc_mpi.solvers.problem import Problem
 
-_MOST_FLAT_ENTRIES, _CACHED_ENTRIES = 1 << 22, 1 << 18
-
-
-class DiagonalEstimator(HessianEstimator):
-    """Measures the diagonal, or guesses it for a classifier with very many features.
-
-    Measuring costs many rounds once it leaves the cache. A classifier's curvature is bounded, so
-    each feature's variance times the mean curvature is nearly as good.
-    """
-
-    name = "diagonal"
-
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        is_huge = problem.outputs * (problem.width + 1) > _CACHED_ENTRIES
-        self._guesses = problem.family.classifies and is_huge
-        self.sum_bytes = 0 if self._guesses else 8 * problem.outputs * (problem.width + 1)
-        self.seconds = 0.0 if self._guesses else diagonal_seconds(problem)
-
-    def measure(self, theta: Array, damping: float = 0.0) -> tuple[Point, Curvature]:
-        """Take one round. For a constant model the guess is right, whatever the family."""
-        problem = self._problem
-        if self._guesses or not theta[:, :-1].any():
-            point, diagonal = problem.evaluate(theta), guess_diagonal(problem, theta)
-        else:
-            point, diagonal = measure_diagonal(problem, theta, damping)
-        return point, DiagonalCurvature(problem, theta, diagonal)
+_MOST_FLAT_ENTRIES = 1 << 22
 
 
 class DiagonalCurvature(Curvature):
@@ -55,8 +28,8 @@ class DiagonalCurvature(Curvature):
     def solve(self, gradient: Array, free: Array | None) -> Array:
         """Divide by the diagonal, which is the same for any block."""
         if not self._problem.penalty.is_smooth:
-            return self._divide(gradient)
-        return without_common_move(self._divide(without_common_move(gradient)))
+            return self._divide(gradient, free)
+        return without_common_move(self._divide(without_common_move(gradient), free))
 
     def flat_directions(self) -> Array | None:
         """Return the moves that raise all levels of a text column, which the intercept undoes."""
@@ -70,7 +43,26 @@ class DiagonalCurvature(Curvature):
             levels[group, number] = problem.units.movable[group]
         return np.kron(np.eye(problem.outputs), levels)
 
-    def _divide(self, gradient: Array) -> Array:
+    def with_least_ridge(self, point: Point, move: Array) -> Array:
+        """Shift all levels of each text column, so that their mean, weighted by the ridge, is 0."""
+        problem, penalty = self._problem, point.penalty
+        if not (penalty.l2 and penalty.is_smooth and problem.objective.intercept):
+            return move
+        move = move.copy()
+        for levels, shares in self._level_shares:
+            means = point.theta[:, levels] @ shares + move[:, levels] @ shares
+            own = move[:, levels]
+            np.subtract(own, means[:, None], out=own, where=problem.units.movable[levels])
+        return move
+
+    @cached_property
+    def _level_shares(self) -> list[tuple[slice, Array]]:
+        """Each full text column that has a ridge, with each level's share of that."""
+        problem = self._problem
+        ridge = problem.penalty.curvature(problem.width) * problem.units.movable
+        return [(c, ridge[c] / ridge[c].sum()) for c in problem.full_text_columns if ridge[c].any()]
+
+    def _divide(self, gradient: Array, free: Array | None) -> Array:
         return gradient * self._inverse
 
     @property
@@ -90,16 +82,28 @@ def guess_diagonal(problem: Problem, theta: Array) -> Array:
 
 def measure_diagonal(problem: Problem, theta: Array, damping: float = 0.0) -> tuple[Point, Array]:
     """Take a round for the diagonal of the data's Hessian, for standardized features."""
-    statistic = HessianDiagonal(
+    point, diagonal = problem.measure(diagonal_statistic(problem, theta, damping), theta)
+    return point, standardized_diagonal(problem, diagonal)
+
+
+def diagonal_statistic(problem: Problem, theta: Array, damping: float) -> HessianDiagonal:
+    """Return the statistic that gives the diagonal, for the features as they are stored."""
+    center, spread = problem.stored_units.center, problem.stored_units.spread[:-1]
+    if problem.costs.is_sparse:  # centring a rare feature costs time and changes next to nothing
+        center = center * (np.abs(center) > 0.1 * spread)
+    return HessianDiagonal(
         family=problem.family,
         floor=curvature_floor(problem, theta),
         damping=damping,
-        shift=problem.stored_units.center,
+        shift=center,
         outputs=len(theta),
     )
-    point, diagonal = problem.measure(statistic, theta)
+
+
+def standardized_diagonal(problem: Problem, measured: Array) -> Array:
+    """Turn what `diagonal_statistic` gives into a table for standardized features."""
     scale = np.append(problem.stored_units.inverse_spread[:-1], 1)
-    return point, diagonal.reshape(theta.shape) * scale**2
+    return measured.reshape(problem.outputs, -1) * scale**2
 
 
 def diagonal_seconds(problem: Problem) -> float:

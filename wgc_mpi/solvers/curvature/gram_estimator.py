@@ -13,6 +13,7 @@ from wgc_mpi.solvers.objective import Point
 from wgc_mpi.solvers.problem import ROWS_PER_VARIABLE, Problem
 
 _MOST_ROWS_PER_VARIABLE = 4000  # of a sketch
+_SAMPLED_ROWS = 80  # for each variable, of sparse rows
 _LEAST_SHORTENING = 3  # the factor by which a sketch must be shorter than the data
 _SINGLE_FLOPS = 4e9  # from which float32 is worth trying
 
@@ -23,7 +24,7 @@ def exact_gram(
     """Return the statistic of this kind that gives the Hessian of these features, standardized."""
     units = problem.stored_units
     shift, spread = units.center[columns], units.spread[columns]
-    if _is_scattered(problem):  # a shift fills a column, so only those get one that need it
+    if is_scattered(problem):  # a shift fills a column, so only those get one that need it
         shift = np.where(np.abs(shift) > 3 * spread, shift, 0)
     return kind(
         family=problem.family,
@@ -31,7 +32,7 @@ def exact_gram(
         shift=shift,
         scale=1 / spread,
         thresholds=np.ones(terms),
-        is_scattered=_is_scattered(problem),
+        is_scattered=is_scattered(problem),
         **more,
     )
 
@@ -43,7 +44,8 @@ def centred_matrix(problem: Problem, gram: Gram, packed: Array) -> Array:
     return matrix
 
 
-def _is_scattered(problem: Problem) -> bool:
+def is_scattered(problem: Problem) -> bool:
+    """Tell whether the rows are so sparse that a `Gram` adds them entry by entry."""
     costs = problem.costs
     return costs.is_sparse and costs.row_entries < DENSE_SHARE * costs.width
 
@@ -55,6 +57,8 @@ class GramEstimator(HessianEstimator):
     """
 
     is_by_output = False  # whether there is a matrix for each class, and not for each pair
+    may_sample = False  # whether a sample of sparse rows will do
+    sampled_passes = 0  # the sample may take as long as so many gradients, if that makes it larger
     rows_per_variable = ROWS_PER_VARIABLE  # the fewest of a sketch
 
     def __init__(self, problem: Problem, columns: Array, precision: Precision) -> None:
@@ -65,9 +69,13 @@ class GramEstimator(HessianEstimator):
         self.sum_bytes = 8 * terms * Panels(order).size
         self._columns, self._is_single = columns, False
         self._rows = every_row = float(costs.rows * terms)
-        if _is_scattered(problem):
+        if is_scattered(problem):
             entries = costs.row_entries * len(columns) / costs.width + 1
-            work = costs.scatter_seconds(every_row * (entries**2 / 4 + costs.row_entries))
+            if self.may_sample:  # the common features among its columns have most of the entries
+                entries = costs.row_entries
+                affordable = every_row * self.sampled_passes / (entries / 4 + 1)
+                self._rows = min(every_row, max(_SAMPLED_ROWS * order * outputs, affordable))
+            work = costs.scatter_seconds(self._rows * (entries**2 / 4 + costs.row_entries))
         else:
             if _LEAST_SHORTENING * (sketch_rows := self._sketch_rows(order)) < every_row:
                 self._rows = sketch_rows
@@ -92,9 +100,14 @@ class GramEstimator(HessianEstimator):
 
     def _measure_gram(self, theta: Array, damping: float) -> tuple[Point, Gram, Array]:
         """Return the point, the statistic, and its packed matrices with a row for each term."""
+        gram = self._gram(self._columns, theta, damping)
+        point, packed = self._problem.measure(gram, theta)
+        return point, gram, packed.reshape(len(gram.thresholds), -1)
+
+    def _gram(self, columns: Array, theta: Array, damping: float) -> Gram:
         problem = self._problem
-        gram = replace(
-            exact_gram(problem, self._columns),
+        return replace(
+            exact_gram(problem, columns),
             floor=curvature_floor(problem, theta),
             damping=damping,
             thresholds=self._thresholds(theta),
@@ -102,8 +115,6 @@ class GramEstimator(HessianEstimator):
             is_by_output=self.is_by_output,
             is_single=self._is_single,
         )
-        point, packed = problem.measure(gram, theta)
-        return point, gram, packed.reshape(len(gram.thresholds), -1)
 
     def _thresholds(self, theta: Array) -> Array:
         """Give each output as many rows of the sketch as any other, however rare its class is."""

@@ -84,7 +84,7 @@ class _LowRankCurvature(DiagonalCurvature):
         if is_whole and not is_faint:
             self.margin = 2.0
 
-    def _divide(self, gradient: Array) -> Array:
+    def _divide(self, gradient: Array, free: Array | None) -> Array:
         scale, basis, strengths = self._parts
         rest, along = (gradient * scale).ravel(), np.zeros(len(strengths))
         # Twice, as what rounding leaves of the strong directions would swamp their solution.
