@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 import scipy.sparse
 import statsmodels.api as sm
@@ -125,7 +126,7 @@ def test_python_takes_names_and_values(table, tmp_path):
     dates = pd.to_datetime(table.year.astype(str), format="%Y")
     for names in ("state,year", ["state", "year"]):
         assert_matches(fit_arrays(table, "y", settings, cluster=names), best)
-    for values in ([list(table.state), dates], table[["state", "year"]]):
+    for values in ([list(table.state), dates], (both := table[["state", "year"]]), pa.table(both)):
         assert_matches(fit_arrays(bare, "y", settings, cluster=values), best)
     dataset = prepare_arrays(bare, "y", tmp_path, cluster=2**62 + table.year.to_numpy())
     assert_matches(fit(dataset, settings), expected_of(table, "year"))

@@ -121,7 +121,7 @@ def _entries(given: Any) -> list[Any]:
     if len(getattr(given, "shape", ())) == 2:
         import numpy as np
 
-        names = getattr(given, "columns", None)  # whose types may differ
+        names = getattr(given, "column_names", getattr(given, "columns", None))  # of any table
         return list(np.asarray(given).T) if names is None else [given[name] for name in names]
     # A longer list, or one of numbers, has a value for each row.
     is_short = isinstance(given, list | tuple) and len(given) <= _MOST_LISTED
