@@ -3,8 +3,11 @@
 import pickle
 from functools import partial
 
+import numpy as np
+
 from wgc_mpi import Settings
 from wgc_mpi.engine.server import Server
+from wgc_mpi.engine.transports.simulated import SimulatedTransport
 from wgc_mpi.fitting.context import Context
 from wgc_mpi.fitting.sources import from_folder
 from wgc_mpi.fitting.training import train
@@ -18,6 +21,22 @@ def never_changes(dataset):
     """Let runs on this dataset share their partitions, as reading them is most of a short run."""
     _PARTITIONS[dataset] = {}
     return dataset
+
+
+class Sealing(SimulatedTransport):
+    """Objects travel as over MPI, in so many `words`. These only hold their place in a list."""
+
+    words = 0
+
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        self._sealed = []
+        for node in self._nodes:
+            node.unseal = lambda words: self._sealed[int(words[-1])]
+
+    def seal(self, objects):
+        self._sealed.append(objects)
+        return np.full(self.words, len(self._sealed) - 1, np.uint64)
 
 
 class SharingServer(Server):

@@ -1,6 +1,5 @@
 """Rank 0's side of relaying: it makes the plans, and plans again without whoever holds one up."""
 
-import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -43,6 +42,8 @@ class Dispatcher:
         self._reserve, self._disputes = Reserve(roster.count), Disputes()
         self._was_away = np.zeros(roster.count, bool)  # at the last muster
         self._quickest = math.inf  # seconds for a byte and a level, in any plan so far
+        self._hold_ups = 0  # of plans for the message in hand
+        self._is_last_message = False
 
     def held_back(self) -> tuple[Array, float] | None:
         """Return the workers that a large sum should first try to do without, and for how long."""
@@ -50,8 +51,14 @@ class Dispatcher:
             return None
         for is_held in self._reserve.choices():
             if is_held.any() and self._placement.lineup.can_spare(is_held | self._roster.is_lost):
-                return is_held, self._reserve.wait_seconds
+                # The hold-up that set the wait may have spanned a suspension of the whole job.
+                return is_held, min(self._reserve.wait_seconds, self._timeout / 4)
         return None
+
+    def end_sum(self, terms: plan.Terms | None) -> None:
+        """Note that a sum has ended, which was large if it has terms."""
+        self._hold_ups = 0
+        self._reserve.end_sum(terms.workers if terms else np.empty(0, int))
 
     def spread_argument(self, argument: Array) -> Array | None:
         """Spread an argument if it is large, and return which workers have it now."""
@@ -64,7 +71,14 @@ class Dispatcher:
         if self.large_bytes == math.inf:
             return
         if (words := self._roster.seal(objects)).nbytes >= self.large_bytes:
+            # Workers drop the last objects for these, even if an error then ends the spreading.
+            self._roster.note_spread((), np.zeros(self._roster.count, bool))
             self._roster.note_spread(objects, self._spread(protocol.OBJECTS, words))
+
+    def spread_farewell(self, farewell: object) -> None:
+        """Spread the last object. The work is done, so no loss or signal may delay or undo it."""
+        self._is_last_message, self._play = True, lambda round_: round_.play(lambda: None)
+        self.spread_objects([farewell])
 
     def spread_common(self, objects: Sequence[object]) -> None:
         """Spread objects of which each worker needs a few, if they mostly consist of the same."""
@@ -74,77 +88,88 @@ class Dispatcher:
         if one >= self.large_bytes and (two - one) * len(objects) <= 4 * one:
             self.spread_objects(objects)
 
-    def add(self, terms: plan.Terms, attempt: int) -> Array | None:
+    def add(self, terms: plan.Terms) -> Array | None:
         """Return the total of the sums that the workers have kept, or None to ask for them anew."""
         if self._roster.is_lost[terms.workers].any():
             return None
         table = plan.plan_adding(terms, size := math.prod(terms.shape), self._hubs(terms.workers))
-        round_ = self._carry_out(protocol.TOTAL, table, size, None, terms.workers, attempt)
-        if not round_.is_complete:
-            return None
-        self._reserve.end_sum(terms.workers)
-        return round_.exchange.whole.reshape(terms.shape)
+        round_ = self._carry_out(protocol.TOTAL, table, size, None, terms.workers)
+        return round_.exchange.whole.reshape(terms.shape) if round_.is_complete else None
 
     def _spread(self, cargo: int, words: Array) -> Array:
         """Return who has got these words. Any other worker will be sent them by rank 0."""
         roster, send_seconds = self._roster, words.nbytes * self._seconds_a_byte()
-        start = partial(Muster, roster=roster, known=self._was_away, send_seconds=send_seconds)
-        while not self._play(start(next(self._round_ids), lineup=self._placement.lineup)):
+        muster = partial(self._muster, self._was_away, send_seconds)
+        while not muster():
             pass
         self._was_away = roster.is_busy.copy()
         has_them, is_wanted = np.zeros(roster.count, bool), np.ones(roster.count, bool)
         if held_back := self.held_back():
             is_wanted &= ~held_back[0]
-        for attempt in itertools.count():
+        while True:
             free = self._free_members()
             if len(targets := free[is_wanted[free] & ~has_them[free]]) < 2:
                 break
             table = plan.plan_spreading(words, targets, self._hubs(targets))
-            round_ = self._carry_out(cargo, table, len(words), words, targets[:0], attempt)
+            round_ = self._carry_out(cargo, table, len(words), words, targets[:0])
             has_them[targets] = round_.is_done[targets]
             has_them[[rank for rank in round_.complaints if rank in targets]] = False
             if not round_.is_complete:
                 is_wanted[list(round_.suspects)] = False
-                self._play(start(next(self._round_ids), lineup=self._placement.lineup))
+                muster()
+        self._hold_ups = 0
         return has_them
+
+    def _muster(self, was_away: Array, send_seconds: float) -> bool:
+        """Wait for busy workers, and return False if the code had to be rebuilt meanwhile."""
+        lineup, round_id = self._placement.lineup, next(self._round_ids)
+        can_spare = (lambda _: True) if self._is_last_message else lineup.can_spare
+        stragglers = lineup.code.stragglers
+        return self._play(
+            Muster(round_id, self._roster, can_spare, stragglers, was_away, send_seconds)
+        )
 
     def _free_members(self) -> Array:
         members = self._placement.lineup.members
         return members[~(self._roster.is_busy | self._roster.is_lost)[members]]
 
     def _hubs(self, senders: Array) -> Array:
-        """Return the idle workers, without those in reserve if that leaves any."""
-        free = self._free_members()
-        free = free if len(free) else senders
-        for is_held in self._reserve.choices():
-            if len(hubs := free[~is_held[free]]):
-                return hubs
-        return free
+        """Return the idle workers, without those in reserve and accusers if that leaves any.
+
+        A wrong sender thus meets other hubs each time, until they outvote it.
+        """
+        hubs = self._free_members()
+        hubs = hubs if len(hubs) else senders
+        is_accuser = np.isin(np.arange(self._roster.count), self._disputes.accusers())
+        for is_avoided in (*self._reserve.choices(), is_accuser):
+            if not is_avoided[hubs].all():
+                hubs = hubs[~is_avoided[hubs]]
+        return hubs
 
     def _seconds_a_byte(self) -> float:
         return _FIRST_SECONDS_A_BYTE if self._quickest == math.inf else self._quickest
 
     def _carry_out(
-        self, cargo: int, table: Array, size: int, words: Array | None, senders: Array, attempt: int
+        self, cargo: int, table: Array, size: int, words: Array | None, senders: Array
     ) -> RelayRound:
-        """Play one plan. Each attempt is twice as patient, so that in the end one gets through."""
+        """Play one plan. Each hold-up doubles the patience, so that in the end one gets through."""
         roster, work = self._roster, 8 * size * (table[-1, plan.LEVEL] + 1)
         look = _FIRST_LOOK_SECONDS + _LOOK_SECONDS_A_WORKER * roster.count
-        look = max(look, 2 * work * self._seconds_a_byte()) * 2.0 ** min(attempt, 30)
+        look = max(look, 2 * work * self._seconds_a_byte()) * 2.0 ** min(self._hold_ups, 30)
         gives_up, started = partial(self._gives_up, senders, roster.is_busy.copy()), roster.now()
         round_ = RelayRound(
             next(self._round_ids), roster, cargo, table, size, words, look, gives_up
         )
         self._play(round_)
         seconds = roster.now() - started
-        for receiver, wrong in round_.complaints.items():
-            for culprit in self._disputes.add(receiver, wrong):
-                roster.bar(culprit, "adds or passes on other numbers than it should")
-            self._reserve.add([rank for rank in (receiver, *wrong) if rank != plan.SERVER], seconds)
+        most_wrong = max(self._placement.stragglers, 1)
+        for culprit in self._disputes.settle(round_.complaints, most_wrong):
+            roster.bar(culprit, "adds or passes on other numbers than it should")
         if round_.is_complete:
             self._quickest = min(self._quickest, seconds / work)
         elif round_.suspects:
             self._reserve.add(sorted(round_.suspects), seconds)
+            self._hold_ups += 1
         return round_
 
     def _gives_up(

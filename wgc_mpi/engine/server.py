@@ -60,6 +60,7 @@ class Server:
         self._undecodable = 0  # rounds in a row
         self._next_audit_at = -math.inf
         self._late: dict[int, float] = {}  # replies that were dropped while a message was relayed
+        self._large_kinds: set[type] = set()  # of statistic, whose last sum was large
         self._is_placed = False
         self._supplied: Lineup | None = None
 
@@ -154,7 +155,7 @@ class Server:
     def dismiss(self, farewell: object = None) -> None:
         """Tell the workers to stop, and give each of them the farewell."""
         if farewell is not None and self._is_placed:
-            self._dispatcher.spread_objects([farewell])
+            self._dispatcher.spread_farewell(farewell)
         self.roster.dismiss(farewell)
 
     def run(
@@ -216,13 +217,19 @@ class Server:
         start: Callable[..., PlacedRound] = partial(StealingRound, paces=self._paces)
         if is_coded and not self._scheme.code.steals_work:
             start = partial(CodedRound, earliest=self._scheme.earliest)
-        round_, attempt = self._play(start, self._sum_ids, is_sum=True), 0
+        # A slow link is no reason to hold a worker back from a round in which all is small.
+        kind = type(query.statistic)
+        is_large = kind in self._large_kinds or argument.nbytes >= query.large_bytes
+        round_ = self._play(start, self._sum_ids, is_large=is_large)
+        (self._large_kinds.add if round_.terms else self._large_kinds.discard)(kind)
         while round_.terms:
-            if (total := self._dispatcher.add(round_.terms, attempt)) is not None:
+            if (total := self._dispatcher.add(round_.terms)) is not None:
                 round_.total = total
                 break
             # The workers still have their sums, so they answer at once.
-            round_, attempt = self._play(start, self._other_ids, is_sum=True), attempt + 1
+            self._late |= round_.record.late
+            round_ = self._play(start, self._other_ids, is_large=True)
+        self._dispatcher.end_sum(round_.terms)
         return round_
 
     def _sum_without_culprits(self, query: Query, argument: Array) -> PlacedRound | None:
@@ -253,16 +260,19 @@ class Server:
         start: Callable[..., PlacedRound],
         ids: Iterator[int],
         stages: Sequence[Any] = (),
-        is_sum: bool = False,
+        is_large: bool = False,
     ) -> PlacedRound:
-        """Play a round, and again after each rebuild. It takes the partitions through `stages`."""
+        """Play a round, and again after each rebuild. It takes the partitions through `stages`.
+
+        A sum that `is_large` first tries to do without the workers in reserve.
+        """
         placement = self._placement
         is_stuck = partial(placement.rebuild_if_stuck, partial(self._can_be_read, stages))
         while True:
             placement.readmit()
             self._follow_placement()
             round_ = start(next(ids), self.roster, self._assigner)
-            if is_sum:
+            if is_large:
                 round_.held_back = self._dispatcher.held_back()
             if round_.play(self._check_signals, is_stuck):
                 self.roster.announce_faults(self.console.warn)

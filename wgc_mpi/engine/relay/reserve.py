@@ -10,7 +10,8 @@ _MOST_STRIKES = 4
 class Reserve:
     """Remembers slow links, so that not every round has to find them anew.
 
-    A first hold-up keeps a worker in reserve for 2 sums, and each further one four times as long.
+    A first hold-up, or *strike*, keeps a worker in reserve for 2 sums, and each further one for
+    four times as many.
     """
 
     def __init__(self, workers: int) -> None:
@@ -26,7 +27,7 @@ class Reserve:
         self.wait_seconds = lost_seconds * 2.0 ** (strikes.max() - 1)
 
     def end_sum(self, senders: Array) -> None:
-        """Note that a large sum has ended, to which these workers added in time."""
+        """Count a sum of any size, and forgive the `senders`, whose large sums came in time."""
         self._strikes[senders[self._sums_left[senders] == 0]] = 0
         self._sums_left -= self._sums_left > 0
 

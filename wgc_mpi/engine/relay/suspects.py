@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from wgc_mpi.engine.relay.exchange import Waiting
 from wgc_mpi.engine.relay.plan import SERVER
 
+_MOST_PLANS = 4  # that the same two workers may spoil
+
 
 def find_suspects(reports: Mapping[int, Waiting], silent: set[int]) -> set[int]:
     """Return few workers who explain all that the ranks wait for, and the silent ones.
@@ -35,23 +37,40 @@ class Disputes:
     """Slices that failed their checksums, for which the sender or the receiver is to blame."""
 
     def __init__(self) -> None:
-        self._opponents: dict[int, set[int]] = defaultdict(set)
+        self._plans: Counter[tuple[int, int]] = Counter()  # spoiled, by sender and receiver
 
-    def add(self, receiver: int, senders: list[int]) -> list[int]:
-        """Note a receiver's complaint, and return those who are now known to be wrong.
+    def accusers(self) -> list[int]:
+        """Return the receivers whose complaints are still open."""
+        return [receiver for _, receiver in self._plans]
 
-        That is whoever is at odds with itself, with rank 0, or with two others who are not.
+    def settle(self, complaints: Mapping[int, list[int]], most_wrong: int) -> list[int]:
+        """Note whom each receiver of one plan complains of, and return those found to be wrong.
+
+        That is whoever is at odds with itself, with rank 0, or with more workers than can be wrong.
+        If two keep spoiling plans and nobody can judge between them, one has to go as well.
         """
-        opponents = self._opponents
-        for sender in senders:
-            opponents[sender].add(receiver)
-            opponents[receiver].add(sender)
+        for receiver, senders in complaints.items():
+            self._plans.update({(sender, receiver) for sender in senders})
         culprits = []
-        for worker in dict.fromkeys([*senders, receiver]):
-            if worker != SERVER and (
-                len(opponents[worker]) > 1 or opponents[worker] & {worker, SERVER}
-            ):
-                culprits.append(worker)
-                for other in opponents.pop(worker) - {worker}:
-                    opponents[other].discard(worker)
+        while (culprit := self._find_culprit(most_wrong)) is not None:
+            culprits.append(culprit)
+            for pair in [pair for pair in self._plans if culprit in pair]:
+                del self._plans[pair]
         return culprits
+
+    def _opponents(self) -> dict[int, set[int]]:
+        opponents: dict[int, set[int]] = defaultdict(set)
+        for sender, receiver in self._plans:
+            opponents[receiver].add(sender)
+            opponents[sender].add(receiver)
+        opponents.pop(SERVER, None)
+        return opponents
+
+    def _find_culprit(self, most_wrong: int) -> int | None:
+        opponents = self._opponents()
+        certain = [worker for worker, others in opponents.items() if others & {worker, SERVER}]
+        outvoted = [worker for worker, others in opponents.items() if len(others) > most_wrong]
+        # On a tie the receiver goes, as a wrong sender is usually caught by rank 0.
+        pairs = [pair for pair, plans in self._plans.items() if plans >= _MOST_PLANS]
+        endless = [worker for sender, receiver in pairs for worker in (receiver, sender)]
+        return max(certain or outvoted or endless, key=lambda w: len(opponents[w]), default=None)

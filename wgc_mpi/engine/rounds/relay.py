@@ -8,7 +8,6 @@ from functools import partial
 import numpy as np
 
 from wgc_mpi.engine import protocol
-from wgc_mpi.engine.placement import Lineup
 from wgc_mpi.engine.relay.exchange import Exchange, Waiting
 from wgc_mpi.engine.relay.plan import SERVER, rows_by_rank
 from wgc_mpi.engine.relay.suspects import find_suspects
@@ -21,17 +20,25 @@ _GLANCE_SECONDS = 2e-3
 
 
 class Muster(Round):
-    """Waits for busy workers before a message is spread, while no round could do without them.
+    """Waits for busy workers before a message is spread, until the next round `can_spare` them.
 
     One that comes later gets the message from rank 0, which takes `send_seconds`. If more than s
-    are missing, it pays to wait as long as that would take, except for those `known` to be away.
+    are missing, it pays to wait as long as that would take, except for each that `was_away` at
+    the last muster too.
     """
 
     def __init__(
-        self, round_id: int, roster: Roster, lineup: Lineup, known: Array, send_seconds: float
+        self,
+        round_id: int,
+        roster: Roster,
+        can_spare: Callable[[Array], bool],
+        stragglers: int,
+        was_away: Array,
+        send_seconds: float,
     ) -> None:
         super().__init__(round_id, roster)
-        self._lineup, self._known, self._send_seconds = lineup, known, send_seconds
+        self._can_spare, self._stragglers = can_spare, stragglers
+        self._was_away, self._send_seconds = was_away, send_seconds
         self._could_start_at = math.inf
 
     def _offer(self, workers: Array) -> None:
@@ -44,11 +51,9 @@ class Muster(Round):
         is_busy = self._roster.is_busy & ~self._roster.is_lost
         if not is_busy.any():
             return True
-        if self._could_start_at == math.inf and self._lineup.can_spare(
-            is_busy | self._roster.is_lost
-        ):
+        if self._could_start_at == math.inf and self._can_spare(is_busy | self._roster.is_lost):
             self._could_start_at = now
-        too_many = max(int((is_busy & ~self._known).sum()) - self._lineup.code.stragglers, 0)
+        too_many = max(int((is_busy & ~self._was_away).sum()) - self._stragglers, 0)
         self._wake_at = self._could_start_at + _GLANCE_SECONDS + too_many * self._send_seconds
         return now >= self._wake_at
 
@@ -59,6 +64,8 @@ class RelayRound(Round):
     From `first_look` seconds on, it asks now and then what each worker is waiting for. If the same
     `suspects` explain that twice running, `gives_up` decides. It is given them, and for how many
     looks and seconds nothing has changed.
+
+    `cargo` is the kind of message, and `size` its length. `words` is the message if it is spread.
     """
 
     def __init__(
