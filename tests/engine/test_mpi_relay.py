@@ -66,6 +66,33 @@ def test_a_fault_while_relaying_costs_no_time_out(wide, descended, tmp_path, fau
     assert ("rank 2 on" in job.output and "adds or passes on" in job.output) == ("wrong" in fault)
 
 
+@pytest.mark.library
+def test_each_slice_stays_in_memory_until_it_is_sent():
+    script = """
+import weakref, numpy as np
+from mpi4py import MPI
+from wgc_mpi.engine.transports.mpi.peers import MpiPeers
+
+world, tags = MPI.COMM_WORLD, (1, 1, 2)
+peers, slices = MpiPeers(world), [np.full(10**6, 1.0 * world.rank) for _ in tags]
+if world.rank:
+    alive = list(map(weakref.ref, slices))
+    for tag in tags:
+        peers.send(-1, tag, slices.pop())
+    assert all(each() is not None for each in alive)
+world.Barrier()
+for tag, room in zip(tags, slices):
+    is_filled = peers.receive(0, tag, room)
+    while not is_filled():
+        pass
+    assert room.min() == 1
+while peers.unfinished():
+    pass
+assert not world.rank or all(each() is None for each in alive)
+"""
+    run_job(2, "-m", "mpi4py", "-c", script, timeout=60, check=True)
+
+
 def test_every_rank_gets_a_wide_model_and_large_statistics_arrive_whole():
     script = """
 import numpy as np, scipy.sparse, wgc_mpi

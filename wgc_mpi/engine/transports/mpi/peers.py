@@ -22,7 +22,8 @@ class MpiPeers:
         """Start to send values. They move on whenever this rank calls MPI."""
         self.sent_bytes += values.nbytes
         with unless_dead():
-            self._requests.append(self._comm.Isend(values, peer + 1, self._begin(tag)))
+            request = self._comm.Isend(values, peer + 1, self._begin(tag))
+            self._requests.append(request)
 
     def receive(self, peer: int, tag: int, room: Array) -> Callable[[], bool]:
         """Start to receive, and return a test of whether a message has filled the room."""
@@ -34,7 +35,7 @@ class MpiPeers:
 
     def unfinished(self) -> list[MPI.Request]:
         """Return the transfers that are under way, and let go of the others' buffers."""
-        self._requests = [request for request in self._requests if not is_over(request)]
+        self._requests[:] = [request for request in self._requests if not is_over(request)]
         return self._requests
 
     def _begin(self, tag: int) -> int:
