@@ -1,8 +1,9 @@
-"""A peer in the races on text: `parse FILE`, or `glum|liblinear FILE L2 TOL OUT`.
+"""A peer in the races on text: `parse FILE`, or `glum|liblinear|snapml FILE L2 TOL OUT`.
 
 It imports only what it needs, as its start counts. A table's target is its column y.
 """
 
+import os
 import sys
 
 
@@ -44,6 +45,40 @@ def fit_liblinear(path, l2, tol):
     return LogisticRegression(C=1 / (l2 * len(y)), **options).fit(X, y)
 
 
+def one_hot_rows(path):
+    """Return a table as a CSR matrix of float32 with sorted levels, and its target."""
+    import numpy as np
+    import polars as pl
+    from scipy.sparse import csr_matrix
+
+    frame = parse(path)
+    y, frame = frame["y"].to_numpy(), frame.drop("y")
+    texts = [name for name, kind in frame.schema.items() if kind == pl.String]
+    numbers, levels = frame.drop(texts), frame.select(pl.col(texts).unique().sort().implode())
+    kinds = {name: pl.Enum(levels[name][0]) for name in texts}
+    codes = frame.select(
+        pl.col(n).cast(kind).to_physical().cast(pl.Int32) for n, kind in kinds.items()
+    )
+    firsts = np.cumsum([numbers.width, *(len(kind.categories) for kind in kinds.values())])
+    indices, values = np.empty(frame.shape, np.int32), np.ones(frame.shape, np.float32)
+    indices[:, : numbers.width], values[:, : numbers.width] = (
+        range(numbers.width),
+        numbers.to_numpy(),
+    )
+    np.add(codes.to_numpy(), firsts[:-1].astype(np.int32), out=indices[:, numbers.width :])
+    starts = np.arange(len(y) + 1) * frame.width
+    return csr_matrix((values.ravel(), indices.ravel(), starts), (len(y), firsts[-1])), y
+
+
+def fit_snapml(path, l2, tol):
+    from snapml import LogisticRegression
+
+    X, y = one_hot_rows(path)
+    options = {"dual": True, "fit_intercept": True, "tol": tol, "max_iter": 10**4}
+    threads = len(os.sched_getaffinity(0))
+    return LogisticRegression(regularizer=l2 * len(y), n_jobs=threads, **options).fit(X, y)
+
+
 if __name__ == "__main__":
     peer, path, *rest = sys.argv[1:]
     if peer == "parse":
@@ -51,5 +86,6 @@ if __name__ == "__main__":
     else:
         import numpy as np
 
-        model = {"glum": fit_glum, "liblinear": fit_liblinear}[peer](path, *map(float, rest[:2]))
+        fit = {"glum": fit_glum, "liblinear": fit_liblinear, "snapml": fit_snapml}[peer]
+        model = fit(path, *map(float, rest[:2]))
         np.save(rest[2], np.append(model.coef_, model.intercept_))

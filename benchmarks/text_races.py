@@ -4,6 +4,9 @@ Files are in the page cache. A fitting peer has the loosest tolerance that reach
 1e-6, and `train` has its default one and --stragglers 0. The contenders take turns, and each figure
 is the median of three. Bytes read are those of all ranks' system calls, less those of the same job
 on the file's first lines. Memory is the peak resident size of one process.
+
+Snap ML penalises the intercept and cannot reach that gap, so it has to reach 1e-5. `lasso` counts
+the rounds for about 20000 non-zeros. `growth` has ten times the rows, or levels, of a small log.
 """
 
 import itertools
@@ -21,14 +24,17 @@ from sklearn.datasets import load_svmlight_file
 from benchmarks.harness import in_turns, run_benchmark
 from benchmarks.ladder import GAP, Contest
 from benchmarks.peer_process import one_hot
-from benchmarks.text_peer import load_table
+from benchmarks.text_peer import load_table, one_hot_rows
 from benchmarks.text_problems import write_clicks, write_csv, write_words
 from tests.mpi_jobs import TRAIN, Job, read_summary, read_theta, run_job
 
 PEER = Path(__file__).with_name("text_peer.py")
 PREDICT = ("-m", "wgc_mpi.predict")
 L2, CLICKS_L2 = 1e-6, 1e-5
-RACES = ("csv", "words", "clicks")
+RACES = ("csv", "words", "clicks", "lasso", "growth")
+# The peer of each race, its loosest tolerance as a power of ten, and the gap that it must reach.
+PEERS = {"csv": ("glum", 3, GAP), "words": ("liblinear", 0, GAP), "clicks": ("snapml", 1, 1e-5)}
+WORDS_L1, CLICKS_L1 = 1.15e-6, 2.8e-6
 _WEIGH = """
 import resource, subprocess, sys
 subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
@@ -66,6 +72,11 @@ def first_lines(path, count):
 
 
 def contest_of(path):
+    if path.suffix == ".tsv":
+        X, y = one_hot_rows(path)
+        X = X.astype(np.float64)
+        X.data = X.data.round(3)  # as in the file
+        return Contest(X, y * 1.0, CLICKS_L2)
     if path.suffix == ".csv":
         frame, y = load_table(path)
         texts = [name for name in frame.columns if name.startswith("c")]
@@ -74,23 +85,64 @@ def contest_of(path):
     return Contest(X, (y > 0) * 1.0, L2)
 
 
-def fitting(path, peer, tolerances, turns):
+def fitting(path, peer, tolerances, peers_gap, turns):
     run, saved, contest = path.with_name("run"), path.with_name("peer.npy"), contest_of(path)
-    seconds_of(None, *training(path), "--tol", 1e-10)
-    contest.certify_least(read_theta(run), L2)
+    command = training(path, contest.l2)
+    seconds_of(None, *command, "--tol", 1e-10)
+    contest.certify_least(read_theta(run), contest.l2)
     for tol in tolerances:
-        theirs = partial(seconds_of, None, PEER, peer, path, L2, tol, saved)
+        theirs = partial(seconds_of, None, PEER, peer, path, contest.l2, tol, saved)
         theirs()
-        if (gap := contest.gap(np.load(saved))) <= GAP:
+        if (gap := contest.gap(np.load(saved))) <= peers_gap:
             break
     ours = {"one process s": None, "mpirun -n 3 s": 3}
-    contenders = {name: partial(seconds_of, ranks, *training(path)) for name, ranks in ours.items()}
+    contenders = {name: partial(seconds_of, ranks, *command) for name, ranks in ours.items()}
     seconds = in_turns({"peer s": theirs} | contenders, turns)
     assert contest.gap(read_theta(run)) <= GAP
     row = {"MB": path.stat().st_size / 1e6, "peer": peer, "peer's gap": gap} | seconds
     faster = seconds["peer s"] / min(seconds[name] for name in ours)
     row |= {"rounds": read_summary(run)["rounds"], "times faster": faster}
-    return row | {"peak MB": peak_megabytes(*training(path))}
+    return row | {"peak MB": peak_megabytes(*command)}
+
+
+def one_fit(path, *command):
+    """Time one fit. Writing lasts from the log's last round to the summary, the last file."""
+    started, run = time.perf_counter(), path.with_name("run")
+    peak = peak_megabytes(*command)
+    seconds, summary = time.perf_counter() - started, read_summary(run)
+    assert summary["converged"]
+    logged, ended = ((run / name).stat().st_mtime for name in ("rounds.csv", "summary.json"))
+    return {
+        "MB": path.stat().st_size / 1e6,
+        "features": summary["dataset"]["features"],
+        "non-zeros": np.count_nonzero(read_theta(run)) - 1,
+        "rounds": summary["rounds"],
+        "whole s": seconds,
+        "fit s": summary["train_seconds"],
+        "writing s": ended - logged,
+        "peak MB": peak,
+    }
+
+
+def lasso(scratch, scale):
+    write_words(words := scratch / "a.svm", 500_000 // scale, 500_000 // scale)
+    write_clicks(clicks := scratch / "a.tsv", 2_000_000 // scale, 500_000 // scale)
+    for name, path, l1 in (("words", words, WORDS_L1), ("clicks", clicks, CLICKS_L1)):
+        command = *training(path, 0), "--l1", l1 * scale
+        yield {"data": name, "l1": l1 * scale} | one_fit(path, *command)
+        path.unlink()
+
+
+def growth(scratch, scale):
+    path, first = scratch / "a.tsv", None
+    for rows, levels in ((200_000, 50_000), (2_000_000, 50_000), (200_000, 500_000)):
+        write_clicks(path, rows // scale, levels // scale)
+        os.sync()
+        row = one_fit(path, *training(path, CLICKS_L2 * 10 * scale))
+        first = first or row
+        ratios = {f"times the {name}": row[name] / first[name] for name in ("whole s", "peak MB")}
+        yield {"rows": rows // scale, "most levels": levels // scale} | row | ratios
+    path.unlink()
 
 
 def predicting(path, turns, rows):
@@ -140,6 +192,9 @@ def loading(path, turns):
 def measure(args):
     turns, scale, tables = (1, 1000, {}) if args.quick else (3, 1, {})
     for name in args.only or RACES:
+        if name in ("lasso", "growth"):
+            tables[name] = list({"lasso": lasso, "growth": growth}[name](args.scratch, scale))
+            continue
         path = args.scratch / {"csv": "a.csv", "words": "a.svm", "clicks": "a.tsv"}[name]
         if name == "csv":
             write_csv(path, rows := 3_000_000 // scale)
@@ -148,13 +203,12 @@ def measure(args):
         else:
             write_clicks(path, 2_000_000 // scale, 500_000 // scale)
         os.sync()  # or the first contender would wait for the writing of its input
+        peer, loosest, gap = PEERS[name]
+        tolerances = [1e-6] if args.quick else 10.0 ** -np.arange(loosest, 7)
+        row = fitting(path, peer, tolerances, gap, turns)
+        tables.setdefault("file to model", []).append({"race": name} | row)
         if name == "clicks":
             tables["clicks"] = [loading(path, turns)]
-        else:
-            peer, loosest = ("glum", 3) if name == "csv" else ("liblinear", 0)
-            tolerances = [1e-6] if args.quick else 10.0 ** -np.arange(loosest, 7)
-            row = fitting(path, peer, tolerances, turns)
-            tables.setdefault("file to model", []).append({"race": name} | row)
         if name == "csv":
             tables["predict"] = [predicting(path, turns, rows)]
             tables["bytes read"] = [reading(path, n) for n in ((3,) if args.quick else (3, 9, 33))]
