@@ -83,6 +83,10 @@ class _CodedEstimator(_Parameters, BaseEstimator):
         settings = Settings(**given)
         if settings.dry_run:
             raise InputError("dry_run=True gives no model to keep: pass it to fit_arrays instead")
+        if settings.absorb or settings.standard_errors == "cluster":
+            raise InputError(
+                "an estimator takes no absorbed effects or clusters: use fit_arrays, which does"
+            )
         if FAMILIES[loss].classifies != classifies:
             other = CodedRegressor if classifies else CodedClassifier
             raise InputError(f"loss={self.loss!r} is for {other.__name__}")

@@ -14,6 +14,7 @@ from training.test_inference import FAMILIES
 from transports import train_on
 from wgc_mpi import InputError, Settings, fit, fit_arrays, load_model, prepare_arrays
 from wgc_mpi.engine.transports.simulated import SimulatedTransport
+from wgc_mpi.estimators import CodedRegressor
 from wgc_mpi.native import levels
 
 EFFECTS, FEATURES = ["worker", "firm", "year"], ["x", "u"]
@@ -202,7 +203,7 @@ def test_a_feature_that_the_effects_all_but_determine_is_estimated():
 @pytest.mark.parametrize("has_room", [True, False])
 @pytest.mark.parametrize("loss", ["squared", "poisson"])
 def test_penalties_and_bounds_spare_the_effects(tmp_path, monkeypatch, loss, has_room):
-    monkeypatch.setattr("wgc_mpi.fitting.absorbing._MOST_FEATURES", 100 * has_room)
+    monkeypatch.setattr("wgc_mpi.fitting.absorbed_columns._MOST_FEATURES", 100 * has_room)
     table = panel(loss).assign(noise=np.sin(np.arange(1200)), kind=list("abc") * 400)
     (bounds := tmp_path / "bounds.csv").write_text("feature,lower,upper\nx,,0.2\n")
     model = absorbing(table, loss=loss, l1=0.03, l2=0.1, bounds=bounds, tol=1e-8)
@@ -421,3 +422,21 @@ def test_a_dataset_must_have_the_levels_of_every_row(tmp_path):
     for name, words in (("year", "no text column 'year'"), ("firm", "has gaps")):
         with pytest.raises(InputError, match=words):
             fit(dataset, Settings(absorb=[name]))
+
+
+def test_pooled_levels_are_not_absorbed(tmp_path):
+    table = panel(rows=200)
+    table.loc[:1, "firm"] = ["new", "newer"]
+    dataset = prepare_arrays(table, "y", tmp_path, min_count=2)
+    with pytest.raises(InputError, match="pooled the rare levels of 'firm'"):
+        fit(dataset, Settings(absorb=["firm"]))
+
+
+def test_matrices_and_estimators_are_told_what_to_use():
+    table = panel(rows=200)
+    model = absorbing(table)
+    with pytest.raises(InputError, match="must be a table"):
+        model.predict(np.zeros((2, len(model.feature_names))))
+    for settings in ({"absorb": ["year"]}, {"standard_errors": "cluster"}):
+        with pytest.raises(InputError, match="use fit_arrays"):
+            CodedRegressor(**settings).fit(table[["x", "year"]], table.y)

@@ -91,6 +91,35 @@ def test_absorbed_levels_need_no_matrix(wgc):
     assert_one_message(wgc("train", *flags), 2, "does not fit")
     job = wgc("train", *flags, "--absorb", "firm")
     assert job.status == 0 and "Hessian: absorbed" in job.output
+    assert "1 features and 2000 absorbed levels" in job.output
+
+
+@pytest.mark.parametrize(("products", "hessian"), [(20, "absorbed"), (510, "exact")])
+def test_the_plan_absorbs_only_where_the_fit_does(capsys, products, hessian):
+    rng, rows = np.random.default_rng(0), np.arange(4 * 510)
+    table = pd.DataFrame({"shop": rows // 100, "product": [f"p{j}" for j in rows % products]})
+    y = rng.random(len(rows))
+    fit_arrays(table, y, Settings(l2=0.1, dry_run=True), absorb="shop")
+    assert f"Hessian: {hessian}" in capsys.readouterr().out
+    assert fit_arrays(table, y, Settings(l2=0.1), absorb="shop").summary["hessian"] == hessian
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--standard-errors cluster", "need --cluster"),
+        ("--absorb shop --rho 2", "--rho"),
+        ("--absorb shop --optimizer gd", "needs newton"),
+        ("--absorb shop --loss poisson --l2 auto", "within the folds"),
+        ("--absorb shop --cluster shop --standard-errors cluster", None),
+    ],
+)
+def test_settings_that_the_job_refuses_are_refused(wgc, flags, words):
+    rows = np.arange(200)
+    pd.DataFrame({"x": rows % 7, "shop": rows % 60, "y": rows % 11}).to_csv("t.csv", index=False)
+    for more in ("--dry-run", "--out run"):
+        job = wgc("train", "t.csv", *flags.split(), *more.split())
+        assert job.status == (2 if words else 0) and (words or "") in job.output, job.output
 
 
 def test_a_job_that_would_be_refused_has_a_plan_and_status_2(wgc, regression):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wgc_mpi.errors import InputError
+from wgc_mpi.fitting.absorbed_columns import has_room_for_residuals
 from wgc_mpi.fitting.passes import Passes
 from wgc_mpi.fitting.separating_levels import Drop, drop_separated
 from wgc_mpi.fitting.setup import Setup
@@ -13,14 +14,11 @@ from wgc_mpi.glm.absorbed import AbsorbedRows, LevelMoments
 from wgc_mpi.rows import Array, Batch
 from wgc_mpi.sketch.moments import Moments
 from wgc_mpi.solvers.absorption import Absorption, LevelSystem, centre_effects, logging
-from wgc_mpi.solvers.cost_model import WIDEST
 from wgc_mpi.solvers.problem import Problem
 
 # A feature is aliased if the effects and earlier features leave this share of its variance. The
 # residuals' own error, as such a share, is far below that.
 _ALIASED, _RESIDUAL_ERROR = 1e-9, 1e-12
-# The residuals have an entry for each feature and level, and cost each row the features squared.
-_MOST_ENTRIES, _MOST_FEATURES = 1 << 28, 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +73,7 @@ def absorb(passes: Passes, setup: Setup) -> Absorbed:
     _refuse_gaps(problem, columns)
     rows, levels = _absorbed_rows(problem, setup), list(columns.values())
     features = _features_in_order(problem, setup)
-    has_room = _has_room(setup, len(features), rows.size)
+    has_room = has_room_for_residuals(setup.settings, len(features), rows.size)
     features = features[: len(features) * has_room]
 
     point = problem.evaluate(problem.zeros())
@@ -108,18 +106,6 @@ def _absorbed_rows(problem: Problem, setup: Setup) -> AbsorbedRows:
     widest = int(np.argmax([own.stop - own.start for own in levels]))
     shift = problem.stored_units.center[schema.numeric_features()]
     return AbsorbedRows(texts, widest, shift, schema.width + 1)
-
-
-def _has_room(setup: Setup, features: int, size: int) -> bool:
-    """Tell whether the features get residuals. Without, the levels are features like any other."""
-    if not setup.settings.standard_errors:
-        return features <= min(_MOST_FEATURES, _MOST_ENTRIES // size)
-    if features > (most := min(WIDEST, _MOST_ENTRIES // size)):
-        raise InputError(
-            f"--standard-errors takes at most {most} features beside so many absorbed levels, and "
-            f"this model has {features}: absorb more of its columns"
-        )
-    return True
 
 
 def _refuse_gaps(problem: Problem, columns: dict[str, slice]) -> None:

@@ -46,7 +46,7 @@ class Setup:
     @classmethod
     def of(cls, dataset: Dataset, context: Context) -> "Setup":
         """Make the choices that the settings leave open, as a resumed run has made them before."""
-        settings, scheme, custom_loss = context.settings, context.scheme, context.custom_loss
+        settings, custom_loss = context.settings, context.custom_loss
         schema = with_absorbed(dataset.manifest.schema, settings.absorb)
         manifest = replace(dataset.manifest, schema=schema)
         earlier = context.resumed.identity if context.resumed else {}
@@ -59,36 +59,24 @@ class Setup:
         else:
             family = OwnFamily.of(custom_loss, manifest.target_range)
         family.check_targets(schema, manifest.target_range[0])
-        if settings.standard_errors == "classical" and not family.is_likelihood:
-            raise InputError(
-                "classical standard errors need a likelihood, which a loss of your own need not "
-                "be: choose --standard-errors robust"
-            )
         if settings.min_count not in (None, schema.min_count):
             raise InputError(
                 f"--min-count {settings.min_count} is not what the rows were read with: "
                 "give it once, and for a dataset when that is prepared"
             )
-        if settings.standard_errors == "cluster" and "cluster" not in schema.keys:
-            raise InputError(
-                "clustered errors need --cluster, with the column that marks the clusters. For a "
-                "dataset, give it when that is prepared"
-            )
-        optimizer = settings.optimizer or _usual_optimizer(settings, scheme, earlier)
-        if schema.absorbed:
-            check_absorbing(schema, settings, family, optimizer)
+        check_settings(schema, family, context)
         if settings.is_search and settings.folds > manifest.rows:
             raise InputError(f"--folds {settings.folds} is more than the {manifest.rows} rows")
         return cls(
             settings,
             context.workers,
-            scheme,
+            context.scheme,
             context.block_weights,
             manifest,
             family,
             sparing_absorbed(_penalty(settings, schema.without_absorbed()), schema),
             partitions,
-            optimizer,
+            _optimizer(context),
         )
 
     def first_code(self, partitions: int) -> GradientCode:
@@ -198,7 +186,28 @@ class Setup:
         }
 
 
-def _usual_optimizer(settings: Settings, scheme: Scheme, earlier: Mapping[str, Any]) -> str:
+def check_settings(schema: Schema, family: Family, context: Context) -> None:
+    """Refuse settings that do not go with a design, which may be an estimate from a sample."""
+    settings = context.settings
+    if settings.standard_errors == "classical" and not family.is_likelihood:
+        raise InputError(
+            "classical standard errors need a likelihood, which a loss of your own need not "
+            "be: choose --standard-errors robust"
+        )
+    if settings.standard_errors == "cluster" and "cluster" not in schema.keys:
+        raise InputError(
+            "clustered errors need --cluster, with the column that marks the clusters. For a "
+            "dataset, give it when that is prepared"
+        )
+    if schema.absorbed:
+        check_absorbing(schema, settings, family, _optimizer(context))
+
+
+def _optimizer(context: Context) -> str:
+    settings, scheme = context.settings, context.scheme
+    earlier = context.resumed.identity if context.resumed else {}
+    if settings.optimizer:
+        return settings.optimizer
     if settings.resample or not scheme.code.exact or settings.step is not None:
         return "gd"
     # Version 1 checkpoints hold lbfgs where no optimizer was named.

@@ -295,6 +295,9 @@ def _predictions_of(
 
     schema = model._schema
     batches = table_batches(X, schema, options, terms_apart) if is_table(X) else None
+    if batches is None and schema.absorbed:
+        names = ", ".join(map(repr, schema.absorbed))
+        raise InputError(f"X must be a table, as the model needs the absorbed columns {names}")
     if batches is None:
         options.allow_only((), Path("X"), "a matrix and not a table")
         require_terms(schema, terms_apart)

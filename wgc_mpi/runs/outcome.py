@@ -76,7 +76,10 @@ def describe_absorbed(summary: dict[str, Any]) -> Iterator[str]:
     if total := sum(dropped.values()):
         counts = ", ".join(f"{count} of {name}" for name, count in dropped.items() if count)
         rows = absorbed["dropped_rows"] - paired
-        found.append(f"{total} levels that separate ({counts}), with their {rows} rows")
+        what, whose = (
+            ("level that separates", "its") if total == 1 else ("levels that separate", "their")
+        )
+        found.append(f"{total} {what} ({counts}), with {whose} {rows} row{'s' * (rows != 1)}")
     if paired:
         found.append(f"{paired} rows that the levels of two columns separate together")
     if found:

@@ -15,9 +15,10 @@ from wgc_mpi.readers.blocks import ParsedBlock
 from wgc_mpi.readers.extent import Span
 from wgc_mpi.readers.memory import Arrays
 from wgc_mpi.readers.opening import Inputs
+from wgc_mpi.readers.side_columns import side_flags
 from wgc_mpi.readers.splits import Split, count_rows, cut_inputs
 from wgc_mpi.rows import stored_values
-from wgc_mpi.schema import Schema
+from wgc_mpi.schema import KeyColumn, Schema
 
 _PLACES = 4  # in the input, at each of which `limits.SAMPLE_BYTES` are read
 
@@ -154,5 +155,6 @@ def _schema(inputs: Inputs, count: Count, vocabulary: Vocabulary, levels: int) -
         labels_are_words=spec.word_labels,
         offset_columns={side: None for side in spec.sides if side == "exposure"},
         whole_targets=count.whole_targets,
+        keys={side: KeyColumn(side, 0) for side in spec.sides if side in side_flags()["cluster"]},
         absorbed=spec.absorbed,
     )

@@ -12,7 +12,8 @@ from wgc_mpi.fitting.planning.footprint import PROGRAM_BYTES, Footprint, Traffic
 from wgc_mpi.fitting.planning.planner import Planner
 from wgc_mpi.fitting.planning.room import Fit
 from wgc_mpi.fitting.planning.shape import DataShape
-from wgc_mpi.fitting.planning.workload import Workload
+from wgc_mpi.fitting.planning.workload import Workload, likely_family
+from wgc_mpi.fitting.setup import check_settings
 from wgc_mpi.sizes import format_size
 
 _OTHER_CODES = ("reed-solomon", "binary", "staggered")
@@ -21,13 +22,14 @@ _FITS = {Fit.WHOLE: "yes", Fit.PAGED: "paged", Fit.TIGHT: "barely", Fit.NONE: "n
 
 def print_plan(shape: DataShape, context: Context) -> None:
     """Print what the job would take. If it would be refused, raise that error afterwards."""
+    check_settings(shape.schema, likely_family(shape, context), context)
     if not shape.is_estimate:
         choose_partitions(context, shape.rows)  # which refuses too many
     planner, console = Planner(context), context.server.console
     first = planner.footprint(shape, Workload.of(shape, context), context.scheme.stragglers)
     chosen = planner.choose(first)
     facts = {
-        "data": [_data(shape)],
+        "data": [_data(shape, shape.absorbed_levels(context.settings.absorb))],
         "cluster": [_cluster(chosen, planner)],
         "reading": [_reading(chosen)],
         "memory": _memory(chosen, planner),
@@ -47,12 +49,13 @@ def print_plan(shape: DataShape, context: Context) -> None:
         console.warn(warning)
 
 
-def _data(shape: DataShape) -> str:
+def _data(shape: DataShape, absorbed: int) -> str:
     schema, about = shape.schema, "about " * shape.is_estimate
-    width = f"{'very roughly ' if shape.has_unseen_levels else ''}{schema.width}"
+    width = f"{'very roughly ' if shape.has_unseen_levels else ''}{schema.width - absorbed}"
+    levels = f" and {absorbed} absorbed levels" * bool(absorbed)
     form = f"{'sparse' if schema.sparse else 'dense'} {schema.dtype}"
     basis = ", going by a sample" * shape.is_estimate
-    return f"{about}{shape.rows} rows x {width} features, {form}{basis}"
+    return f"{about}{shape.rows} rows x {width} features{levels}, {form}{basis}"
 
 
 def _cluster(footprint: Footprint, planner: Planner) -> str:

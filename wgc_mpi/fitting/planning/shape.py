@@ -1,6 +1,6 @@
 """The sizes of a dataset that decide what a fit of it takes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -51,6 +51,10 @@ class DataShape:
         numbers = schema.width - sum(self.levels.values()) * schema.keeps_codes
         mapped = min(numbers * np.dtype(schema.dtype).itemsize, self.copied_bytes)
         return replace(self, copied_bytes=self.copied_bytes - mapped, mapped_bytes=mapped)
+
+    def absorbed_levels(self, also: Sequence[str]) -> int:
+        """Count the levels of the columns that the design absorbs, and of these others."""
+        return sum(self.levels.get(name, 0) for name in {*self.schema.absorbed, *also})
 
     def as_shards(self) -> "DataShape":
         """Return the shape that raw rows will have once the job has prepared them."""

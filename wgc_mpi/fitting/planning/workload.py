@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from wgc_mpi.fitting.absorbed_columns import has_room_for_residuals
 from wgc_mpi.fitting.context import Context
 from wgc_mpi.fitting.planning.shape import DataShape
 from wgc_mpi.fitting.sample_check import checked_bytes
@@ -37,7 +38,7 @@ class Workload:
     @classmethod
     def of(cls, shape: DataShape, context: Context) -> "Workload":
         """Ask the solvers what they would do with data of this shape."""
-        settings, schema, family = context.settings, shape.schema, _family(shape, context)
+        settings, schema, family = context.settings, shape.schema, likely_family(shape, context)
         rows = max(round(shape.rows / settings.rho), 1)
         outputs = family.outputs(schema) if schema.labels else 1
         dtype, parameters = np.dtype(schema.dtype), outputs * (schema.width + 1)
@@ -48,8 +49,13 @@ class Workload:
         is_exact = context.scheme.code.exact and not settings.resample
         optimizer = settings.optimizer or ("newton" if is_exact and not settings.step else "gd")
         hessian, size = "none", 0.0
-        names = {*schema.absorbed, *settings.absorb}
-        if absorbed := sum(shape.levels.get(name, 0) for name in names):
+        absorbed = shape.absorbed_levels(settings.absorb)
+        is_absorbing = bool(schema.absorbed or settings.absorb)
+        # With errors the levels are absorbed or the job is refused, which only exact counts tell.
+        if is_absorbing and (
+            settings.standard_errors
+            or has_room_for_residuals(settings, schema.width - absorbed, parameters)
+        ):
             # No matrix of the levels is formed, but each other feature has a sum for every level.
             hessian, size = AbsorbedEstimator.name, 8.0 * (parameters - absorbed) * absorbed
         elif optimizer == "newton" or settings.is_search or (is_exact and settings.tol):
@@ -57,7 +63,7 @@ class Workload:
             hessian += f"; under {optimizer}, only to check the result" * (optimizer != "newton")
         errors = 0
         # Standard errors of more parameters are refused for their number.
-        if settings.standard_errors and parameters <= WIDEST and not absorbed:
+        if settings.standard_errors and parameters <= WIDEST and not is_absorbing:
             sets = 1 if settings.standard_errors == "classical" else 2 + (outputs > 1)
             errors = 8 * sets * max(outputs * (outputs - 1) // 2, 1) * Panels(schema.width + 1).size
         is_large = optimizer == "lbfgs" or suits_warm_start(costs, family, penalty)
@@ -97,7 +103,8 @@ def _hessian(costs: CostModel, family: Family, penalty: Penalty) -> tuple[str, f
     return name + (f", which is rough, as {why_rough}" if why_rough else ""), size
 
 
-def _family(shape: DataShape, context: Context) -> Family:
+def likely_family(shape: DataShape, context: Context) -> Family:
+    """Return the family that a fit would take, as far as the shape of the data tells."""
     if context.custom_loss:
         return OwnFamily.of(context.custom_loss, [0.0, 1.0])
     schema = shape.schema
