@@ -115,7 +115,7 @@ def one_fit(path, *command):
     return {
         "MB": path.stat().st_size / 1e6,
         "features": summary["dataset"]["features"],
-        "non-zeros": np.count_nonzero(read_theta(run)) - 1,
+        "non-zeros": int(np.count_nonzero(read_theta(run))) - 1,
         "rounds": summary["rounds"],
         "whole s": seconds,
         "fit s": summary["train_seconds"],
