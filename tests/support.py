@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.sparse
 
 from mpi_jobs import TRAIN, open_mpi_version, read_theta, run_job
 from wgc_mpi.dataset.dataset import Block
@@ -52,6 +53,15 @@ def make_problem(loss="squared", rows=600, width=8, seed=0):
     if loss == "logistic":
         return X, (2 * z + rng.logistic(size=rows) > 0).astype(float)
     return X, rng.poisson(np.exp(z)) * 1.0 if loss == "poisson" else z + rng.standard_normal(rows)
+
+
+def identity(order):
+    """SciPy has `eye_array` and `random_array` only from 1.12 on."""
+    return scipy.sparse.csr_array(scipy.sparse.identity(order))
+
+
+def random_sparse(rng, rows, width, density):
+    return scipy.sparse.csr_array(scipy.sparse.random(rows, width, density, random_state=rng))
 
 
 def finish(steps):

@@ -4,10 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import scipy.sparse
 from scipy.special import softmax
 
-from support import relative_error
+from support import random_sparse, relative_error
 from wgc_mpi.glm.families.poisson import Poisson
 from wgc_mpi.glm.families.softmax import Softmax
 from wgc_mpi.glm.penalty import Penalty
@@ -62,7 +61,7 @@ def test_a_curvature_multiplies_exactly_and_solves_within_its_margin(kind):
 
 def sparse_problem(rows=4000, width=60):
     rng = np.random.default_rng(0)
-    X = scipy.sparse.random_array((rows, width), density=0.05, rng=rng, format="csr")
+    X = random_sparse(rng, rows, width, 0.05)
     batch = Batch(SparseRows.from_scipy(X), rng.poisson(1, rows) * 1.0, rng.random(rows) / rows)
     costs = CostModel(rows, 16 + 12 * X.nnz / rows, X.dtype, width, 1, is_sparse=True)
     facts = Poisson(), 1, Moments.of(batch), costs

@@ -6,7 +6,7 @@ import scipy.sparse
 from scipy.sparse.linalg import spsolve
 from sklearn.linear_model import PoissonRegressor
 
-from support import relative_error
+from support import identity, relative_error
 from transports import train_on
 from wgc_mpi import load_model, prepare_arrays
 from wgc_mpi.engine.transports.simulated import SimulatedTransport
@@ -23,8 +23,8 @@ def nested_counts(groups, rows):
     """Return one-hot groups, as many subgroups within each and two numbers, with counts."""
     rng = np.random.default_rng(0)
     subgroup = rng.permutation(rows) % groups**2
-    levels = [scipy.sparse.eye_array(groups, format="csr")[subgroup // groups]]
-    levels += [scipy.sparse.eye_array(groups**2, format="csr")[subgroup]]
+    levels = [identity(groups)[subgroup // groups]]
+    levels += [identity(groups**2)[subgroup]]
     X = scipy.sparse.hstack([*levels, scipy.sparse.csr_array(rng.normal(0, 1, (rows, 2)))], "csr")
     effects = np.concatenate([rng.normal(0, 0.5, groups), rng.normal(0, 0.3, groups**2 + 2)])
     return X, rng.poisson(np.exp(1 + X @ effects)) * 1.0
@@ -118,7 +118,7 @@ def test_a_forecast_needs_only_a_shape(rows, width, outputs, entries, l1, name, 
 )
 def test_a_fit_says_once_why_its_hessian_is_rough(wgc, tmp_path, width, optimizer, reason):
     rng = np.random.default_rng(0)
-    X = scipy.sparse.eye_array(width, format="csr")[np.arange(12_000) % width]
+    X = identity(width)[np.arange(12_000) % width]
     dataset = prepare_arrays(X, rng.standard_normal(12_000), tmp_path / "set")
     flags = "--l2", 0.01, "--optimizer", optimizer, "--max-iter", 3, "--out", tmp_path / "run"
     lines = wgc("train", dataset, *flags).output.splitlines()

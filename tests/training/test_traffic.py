@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 import pytest
-import scipy.sparse
 from sklearn.datasets import dump_svmlight_file
 
+from support import random_sparse
 from wgc_mpi import Settings, prepare_arrays
 from wgc_mpi.coding import CODES
 from wgc_mpi.dataset import placed_moments
@@ -52,7 +52,7 @@ class CountingServer(Server):
 @pytest.fixture(scope="module")
 def wide(tmp_path_factory):
     rng, folder = np.random.default_rng(0), tmp_path_factory.mktemp("wide")
-    X = scipy.sparse.random_array((3000, WIDTH), density=8 / WIDTH, rng=rng, format="lil")
+    X = random_sparse(rng, 3000, WIDTH, 8 / WIDTH).tolil()
     X[0, 0] = X[0, -1] = 1
     X, y = X.tocsr(), 1.0 * rng.integers(2, size=3000)
     dump_svmlight_file(X, y, str(folder / "rows.svm"))

@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 from scipy.sparse.linalg import lsqr
 
 from reference import Case, distance, draw_targets, table_of
-from support import each_pair, relative_error
+from support import each_pair, identity, random_sparse, relative_error
 from transports import train_on
 from wgc_mpi import Settings, fit_arrays, prepare_arrays
 from wgc_mpi.engine.transports.simulated import SimulatedTransport
@@ -38,7 +38,7 @@ def one_hot(frame):
         if column.dtype.kind == "f":
             return scipy.sparse.csr_array(column.to_numpy()[:, None])
         codes = np.unique(column.to_numpy(str), return_inverse=True)[1]
-        return scipy.sparse.eye_array(codes.max() + 1, format="csr")[codes]
+        return identity(codes.max() + 1)[codes]
 
     return scipy.sparse.hstack([features(frame[name]) for name in frame], "csr")
 
@@ -117,8 +117,8 @@ def test_the_block_is_the_same_kind_on_a_cluster_and_after_a_resume(log, tmp_pat
 
 def test_rare_features_that_come_together_get_the_places_in_a_block(small_blocks, monkeypatch):
     rng = np.random.default_rng(0)
-    X = scipy.sparse.random_array((20_000, 400), density=0.006, rng=rng, format="csc")
-    twins = scipy.sparse.random_array((20_000, 20), density=0.004, rng=rng, format="csc")
+    X = random_sparse(rng, 20_000, 400, 0.006)
+    twins = random_sparse(rng, 20_000, 20, 0.004)
     X = scipy.sparse.hstack([X, twins, twins], "csr")
     chosen, choose = [], BlockEstimator._choose_columns
 
@@ -142,7 +142,7 @@ def test_a_panel_without_a_penalty_has_the_slopes_of_least_squares():
     y = 2 * frame.x + effects + year + rng.normal(size=60_000)
     model = fit_arrays(frame, y.to_numpy())
     assert model.summary["converged"] and model.summary["rounds"] <= 50
-    lengths = np.sqrt((X := one_hot(frame)).power(2).sum(axis=0))
+    lengths = np.sqrt(np.ravel((X := one_hot(frame)).power(2).sum(axis=0)))
     best = lsqr(X / lengths, y, atol=1e-12, btol=1e-12)[0] / lengths
     assert model.coef[0] == pytest.approx(best[0], rel=1e-7)
     assert relative_error(model.predict(frame), X @ best) < 1e-6
