@@ -55,10 +55,10 @@ class Dispatcher:
                 return is_held, min(self._reserve.wait_seconds, self._timeout / 4)
         return None
 
-    def end_sum(self, terms: plan.Terms | None) -> None:
-        """Note that a sum has ended, which was large if it has terms."""
+    def end_sum(self, addends: plan.Addends | None) -> None:
+        """Note that a sum has ended, which was large if it has addends."""
         self._hold_ups = 0
-        self._reserve.end_sum(terms.workers if terms else np.empty(0, int))
+        self._reserve.end_sum(addends.workers if addends else np.empty(0, int))
 
     def spread_argument(self, argument: Array) -> Array | None:
         """Spread an argument if it is large, and return which workers have it now."""
@@ -88,13 +88,15 @@ class Dispatcher:
         if one >= self.large_bytes and (two - one) * len(objects) <= 4 * one:
             self.spread_objects(objects)
 
-    def add(self, terms: plan.Terms) -> Array | None:
+    def add(self, addends: plan.Addends) -> Array | None:
         """Return the total of the sums that the workers have kept, or None to ask for them anew."""
-        if self._roster.is_lost[terms.workers].any():
+        if self._roster.is_lost[addends.workers].any():
             return None
-        table = plan.plan_adding(terms, size := math.prod(terms.shape), self._hubs(terms.workers))
-        round_ = self._carry_out(protocol.TOTAL, table, size, None, terms.workers)
-        return round_.exchange.whole.reshape(terms.shape) if round_.is_complete else None
+        table = plan.plan_adding(
+            addends, size := math.prod(addends.shape), self._hubs(addends.workers)
+        )
+        round_ = self._carry_out(protocol.TOTAL, table, size, None, addends.workers)
+        return round_.exchange.whole.reshape(addends.shape) if round_.is_complete else None
 
     def _spread(self, cargo: int, words: Array) -> Array:
         """Return who has got these words. Any other worker will be sent them by rank 0."""

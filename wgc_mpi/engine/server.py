@@ -221,15 +221,15 @@ class Server:
         kind = type(query.statistic)
         is_large = kind in self._large_kinds or argument.nbytes >= query.large_bytes
         round_ = self._play(start, self._sum_ids, is_large=is_large)
-        (self._large_kinds.add if round_.terms else self._large_kinds.discard)(kind)
-        while round_.terms:
-            if (total := self._dispatcher.add(round_.terms)) is not None:
+        (self._large_kinds.add if round_.addends else self._large_kinds.discard)(kind)
+        while round_.addends:
+            if (total := self._dispatcher.add(round_.addends)) is not None:
                 round_.total = total
                 break
             # The workers still have their sums, so they answer at once.
             self._late |= round_.record.late
             round_ = self._play(start, self._other_ids, is_large=True)
-        self._dispatcher.end_sum(round_.terms)
+        self._dispatcher.end_sum(round_.addends)
         return round_
 
     def _sum_without_culprits(self, query: Query, argument: Array) -> PlacedRound | None:
@@ -250,8 +250,8 @@ class Server:
         return None
 
     def _senders_of_nan(self, round_: PlacedRound) -> list[int]:
-        if round_.terms:
-            return round_.terms.senders_of_nan()
+        if round_.addends:
+            return round_.addends.senders_of_nan()
         replied = np.intersect1d(round_.record.replied.workers, self.roster.free()).tolist()
         return [w for w in replied if not np.isfinite(self.roster.payload(w)).all()]
 

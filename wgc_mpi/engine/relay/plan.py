@@ -24,12 +24,12 @@ WHOLE = -1  # as a target: the message itself
 _MOST_SLICE_BYTES = 1 << 30
 
 
-class Terms(NamedTuple):
+class Addends(NamedTuple):
     """The large sums that workers have kept, in the order in which they are to be added."""
 
     workers: Array
     keys: Array  # under which they are kept
-    runs: Array  # counted from 0. The terms of a run are added first, and then the runs
+    runs: Array  # counted from 0. The addends of a run are added first, and then the runs
     factors: Array  # of the real and of the imaginary part
     notes: Array  # see `describe_sum`
     shape: tuple[int, ...]
@@ -40,13 +40,13 @@ class Terms(NamedTuple):
         return np.unique(self.workers[~np.isfinite(checksums).all(axis=(1, 2))]).tolist()
 
 
-def plan_adding(terms: Terms, size: int, hubs: Array) -> Array:
-    """Return the transfers that bring the total of these terms to rank 0."""
+def plan_adding(addends: Addends, size: int, hubs: Array) -> Array:
+    """Return the transfers that bring the total of these addends to rank 0."""
     bounds, firsts = _slices(size, len(hubs))
-    notes = np.add.reduceat(terms.notes.reshape(len(terms.notes), 3, -1), firsts, axis=2)
-    real, imaginary = terms.factors.T[:, :, None]
-    levels = _tree(terms.workers, terms.runs, bounds, hubs)
-    levels[0][..., SOURCE], levels[0][..., RUN] = terms.keys[:, None], terms.runs[:, None]
+    notes = np.add.reduceat(addends.notes.reshape(len(addends.notes), 3, -1), firsts, axis=2)
+    real, imaginary = addends.factors.T[:, :, None]
+    levels = _tree(addends.workers, addends.runs, bounds, hubs)
+    levels[0][..., SOURCE], levels[0][..., RUN] = addends.keys[:, None], addends.runs[:, None]
     levels[0][..., REAL], levels[0][..., IMAGINARY] = real, imaginary
     with np.errstate(all="ignore"):
         leeway = TOLERANCE * (abs(real) + abs(imaginary)) * notes[:, 2]

@@ -9,14 +9,14 @@ from wgc_mpi.coding.code import Decoding
 from wgc_mpi.engine import protocol
 from wgc_mpi.engine.assigner import Assigner
 from wgc_mpi.engine.protocol import OWN, SECONDS, make_order
-from wgc_mpi.engine.relay.plan import Terms
+from wgc_mpi.engine.relay.plan import Addends
 from wgc_mpi.engine.roster import ReplyBatch, Roster
 from wgc_mpi.engine.rounds.round import PlacedRound, Timings
 from wgc_mpi.rows import Array
 
 
 class CodedRound(PlacedRound):
-    """Decodes a sum. It ends without a total or terms if the replies cannot be decoded safely.
+    """Decodes a sum. It ends without a total or addends if the replies cannot be decoded safely.
 
     With `earliest`, an exact code tries to decode at each arrival, and not only from the fth on.
     """
@@ -101,7 +101,7 @@ class CodedRound(PlacedRound):
             notes = np.array([self._roster.payload(worker) for worker in workers.tolist()])
             factors = factors if is_complex else np.column_stack([factors, 0 * factors])
             keys, runs = np.full(len(workers), OWN), np.arange(len(workers))
-            self.terms = Terms(workers, keys, runs, factors, notes, shape)
+            self.addends = Addends(workers, keys, runs, factors, notes, shape)
             return
         total = np.zeros(math.prod(shape))
         self._roster.add_payloads(workers, factors, total)

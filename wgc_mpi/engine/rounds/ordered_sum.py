@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from wgc_mpi.engine.placement import Lineup
-from wgc_mpi.engine.relay.plan import Terms
+from wgc_mpi.engine.relay.plan import Addends
 from wgc_mpi.engine.roster import ReplyBatch, Roster
 from wgc_mpi.engine.statistic import unequal_shapes
 from wgc_mpi.rows import Array
@@ -75,14 +75,14 @@ class OrderedSum:
                 first = run + 1
         return total.reshape(shape)
 
-    def terms(self) -> Terms:
+    def addends(self) -> Addends:
         """Return the large sums of all runs, of which none may be open."""
         rows = []
         for run, worker in enumerate(self._inbox_of.tolist()):
             own = self._fronts[run] if worker < 0 else self._take(worker, self._firsts[run])
             rows += [(run, *term) for term in own]
         runs, workers, keys, notes = map(np.array, zip(*rows, strict=True))
-        return Terms(
+        return Addends(
             workers, keys, runs, np.eye(1, 2).repeat(len(runs), 0), notes, self._shape or ()
         )
 

@@ -12,7 +12,7 @@ from wgc_mpi.engine import protocol
 from wgc_mpi.engine.assigner import Assigner
 from wgc_mpi.engine.placement import TICK_SECONDS
 from wgc_mpi.engine.protocol import KIND, ROUND, SECONDS
-from wgc_mpi.engine.relay.plan import Terms
+from wgc_mpi.engine.relay.plan import Addends
 from wgc_mpi.engine.roster import ReplyBatch, Roster
 from wgc_mpi.rows import Array
 
@@ -127,7 +127,7 @@ class PlacedRound(Round):
     """A round over partitions that the workers hold. It starts anew if the code is rebuilt."""
 
     total: Any = None  # the round's result, once it has one
-    terms: Terms | None = None  # in its place, the large sums that workers have kept
+    addends: Addends | None = None  # in its place, the large sums that workers have kept
     # Workers that get no order until the others have been silent for so many seconds, and a lull.
     held_back: tuple[Array, float] | None = None
 

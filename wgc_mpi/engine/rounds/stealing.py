@@ -214,7 +214,7 @@ class StealingRound(PlacedRound):
     def _finish(self) -> None:
         started = time.perf_counter()
         if self._sum.is_kept:
-            self.terms = self._sum.terms()
+            self.addends = self._sum.addends()
         else:
             self.total = self._sum.total()
         self.record.replied = self._booked_timings()
