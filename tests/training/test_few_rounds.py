@@ -11,7 +11,7 @@ from mpi_jobs import TRAIN, run_job
 from reference import Case, distance, draw_targets, table_of
 from support import relative_error, theta_of
 from transports import train_on
-from wgc_mpi import load_model, prepare_arrays
+from wgc_mpi import Settings, fit_arrays, load_model, prepare_arrays
 from wgc_mpi.engine.transports.simulated import SimulatedTransport
 from wgc_mpi.solvers import cost_model
 from wgc_mpi.solvers.curvature import choice
@@ -177,3 +177,13 @@ def test_hessians_outlast_a_sleeper(tmp_path, code):
     slow = ("--stragglers", 1, "--slow-workers", 1, "--slow-seconds", 600)
     run_job(5, *TRAIN, dataset, *flags, *slow, check=True)
     assert_solved(case, 15, load_model(tmp_path / "run"))
+
+
+def test_rare_levels_without_an_event_in_the_sample_cost_no_rounds():
+    rng, shares = np.random.default_rng(0), np.append(np.full(8, 0.004), 0.968)
+    level = rng.choice(len(shares), 150_000, p=shares)
+    y = rng.poisson(0.04, len(level))
+    model = fit_arrays(np.eye(len(shares))[level, :-1], y, Settings(loss="poisson"))
+    means = np.bincount(level, y) / np.bincount(level)
+    assert np.allclose(model.predict(np.eye(len(shares))[:, :-1]), means, rtol=1e-4)
+    assert model.summary["rounds"] <= 8

@@ -88,15 +88,16 @@ class Newton(QuasiNewton):
         else:
             self._start_at(point, schedule.request_at(point)._replace(is_opening=False), None)
 
-    def approach(self, goal: float, most_steps: int) -> None:
-        """Step until the optimum is about so near, without the stopping rule's proof."""
+    def approach(self, goal: float, most_steps: int) -> bool:
+        """Step until the optimum is about so near, without proof. Tell if the steps sufficed."""
         for _ in range(most_steps):
             step = self.next_step()
             is_near = min(step.distance, _USUAL_MARGIN * step.length) <= goal
             is_flat = step.gap <= (1e-3 * goal) ** 2 * self._scale()
             if ((is_near or is_flat) and not step.misses_features) or self.is_at_rounding_limit():
-                return
+                return True
             self.step()
+        return False
 
     def next_step(self) -> NewtonStep:
         """Return the step from the current point, without taking it."""
@@ -284,7 +285,7 @@ def solve_sample(problem: Problem) -> Array:
     """Return about the optimum of the problem's large sample. It takes no round."""
     on_sample = problem.on_large_sample()
     newton, start = Newton(on_sample), on_sample.small_sample().constant_model()
-    if not newton._try_start(start, newton._schedule.request):
-        return start
-    newton.approach(_SAMPLE_GOAL, _SAMPLE_STEPS)
-    return newton.point.theta
+    has_started = newton._try_start(start, newton._schedule.request)
+    # A sample that does not settle is separated, as by rare levels of which it has no event.
+    is_settled = has_started and newton.approach(_SAMPLE_GOAL, _SAMPLE_STEPS)
+    return newton.point.theta if is_settled else start
