@@ -3,7 +3,8 @@
 Each rank has a network namespace, and all share this machine's cores. `traffic` counts the bytes on
 rank 0's link over a whole default fit. `rounds` times sums of a million numbers, which cost nothing
 to compute, on links shaped to 1 Gb/s, and then with one worker's link at 20 Mb/s. `nested` counts
-the rounds of a Poisson fit with 60 groups of 60 levels each.
+the rounds of a Poisson fit with 60 groups of 60 levels each. The simulator holds every worker's
+Hessian in one process, so it has fewer groups and levels.
 """
 
 import json
@@ -92,9 +93,10 @@ def timed_rounds(folder, n, features, rounds):
                 }
 
 
-def nested(folder, real, simulated, rows, groups):
-    dataset, run = prepare_arrays(*nested_problem(rows, groups), folder / "nested"), folder / "run"
+def nested(folder, real, simulated, rows, most_groups):
     for n in (*real, *simulated):
+        groups, run = min(most_groups, int(140 / n**0.25)), folder / "run"
+        dataset = prepare_arrays(*nested_problem(rows, groups), folder / f"nested-{n}")
         if n in real:
             flags = ("--loss", "poisson", "--l2", 1e-6, "--out", run, "--overwrite")
             run_job(n + 1, *TRAIN, dataset, *flags, timeout=900, check=True)
@@ -102,7 +104,11 @@ def nested(folder, real, simulated, rows, groups):
             train_on(SimulatedTransport(n), dataset, run, loss="poisson", l2=1e-6)
         summary = read_summary(run)
         facts = {key: summary[key] for key in ("rounds", "hessian", "converged")}
-        yield {"workers": n, "on": "mpirun" if n in real else "the simulator"} | facts
+        yield {
+            "workers": n,
+            "on": "mpirun" if n in real else "the simulator",
+            "groups": groups,
+        } | facts
 
 
 def measure(args):
