@@ -12,16 +12,21 @@ import numpy as np
 REGIONS = {"city": 0.4, "coast": 0.1, "hills": -0.2, "plains": 0.0}
 USES = {"business": 0.3, "commute": 0.0, "leisure": -0.25}
 COLOURS = ["black", "blue", "green", "red", "silver", "white"]
-PER_YEAR_OF_AGE, PER_DOLLAR, GARAGE = -0.015, 1e-5, -0.3
+PER_LOG_DOLLAR, GARAGE = 0.25, -0.3
 
 rng = np.random.default_rng(0)
+
+
+def risk_of_age(age):
+    """The young claim most, and the old more than those between."""
+    return 1.2 * np.exp((18 - age) / 7) + 0.5 * np.exp((age - 80) / 10)
 
 
 def draw_policy(number):
     region, use = rng.choice(list(REGIONS)), rng.choice(list(USES))
     age, value = rng.integers(18, 80), round(rng.lognormal(9.8, 0.5), -1)
     has_garage, years = rng.random() < 0.4, round(rng.uniform(0.1, 1), 2)
-    risk = REGIONS[region] + USES[use] + PER_YEAR_OF_AGE * age + PER_DOLLAR * value
+    risk = REGIONS[region] + USES[use] + risk_of_age(age) + PER_LOG_DOLLAR * np.log(value)
     start = date(2023, 1, 1) + timedelta(days=int(rng.integers(730)))
     return {
         "policy": f"P-{number:06}",
@@ -33,7 +38,7 @@ def draw_policy(number):
         "driver_age": age if rng.random() > 0.03 else rng.choice(["", "NA"]),
         "car_value": f"${value:,.2f}",
         "years": years,
-        "claims": rng.poisson(years * np.exp(risk + GARAGE * has_garage - 0.5)),
+        "claims": rng.poisson(years * np.exp(risk + GARAGE * has_garage - 3.8)),
     }
 
 

@@ -12,15 +12,16 @@ import statsmodels.api as sm
 from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
-from sklearn.metrics import r2_score
+from sklearn.metrics import mean_poisson_deviance, r2_score
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
+from formulas.formula_helpers import make_table, new_rows, reference
 from mpi_jobs import run_job
 from support import make_problem
-from wgc_mpi import InputError, Settings
+from wgc_mpi import InputError, Settings, fit_arrays
 from wgc_mpi.estimators import CodedClassifier, CodedRegressor
 
 
@@ -154,3 +155,47 @@ except ValueError as error:
 @pytest.mark.mpi
 def test_on_a_communicator():
     assert "refused on 2" in run_job(2, "-c", ON_RANKS, check=True).output
+
+
+def test_a_table_with_text_is_read_as_fit_arrays_reads_it():
+    table = make_table()
+    X, new = table[["x", "g", "size"]], new_rows()[["size", "g", "x"]]
+    found = CodedRegressor(loss="poisson", l2=0.01).fit(X, table.y)
+    expected = fit_arrays(X, table.y, Settings(loss="poisson", l2=0.01))
+    assert found.predict(new).tolist() == expected.predict(new).tolist()
+    assert found.feature_names_in_.tolist() == list(X) and len(found.coef_) == 7
+    with pytest.raises(ValueError, match="must be a table"):
+        found.predict(np.ones((2, 3)))
+    classifier = CodedClassifier(formula="g ~ . + log(u)", drop=["town"]).fit(table, table.g)
+    assert set(classifier.predict(table.drop(columns="g"))) == set("abc")
+
+
+def test_a_search_by_deviance_takes_the_exposure_from_the_table():
+    table, formulas = make_table(), ["~ x", "~ bs(x, df=5) + g * u"]
+    search = GridSearchCV(
+        CodedRegressor(loss="poisson"),
+        {"formula": formulas},
+        scoring="neg_mean_poisson_deviance",
+        cv=[(np.arange(2000), np.arange(2000, 3000))],
+        error_score="raise",
+    ).fit(table.drop(columns="y"), table.y, exposure="years")
+    test = table[2000:]
+    means = reference("x", table[:2000]).predict(test, exposure=test.years)
+    score = search.cv_results_["mean_test_score"][0]
+    assert score == pytest.approx(-mean_poisson_deviance(test.y, means))
+    assert search.best_params_ == {"formula": formulas[1]}
+
+
+@pytest.mark.parametrize("class_weight", ["balanced", {"b": 5}])
+@pytest.mark.parametrize("labels", ["ab", "abc"])
+def test_class_weights_and_log_probabilities_are_scikit_learns(class_weight, labels):
+    table = make_table(400)
+    X, y = (
+        table[["x", "y"]].to_numpy(),
+        np.array(list(labels))[table.y.to_numpy() // 3 % len(labels)],
+    )
+    ours = CodedClassifier(class_weight=class_weight, tol=1e-10).fit(X, y, table.u)
+    theirs = LogisticRegression(C=np.inf, class_weight=class_weight, tol=1e-12, solver="newton-cg")
+    expected = theirs.fit(X, y, table.u).predict_log_proba(X)
+    np.testing.assert_allclose(ours.predict_log_proba(X), expected, atol=1e-5)
+    assert np.isfinite(ours.predict_log_proba(1e6 * X)).all()

@@ -22,11 +22,11 @@ from wgc_mpi.engine.server import Server
 from wgc_mpi.engine.session import count_ranks, session
 from wgc_mpi.engine.transports.local import LocalTransport
 from wgc_mpi.errors import InputError
-from wgc_mpi.fitting.settings import Settings
+from wgc_mpi.fitting.settings import COLUMNS, Settings
 from wgc_mpi.glm.families import FAMILIES
 from wgc_mpi.glm.families.own import Loss, check_loss
 from wgc_mpi.keywords import check_paths, check_switches, in_keywords, naming_keywords
-from wgc_mpi.readers.options import ReadOptions, absorbed_names
+from wgc_mpi.readers.options import ReadOptions
 from wgc_mpi.readers.side_columns import by_side
 from wgc_mpi.runs.folder import RunFolder
 from wgc_mpi.runs.model import Model, load_model
@@ -77,6 +77,8 @@ def prepare_arrays(
     offset: Any = None,
     exposure: Any = None,
     cluster: Any = None,
+    groups: Any = None,
+    test_column: Any = None,
     test_rows: int = 0,
     divide_by: float = 1.0,
     shuffle: bool = True,
@@ -99,6 +101,10 @@ def prepare_arrays(
         The offset and the logarithm of the exposure are added to each linear prediction.
     cluster : array of shape (rows,) or the name of a column, or a list of two, optional
         Text or numbers that mark the clusters, for `standard_errors="cluster"`.
+    groups : array of shape (rows,) or the name of a column, optional
+        The rows of a group stay in one fold, and on one side of `test_rows`.
+    test_column : array of shape (rows,) or the name of a column, optional
+        The rows in which it is true or 1 are the test rows.
 
     The other parameters are the flags of `wgc prepare`.
     """
@@ -109,7 +115,7 @@ def prepare_arrays(
     check_switches(shuffle=shuffle, overwrite=overwrite)
     layout = Layout(test_rows, divide_by, bool(shuffle), leverage, seed)
     sides = {"weights": weights, "offset": offset, "exposure": exposure}
-    sides |= by_side({"cluster": cluster})
+    sides |= by_side({"cluster": cluster, "groups": groups, "test_column": test_column})
     arrays = Arrays(OwnArrays(X, y, sides, ReadOptions.from_keywords(reading)))
     server = Server(LocalTransport(), own_cores(), Console(reword=in_keywords))
     prepare_from_memory(arrays, layout, Path(out), server, overwrite=overwrite)
@@ -186,13 +192,15 @@ def fit(
 @naming_keywords()
 def fit_arrays(
     X: Any,
-    y: Any,
+    y: Any = None,
     settings: Settings | None = None,
     weights: Any = None,
     offset: Any = None,
     *,
     exposure: Any = None,
     cluster: Any = None,
+    groups: Any = None,
+    test_column: Any = None,
     comm: Intracomm | None = None,
     local: bool = False,
     custom_loss: Loss | None = None,
@@ -207,12 +215,14 @@ def fit_arrays(
         An array is not copied if it is in C order, or CSR, and of float64, float32 or uint8.
         A table is read as a file would be.
     y : array of shape (rows,), or the name of a column
-        Numbers, or strings as class labels.
+        Numbers, or strings as class labels. It may be left out if a formula names the target.
     weights : array of shape (rows,) or the name of a column, optional
     offset, exposure : array of shape (rows,) or the name of a column, optional
         The offset and the logarithm of the exposure are added to each linear prediction.
     cluster : array of shape (rows,) or the name of a column, or a list of two, optional
         Text or numbers that mark the clusters, for `standard_errors="cluster"`.
+    groups, test_column : array of shape (rows,) or the name of a column, optional
+        The rows of a group stay in one fold. Those whose `test_column` is true or 1 are test rows.
     comm : mpi4py communicator, optional
         Every rank passes the same arrays. They may be memory-mapped, as a worker reads only the
         rows that it holds.
@@ -234,11 +244,10 @@ def fit_arrays(
         if settings.min_count and reading.get("min_count") is None:
             reading["min_count"] = settings.min_count
         sides = {"weights": weights, "offset": offset, "exposure": exposure}
-        sides |= by_side({"cluster": cluster})
-        if settings.absorb:
-            reading["absorb"] = (*absorbed_names(reading.get("absorb") or ()), *settings.absorb)
-            settings = replace(settings, absorb=())
-        arrays = OwnArrays(X, y, sides, ReadOptions.from_keywords(reading))
+        sides |= by_side({"cluster": cluster, "groups": groups, "test_column": test_column})
+        options = ReadOptions.from_keywords(reading)
+        options = options.amended({name: getattr(settings, name) for name in COLUMNS})
+        arrays, settings = OwnArrays(X, y, sides, options), replace(settings, absorb=(), drop=())
     except InputError as error:
         if local is not True or count_ranks(comm) == 1:
             raise
@@ -262,9 +271,9 @@ def fit_arrays(
         if settings.dry_run:
             from wgc_mpi.fitting.dry_run import plan_arrays
 
-            plan_arrays(Arrays(arrays), context)
+            plan_arrays(Arrays(arrays, context.formula_columns), context)
             return None
-        return train(from_arrays(Arrays(arrays), context), context)
+        return train(from_arrays(Arrays(arrays, context.formula_columns), context), context)
 
     with _local_rows(comm, arrays if local else None) as local_rows:
         return _on_ranks(lead, comm, settings, [custom_loss, arrays, local_rows], verbose)

@@ -49,6 +49,20 @@ class Problems(InputError):
         )
 
 
+class RowError(InputError):
+    """A fault of one row of a dataset, whose line in a file rank 0 may be able to find."""
+
+    row: int  # counted from 0 among the rows that were kept of the input
+    problem: str
+
+    @classmethod
+    def of(cls, row: int, problem: str) -> "RowError":
+        """Make the error for the row with this number."""
+        error = cls(f"row {row + 1} of those that the dataset has kept: {problem}")
+        error.row, error.problem = row, problem
+        return error
+
+
 class Unreadable(InputError):
     """A file is missing or damaged, or only seems so from this node."""
 

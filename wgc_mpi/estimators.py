@@ -5,17 +5,19 @@ from __future__ import annotations
 import copy
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import fields, make_dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+from scipy.special import log_softmax
 
 from wgc_mpi.api import Model, Settings, fit_arrays
 from wgc_mpi.errors import InputError
 from wgc_mpi.glm.families import FAMILIES
 from wgc_mpi.keywords import in_keywords
-from wgc_mpi.readers.memory import NamedMatrix
+from wgc_mpi.readers.memory import NamedMatrix, is_table
 from wgc_mpi.rows import Array
 from wgc_mpi.runs.model import fitted_theta, with_classes
 from wgc_mpi.runs.outcome import describe_status
@@ -24,6 +26,7 @@ try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.metrics import accuracy_score, r2_score
+    from sklearn.utils.class_weight import compute_class_weight
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 except ImportError as error:
@@ -39,18 +42,22 @@ if TYPE_CHECKING:
 
     class _Parameters:
         loss: str | None
+        formula: str | None
+        drop: Any
         comm: Any
 
         def __init__(self, *, comm: Any = None, **settings: Any) -> None: ...
 
+    class _ClassParameters(_Parameters):
+        class_weight: Any
+
 else:
     # scikit-learn finds the parameters in the signature of `__init__`, which must only store them.
-    _Parameters = make_dataclass(
-        "_Parameters",
-        [*((f.name, f.type, f.default) for f in fields(Settings)), ("comm", "Any", None)],
-        kw_only=True,
-        eq=False,
-        repr=False,
+    _with_parameters = partial(make_dataclass, kw_only=True, eq=False, repr=False)
+    _FIELDS = [*((f.name, f.type, f.default) for f in fields(Settings)), ("comm", "Any", None)]
+    _Parameters = _with_parameters("_Parameters", _FIELDS)
+    _ClassParameters = _with_parameters(
+        "_ClassParameters", [*_FIELDS, ("class_weight", "Any", None)]
     )
 
 
@@ -107,6 +114,15 @@ class _CodedEstimator(_Parameters, BaseEstimator):
             if problem is not None:
                 raise InputError(f"on rank {rank}: {problem}")
 
+    def _checked(self, X: Any, y: Any, sides: tuple[Any, ...], **checks: Any) -> tuple[Any, Array]:
+        """Check the rows. A table stays one if it has text, or if names refer to its columns."""
+        has_names = self.formula or self.drop or any(isinstance(side, str) for side in sides)
+        self._takes_tables = is_table(X) and bool(has_names or not _is_numbers(X))
+        if not self._takes_tables:
+            return validate_data(self, X, y, **checks, **_MATRICES)
+        y = validate_data(self, y=y, **checks)
+        return validate_data(self, X, skip_check_array=True), y
+
     def _fit(
         self,
         X: Any,
@@ -135,7 +151,11 @@ class _CodedEstimator(_Parameters, BaseEstimator):
 
     def _new_rows(self, X: Any) -> Any:
         check_is_fitted(self, "model_")
-        return validate_data(self, X, reset=False, **_MATRICES)
+        if not getattr(self, "_takes_tables", False):  # which an earlier release's pickle lacks
+            return validate_data(self, X, reset=False, **_MATRICES)
+        if not is_table(X):
+            raise InputError("X must be a table with named columns, as it was in `fit`")
+        return X
 
 
 class CodedRegressor(RegressorMixin, _CodedEstimator):
@@ -148,7 +168,7 @@ class CodedRegressor(RegressorMixin, _CodedEstimator):
     comm : mpi4py communicator, optional
         All its ranks call `fit` with the same data. A clone shares it, and a pickle leaves it out.
     **settings
-        The keywords of `Settings`, such as `loss`, `l1` and `l2`.
+        The keywords of `Settings`, such as `formula`, `loss`, `l1` and `l2`.
 
     Attributes
     ----------
@@ -170,7 +190,7 @@ class CodedRegressor(RegressorMixin, _CodedEstimator):
     ) -> Self:
         """Fit the model. The offset and log(exposure) are added to each linear prediction."""
         with self._failing_together():
-            X, y = validate_data(self, X, y, y_numeric=True, **_MATRICES)
+            X, y = self._checked(X, y, (offset, exposure), y_numeric=True)
             y, weights = y.astype(np.float64, copy=False), _weights(sample_weight, len(y))
             are_shares = self.loss == "logistic" and (y % 1).any() and y.min() >= 0 and y.max() <= 1
             settings = self._settings("squared", classifies=bool(are_shares))
@@ -191,15 +211,17 @@ class CodedRegressor(RegressorMixin, _CodedEstimator):
         return r2_score(y, self.predict(X, offset, exposure), sample_weight=sample_weight)
 
 
-class CodedClassifier(ClassifierMixin, _CodedEstimator):
+class CodedClassifier(ClassifierMixin, _ClassParameters, _CodedEstimator):
     """Logistic regression, or softmax regression for more than two classes.
 
     Parameters
     ----------
     comm : mpi4py communicator, optional
         All its ranks call `fit` with the same data. A clone shares it, and a pickle leaves it out.
+    class_weight : "balanced", or a mapping from labels to numbers, optional
+        A factor on the weight of each class's rows, as in scikit-learn.
     **settings
-        The keywords of `Settings`, such as `l1` and `l2`.
+        The keywords of `Settings`, such as `formula`, `l1` and `l2`.
 
     Attributes
     ----------
@@ -222,7 +244,7 @@ class CodedClassifier(ClassifierMixin, _CodedEstimator):
     ) -> Self:
         """Fit the model. The offset and log(exposure) are added to the log-odds."""
         with self._failing_together():
-            X, y = validate_data(self, X, y, **_MATRICES)
+            X, y = self._checked(X, y, (offset, exposure))
             check_classification_targets(y)
             # As numbers, no two labels can be taken for spellings of one.
             classes, numbers = np.unique(y, return_inverse=True)
@@ -234,6 +256,11 @@ class CodedClassifier(ClassifierMixin, _CodedEstimator):
                 "softmax" if len(classes) > 2 else "logistic", classifies=True
             )
             weights = _weights(sample_weight, len(y))
+            if self.class_weight is not None:
+                by_class = compute_class_weight(
+                    self.class_weight, classes=classes, y=y, sample_weight=weights
+                )
+                weights = by_class[numbers] * (1 if weights is None else weights)
         model = self._fit(X, numbers, settings, weights, offset, exposure)
         self.classes_, self.model_ = classes, with_classes(model, classes)
         theta = fitted_theta(model)
@@ -256,11 +283,24 @@ class CodedClassifier(ClassifierMixin, _CodedEstimator):
         rows = self._new_rows(X)
         return self.model_.predict_proba(rows, offset, exposure)
 
+    def predict_log_proba(self, X: Any, offset: Any = None, exposure: Any = None) -> Array:
+        """Return the logarithms of the probabilities, which stay finite where those round to 0."""
+        z = self.decision_function(X, offset, exposure)
+        return log_softmax(z if z.ndim > 1 else np.column_stack([np.zeros(len(z)), z]), axis=1)
+
     def score(
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, exposure: Any = None
     ) -> float:
         """Return the share of labels that are predicted correctly."""
         return accuracy_score(y, self.predict(X, offset, exposure), sample_weight=sample_weight)
+
+
+def _is_numbers(table: Any) -> bool:
+    """Tell whether scikit-learn takes a table's first rows for a matrix of numbers."""
+    with suppress(TypeError, ValueError):
+        check_array(table[:1000], ensure_all_finite=False, ensure_min_samples=0, **_MATRICES)
+        return True
+    return False
 
 
 def _weights(sample_weight: Any, rows: int) -> Array | None:

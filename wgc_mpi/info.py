@@ -1,4 +1,4 @@
-"""Describe a dataset or a run, or show how data files would be read."""
+"""Describe a dataset or a run, compare runs, or show how data files would be read."""
 
 import argparse
 import sys
@@ -45,17 +45,19 @@ def _preview(args: argparse.Namespace) -> None:
 def _info(argv: Sequence[str] | None) -> None:
     parser = Parser("info", __doc__)
     parser.add_argument("path", metavar="PATH", type=Path, help="a dataset, a run, or a data file")
-    parser.add_argument("more", metavar="FILE", nargs="*", default=[], type=Path, help="more data")
+    parser.add_argument(
+        "more", metavar="MORE", nargs="*", default=[], type=Path, help="more runs or files"
+    )
     parser.add_argument("--verify", action="store_true", help="read all rows and their checksums")
     add_read_arguments(parser)
     args = parser.parse_args(argv)
 
     from wgc_mpi.dataset.manifest import is_dataset_folder
-    from wgc_mpi.reporting.describe import describe_dataset, describe_run
+    from wgc_mpi.reporting.describe import describe_dataset, describe_run, describe_runs
     from wgc_mpi.runs.folder import RunFolder
     from wgc_mpi.storage.lease import read_note
 
-    path = args.path
+    path, flags = args.path, ReadOptions.from_arguments(args).flags_given()
     folder = RunFolder(path)
     is_run = any(file.exists() for file in folder.files) or is_dataset_folder(folder.dataset)
     is_run = is_run or read_note(path) is not None  # While it loads, a run has no files yet.
@@ -63,7 +65,9 @@ def _info(argv: Sequence[str] | None) -> None:
         if not (path.exists() or str(path) == "-"):
             raise InputError(f"{path} does not exist")
         _preview(args)
-    elif unused := [*args.more, *ReadOptions.from_arguments(args).flags_given()]:
+    elif is_run and args.more and not (flags or args.verify):
+        print(describe_runs([path, *args.more]))
+    elif unused := [*flags, *args.more]:
         raise InputError(f"{unused[0]} does not go with {path}, which is no raw file")
     elif args.verify or not is_run:
         _check_dataset(path, read_all=args.verify)

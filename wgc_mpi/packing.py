@@ -20,7 +20,7 @@ class PackedOnce:
         return pickle.dumps(own)
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=4)
 def _unpacked(kind: type, packed: bytes) -> Any:
     unpacked: Any = object.__new__(kind)
     vars(unpacked).update(pickle.loads(packed))  # from rank 0, never from a file

@@ -78,6 +78,7 @@ def _predict(args: argparse.Namespace, stream: IO[bytes] | None, server: Server)
 
 
 def _tell_metrics(model: Model, scoring: Scoring, console: Console) -> None:
+    from wgc_mpi.glm.held_out_metrics import describe_metrics
     from wgc_mpi.readers.reader import listing
     from wgc_mpi.runs.model import family_of, schema_of
 
@@ -91,6 +92,7 @@ def _tell_metrics(model: Model, scoring: Scoring, console: Console) -> None:
         console.say(
             f"on {score.rows} labelled rows{how}: {family_of(model).metric.describe(score)}"
         )
+        console.say(f"metrics: {describe_metrics(scoring.metrics.metrics(family_of(model)))}")
     elif scoring.is_weighted:
         console.warn("no labelled row has a weight above 0, so there are no metrics")
 

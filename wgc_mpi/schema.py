@@ -27,6 +27,11 @@ class Column:
     unit: str = ""  # a currency or %
     convention: str | None = None  # the decimal mark or the order of dates, for files in doubt
     has_pool: bool = False  # whether the last category stands for all words that no other does
+    order: list[str] | None = None  # of the categories, where the file declares one
+    # The rest is for a column that is a term of a formula.
+    term: str | None = None  # as the formula has it
+    entries: list[str] | None = None  # the names of a vector's entries
+    references: list[int] | None = None  # those of its features that no row sets
 
     @property
     def width(self) -> int:
@@ -47,6 +52,8 @@ class Column:
         """Name the column's features, as `name`, `name[entry]` or `name=level`."""
         if self.categories is not None:
             return [f"{self.name}={category}" for category in self.categories]
+        if self.entries is not None:
+            return [f"{self.name}[{entry}]" for entry in self.entries]
         return entry_names(self.name, self.length)
 
     def fills(self) -> list[float | None]:
@@ -63,6 +70,14 @@ class KeyColumn(NamedTuple):
 
     name: str
     size: int
+
+
+class StoredFormula(NamedTuple):
+    """A formula whose knots and levels have been fixed."""
+
+    text: str
+    columns: list[Column]  # that it needs of an input; a text column lists no categories
+    terms: dict[str, Any]  # see `design/formula/terms.py`
 
 
 def entry_names(name: str, length: int | None) -> list[str]:
@@ -96,6 +111,7 @@ class Schema:
     min_count: int | None = None  # of training rows, below which levels were pooled
     keys: dict[str, KeyColumn] = field(default_factory=dict)  # by their names as side columns
     absorbed: tuple[str, ...] = ()  # the text columns whose levels are absorbed effects
+    formula: StoredFormula | None = None  # With one, `columns` has a column for each of its terms.
 
     @property
     def has_whole_targets(self) -> bool:
@@ -163,6 +179,27 @@ class Schema:
             marks[levels] = True
         return marks
 
+    def references(self) -> list[int]:
+        """List the features that a formula holds at 0, and measures other levels against."""
+        found, first = list[int](), 0
+        for column in self.columns or []:
+            found += [first + place for place in column.references or ()]
+            first += column.width
+        return found
+
+    def as_read(self) -> Schema:
+        """Return the design of the columns as they are read, before any formula is applied."""
+        if not self.formula:
+            return self
+        columns = self.formula.columns
+        width, is_sparse = (
+            sum(c.width for c in columns),
+            "sparse vector" in {c.kind for c in columns},
+        )
+        return replace(
+            self, width=width, sparse=is_sparse, columns=columns, absorbed=(), formula=None
+        )
+
     def without_absorbed(self) -> Schema:
         """Return the design of the features that a model shows, which are those not absorbed."""
         if not self.absorbed:
@@ -174,7 +211,12 @@ class Schema:
         """Return the schema in the form in which it is stored."""
         columns = None if self.columns is None else [column.to_json() for column in self.columns]
         sources = {role: c and c.to_json() for role, c in self.offset_columns.items()}
-        return vars(self) | {"columns": columns, "offset_columns": sources}
+        stored = vars(self) | {"columns": columns, "offset_columns": sources}
+        if formula := self.formula:
+            stored["formula"] = formula._asdict() | {
+                "columns": [c.to_json() for c in formula.columns]
+            }
+        return stored
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Schema:
@@ -184,4 +226,7 @@ class Schema:
         keys = {side: KeyColumn(*column) for side, column in fields.get("keys", {}).items()}
         parsed = {"columns": columns, "offset_columns": sources, "keys": keys}
         parsed["absorbed"] = tuple(fields.get("absorbed", ()))
+        if formula := fields.get("formula"):
+            inputs = [Column(**column) for column in formula["columns"]]
+            parsed["formula"] = StoredFormula(**formula | {"columns": inputs})
         return cls(**{"rules": FIRST_RULES, **fields, **parsed})

@@ -73,7 +73,8 @@ def _train(args: argparse.Namespace, server: Server) -> None:
             stragglers=_PAPER_STRAGGLERS if settings.stragglers is None else settings.stragglers,
         )
     if len(args.inputs) == 1 and is_dataset_folder(args.inputs[0]):
-        settings, args.absorb = dataclasses.replace(settings, absorb=args.absorb), None
+        settings = dataclasses.replace(settings, absorb=args.absorb, drop=args.drop)
+        args.absorb = args.drop = None
     if settings.dry_run:
         return _print_plan(args, Context(server, settings, folder, args.resume))
     with folder.claim(resume=args.resume, overwrite=args.overwrite):
@@ -94,7 +95,7 @@ def _open_dataset(args: argparse.Namespace, context: Context, folder: RunFolder)
     from wgc_mpi.dataset.recipe import Recipe
     from wgc_mpi.fitting import sources
 
-    if isinstance(source := _name_source(args, context.server.console), Path):
+    if isinstance(source := _name_source(args, context), Path):
         return sources.from_folder(source, context, lambda: folder)
     if isinstance(source, Recipe):
         source.check_apart_from(folder.path)
@@ -107,7 +108,7 @@ def _print_plan(args: argparse.Namespace, context: Context) -> None:
     from wgc_mpi.dataset.recipe import Recipe
     from wgc_mpi.fitting import dry_run
 
-    if isinstance(source := _name_source(args, context.server.console), Path):
+    if isinstance(source := _name_source(args, context), Path):
         dry_run.plan_folder(source, context)
     elif isinstance(source, Recipe):
         with offering_command(args):
@@ -116,7 +117,7 @@ def _print_plan(args: argparse.Namespace, context: Context) -> None:
         dry_run.plan_arrays(source, context, Layout.from_arguments(args))
 
 
-def _name_source(args: argparse.Namespace, console: Console) -> Path | Recipe | Arrays:
+def _name_source(args: argparse.Namespace, context: Context) -> Path | Recipe | Arrays:
     """Return what the arguments name: a dataset's folder, raw files, or the paper's example."""
     from wgc_mpi.dataset.example import paper_regression
     from wgc_mpi.dataset.manifest import is_dataset_folder
@@ -129,10 +130,10 @@ def _name_source(args: argparse.Namespace, console: Console) -> Path | Recipe | 
             raise InputError(f"{unused[0]} is for raw files, and {args.inputs[0]} is a dataset")
         return args.inputs[0]
     if args.inputs:
-        return Recipe.of(args.inputs, options, layout)
-    if unused := options.flags_given():
+        return Recipe.of(args.inputs, options.for_formula(context.formula_columns), layout)
+    if unused := options.flags_given() + ["--formula"] * bool(context.formula):
         raise InputError(f"{unused[0]} needs a data file")
-    console.say("no dataset was given: training on the paper's regression example")
+    context.server.console.say("no dataset was given: training on the paper's regression example")
     return Arrays(OwnArrays(*paper_regression(args.seed)))
 
 

@@ -39,7 +39,11 @@ def test_every_flag_means_what_it_did(released, now):
 
 def test_every_call_still_binds(released, now):
     for name, was in released["parameters"].items():
-        found = now["parameters"][name]
+        required = [parameter[:2] for parameter in was if parameter[2] == "required"]
+        found = [  # a parameter may gain a default, since every earlier call gives it
+            [*parameter[:2], "required"] if parameter[:2] in required else parameter
+            for parameter in now["parameters"][name]
+        ]
         positional = [parameter for parameter in was if parameter[1] != "KEYWORD_ONLY"]
         assert found[: len(positional)] == positional, name
         assert all(parameter in found for parameter in was), name

@@ -51,8 +51,8 @@ def test_the_tutorials_job_gives_the_model_that_the_page_shows(slurm, tmp_path):
     job = slurm.run("bash", "-ec", ON_SLURM, cwd=tmp_path).split()[-1]
     assert slurm.wait(job) == [0]
     assert read_summary(tmp_path / "runs/slurm")["workers"] == 4
-    shown = {line for line in SHOWN if line.startswith(("chose", "deviance"))}
-    assert len(shown) == 2 and shown <= set((tmp_path / f"slurm-{job}.out").read_text().split("\n"))
+    (shown,) = (line.split()[-1] for line in SHOWN if line.startswith("AIC"))
+    assert f"AIC {shown}\n" in (tmp_path / f"slurm-{job}.out").read_text()
 
 
 @pytest.mark.parametrize(

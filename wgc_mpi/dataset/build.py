@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -57,14 +57,17 @@ def _deal(
     scorer: ExactLeverage | None,
     seed: int,
     scratch: Path,
+    tests_before: Mapping[int, int],
     rows: EncodedRows,
     threads: int,
 ) -> Steps[_PartitionResult]:
     """Deal a partition's rows to the piles, and sum them up on the way."""
     total, records = RowSummary.empty(rows.encoding.encoder.schema.width), []
     summed = scorer.start() if scorer else np.empty(0)
+    tests = tests_before.get(min(place.first_row for place in rows.places.values()), 0)
     for numbered in rows.batches():
-        records.append(piles.deal(numbered.first_row, numbered.batch))
+        records.append(piles.deal(numbered, tests))
+        tests += len(numbered.test_rows)
         total = total.merge(RowSummary.of(numbered))
         summed = add_batch(scorer, seed, summed, numbered) if scorer else summed
         yield
@@ -82,8 +85,8 @@ class _Builder:
     def __init__(self, inputs: Inputs, layout: Layout, draft: Draft, server: Server) -> None:
         self._layout, self._draft, self._server = layout, draft, server
         self._surveyed = surveyed = survey_streamed(inputs, layout, server, server.console)
-        self._training = layout.training_rows(surveyed.count.rows)
-        training, test = self._shard_bounds(self._training), self._shard_bounds(layout.test_rows)
+        self._training = surveyed.training_rows
+        training, test = self._shard_bounds(self._training), self._shard_bounds(surveyed.test_rows)
         self._names = [f"train-{number:05}.h5" for number in range(len(training) - 1)]
         self._training_shards = len(self._names)
         self._names += [f"test-{number:05}.h5" for number in range(len(test) - 1)]
@@ -142,7 +145,8 @@ class _Builder:
             if scorer and found.for_leverage:
                 summed = scorer.merge(summed, _read_and_delete(found.for_leverage))
 
-        deal = partial(_deal, self._piles, scorer, self._layout.seed, self._draft.scratch)
+        seed, before = self._layout.seed, self._surveyed.tests_before
+        deal = partial(_deal, self._piles, scorer, seed, self._draft.scratch, before)
         self._surveyed.partitioning.each(deal, merge)
         return total, summed
 

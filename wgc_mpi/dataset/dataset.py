@@ -1,11 +1,11 @@
 """What a fit needs of its rows, wherever they are."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal, TypeAlias
+from typing import Any, Generic, Literal, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from wgc_mpi.errors import InputError
 from wgc_mpi.native.one_hot import one_hot_batch
 from wgc_mpi.rows import EVERY_ROW, Array, Batch, cut_evenly, even_bounds, regroup
 from wgc_mpi.sketch.moments import Moments
+from wgc_mpi.threads import Steps
 
 # Blocks are runs of rows in one of three orders:
 #   stored    as in the files: the quickest to read, for when any split will do
@@ -24,6 +25,10 @@ from wgc_mpi.sketch.moments import Moments
 Order: TypeAlias = Literal["stored", "shuffled", "sorted"]
 # The stored targets of the classes, where workers are to see class numbers in their place.
 Classes: TypeAlias = Sequence[float] | None
+
+# What a pass does with some rows. Their batches have `input_rows`, and test rows have no weight.
+Scanning: TypeAlias = Callable[[Iterable[Batch]], Steps[Any]]
+T = TypeVar("T")
 
 _TILE_ROWS = 1024
 
@@ -92,6 +97,15 @@ class Dataset(ABC):
     def place(self, server: Server, blocks: Blocks, scheme: Scheme, classes: Classes) -> None:
         """Have the workers hold these blocks, and the test rows, as `Partition`s."""
 
+    @abstractmethod
+    def scan(self, server: Server, function: Scanning, merge: Callable[[T, T], T]) -> T:
+        """Take a pass over all rows before any are placed, and merge the results of its parts."""
+
+    @property
+    def source(self) -> "Dataset":
+        """The dataset as it is stored, whose features are the input's columns."""
+        return self
+
     def draw_sample(self, server: Server, blocks: Blocks, size: int, seed: int) -> list[Batch]:
         """Draw about `size` rows of the placed blocks, weighted to estimate their loss."""
         for tried in (size, 4 * size, EVERY_ROW):  # bad luck among very few rows can leave none
@@ -115,6 +129,19 @@ class Dataset(ABC):
 
     def check_held_rows(self, server: Server) -> None:  # noqa: B027
         """Raise if the workers' rows have changed under them."""
+
+
+class Merged(Generic[T]):
+    """The `result` of merging all that was added, in order."""
+
+    result: T
+
+    def __init__(self, merge: Callable[[T, T], T]) -> None:
+        self._merge = merge
+
+    def add(self, part: T) -> None:
+        """Merge one more part."""
+        self.result = self._merge(self.result, part) if hasattr(self, "result") else part
 
 
 def block_of(bounds: Array, places: Array) -> Array:

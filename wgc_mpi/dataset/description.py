@@ -70,13 +70,14 @@ def manifest_of(surveyed: Survey, layout: Layout, total: RowSummary, fingerprint
         schema=surveyed.schema,
         fingerprint=fingerprint,
         rows=total.rows,
-        test_rows=layout.test_rows,
+        test_rows=surveyed.test_rows,
         weighted=surveyed.is_weighted,
         total_weight=total.moments.weight,
         target_range=list(total.target_range),
         divide_by=layout.divide_by,
         shuffled=layout.shuffle,
         seed=layout.seed,
+        test_side=surveyed.encoding.holdout.side,
     )
 
 

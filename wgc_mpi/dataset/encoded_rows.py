@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from wgc_mpi.dataset.digest import MODULUS, digest_of, digest_of_sides
-from wgc_mpi.dataset.shuffle import Shuffle
+from wgc_mpi.dataset.holdout import Holdout
 from wgc_mpi.dataset.split_rows import SplitPlaces, SplitRows
 from wgc_mpi.design.encoding import Encoder, renumbered
 from wgc_mpi.design.keys import KeyEncoder
@@ -35,6 +35,14 @@ class NumberedBatch(NamedTuple):
     def training(self) -> Batch:
         """Return the batch, in which the test rows have no weight."""
         return self.batch.without_weight(self.test_rows)
+
+    def input_rows(self) -> Array:
+        """Return the rows' numbers as a side column."""
+        return np.arange(self.first_row, self.first_row + len(self.batch), dtype=np.float64)
+
+    def for_a_scan(self) -> Batch:
+        """Return the batch as `Dataset.scan` gives it."""
+        return self.training().with_sides(input_rows=self.input_rows())
 
 
 class RowSummary(NamedTuple):
@@ -70,7 +78,7 @@ class Encoding:
 
     encoder: Encoder
     keys: KeyEncoder
-    shuffle: Shuffle
+    holdout: Holdout
     fills_means: bool
 
     def encode(self, block: ParsedBlock) -> Batch:
@@ -119,6 +127,8 @@ class EncodedRows:
         def summarize(run: list[tuple[int, ParsedBlock]]) -> tuple[NumberedBatch, RowSummary]:
             summary = RowSummary.of(numbered := self._joined(run, with_digest=True))
             sides = sum(digest_of_sides(block.sides, first) for first, block in run)
+            if (groups := numbered.batch.sides.get("groups")) is not None:  # which decide the folds
+                sides += digest_of_sides({"groups": groups}, numbered.first_row)
             return numbered, summary._replace(digest=summary.digest + sides)
 
         schema = self.encoding.encoder.schema
@@ -141,8 +151,13 @@ class EncodedRows:
         first, batches = run[0][0], [self.encoding.encode(block) for _, block in run]
         digests = map(self.encoding.digest, *zip(*run, strict=True), batches)
         batch = join_batches(batches)
-        tests = self.encoding.shuffle.test_rows_among(first, first + len(batch))
-        return NumberedBatch(first, batch, tests, sum(digests) % MODULUS if with_digest else 0)
+        tests = self.encoding.holdout.test_rows_among(first, len(batch), lambda: batch.sides)
+        return NumberedBatch(
+            first,
+            batch.with_sides(is_test=None),
+            tests,
+            sum(digests) % MODULUS if with_digest else 0,
+        )
 
 
 def _runs(

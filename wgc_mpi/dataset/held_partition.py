@@ -1,13 +1,13 @@
 """A worker's side of a fit in place: the last stages of a partition, and what it is asked later."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from wgc_mpi.dataset.dataset import Classes
+from wgc_mpi.dataset.dataset import Classes, Scanning
 from wgc_mpi.dataset.digest import digest_of
 from wgc_mpi.dataset.encoded_rows import EncodedRows, NumberedBatch, RowSummary
 from wgc_mpi.dataset.row_sample import quasi_random
@@ -37,6 +37,30 @@ def hold_batches(rows: EncodedRows, threads: int) -> Steps[HeldBatches]:
     if arrow := sys.modules.get("pyarrow"):  # The memory of the parsed rows can now serve again.
         arrow.system_memory_pool().release_unused()
     return HeldBatches(batches, total, rows.rows.watch)
+
+
+def scan(function: Scanning, held: HeldBatches, threads: int) -> Steps[Any]:
+    """Give a partition's rows to the function of `Dataset.scan`."""
+    return function(map(NumberedBatch.for_a_scan, held.batches))
+
+
+def with_features(
+    encode: Callable[[Batch], Batch], width: int, held: HeldBatches, threads: int
+) -> Steps[HeldBatches]:
+    """Replace a partition's features by `width` others, batch by batch, and take their moments."""
+
+    def encoded(own: NumberedBatch) -> tuple[NumberedBatch, Moments]:
+        own = own._replace(batch=encode(own.batch))
+        return own, Moments.of(own.training())
+
+    batches, total = [], Moments.empty(width)
+    taken = (held.batches.pop(0) for _ in range(len(held.batches)))
+    for own, moments in map_in_order(encoded, taken, threads):
+        batches.append(own)
+        total = total.merge(moments)
+        yield
+    held.watch.check()
+    return HeldBatches(batches, held.summary._replace(moments=total), held.watch)
 
 
 def summary_of(held: HeldBatches, threads: int) -> RowSummary:
@@ -72,7 +96,8 @@ def accept(
     def test_batches() -> Iterator[Batch]:
         for own in numbered:
             if len(own.test_rows):
-                yield own.batch[own.test_rows].with_class_numbers(classes)
+                tests = own.batch[own.test_rows].with_class_numbers(classes)
+                yield tests.with_sides(input_rows=1.0 * own.first_row + own.test_rows)
 
     return HeldPartition(
         [own.training().with_class_numbers(classes) for own in training],

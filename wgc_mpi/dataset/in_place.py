@@ -1,14 +1,18 @@
 """A dataset that stays in the user's own files or arrays, of which each worker reads its part."""
 
 import operator
+from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from functools import partial, reduce
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
 from wgc_mpi.dataset import held_partition
-from wgc_mpi.dataset.dataset import Blocks, Classes, Dataset, Order
+from wgc_mpi.dataset.dataset import Blocks, Classes, Dataset, Order, Scanning
+from wgc_mpi.dataset.derived import Features
 from wgc_mpi.dataset.description import describe
 from wgc_mpi.dataset.layout import Layout
 from wgc_mpi.dataset.partitioning import Held
@@ -17,10 +21,13 @@ from wgc_mpi.dataset.recipe import Recipe
 from wgc_mpi.dataset.survey import survey
 from wgc_mpi.engine.scheme import Scheme
 from wgc_mpi.engine.server import Server
+from wgc_mpi.errors import RowError
 from wgc_mpi.readers.opening import Inputs
 from wgc_mpi.readers.splits import LEEWAY, count_rows, cut_inputs
 from wgc_mpi.rows import EVERY_ROW, Array, Batch, run_starts
 from wgc_mpi.sketch.moments import Moments
+
+T = TypeVar("T")
 
 _MOST_VARIANCE_RATIO = 1.5
 
@@ -61,13 +68,35 @@ class InPlace(Dataset):
         shape = partitions * pieces, surveyed.schema.width
         moments = partial(placed_moments, server, held_partition.moments_of, *shape)
         self._described = describe(surveyed, layout, held_partition.summary_of, moments)
-        self._row_bytes = surveyed.row_bytes()
+        self._surveyed, self._row_bytes = surveyed, surveyed.row_bytes()
+        self._source: Dataset = self
         self.manifest = replace(self._described.manifest, recipe=recipe)
         self.partitions, self.pieces, self.folder = partitions, pieces, folder
 
     @property
     def row_bytes(self) -> float:
         return self._row_bytes
+
+    @property
+    def source(self) -> Dataset:
+        return self._source
+
+    def scan(self, server: Server, function: Scanning, merge: Callable[[T, T], T]) -> T:
+        try:
+            return server.collect(partial(held_partition.scan, function), merge)
+        except RowError as error:
+            raise self._surveyed.located(error) from None
+
+    def with_features(self, server: Server, features: Features) -> Dataset:
+        """Have the workers replace the features that they hold, and return the dataset of those."""
+        shape = len(self._described.rows), features.schema.width
+        server.refine([partial(held_partition.with_features, features.encode, shape[1])] * shape[0])
+        (moments := placed_moments(server, held_partition.moments_of, *shape)).check()
+        derived = copy(self)
+        derived.manifest = replace(self.manifest, schema=features.schema)
+        derived._described = replace(self._described, moments=moments)
+        derived._row_bytes = features.row_bytes(self)
+        return derived
 
     def moments(self) -> Moments:
         return self._described.moments

@@ -51,6 +51,8 @@ class Manifest:
     shards: list[ShardEntry] = field(default_factory=list)  # even in rows, longest first
     test_shards: list[ShardEntry] = field(default_factory=list)
     recipe: Recipe | None = None
+    # The side column that told the test rows, if one did. Shards then list their `input_rows`.
+    test_side: str | None = None
 
     @property
     def is_in_place(self) -> bool:

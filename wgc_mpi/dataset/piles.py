@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from wgc_mpi.dataset.encoded_rows import NumberedBatch
 from wgc_mpi.dataset.row_arrays import RowForm, batch_arrays
 from wgc_mpi.dataset.shuffle import Shuffle
 from wgc_mpi.dataset.survey import Survey
@@ -64,10 +65,16 @@ class Piles:
         for band in range(len(self._bands) - 1):
             self._path(band).mkdir()
 
-    def deal(self, first_row: int, batch: Batch) -> PileRecord:
+    def deal(self, numbered: NumberedBatch, tests_before: int) -> PileRecord:
         """Append each row of a batch to the pile that its shuffled place lies in."""
-        writer, starts = f"{_PROCESS}-{os.getpid()}", []
-        places = self._shuffle.places_of(first_row + np.arange(len(batch)))
+        writer, starts, (first_row, batch, tests, _) = f"{_PROCESS}-{os.getpid()}", [], numbered
+        if self._shuffle.count == self.bounds[-1]:
+            places = self._shuffle.places_of(first_row + np.arange(len(batch)))
+        else:  # Only the training rows are shuffled, and the test rows follow them in their order.
+            batch = batch.with_sides(input_rows=numbered.input_rows())
+            ranks = first_row - tests_before + np.arange(len(batch) - len(tests))
+            last = self._shuffle.count + tests_before + np.arange(len(tests))
+            places = np.insert(self._shuffle.places_of(ranks), tests - np.arange(len(tests)), last)
         order = np.argsort(places)
         places = places[order]
         cuts = np.searchsorted(places, self.bounds).tolist()
@@ -143,7 +150,7 @@ class Picking:
     shuffle: Shuffle
     shards_at_once = 5  # which then share a walk through the input
 
-    def deal(self, first_row: int, batch: Batch) -> PileRecord:
+    def deal(self, numbered: NumberedBatch, tests_before: int) -> PileRecord:
         """Do nothing, as the rows stay where they are."""
         return PileRecord()
 
@@ -168,14 +175,14 @@ class Picking:
 
 def make_piles(folder: Path, bounds: Array, surveyed: Survey) -> Piles | Picking:
     """Choose picking for small arrays that can be mapped, and piles for all else."""
-    inputs, shuffle = surveyed.partitioning.inputs, surveyed.encoding.shuffle
+    inputs, shuffle = surveyed.partitioning.inputs, surveyed.shuffle
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     readers = [r for r in inputs.readers if isinstance(r, MatrixReader) and r.can_take]
     row_bytes = max([surveyed.row_bytes(), *(reader.extent.row_bytes for reader in readers)])
     if (
         len(readers) == len(inputs.readers)
         and row_bytes * surveyed.count.rows <= min(_MOST_PICKED_BYTES, memory / 4)
-        and not inputs.spec.may_drop_rows(inputs.options)
+        and not (inputs.spec.may_drop_rows(inputs.options) or surveyed.encoding.holdout.side)
     ):
         return Picking(readers, surveyed.schema.dtype, bounds, shuffle)
     return Piles(folder, bounds, shuffle, RowForm(surveyed.schema))

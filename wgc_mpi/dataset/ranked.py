@@ -1,12 +1,13 @@
 """Arrays in memory with leverage scores, for the fits that pick blocks. Nothing is written."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 
-from wgc_mpi.dataset.dataset import Blocks, Classes, Dataset, Order
+from wgc_mpi.dataset.dataset import Blocks, Classes, Dataset, Merged, Order, Scanning
 from wgc_mpi.dataset.description import describe
 from wgc_mpi.dataset.encoded_rows import EncodedRows, Encoding
 from wgc_mpi.dataset.layout import Layout
@@ -16,6 +17,7 @@ from wgc_mpi.dataset.survey import Survey, survey_streamed
 from wgc_mpi.design.selection import keep_wanted
 from wgc_mpi.engine.scheme import Scheme
 from wgc_mpi.engine.server import Server
+from wgc_mpi.errors import RowError
 from wgc_mpi.glm.partition import Partition
 from wgc_mpi.native import kernel_problem
 from wgc_mpi.readers.extent import Span
@@ -25,6 +27,8 @@ from wgc_mpi.rows import Array, Batch, join_batches
 from wgc_mpi.sketch.leverage import ExactLeverage, by_falling_leverage, is_sketched, make_scorer
 from wgc_mpi.sketch.moments import Moments
 from wgc_mpi.threads import Steps, finish
+
+T = TypeVar("T")
 
 
 class RankedArrays(Dataset):
@@ -48,7 +52,8 @@ class RankedArrays(Dataset):
         whitener, rank = scorer.whitener(summary, rng)
         scored: list[Array] = []
         surveyed.partitioning.each(partial(_score, scorer, whitener), scored.extend)
-        self._leverage, self._weights = np.concatenate(scored, axis=1)
+        self._leverage, self._weights, is_test = np.concatenate(scored, axis=1)
+        self._surveyed, self._test_rows = surveyed, np.flatnonzero(is_test)
         self.manifest = replace(described.manifest, leverage=scorer.name, rank=rank)
 
     @property
@@ -62,10 +67,16 @@ class RankedArrays(Dataset):
         return totals_by_block(bounds, *self._table(self._rows_in(order)))
 
     def place(self, server: Server, blocks: Blocks, scheme: Scheme, classes: Classes) -> None:
-        rows = self._rows_in(blocks.order)
-        load = partial(_load, self._take, classes)
-        loads = [partial(load, np.sort(rows[block.start : block.stop])) for block in blocks]
+        loads = [partial(_load, self._take, classes, *own) for own in self._rows_of(blocks)]
         server.place(loads, scheme, kernel_problem)
+
+    def scan(self, server: Server, function: Scanning, merge: Callable[[T, T], T]) -> T:
+        total = Merged(merge)
+        try:
+            self._surveyed.partitioning.each(partial(_scan, function), total.add)
+        except RowError as error:
+            raise self._surveyed.located(error) from None
+        return total.result
 
     def draw(self, server: Server, blocks: Blocks, size: int, seed: int) -> list[Batch]:
         rows = self._rows_in(blocks.order)
@@ -86,8 +97,19 @@ class RankedArrays(Dataset):
     ) -> list[Batch]:
         return [finish(self._take(rows)).with_sides(weights=weights, chances=chances)]
 
+    def _rows_of(self, blocks: Blocks) -> Iterator[tuple[Array, Array]]:
+        """Yield each block's rows with a share of the test rows, ascending, and which those are."""
+        order, tests = (
+            self._rows_in(blocks.order),
+            np.array_split(self._test_rows, len(blocks.chosen)),
+        )
+        for block, own in zip(blocks, tests, strict=True):
+            rows = np.sort(np.append(order[block.start : block.stop], own))
+            yield rows, rows.searchsorted(own)
+
     def _rows_in(self, order: Order) -> Array:
-        rows = self._encoding.shuffle.rows_at(np.arange(self.manifest.rows))
+        training = np.delete(np.arange(len(self._leverage)), self._test_rows)
+        rows = training[self._surveyed.shuffle.rows_at(np.arange(len(training)))]
         return rows[by_falling_leverage(self._leverage[rows])] if order == "sorted" else rows
 
     def _table(self, rows: Array) -> tuple[Array, Array, Array]:
@@ -98,17 +120,35 @@ def _score(
     scorer: ExactLeverage, whitener: Array, rows: EncodedRows, threads: int
 ) -> Steps[list[Array]]:
     scored = []
-    for batch in (numbered.batch for numbered in rows.batches()):
-        scored.append(np.stack([scorer.scores(batch, whitener), batch.weights_or_ones()]))
+    for _, batch, tests, _ in rows.batches():
+        is_test = np.bincount(tests, minlength=len(batch))
+        scored.append(np.stack([scorer.scores(batch, whitener), batch.weights_or_ones(), is_test]))
         yield
     return scored
 
 
+def _scan(function: Scanning, rows: EncodedRows, threads: int) -> Steps[Any]:
+    return function(numbered.for_a_scan() for numbered in rows.batches())
+
+
 def _load(
-    take: Callable[[Array], Steps[Batch]], classes: Classes, rows: Array, _: None, threads: int
+    take: Callable[[Array], Steps[Batch]],
+    classes: Classes,
+    rows: Array,
+    tests: Array,
+    _: None,
+    threads: int,
 ) -> Steps[Partition]:
-    batch = yield from take(rows)
-    return Partition([batch.with_class_numbers(classes)], tuple, row_numbers=lambda: [rows])
+    return partition_of((yield from take(rows)).with_class_numbers(classes), rows, tests)
+
+
+def partition_of(batch: Batch, rows: Array, tests: Array) -> Partition:
+    """Make the partition of the rows with these numbers, given the places of the test rows."""
+    if not len(tests):
+        return Partition([batch], tuple, row_numbers=lambda: [rows])
+    training = np.delete(np.arange(len(rows)), tests)
+    held_out = batch[tests].with_sides(input_rows=1.0 * rows[tests])
+    return Partition([batch[training]], lambda: [held_out], row_numbers=lambda: [rows[training]])
 
 
 def take_rows(inputs: Inputs, encoding: Encoding, rows: Array) -> Steps[Batch]:

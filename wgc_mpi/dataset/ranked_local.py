@@ -12,7 +12,7 @@ from wgc_mpi.dataset.dataset import Blocks, Classes
 from wgc_mpi.dataset.encoded_rows import EncodedRows, Encoding
 from wgc_mpi.dataset.layout import Layout
 from wgc_mpi.dataset.partitioning import Partitioning, Stage
-from wgc_mpi.dataset.ranked import RankedArrays, take_rows
+from wgc_mpi.dataset.ranked import RankedArrays, partition_of, take_rows
 from wgc_mpi.dataset.survey import Survey, survey
 from wgc_mpi.engine.scheme import Scheme
 from wgc_mpi.engine.server import Server
@@ -71,14 +71,12 @@ class RankedLocalRows(RankedArrays):
         return surveyed
 
     def place(self, server: Server, blocks: Blocks, scheme: Scheme, classes: Classes) -> None:
-        order, store = self._rows_in(blocks.order), self._store
-        own_rows, needs, loads = dict[Parcel, Array](), [], []
-        for j, block in enumerate(blocks):
-            rows = np.sort(order[block.start : block.stop])
+        store, own_rows, needs, loads = self._store, dict[Parcel, Array](), [], []
+        for j, (rows, tests) in enumerate(self._rows_of(blocks)):
             parcels = {Parcel(home, j): own for home, own in self._by_home(rows).items()}
             own_rows |= parcels
             needs.append(list(parcels))
-            loads.append(partial(_load, store, needs[-1], classes, rows))
+            loads.append(partial(_load, store, needs[-1], classes, rows, tests))
 
         def packer(parcels: Sequence[Parcel]) -> Task[Sequence[Any]]:
             inputs = self._inputs[parcels[0].home]
@@ -133,16 +131,17 @@ class _SentPartition(Partition):
 
 
 def _load(
-    store: Store, parcels: Sequence[Parcel], classes: Classes, rows: Array, _: None, threads: int
+    store: Store,
+    parcels: Sequence[Parcel],
+    classes: Classes,
+    rows: Array,
+    tests: Array,
+    _: None,
+    threads: int,
 ) -> Partition:
     batch = join_batches([store.open(parcel) for parcel in parcels])
-    return _SentPartition(
-        [batch.with_class_numbers(classes)],
-        tuple,
-        row_numbers=lambda: [rows],
-        stored=batch,
-        numbers=rows,
-    )
+    plain = partition_of(batch.with_class_numbers(classes), rows, tests)
+    return _SentPartition(**vars(plain), stored=batch, numbers=rows)
 
 
 def _rows_among(

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 from wgc_mpi.dataset.layout import Layout
 from wgc_mpi.dataset.originals import Originals
 from wgc_mpi.errors import InputError, RowsChanged, WgcError
+from wgc_mpi.readers.formula_columns import FormulaColumns
 from wgc_mpi.readers.gathering import files_in, is_pipe, saved_pipe
 from wgc_mpi.readers.options import ReadOptions
 
@@ -129,7 +130,8 @@ class Recipe:
         return {
             "inputs": files[: len(self.inputs)],
             "labels": files[len(self.inputs) :],
-            "options": replace(self.options, labels=()).by_keyword(),
+            "options": replace(self.options, labels=()).by_keyword()
+            | {"formula": self.options.formula and asdict(self.options.formula)},
             "layout": asdict(self.layout),
         }
 
@@ -146,6 +148,7 @@ class Recipe:
             k: tuple(v) if isinstance(v, list) else v for k, v in fields["options"].items()
         }
         options["labels"] = tuple(map(find, fields["labels"]))
+        options["formula"] = options.get("formula") and FormulaColumns(**options["formula"])
         stamps = tuple(file["stamp"] and Stamp(*file["stamp"]) for file in files)
         inputs = tuple(map(find, fields["inputs"]))
         return cls(inputs, ReadOptions.of(**options), Layout(**fields["layout"]), stamps)

@@ -81,9 +81,9 @@ class ShardReader:
             return np.ones(self._entry.rows)
         return finish(self._read(name, np.array([0]), np.array([self._entry.rows])))
 
-    def positions(self, chosen: Array) -> Array:
-        """Return the shuffled places of the rows with these ascending numbers."""
-        return finish(self._read("position", *_runs_of(chosen)))
+    def values_at(self, name: str, chosen: Array) -> Array:
+        """Return `position` or a side column for the rows with these ascending numbers."""
+        return finish(self._read(name, *_runs_of(chosen)))
 
     def read(self, chosen: Array) -> Steps[Batch]:
         """Return the rows with these ascending numbers. Chunks without any are not read."""

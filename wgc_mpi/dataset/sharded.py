@@ -2,17 +2,17 @@
 
 import math
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from wgc_mpi.dataset.dataset import Block, Blocks, Classes, Dataset, Order
+from wgc_mpi.dataset.dataset import Block, Blocks, Classes, Dataset, Merged, Order, Scanning
 from wgc_mpi.dataset.layout import Layout
 from wgc_mpi.dataset.manifest import COLUMNS_FILE, Manifest
 from wgc_mpi.dataset.row_arrays import RowForm
@@ -36,6 +36,8 @@ from wgc_mpi.threads import Steps, Task, finish, map_in_order, side_by_side
 Selection: TypeAlias = Sequence[tuple[int, Array]]
 # Batches, and the mapped chunks in which their features lie.
 _Held: TypeAlias = tuple[list[Batch], list[MappedChunk]]
+
+T = TypeVar("T")
 
 _FEWEST_RUNS = 500  # in a sample
 _TEST_BATCH_BYTES = 4 << 20
@@ -161,15 +163,32 @@ class Shards(Dataset):
         return join_batches(parts).with_class_numbers(classes)
 
     def test_batches(self, rows: range, classes: Classes = None) -> Iterator[Batch]:
-        """Yield these test rows in their stored order, a few megabytes at a time."""
-        starts = run_starts([shard.rows for shard in self.manifest.test_shards])
-        for entry, start in zip(self.manifest.test_shards, starts, strict=False):
+        """Yield these test rows in their stored order and with their `input_rows`, in batches."""
+        for entry, start in zip(self.manifest.test_shards, self._test_starts, strict=False):
             chosen = np.arange(max(rows.start - start, 0), min(rows.stop - start, entry.rows))
             if len(chosen):
                 count = math.ceil(len(chosen) / entry.rows * entry.file_bytes / _TEST_BATCH_BYTES)
                 with open_shard(self.folder, entry, self._form) as shard:
                     for part in np.array_split(chosen, min(count, len(chosen))):
-                        yield finish(shard.read(part)).with_class_numbers(classes)
+                        batch = finish(shard.read(part)).with_class_numbers(classes)
+                        if not self.manifest.test_side:
+                            numbers = self._shuffle.rows_at(self.manifest.rows + start + part)
+                            batch = batch.with_sides(input_rows=numbers.astype(np.float64))
+                        yield batch
+
+    def scan(self, server: Server, function: Scanning, merge: Callable[[T, T], T]) -> T:
+        total = Merged(merge)
+        runs = pairwise([*self._starts, *self.manifest.rows + self._test_starts[1:]])
+        tasks: list[Task[T]] = [partial(self._scan, function, *ends) for ends in runs]
+        server.run(tasks, total.add)
+        return total.result
+
+    def _scan(self, function: Scanning, start: int, stop: int) -> Steps[Any]:
+        if (first := start - self.manifest.rows) >= 0:
+            tests = self.test_batches(range(first, first + stop - start))
+            return (yield from function(b.with_sides(weights=np.zeros(len(b))) for b in tests))
+        batch = yield from self.read(self.select(block := Block("stored", start, stop)))
+        return (yield from function([batch.with_sides(input_rows=1.0 * self.input_rows(block))]))
 
     def draw(self, server: Server, blocks: Blocks, size: int, seed: int) -> list[Batch]:
         """Draw rows in runs, which read quickly.
@@ -231,18 +250,33 @@ class Shards(Dataset):
 
     def input_rows(self, block: Block) -> Array:
         """Return the numbers that a block's rows have in the input, before the shuffle."""
-        manifest, places = self.manifest, [np.empty(0, np.int64)]
+        parts, name = (
+            [np.empty(0, np.int64)],
+            "input_rows" if self.manifest.test_side else "position",
+        )
         for number, chosen in self.select(block):
             if len(chosen):
                 with self._open(number) as shard:
-                    places.append(self._starts[number] + shard.positions(chosen))
-        layout = Layout(shuffle=manifest.shuffled, seed=manifest.seed)
-        shuffle = Shuffle(manifest.rows + manifest.test_rows, layout)
-        return shuffle.rows_at(np.concatenate(places))
+                    own = shard.values_at(name, chosen).astype(np.int64)
+                is_listed = name == "input_rows"
+                parts.append(
+                    own if is_listed else self._shuffle.rows_at(self._starts[number] + own)
+                )
+        return np.concatenate(parts)
 
     @cached_property
     def _form(self) -> RowForm:
         return RowForm(self.manifest.schema)
+
+    @cached_property
+    def _shuffle(self) -> Shuffle:
+        manifest = self.manifest
+        layout = Layout(shuffle=manifest.shuffled, seed=manifest.seed)
+        return Shuffle(manifest.rows + manifest.test_rows, layout)
+
+    @cached_property
+    def _test_starts(self) -> Array:
+        return run_starts([shard.rows for shard in self.manifest.test_shards])
 
     @cached_property
     def _starts(self) -> Array:

@@ -86,7 +86,7 @@ def choose_design(
         rules=spec.rules,
         has_offsets=any(SIDE_COLUMNS[side].batch_side == "offsets" for side in spec.sides),
         offset_columns=needed_sides(spec.sides),
-        weights=None if weights in (spec.features or ()) else weights,
+        weights=None if weights in (spec.features or ()) and not options.formula else weights,
         whole_targets=count.whole_targets,
         min_count=options.min_count,
         absorbed=spec.absorbed,
@@ -114,6 +114,9 @@ def totals_found(count: Count, vocabulary: Vocabulary) -> list[str]:
 
 def with_fill(schema: Schema, fill: float | None) -> Schema:
     """Return the design with one value for all missing numbers, or with None for an error."""
+    if formula := schema.formula:
+        columns = [replace(column, fill=fill) for column in formula.columns]
+        return replace(schema, formula=formula._replace(columns=columns))
     if schema.columns is not None:
         return replace(schema, columns=[replace(column, fill=fill) for column in schema.columns])
     return replace(schema, fills=None if fill is None else [fill] * schema.width)
@@ -186,7 +189,8 @@ def _columns(spec: InputSpec, vocabulary: Vocabulary, console: Console) -> list[
         for name, kind in (spec.features or {}).items()
     ]
     texts = (c for c in columns if c.categories is not None and c.name not in spec.absorbed)
-    if encoded := [f"{c.name} ({c.width} values)" for c in texts]:
+    encoded = [f"{c.name} ({c.width} values)" for c in texts]
+    if encoded and not vocabulary.options.formula:
         console.say("one-hot encoded: " + listing(encoded).replace("'", ""))
     return columns
 
@@ -198,7 +202,9 @@ def _text_column(name: str, vocabulary: Vocabulary, console: Console) -> Column:
     words, counts = vocabulary.words[name].sorted()
     keys = level_keys(words, vocabulary.spec.rules)(words)
     found, counts, merges = commonest_spellings(words, counts, keys)
-    least = 0 if name in vocabulary.spec.absorbed else vocabulary.options.min_count or 0
+    spec, options = vocabulary.spec, vocabulary.options
+    is_spared = name in spec.absorbed or (options.formula and name in options.formula.hashed)
+    least, order = 0 if is_spared else options.min_count or 0, spec.orders.get(name)
     if (is_rare := counts < least).any():
         found = found.filter(as_arrow(~is_rare))
     if merges:
@@ -213,7 +219,7 @@ def _text_column(name: str, vocabulary: Vocabulary, console: Console) -> Column:
     ):
         console.say(f"in column {name!r}, kept {listing(dotted)} as levels, not as gaps")
     if not is_rare.any():
-        return Column(name, levels)
+        return Column(name, levels, order=order)
     pool = _POOL
     while pool in levels:
         pool = f"({pool})"
@@ -221,7 +227,7 @@ def _text_column(name: str, vocabulary: Vocabulary, console: Console) -> Column:
         f"in column {name!r}, pooled {is_rare.sum()} of {len(is_rare)} levels, "
         f"with {counts[is_rare].sum():.0f} rows, as {pool!r}"
     )
-    return Column(name, [*levels, pool], has_pool=True)
+    return Column(name, [*levels, pool], has_pool=True, order=order)
 
 
 def _index_base_and_width(count: Count, options: ReadOptions, console: Console) -> tuple[int, int]:

@@ -30,7 +30,13 @@ class KeyEncoder(PackedOnce):
 
     def __init__(self, vocabulary: Vocabulary, console: Console) -> None:
         self._rules, self._names = vocabulary.spec.rules, vocabulary.spec.side_names
-        self._values = {side: _values(side, vocabulary, console) for side in vocabulary.keys}
+        found = {side: _values(side, vocabulary, console) for side in vocabulary.keys}
+        self._values = {side: values for side, (values, _) in found.items()}
+        self._rows = {side: rows for side, (_, rows) in found.items()}
+
+    def rows_of_values(self, side: str) -> Array:
+        """Return how many rows have each value of a key column."""
+        return self._rows[side]
 
     def columns(self) -> dict[str, KeyColumn]:
         """Describe each key column for the design."""
@@ -53,14 +59,14 @@ class KeyEncoder(PackedOnce):
         return {side: LevelIndex(values, self._rules) for side, values in self._values.items()}
 
 
-def _values(side: str, vocabulary: Vocabulary, console: Console) -> list[str]:
+def _values(side: str, vocabulary: Vocabulary, console: Console) -> tuple[list[str], Array]:
     from wgc_mpi.design.levels import as_list, commonest_spellings, level_keys, look_alikes
 
     spec, (words, counts) = vocabulary.spec, vocabulary.keys[side].sorted()
-    found = commonest_spellings(words, counts, level_keys(words, spec.rules)(words)).levels
+    found, counts, _ = commonest_spellings(words, counts, level_keys(words, spec.rules)(words))
     if (name := spec.side_names[side]) not in (spec.features or ()):  # which has its own warning
         for one, other, likeness in look_alikes(found):
             console.warn(
                 f"column {name!r} has {one!r} and {other!r}, which {likeness} and are kept apart"
             )
-    return as_list(found)
+    return as_list(found), counts

@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from wgc_mpi.console import Console
 from wgc_mpi.design.encoding import Encoder, renumbered
+from wgc_mpi.design.formula.term_encoding import TermEncoder
+from wgc_mpi.design.formula.terms import Terms
 from wgc_mpi.design.selection import check_beside_features, keep_classes
+from wgc_mpi.design.unseen import MOST_NAMED, Unseen
 from wgc_mpi.errors import InputError
 from wgc_mpi.readers.blocks import Categories, Kept, Numbers, ParsedBlock, Words
 from wgc_mpi.readers.options import ReadOptions
-from wgc_mpi.readers.reader import InputSpec, Request, listing
+from wgc_mpi.readers.reader import InputSpec, Request
 from wgc_mpi.rows import Array, Batch, SparseRows, TableRows
 from wgc_mpi.schema import Column, Schema
-
-_MOST_NAMED = 5
 
 
 class NewRows(NamedTuple):
@@ -27,32 +28,6 @@ class NewRows(NamedTuple):
     batch: Batch
     labels: Numbers | Words | None
     kept: Mapping[str, Kept]
-
-
-class Unseen(NamedTuple):
-    """The values of a text column that have no feature of their own."""
-
-    levels: Sequence[str] = ()  # the first few, in sorted order
-    rows: int = 0
-    pool: str | None = None  # the level that they count as
-
-    def plus(self, other: Unseen) -> Unseen:
-        """Return the values and the rows of both."""
-        levels = sorted({*self.levels, *other.levels})[: _MOST_NAMED + 1]
-        return Unseen(levels, self.rows + other.rows, other.pool)
-
-    def tell(self, path: object, name: str, console: Console) -> None:
-        """Print a warning, or only a notice if the model has a pool for such values."""
-        start = f"{path}: in {self.rows} row{'s' * (self.rows != 1)}, column {name!r} has values"
-        named = listing(self.levels, _MOST_NAMED)
-        if self.pool is None:
-            console.warn(
-                f"{start} that training never saw, which set none of its features: {named}"
-            )
-        else:
-            console.say(
-                f"{start} that training saw seldom or never, taken as {self.pool!r}: {named}"
-            )
 
 
 @dataclass
@@ -86,7 +61,7 @@ class Novelties:
                 f"{path}: line {self.first_gap} starts no row of data, so predictions from "
                 "there on match the rows but not the lines"
             )
-        for name in (column.name for column in schema.columns or []):
+        for name in dict.fromkeys([*(c.name for c in schema.columns or []), *sorted(self.unseen)]):
             if name in self.unseen and self.unseen[name].rows:
                 self.unseen[name].tell(path, name, console)
         if (widest := self.widest) is not None and widest != schema.width:
@@ -109,7 +84,8 @@ class ModelEncoder:
     """
 
     def __init__(self, schema: Schema, options: ReadOptions, gap_advice: str) -> None:
-        self._encoder = Encoder(schema, may_round=True, gap_advice=gap_advice)
+        self._encoder = Encoder(source := schema.as_read(), may_round=True, gap_advice=gap_advice)
+        self._terms = schema.formula and TermEncoder(Terms.of(schema.formula), source, schema)
         self._options, self._gap_advice = options, gap_advice
         self._bases = [b for b in (options.index_base, schema.index_base) if b is not None]
 
@@ -131,12 +107,23 @@ class ModelEncoder:
             base = self._bases[0] if self._bases else 1
             found.widest = int(block.numbers.indices.max(initial=-1)) + 1 - base
             block = renumbered(block, base, schema.width)
-        batch = self._encoder.encode(block) if len(block) else None
-        if batch is not None and (schema.min_count or _may_have_unseen(block, batch)):
-            texts = (column for column in schema.columns or [] if column.name in block.words)
-            found.unseen = {c.name: self._unseen(c, block.words[c.name]) for c in texts}
+        batch = None
+        if len(block):
+            batch, found.unseen = self._features(block)
         novelties.add(found)
         return None if batch is None else NewRows(batch, block.labels, block.kept)
+
+    def _features(self, block: ParsedBlock) -> tuple[Batch, dict[str, Unseen]]:
+        schema = self._encoder.schema
+        if terms := self._terms:
+            batch = self._encoder.encode(replace(block, words={}))
+            columns = terms.columns_of(batch, block.origin.error_in_row, block.words)
+            return batch.with_rows(terms.encode(columns)), terms.unseen(columns)
+        batch = self._encoder.encode(block)
+        if not (schema.min_count or _may_have_unseen(block, batch)):
+            return batch, {}
+        texts = (column for column in schema.columns or [] if column.name in block.words)
+        return batch, {c.name: self._unseen(c, block.words[c.name]) for c in texts}
 
     def _refuse_gaps(self, block: ParsedBlock) -> None:
         gaps = block.other_gaps()
@@ -149,7 +136,7 @@ class ModelEncoder:
         from wgc_mpi.readers.cells import as_arrow  # which imports Arrow
 
         rows = words.counts() * (self._encoder.levels[column.name].find(words.levels) < 0)
-        levels = words.levels.filter(as_arrow(rows > 0)).unique().sort()[: _MOST_NAMED + 1]
+        levels = words.levels.filter(as_arrow(rows > 0)).unique().sort()[: MOST_NAMED + 1]
         return Unseen(levels.to_pylist(), int(rows.sum()), column.pool)
 
 

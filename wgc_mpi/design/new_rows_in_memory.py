@@ -41,10 +41,11 @@ def table_batches(
         is_matrix = len(names) == schema.width and (are_numbered or is_bare_matrix(frame))
     else:
         is_matrix = not any(column and column.name in names for column in sources.values())
-    if is_matrix and not options.sides:
+    if is_matrix and not (options.sides or schema.formula):
         return None
-    if set(features) <= set(names) and features != [column.name for column in columns]:
-        schema = replace(schema, columns=list(map(Column, features)), header=features)  # as encoded
+    is_encoded = set(features) <= set(names) and features != [column.name for column in columns]
+    if is_encoded and not schema.formula:
+        schema = replace(schema, columns=list(map(Column, features)), header=features)
     request = Request(NAME, NAME, options, Path(), expected=InputSpec.of(schema))
     request = replace(request, predicting=True, labels_in_memory=True)
     advice = "the value is missing (empty or NaN); fill it in, or train with --missing"

@@ -47,7 +47,7 @@ class Absorbed:
 
     def describe(self, setup: Setup) -> dict[str, Any]:
         """Return what `summary.json` says under `absorbed`."""
-        return {
+        found = {
             "levels": self.count_levels(self.drop.counts),
             "dropped_levels": self.count_levels(self.drop.limits),
             "dropped_rows": self.drop.rows,
@@ -56,6 +56,7 @@ class Absorbed:
             "aliased_features": setup.feature_names(self.aliases),
             "reference_levels": setup.feature_names(self.references),
         }
+        return setup.with_named_references(found)
 
 
 class _Independence(NamedTuple):

@@ -1,6 +1,9 @@
 """What a fit is given before a row has been read."""
 
+from dataclasses import replace
+
 from wgc_mpi.coding.own import find_code
+from wgc_mpi.design.formula.parsing import Formula
 from wgc_mpi.engine.delays import Delays
 from wgc_mpi.engine.scheme import Scheme, choose_stragglers
 from wgc_mpi.engine.server import Server
@@ -27,6 +30,10 @@ class Context:
         resume: bool = False,
         custom_loss: Loss | None = None,
     ) -> None:
+        self.formula = None if settings.formula is None else Formula(settings.formula)
+        if self.formula and not self.formula.has_intercept:
+            settings = replace(settings, intercept=False)
+        self.formula_columns = self.formula.columns() if self.formula else None
         self.server, self.settings, self.folder = server, settings, folder
         self.resume, self.custom_loss = resume, custom_loss
         if settings.workers and server.roster.is_remote:

@@ -3,6 +3,7 @@
 Rank 0 alone looks at the input. What it has to unpack goes to a temporary folder.
 """
 
+from copy import copy
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -12,6 +13,7 @@ from wgc_mpi.dataset.pointer import Pointer
 from wgc_mpi.dataset.recipe import Recipe
 from wgc_mpi.dataset.sharded import Shards
 from wgc_mpi.design.diagnosis import opened_arrays, opened_inputs, rehearse_training
+from wgc_mpi.design.formula.binding import open_terms
 from wgc_mpi.engine.server import Server
 from wgc_mpi.engine.transports.local import LocalTransport
 from wgc_mpi.fitting.context import Context
@@ -30,7 +32,11 @@ def plan_folder(path: Path, context: Context) -> None:
     shards = Shards(path)
     if not shards.manifest.is_in_place:
         shards.check_files()
-        print_plan(DataShape.of(shards, Setup.of(shards, context).row_order), context)
+        plain = copy(context)
+        if context.formula:  # whose terms these may name
+            open_terms(context.formula, shards.manifest.schema, context.settings.drop)
+            plain.settings = replace(context.settings, bounds=None, penalty_factors=None)
+        print_plan(DataShape.of(shards, Setup.of(shards, plain).row_order), context)
         return
     pointer, manifest = Pointer(path, shards.manifest), shards.manifest
     with TemporaryDirectory(prefix="wgc-") as scratch:
@@ -64,7 +70,9 @@ def plan_arrays(arrays: Arrays, context: Context, layout: Layout | None = None) 
 
 def plan_local_rows(local: LocalRows, context: Context) -> None:
     """Print the plan of a fit of rows that lie spread over the ranks."""
-    inputs = open_local_rows(local, context.server, context.scheme.worker_timeout)
+    inputs = open_local_rows(
+        local, context.formula_columns, context.server, context.scheme.worker_timeout
+    )
     print_plan(estimate_shape(inputs, Layout()), context)
 
 

@@ -36,6 +36,10 @@ def announce_start(console: Console, setup: Setup, start: Checkpoint, *, resume:
     penalty = f"l2 {_describe_strength(settings.l2)}, l1 {_describe_strength(settings.l1)}"
     penalty += f", by {settings.folds}-fold cross-validation" * settings.is_search
     console.say(f"model:   {loss}; {penalty}; {setup.optimizer}")
+    if formula := manifest.schema.formula:
+        console.say(f"formula: {' '.join(formula.text.split())}")
+    if settings.rho > 1 and (formula or settings.drop) and setup.sampling != "uniform":
+        console.say("the leverage is that of the dataset's own columns, and not of these features")
     if setup.is_sampled:
         certain = (plan.counts == 0).sum()
         console.say(

@@ -99,6 +99,10 @@ class Passes:
         """Sum a statistic over the partitions that have weight, without their factors."""
         return self._server.sum(statistic, argument, 1.0 * (self.partitions.factors > 0))
 
+    def sum_over_all(self, statistic: Statistic, argument: Array) -> Array:
+        """Sum a statistic of the test rows, of which even a partition without weight has some."""
+        return self._server.sum_uncoded(statistic, argument, np.ones(len(self.partitions.factors)))
+
     def sum_counts(self, statistic: Statistic, argument: Array) -> Array:
         """Return the `plain_sum` of whole numbers, without the errors of decoding."""
         return np.rint(self.plain_sum(statistic, argument))
@@ -107,6 +111,13 @@ class Passes:
     def row_factor(self) -> float:
         """The factor on each row's loss in the objective, where all partitions have the same."""
         return float(self.blocks.factors[0])
+
+    @cached_property
+    def weight_of_one(self) -> float:
+        """What turns a `sum` into a total over all training rows, or a sample's estimate of it."""
+        blocks, manifest = self.blocks, self._dataset.manifest
+        weights = self._dataset.block_totals(self._server, blocks.order, blocks.bounds)[1]
+        return manifest.total_weight / float(blocks.factors @ weights[blocks.chosen])
 
     def score_test_rows(self, problem: Problem, theta: Array) -> HeldOut:
         """Have the workers score the test rows, if there are any."""

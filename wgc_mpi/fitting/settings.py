@@ -6,7 +6,7 @@ import argparse
 import math
 import numbers
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -16,7 +16,7 @@ from wgc_mpi.engine.delays import parse_delay
 from wgc_mpi.errors import InputError
 from wgc_mpi.glm.families import FAMILIES
 from wgc_mpi.keywords import check_switches, flag, naming_keywords
-from wgc_mpi.readers.options import absorbed_names
+from wgc_mpi.readers.options import column_names
 from wgc_mpi.sizes import parse_size
 from wgc_mpi.solvers import SOLVERS
 
@@ -34,6 +34,7 @@ CHOICES = {
     "standard_errors": ("classical", "robust", "cluster"),
 }
 FILES = ("partition_weights", "bounds", "penalty_factors")
+COLUMNS = ("absorb", "drop")  # For raw files and tables, these are flags for reading them.
 _MOST_FOLDS = 100
 # A penalty's strength: a number, several to choose among, or "auto".
 Strength: TypeAlias = float | Sequence[float] | str
@@ -55,14 +56,16 @@ _LEAST_NUMBERS = {"l2": 0, "l1": 0, "rho": 1, "tol": 0, "checkpoint_seconds": 0,
 class Settings:
     """The settings of a fit, one for each flag of `train`. Those left at None are chosen."""
 
+    formula: str | None = None
+    drop: Sequence[str] = ()  # columns of a prepared dataset or of a table
     loss: str | None = None
     power: float | None = None
     dispersion: float | None = None
     l2: Strength = 0.0
     l1: Strength = 0.0
     folds: int = 5
-    bounds: Path | None = None
-    penalty_factors: Path | None = None
+    bounds: Path | Mapping[str, Sequence[float | None]] | None = None
+    penalty_factors: Path | Mapping[str, float] | None = None
     standard_errors: str | None = None
     absorb: Sequence[str] = ()  # text columns of a prepared dataset, or columns of a table
     intercept: bool = True
@@ -96,18 +99,17 @@ class Settings:
     @classmethod
     def from_arguments(cls, args: argparse.Namespace) -> Settings:
         """Make the settings from parsed flags."""
-        # For raw files, --absorb is a flag for reading them.
-        return cls(**{f.name: getattr(args, f.name) for f in fields(cls) if f.name != "absorb"})
+        return cls(**{f.name: getattr(args, f.name) for f in fields(cls) if f.name not in COLUMNS})
 
     @naming_keywords()
     def __post_init__(self) -> None:
         for name in ("l1", "l2"):
             object.__setattr__(self, name, _as_strength(name, getattr(self, name)))
-        object.__setattr__(
-            self, "absorb", absorbed_names(() if self.absorb is None else self.absorb)
-        )
+        for name in COLUMNS:
+            given = getattr(self, name)
+            object.__setattr__(self, name, column_names(name, () if given is None else given))
         for name, value in vars(self).items():
-            if name != "absorb" and (value is not None or getattr(Settings, name) is not None):
+            if name not in COLUMNS and (value is not None or getattr(Settings, name) is not None):
                 _check(name, value)
         if bool(self.slow_workers) != bool(self.slow_seconds):
             raise InputError("--slow-workers and --slow-seconds go together")
@@ -234,6 +236,10 @@ def _check(name: str, value: Any, *, may_choose: bool = True) -> None:
         fits, wanted = is_number and value > 0, "a positive number"
     elif name in FILES:
         fits, wanted = isinstance(value, str | os.PathLike), "the path of a file"
+        if name != "partition_weights":
+            fits, wanted = fits or isinstance(value, Mapping), f"{wanted}, or a mapping"
+    elif name == "formula":
+        fits, wanted = isinstance(value, str) and bool(value.strip()), "text, such as 'y ~ a + b'"
     elif name == "memory":
         fits, wanted = bool(parse_size(value)), "a size such as 512M or 4GB, or a number of bytes"
     elif name == "delay":
@@ -261,6 +267,7 @@ def add_settings_arguments(parser: argparse.ArgumentParser) -> None:
         )
 
     group = parser.add_argument_group("objective")
+    add("formula", "the target and the terms, as in 'y ~ log(a) + bs(b, df=5) + c:d'", str, "TEXT")
     add(
         "loss",
         "default: logistic for two labels, softmax for more words, poisson for counts with an "

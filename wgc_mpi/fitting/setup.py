@@ -3,7 +3,6 @@
 import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
@@ -42,6 +41,7 @@ class Setup:
     penalty: Penalty  # without the strengths that are searched for
     partitions: int
     optimizer: str
+    dataset_identity: dict[str, Any]  # of the rows as they are stored, before any formula
 
     @classmethod
     def of(cls, dataset: Dataset, context: Context) -> "Setup":
@@ -77,6 +77,7 @@ class Setup:
             sparing_absorbed(_penalty(settings, schema.without_absorbed()), schema),
             partitions,
             _optimizer(context),
+            dataset_identity(dataset.source.manifest),
         )
 
     def first_code(self, partitions: int) -> GradientCode:
@@ -112,6 +113,14 @@ class Setup:
             "intercept" if j == schema.width else known[j] if known else f"feature {j + 1}"
             for j in features[:_MOST_NAMED]
         ]
+
+    def with_named_references(self, named: dict[str, Any]) -> dict[str, Any]:
+        """Move a formula's references to their own list, as they look like constant features."""
+        own = dict.fromkeys(self.feature_names(self.schema.references()))
+        return named | {
+            "reference_levels": list(own | dict.fromkeys(named["reference_levels"])),
+            "aliased_features": [name for name in named["aliased_features"] if name not in own],
+        }
 
     @property
     def classes(self) -> Classes:
@@ -157,7 +166,7 @@ class Setup:
             settings[name] = getattr(self, name)
         settings["absorb"] = list(self.schema.absorbed_columns())
         settings["power"] = getattr(self.family, "power", None)
-        settings |= {name: str(settings[name]) for name in FILES if settings[name]}
+        settings |= {name: _as_json(settings[name]) for name in FILES}
         settings |= {name: list(value) for name, value in settings.items() if type(value) is tuple}
         return {k: v.item() if isinstance(v, np.generic) else v for k, v in settings.items()}
 
@@ -175,11 +184,13 @@ class Setup:
         if self.settings.resample:
             settings["optimizer"] += " with --resample"
         penalty = self.penalty
-        identity = {name: settings[name] for name in names} | dataset_identity(self.manifest)
+        identity = {name: settings[name] for name in names} | self.dataset_identity
         if self.family.stored().get("takes_shares"):
             identity["shares"] = True
         return identity | {
             "absorb": ",".join(settings["absorb"]) or "none",
+            "formula": _terms_of(self.schema),
+            "drop": _digest_of_names(self.schema) if self.settings.drop else "none",
             "partition_weights": _digest(weights),
             "bounds": _digest(self.settings.bounds and [penalty.lower, penalty.upper]),
             "penalty_factors": _digest(self.settings.penalty_factors and penalty.factors),
@@ -238,14 +249,29 @@ def _penalty(settings: Settings, schema: Schema) -> Penalty:
     from wgc_mpi.readers.bounds_and_factors import read_bounds, read_penalty_factors
 
     if settings.penalty_factors:
-        penalty = replace(
-            penalty, factors=read_penalty_factors(Path(settings.penalty_factors), schema)
-        )
+        penalty = replace(penalty, factors=read_penalty_factors(settings.penalty_factors, schema))
     if settings.bounds:
-        lower, upper = read_bounds(Path(settings.bounds), schema)
+        lower, upper = read_bounds(settings.bounds, schema)
         if np.isfinite([lower, upper]).any():
             penalty = replace(penalty, lower=lower, upper=upper)
     return penalty
+
+
+def _as_json(given: Any) -> Any:
+    """Describe a setting that is a file's path, or a mapping of numbers or of pairs of them."""
+    if not isinstance(given, Mapping):
+        return given and str(given)
+    values = (np.array(value, np.float64) for value in given.values())
+    plain = (np.where(np.isfinite(value), value, None).tolist() for value in values)  # type: ignore[call-overload]
+    return dict(zip(map(str, given), plain, strict=True))
+
+
+def _terms_of(schema: Schema) -> str:
+    return " + ".join(c.term or "" for c in schema.columns or []) if schema.formula else "none"
+
+
+def _digest_of_names(schema: Schema) -> str:
+    return _digest("\0".join(column.name for column in schema.columns or []))
 
 
 def _digest(numbers: Any) -> str:

@@ -1,7 +1,7 @@
 """From what the user names to a dataset: where it can be, in place, and otherwise as a copy."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -20,6 +20,7 @@ from wgc_mpi.engine.server import Server
 from wgc_mpi.engine.transports.local import LocalTransport
 from wgc_mpi.errors import InputError
 from wgc_mpi.fitting.context import Context
+from wgc_mpi.fitting.features import with_features
 from wgc_mpi.fitting.own_dataset import OwnDataset
 from wgc_mpi.fitting.partition_counts import choose_partitions, choose_pieces
 from wgc_mpi.fitting.planning.estimate import estimate_shape, input_bytes
@@ -56,7 +57,7 @@ def from_folder(path: Path, context: Context, find_room: Callable[[], RunFolder]
         inputs = pointer.open(server, room.new_spool())
         with pointer.blaming_changes():
             dataset = _in_place(inputs, recipe.layout, context, recipe, path)
-    pointer.check_same(dataset.manifest)
+    pointer.check_same(dataset.source.manifest)
     return dataset
 
 
@@ -86,7 +87,7 @@ def from_files(recipe: Recipe, context: Context, folder: RunFolder) -> Dataset:
                 dataset: Dataset = Shards(folder.dataset)
             else:
                 dataset = _in_place(inputs, layout, context, recipe, folder.dataset)
-                manifest, moments = dataset.manifest, dataset.moments()
+                manifest, moments = dataset.source.manifest, dataset.source.moments()
                 stored = recipe.with_pipes_kept(scratch, draft.folder, folder.dataset)
         own.adopt(draft, replace(manifest, recipe=stored), moments)
     return dataset
@@ -104,8 +105,7 @@ def from_arrays(arrays: Arrays, context: Context) -> Dataset:
     """Open rows in memory. Blocks that have weights of their own are runs of these rows."""
     layout = Layout(shuffle=context.block_weights is None, seed=context.settings.seed)
     with opened_arrays(arrays, context.server.console) as inputs:
-        has_exposure = "exposure" in inputs.spec.sides
-        if why_blocks_are_needed(context, layout, inputs.options, has_exposure):
+        if why_blocks_are_needed(context, layout, inputs.options, inputs.spec.sides):
             return RankedArrays(inputs, layout, context.server)
         return _in_place(inputs, layout, context)
 
@@ -114,23 +114,24 @@ def from_local_rows(local: LocalRows, context: Context) -> Dataset:
     """Open the rows that the ranks have in memory, as if they were joined in the ranks' order."""
     server, timeout = context.server, context.scheme.worker_timeout
     layout = Layout(shuffle=context.block_weights is None, seed=context.settings.seed)
-    inputs = open_local_rows(local, server, timeout)
-    if why_blocks_are_needed(context, layout, inputs.options, "exposure" in inputs.spec.sides):
+    inputs = open_local_rows(local, context.formula_columns, server, timeout)
+    if why_blocks_are_needed(context, layout, inputs.options, inputs.spec.sides):
         return RankedLocalRows(inputs, layout, server, local, timeout)
     return _in_place(inputs, layout, context)
 
 
 def why_blocks_are_needed(
-    context: Context, layout: Layout, options: ReadOptions, has_exposure: bool = False
+    context: Context, layout: Layout, options: ReadOptions, sides: Collection[str] = ()
 ) -> str | None:
     """Return why the rows cannot stay in place, where they have no scores and no shuffle."""
     if context.settings.rho > 1:
         return "--rho samples by leverage"
     # Rows without exposure are left out, but a run that began in place goes on so.
-    may_be_unexposed = (has_exposure or "exposure" in options.sides) and not context.resumed
-    if context.block_weights is not None and (
-        layout.shuffle or options.tolerates_missing or options.classes or may_be_unexposed
-    ):
+    sides = {*sides, *options.sides}
+    may_be_unexposed = "exposure" in sides and not context.resumed
+    has_test_side = "test_column" in sides or ("groups" in sides and layout.test_rows)
+    loses_rows = options.tolerates_missing or options.classes or may_be_unexposed or has_test_side
+    if context.block_weights is not None and (layout.shuffle or loses_rows):
         return "--partition-weights refer to prepared rows"
     if not context.scheme.code.exact and not context.resumed:  # a run keeps its dataset
         return "an inexact code needs shuffled rows"
@@ -143,7 +144,7 @@ def _in_place(
     context: Context,
     recipe: Recipe | None = None,
     folder: Path | None = None,
-) -> InPlace:
+) -> Dataset:
     server = context.server
     if inputs.is_linked:
         server.console.say("an array lies in other files, whose changes show only at a new start")
@@ -151,14 +152,20 @@ def _in_place(
     if estimate := _estimate_unless_small(inputs, layout, context):
         planner.fit_to_memory(estimate)
     cut = _choose_cut(inputs, layout, context, is_in_memory=recipe is None)
-    load = partial(InPlace, evenly=context.block_weights is not None, recipe=recipe, folder=folder)
-    dataset = load(inputs, layout, server, context.scheme, *cut)
+    place = partial(InPlace, evenly=context.block_weights is not None, recipe=recipe, folder=folder)
+
+    def load() -> Dataset:
+        return with_features(place(inputs, layout, server, context.scheme, *cut), context)
+
+    dataset = load()
     # Only the survey tells the features. If they leave less room, the rows are dealt out anew.
     surveyed = DataShape.of(dataset)
-    if planner.fit_to_memory(estimate.corrected(surveyed) if estimate else surveyed):
-        dataset = load(inputs, layout, server, context.scheme, *cut)
+    if estimate and dataset.source is dataset:  # The estimate is of the columns as they are.
+        surveyed = estimate.corrected(surveyed)
+    if planner.fit_to_memory(surveyed):
+        dataset = load()
     if inputs.has_text and context.settings.partitions:  # Only now are its rows known.
-        choose_partitions(context, dataset.manifest.rows + layout.test_rows)
+        choose_partitions(context, dataset.manifest.rows + dataset.manifest.test_rows)
     return dataset
 
 

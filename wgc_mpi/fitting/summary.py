@@ -14,11 +14,13 @@ from wgc_mpi.engine.server import Server
 from wgc_mpi.fitting.absorbing import Absorbed
 from wgc_mpi.fitting.deviance import describe_deviance
 from wgc_mpi.fitting.inference.standard_errors import Inference
+from wgc_mpi.fitting.likelihood import count_parameters, describe_likelihood
 from wgc_mpi.fitting.passes import Passes
 from wgc_mpi.fitting.recorder import Recorder
 from wgc_mpi.fitting.sample_check import check_sample
 from wgc_mpi.fitting.setup import Setup
 from wgc_mpi.fitting.state import FitState
+from wgc_mpi.fitting.term_checks import check_terms
 from wgc_mpi.glm.kernel import best_kernel
 from wgc_mpi.solvers.problem import Problem
 from wgc_mpi.solvers.stopping import Verdict
@@ -41,15 +43,16 @@ def summarize(
     assert solver is not None
     manifest, metric = setup.manifest, setup.family.metric
     roster, point = server.roster, solver.point
-    test = passes.score_test_rows(
-        problem, absorbed.finished(point.theta) if absorbed else point.theta
-    )
+    theta = absorbed.finished(point.theta) if absorbed else point.theta
+    test = passes.score_test_rows(problem, theta)
     check = check_sample(dataset, setup, server, problem, point.theta) if setup.is_sampled else None
     totals = recorder.totals()
     kept_weight = manifest.total_weight * (absorbed.weight if absorbed else 1)
     deviance = describe_deviance(
         passes, problem, point, replace(manifest, total_weight=kept_weight)
     )
+    parameters = count_parameters(problem, solver)
+    likelihood = describe_likelihood(passes, problem, solver, deviance["deviance"], parameters)
     separation, is_built = verdict.separation, not any(roster.introductions.values())
     return {
         "converged": verdict.is_converged,
@@ -64,12 +67,14 @@ def summarize(
         "l2": float(point.penalty.l2),
         "dispersion": getattr(problem.family, "dispersion", None),
         **deviance,
+        **likelihood,
         "standard_errors": inference.summary,
         "absorbed": absorbed and absorbed.describe(setup),
         "separating_features": separation and setup.feature_names(separation.features),
         "sample_check": check,
         "test_error": metric.error(test.score) if test.score.rows else None,
         "test_metric": metric.name,
+        "test_metrics": test.metrics.metrics(problem.family) if test.score.rows else None,
         "workers": roster.count,
         "pieces": passes.pieces,
         "exact": setup.is_exact,
@@ -84,6 +89,7 @@ def summarize(
             "fingerprint": manifest.fingerprint,
             "rows": manifest.rows,
             "test_rows": manifest.test_rows,
+            "test_fingerprint": f"{test.digest % 2**56:014x}" if manifest.test_rows else None,
             "features": manifest.schema.without_absorbed().width,
         },
         "settings": setup.describe() | {"threads": max(1, int(roster.threads.max()))},
@@ -91,6 +97,7 @@ def summarize(
         "versions": dict(_versions()),
         "path": search.rows(point.theta) if search else None,
         "calibration": test.calibration.to_json(),
+        "term_checks": check_terms(passes, problem, manifest, theta),
     }
 
 

@@ -9,6 +9,7 @@ from wgc_mpi.fitting import messages
 from wgc_mpi.fitting.absorbing import absorb
 from wgc_mpi.fitting.confirmation import Auditor, CorruptedSteps
 from wgc_mpi.fitting.context import Context
+from wgc_mpi.fitting.features import with_features
 from wgc_mpi.fitting.inference.standard_errors import check_size, infer
 from wgc_mpi.fitting.passes import Passes
 from wgc_mpi.fitting.plan import make_plan
@@ -35,6 +36,7 @@ def train(dataset: Dataset, context: Context, *, shares_model: bool = True) -> M
         server.dismiss(model if shares_model else None)
 
     # Plan: settle what the settings leave open, and which rows count for how much.
+    dataset = with_features(dataset, context)
     setup = Setup.of(dataset, context)
     finished = _finished_model(context, setup)
     if finished and context.folder and _needs_no_more(finished, setup):

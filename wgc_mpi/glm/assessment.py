@@ -7,9 +7,12 @@ import numpy as np
 
 from wgc_mpi.glm.calibration import Calibration
 from wgc_mpi.glm.family import Family
+from wgc_mpi.glm.held_out_metrics import MetricSums
 from wgc_mpi.glm.kernel import predictions_with_offsets
 from wgc_mpi.glm.metrics import Score
 from wgc_mpi.glm.partition import Partition
+from wgc_mpi.glm.row_hash import as_numbers, random_bits
+from wgc_mpi.glm.row_weights import FittedRows
 from wgc_mpi.rows import Array
 from wgc_mpi.threads import Steps
 
@@ -18,13 +21,17 @@ _RUN_ROWS = 1 << 15
 
 @dataclass(frozen=True)
 class HeldOut:
-    """The sums over test rows that give the metric and the calibration chart."""
+    """The sums over test rows that give the metrics and the calibration chart."""
 
     score: Score = field(default_factory=Score)
     calibration: Calibration = field(default_factory=Calibration)
+    metrics: MetricSums = field(default_factory=MetricSums)
+    digest: int = 0  # of the rows' numbers and targets, whatever their features
 
     def __add__(self, other: "HeldOut") -> "HeldOut":
-        return HeldOut(self.score + other.score, self.calibration + other.calibration)
+        return HeldOut(
+            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
 
 
 def score_test_rows(family: Family, theta: Array, partition: Partition, _: int) -> Steps[HeldOut]:
@@ -33,7 +40,10 @@ def score_test_rows(family: Family, theta: Array, partition: Partition, _: int) 
     for batch in partition.test_batches():
         rows = predictions_with_offsets(batch, theta), batch.targets, batch.weights_or_ones()
         calibration = Calibration.of(family, *rows) if family.predicts_targets else Calibration()
-        total += HeldOut(family.metric.score(family, *rows), calibration)
+        metrics = MetricSums.of(family, *rows, batch.offsets)
+        keys = random_bits(as_numbers(batch.sides["input_rows"]), 0) + batch.targets.view(np.uint64)
+        digest = sum(random_bits(keys, 1).tolist())
+        total += HeldOut(family.metric.score(family, *rows), calibration, metrics, digest)
         yield
     if partition.check:
         partition.check()
@@ -64,6 +74,25 @@ def constant_fit(family: Family, partition: Partition, intercept: Array) -> Arra
         z = intercept + (np.zeros(len(y)) if offsets is None else offsets * (weights > 0))
         with np.errstate(all="ignore"):
             totals += [weights @ a for a in (*family.value_and_slope(z, y), family.curvature(z, y))]
+    return totals
+
+
+def scale_totals(family: Family, partition: Partition, theta: Array) -> Array:
+    """Return the number of rows that have weight, and given a model its Pearson's chi-square."""
+    totals = np.zeros(2)
+    for batch in partition.batches:
+        totals[0] += np.count_nonzero(batch.weights_or_ones())
+        totals[1] += FittedRows(family, theta).pearson_terms(batch).sum() if len(theta) > 1 else 0
+    return totals
+
+
+def saturated_total(family: Family, partition: Partition, scale: Array) -> Array:
+    """Return the log-likelihood of a perfect fit, and the number of rows that have none."""
+    totals = np.zeros(2)
+    for y, weights, _ in _runs(partition):
+        y, weights = y[counts := weights > 0], weights[counts]
+        logs = family.saturated_log_density(y, weights, float(scale[0]))
+        totals += (0, len(y)) if logs is None else (logs.sum(), 0)
     return totals
 
 

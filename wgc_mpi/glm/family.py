@@ -3,6 +3,7 @@
 z is a row's linear prediction, and y its target.
 """
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -39,6 +40,7 @@ class Family(ABC):
     has_exact_curvature = True  # whether `curvature` is more than an estimate
     is_likelihood = True  # whether it has a deviance, and an expected information
     has_scale = False  # whether the targets' variance has a factor that the loss does not know
+    has_log_link = False  # whether exp(coefficient) is a factor on the mean
     may_separate = False  # whether a loss can fall for ever; then `gain_and_harm` says where
 
     @abstractmethod
@@ -94,6 +96,20 @@ class Family(ABC):
     def least_loss(self, y: Array) -> Array:
         """Return each row's loss at its own best z. Twice the loss above that is the deviance."""
         return np.zeros_like(y)
+
+    def saturated_log_density(self, y: Array, weights: Array, scale: float) -> Array | None:
+        """Return each row's log-likelihood under a perfect fit, or None if it is not known.
+
+        The weights are above 0, and a row's variance has the factor scale / weight.
+        """
+        return None
+
+    def ranking(self, z: Array, y: Array, offsets: Array | None) -> tuple[Array, ...] | None:
+        """Return each row's score, its outcome and its base, or None where no Gini applies.
+
+        A good model gives high scores to the rows whose outcomes are large beside their bases.
+        """
+        return None
 
     def gain_and_harm(self, moves: Array, y: Array) -> tuple[Array, Array]:
         """Return each row's gain and harm from a move of z, which tell whether it separates.
@@ -153,6 +169,12 @@ class Classifier(Family):
     def needed_class(self, y: Array) -> Array:
         return y.astype(np.intp)
 
+    def ranking(self, z: Array, y: Array, offsets: Array | None) -> tuple[Array, ...] | None:
+        """Rank two classes by their log-odds. The base is the first, so the curve is the ROC."""
+        if z.ndim > 1 and z.shape[1] > 2:
+            return None
+        return z if z.ndim == 1 else z[:, 1] - z[:, 0], y, 1 - y
+
     def predict(self, z: Array) -> Array:
         return (z > 0).astype(np.intp) if z.ndim == 1 else z.argmax(axis=1)
 
@@ -160,6 +182,15 @@ class Classifier(Family):
         shares = np.bincount(y.astype(np.intp), weights, max(outputs, 2)) / weights.sum()
         logs = np.log(np.where(shares > 0, shares, 0.5 / len(y)))
         return logs[1:] - logs[0] if outputs == 1 else logs - logs.mean()
+
+
+def log_gamma(values: Array) -> Array:
+    """Return the logarithm of the gamma function. Few distinct values spare importing SciPy."""
+    if len(distinct := np.unique(values)) > 1000:
+        from scipy.special import gammaln
+
+        return gammaln(values)
+    return np.array(list(map(math.lgamma, distinct.tolist())))[distinct.searchsorted(values)]
 
 
 def describe_labels(schema: Schema) -> str:

@@ -25,7 +25,8 @@ class Folds:
     """The assignment of rows to folds, which follows from the rows' numbers and a seed alone.
 
     Each run of `count` rows gives one to each fold, in an order that is rotated at random. So folds
-    are equal in size, and alike even if the rows are sorted.
+    are equal in size, and alike even if the rows are sorted. Rows that have `groups` go by the
+    numbers of those.
     """
 
     count: int
@@ -42,7 +43,7 @@ class Folds:
     def label(self, partition: Partition) -> Iterator[tuple[Batch, Array]]:
         """Yield each batch with its rows' folds. A row that is never held out has -1."""
         for batch, numbers in zip(partition.batches, partition.row_numbers(), strict=True):
-            folds = self.of_rows(numbers)
+            folds = self.of_rows(batch.sides.get("groups", numbers))
             if self.family and self.kept_classes:
                 folds[np.isin(self.family.needed_class(batch.targets), self.kept_classes)] = -1
             yield batch, folds

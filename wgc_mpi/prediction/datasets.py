@@ -11,12 +11,11 @@ from pathlib import Path
 import numpy as np
 
 from wgc_mpi.dataset.dataset import Block
-from wgc_mpi.dataset.layout import Layout
 from wgc_mpi.dataset.manifest import Manifest
 from wgc_mpi.dataset.pointer import Pointer
 from wgc_mpi.dataset.sharded import Shards
-from wgc_mpi.dataset.shuffle import Shuffle
 from wgc_mpi.design.encoding import Encoder, renumbered
+from wgc_mpi.design.formula.term_encoding import row_error
 from wgc_mpi.design.new_rows import NewRows, Novelties
 from wgc_mpi.design.selection import keep_wanted
 from wgc_mpi.errors import InputError, RowsChanged
@@ -71,7 +70,8 @@ class _DatasetEncoder:
         if schema.index_base is not None:
             block = renumbered(block, schema.index_base, schema.width)
         batch = self.encoder.encode(block, schema.dtype)
-        novelties.add(self.mapped.novelties_of(batch.rows))
+        batch, found = self.mapped.apply(batch, block.origin.error_in_row)
+        novelties.add(found)
         return NewRows(batch, block.labels, block.kept)
 
 
@@ -140,9 +140,8 @@ def _evaluate(
     else:
         tests = range(run.start - manifest.rows, run.stop - manifest.rows)
         batch = join_batches(list(shards.test_batches(tests)))
-        layout = Layout(shuffle=manifest.shuffled, seed=manifest.seed)
-        shuffle = Shuffle(manifest.rows + manifest.test_rows, layout)
-        rows = shuffle.rows_at(np.arange(run.start, run.stop))
+        rows = batch.sides["input_rows"].astype(np.int64)
+    batch, novelties = mapped.apply(batch, partial(row_error, rows))
     spellings = dict(zip(schema.labels or [], schema.label_values or [], strict=True))
     labels: Numbers | Words = Numbers(batch.targets, spellings)
     if schema.labels_are_words:
@@ -150,7 +149,7 @@ def _evaluate(
     z, scoring = predictor.evaluate(NewRows(batch, labels, {}))
     records, order = np.empty(len(z), _record_type(predictor)), rows.argsort()
     records["row"], records["z"] = rows[order], z[order]
-    return records, scoring, mapped.novelties_of(batch.rows)
+    return records, scoring, novelties
 
 
 def _format(predictor: Predictor, z: Array) -> Predicted:

@@ -1,6 +1,6 @@
 """Matching the features of a dataset, which has a design of its own, with those of a model."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from itertools import accumulate
 from pathlib import Path
 from typing import NamedTuple
@@ -8,22 +8,38 @@ from typing import NamedTuple
 import numpy as np
 
 from wgc_mpi.console import Console
-from wgc_mpi.design.new_rows import Novelties, Unseen
+from wgc_mpi.design.formula.term_encoding import TermEncoder
+from wgc_mpi.design.formula.terms import Terms
+from wgc_mpi.design.new_rows import Novelties
+from wgc_mpi.design.unseen import Unseen
 from wgc_mpi.errors import InputError
 from wgc_mpi.native.columns import sum_columns
 from wgc_mpi.readers.reader import listing
-from wgc_mpi.rows import Array, Rows
+from wgc_mpi.rows import Array, Batch, Rows
 from wgc_mpi.schema import Column, Schema
 
 
 class FeatureMap(NamedTuple):
     """How a dataset's features become a model's."""
 
-    features: Array  # for each of the dataset's, the model's feature that it is, or -1 for none
+    features: (
+        Array | None
+    )  # for each of the dataset's, the model's feature that it is, or -1 for none
     # By the dataset's name for a column: its levels that the model lacks, and their features.
     unseen: Mapping[str, tuple[Unseen, Array]] = {}
+    terms: TermEncoder | None = None  # of a formula, which makes the model's own features instead
 
-    def novelties_of(self, rows: Rows) -> Novelties:
+    def apply(
+        self, batch: Batch, refuse: Callable[[int, str], Exception]
+    ) -> tuple[Batch, Novelties]:
+        """Return a dataset's rows as they are to be predicted, and what is new in them."""
+        if not self.terms:
+            return batch, self._novelties_of(batch.rows)
+        columns = self.terms.columns_of(batch, refuse)
+        novelties = Novelties(unseen=self.terms.unseen(columns))
+        return batch.with_rows(self.terms.encode(columns)), novelties
+
+    def _novelties_of(self, rows: Rows) -> Novelties:
         """Count those of the dataset's rows that have levels which the model lacks."""
         if not self.unseen:
             return Novelties()
@@ -44,6 +60,8 @@ def map_features(dataset: Schema, model: Schema, path: Path, console: Console) -
             for schema in (dataset, model)
         )
         raise misfit(path, f"it was made with {now}, and the model was trained with {then}")
+    if model.formula:
+        return FeatureMap(None, terms=_term_encoder(dataset, model, path, console))
     if dataset.columns is None or model.columns is None:
         return FeatureMap(_by_position(dataset, model, path, console))
     found, refilled = np.full(dataset.width, -1), []
@@ -77,6 +95,25 @@ def map_features(dataset: Schema, model: Schema, path: Path, console: Console) -
 def misfit(path: Path, problem: str) -> InputError:
     """Make the error for a dataset that the model cannot be applied to."""
     return InputError(f"the dataset {path} does not fit the model: {problem}")
+
+
+def _term_encoder(dataset: Schema, model: Schema, path: Path, console: Console) -> TermEncoder:
+    assert model.formula
+    terms, by_name = Terms.of(model.formula), {c.name: c for c in dataset.columns or []}
+    if absent := [column.name for column in model.formula.columns if column.name not in by_name]:
+        raise misfit(path, f"it has no feature column {listing(absent)}")
+    for column in model.formula.columns:
+        own, name = by_name[column.name], column.name
+        # Numbers can be spelled as the words that training read.
+        if _kind(own) != _kind(column) and (_kind(own), column.categories) != ("numbers", []):
+            raise misfit(path, f"its {name!r} holds {_kind(own)}, and not {_kind(column)}")
+        if own.categories is None and own.fill is not None and not _are_filled_alike(own, column):
+            console.warn(f"{path}: any gaps in {name!r} are not filled as in training")
+        words = (getattr(v, "words", None) for v in terms.variables if v.expression == name)
+        if own.has_pool and any(each != own.categories for each in words):
+            problem = f"it pools levels of {name!r} that the model may tell apart"
+            raise misfit(path, f"{problem}; predict for the files that it was made from")
+    return TermEncoder(terms, dataset, model)
 
 
 def _by_position(dataset: Schema, model: Schema, path: Path, console: Console) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 
 from wgc_mpi.design.encoding import Encoder
 from wgc_mpi.design.new_rows import NewRows
+from wgc_mpi.glm.held_out_metrics import MetricSums
 from wgc_mpi.glm.kernel import divided, predictions
 from wgc_mpi.glm.metrics import Score
 from wgc_mpi.packing import PackedOnce
@@ -33,11 +34,13 @@ class Scoring:
     # The rows whose label training never saw. To a regression, only words are unknown.
     unknown_rows: int = 0
     unknown: Counter[str] = field(default_factory=Counter)  # the first few in sorted order
+    metrics: MetricSums = field(default_factory=MetricSums)
 
     def __add__(self, other: Scoring) -> Scoring:
         unknown = _first_few(self.unknown + other.unknown)
         is_weighted, rows = self.is_weighted or other.is_weighted, self.unknown_rows
-        return Scoring(self.score + other.score, is_weighted, rows + other.unknown_rows, unknown)
+        score, metrics = self.score + other.score, self.metrics + other.metrics
+        return Scoring(score, is_weighted, rows + other.unknown_rows, unknown, metrics)
 
     def describe_unknown(self) -> str:
         """Say how many rows have unknown labels, and name some of those."""
@@ -109,7 +112,9 @@ class Predictor(PackedOnce):
             return z, Scoring()
         weights = labelled * np.nan_to_num(batch.weights_or_ones())
         is_weighted = batch.weights is not None and bool(labelled.any())
-        return z, Scoring(family.metric.score(family, z, targets, weights), is_weighted)
+        metrics = MetricSums.of(family, z, targets, weights, batch.offsets)
+        score = family.metric.score(family, z, targets, weights)
+        return z, Scoring(score, is_weighted, metrics=metrics)
 
     def part(self, z: Array, kept: Sequence[Cells] = ()) -> Any:
         """Return the part of the output for these linear predictions and kept columns."""

@@ -54,6 +54,10 @@ class Origin:
             place += f", column {column!r}"
         return Problems(f"{place}: {problem}", remedy=remedy)
 
+    def error_in_row(self, row: int, problem: str) -> Problems:
+        """Make an error about a row as a whole, which no flag gets past."""
+        return self.error(row, None, problem)
+
 
 @dataclass(frozen=True)
 class Numbers:

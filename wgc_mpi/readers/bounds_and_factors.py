@@ -1,11 +1,14 @@
-"""Small CSV files with a row for some of the features: their bounds, or their penalty factors."""
+"""The bounds or the penalty factors of some features, from a small CSV file or from a mapping."""
 
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
+from numbers import Real
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -26,23 +29,24 @@ _DELIMITERS = ",;\t| "
 _FORMULA_GUARD = re.compile(r"^'(?=[=+\-@\s])")
 
 
-def read_bounds(path: Path | str, schema: Schema) -> tuple[Array, Array]:
+def read_bounds(given: Path | str | Mapping, schema: Schema) -> tuple[Array, Array]:
     """Read each feature's lower and upper bound, which are infinite where it has none."""
     lower, upper = np.full(schema.width, -np.inf), np.full(schema.width, np.inf)
-    for row in _read_rows(Path(path), ("lower", "upper"), schema):
+    for row in _read_rows(given, "--bounds", ("lower", "upper"), schema):
         low, high = np.where(np.isnan(row.values), [-np.inf, np.inf], row.values)
         if low > high:
             raise row.error(f"the lower bound {low:.15g} is above the upper bound {high:.15g}")
         if low == np.inf or high == -np.inf:
             raise row.error(f"no coefficient lies between {low} and {high}")
         lower[row.features], upper[row.features] = low, high
+    lower[references := schema.references()], upper[references] = -np.inf, np.inf  # held at 0
     return lower, upper
 
 
-def read_penalty_factors(path: Path | str, schema: Schema) -> Array:
+def read_penalty_factors(given: Path | str | Mapping, schema: Schema) -> Array:
     """Read the factor on each feature's penalty, which is 1 unless the file names the feature."""
     factors = np.ones(schema.width)
-    for row in _read_rows(Path(path), ("factor",), schema):
+    for row in _read_rows(given, "--penalty-factors", ("factor",), schema):
         (factor,) = row.values
         if np.isnan(factor):
             raise row.error("the factor is empty; 0 means no penalty, and 1 the usual one")
@@ -75,18 +79,36 @@ class _Row:
         return self.origin.error(0, None, problem)
 
 
-def _read_rows(path: Path, value_names: tuple[str, ...], schema: Schema) -> list[_Row]:
+def _read_rows(
+    given: Path | str | Mapping, flag: str, value_names: tuple[str, ...], schema: Schema
+) -> list[_Row]:
     """Read the rows, with those for whole columns first, so that one for a level overrides them."""
-    cells, origin, delimiter = _read_cells(path, ("feature", *value_names))
-    values = _to_values({name: cells[name] for name in value_names}, origin, delimiter)
+    if isinstance(given, Mapping):
+        names, origin = list(map(str, given)), Origin(flag, "entry", range(1, len(given) + 1))
+        values = np.array([_entry(flag, *item, len(value_names)) for item in given.items()])
+    else:
+        cells, origin, delimiter = _read_cells(Path(given), ("feature", *value_names))
+        values = _to_values({name: cells[name] for name in value_names}, origin, delimiter)
+        names = cells["feature"]
     finder, rows, lines = _FeatureFinder(schema), [], dict[_FeatureRange, int]()
-    for number, typed in enumerate(cells["feature"]):
+    for number, typed in enumerate(names):
         place = origin[number : number + 1]
         if (span := finder.find(typed, place)) in lines:
-            raise place.error(0, None, f"{typed!r} was already given on line {lines[span]}")
+            raise place.error(
+                0, None, f"{typed!r} was already given on {origin.unit} {lines[span]}"
+            )
         lines[span] = int(place.numbers[0])
         rows.append(_Row(place, span, values[number]))
     return sorted(rows, key=lambda row: not row.span.is_whole_column)
+
+
+def _entry(flag: str, name: object, value: Any, count: int) -> list[float]:
+    """Return the numbers of a mapping's entry, in which None becomes NaN."""
+    entries = list(value) if isinstance(value, list | tuple | np.ndarray) else [value]
+    if len(entries) != count or not all(e is None or isinstance(e, Real) for e in entries):
+        wanted = "a number" if count == 1 else "a pair (lower, upper) of numbers or None"
+        raise InputError(f"{flag} must have {wanted} for {name!r}, not {value!r:.60}")
+    return [np.nan if entry is None else float(entry) for entry in entries]
 
 
 def _read_cells(path: Path, names: tuple[str, ...]) -> tuple[dict[str, list[str]], Origin, str]:
@@ -152,10 +174,21 @@ def _to_values(columns: dict[str, list[str]], origin: Origin, delimiter: str) ->
     return values
 
 
+def _term_key(term: str) -> tuple[str, ...]:
+    """Return what all spellings of a term share, whatever its spaces, quotes and order."""
+    return tuple(sorted(re.sub(r"[\s'\"`]", "", term).split(":")))
+
+
 class _FeatureFinder:
     def __init__(self, schema: Schema) -> None:
         self._width, self._spans, start = schema.width, dict[str, list[_FeatureRange]](), 0
+        self._terms: dict[tuple[str, ...], _FeatureRange] = {}
         for column in schema.columns or []:
+            is_several = column.categories is not None or column.length is not None
+            for text in (column.name, column.term) if column.term else ():
+                self._terms[_term_key(text)] = _FeatureRange(
+                    start, start + column.width, is_several
+                )
             if column.categories is not None or column.length is not None:
                 self._add(
                     column.name, _FeatureRange(start, start + column.width, is_whole_column=True)
@@ -175,6 +208,8 @@ class _FeatureFinder:
                     problem = f"the features {numbers} are both called {name!r}; give a number"
                     raise place.error(0, None, problem)
                 return spans[0]
+        if span := self._terms.get(_term_key(typed)):
+            return span
         if re.fullmatch(r"[0-9]{1,18}", typed) and 1 <= int(typed) <= self._width:
             return _FeatureRange(int(typed) - 1, int(typed))
         raise place.error(0, None, self._why_unknown(typed))

@@ -17,6 +17,7 @@ from wgc_mpi.engine.supply import Parcel, Store, Supply, rows_lost
 from wgc_mpi.errors import InputError, Problems
 from wgc_mpi.readers.blocks import ParsedBlock
 from wgc_mpi.readers.extent import Extent, Span
+from wgc_mpi.readers.formula_columns import FormulaColumns
 from wgc_mpi.readers.kind import Kind
 from wgc_mpi.readers.memory import OwnArrays, is_table
 from wgc_mpi.readers.opening import Inputs, for_training
@@ -81,11 +82,13 @@ class _Offer:
         return {**(spec.features or {}), **target}
 
 
-def open_local_rows(local: LocalRows, server: Server, timeout: float) -> Inputs:
+def open_local_rows(
+    local: LocalRows, formula: FormulaColumns | None, server: Server, timeout: float
+) -> Inputs:
     """Have every rank open its rows, and make sure that they fit together."""
 
     def ask(ranks: Sequence[int] | range, expected: InputSpec | None) -> dict[int, Any]:
-        tasks = {rank: partial(_open, local, rank, expected) for rank in ranks}
+        tasks = {rank: partial(_open, local, rank, formula, expected) for rank in ranks}
         return ask_homes(server, tasks, timeout)
 
     found = {r: own for r, own in ask(range(server.roster.count + 1), None).items() if own}
@@ -156,12 +159,15 @@ def _own(local: LocalRows | None) -> OwnArrays:
     return local.arrays
 
 
-def _open(local: LocalRows, rank: int, expected: InputSpec | None) -> _Offer | Problems | None:
+def _open(
+    local: LocalRows, rank: int, formula: FormulaColumns | None, expected: InputSpec | None
+) -> _Offer | Problems | None:
     """Open this rank's rows, if it has any. Without `expected`, a table's problems are returned."""
     try:
         with _naming_rank(rank):
             if not _has_rows(arrays := _own(local)):
                 return None
+            arrays.formula = formula
             request = replace(arrays.request, expected=expected, notices=[])
             local.reader = reader = arrays.open(request)
     except Problems as problems:
@@ -181,8 +187,6 @@ def _given(options: ReadOptions) -> dict[str, Any]:
 
 def _has_rows(arrays: OwnArrays) -> bool:
     if not _is_empty(arrays.X):
-        if arrays.y is None:
-            raise InputError("X has rows, but y is None")
         return True
     for name, values in {"y": arrays.y, **arrays.sides}.items():
         if not (isinstance(values, str) or _is_empty(values)):

@@ -17,6 +17,7 @@ from wgc_mpi.errors import InputError, Problems
 from wgc_mpi.readers.blocks import ParsedBlock
 from wgc_mpi.readers.extent import Extent, Span
 from wgc_mpi.readers.formats.matrices import MatrixReader
+from wgc_mpi.readers.formula_columns import FormulaColumns
 from wgc_mpi.readers.labels import Vector, with_vectors
 from wgc_mpi.readers.opening import Inputs, for_training
 from wgc_mpi.readers.options import ReadOptions
@@ -45,11 +46,17 @@ class Arrays:
     Only a checksum of a few rows is sent to other ranks, which compare it with their `own` arrays.
     """
 
-    def __init__(self, own: OwnArrays, expected_check: int | None = None) -> None:
+    def __init__(
+        self,
+        own: OwnArrays,
+        formula: FormulaColumns | None = None,
+        expected_check: int | None = None,
+    ) -> None:
         self._own, self._expected_check = own, expected_check
+        own.formula = formula
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Arrays, (self._own, self._own.spot_check)
+        return Arrays, (self._own, self._own.formula, self._own.spot_check)
 
     def as_inputs(self, console: Console) -> Inputs:
         """Open the arrays as the only input of a fit, and print their notices."""
@@ -100,6 +107,7 @@ class OwnArrays:
     y: Any
     sides: Mapping[str, Any] = field(default_factory=dict)  # each an array, a column's name or None
     options: ReadOptions = field(default_factory=ReadOptions)
+    formula: FormulaColumns | None = None  # which only rank 0 parses, and tells the others
 
     @cached_property
     def spot_check(self) -> int:
@@ -119,7 +127,10 @@ class OwnArrays:
         is_named = isinstance(self.y, str)
         sides = {side: name for side, name in self.sides.items() if isinstance(name, str)}
         options = replace(self.options, target=self.y if is_named else None, sides=sides)
-        return Request(NAME, NAME, options, Path(), labels_in_memory=not is_named)
+        if is_named or self.y is None:
+            options = options.for_formula(self.formula)
+        options = replace(options, formula=self.formula)
+        return Request(NAME, NAME, options, Path(), labels_in_memory=not options.target)
 
     @cached_property
     def reader(self) -> Reader:
@@ -136,6 +147,8 @@ class OwnArrays:
     def open(self, request: Request) -> Reader:
         """Make the reader for a request, which may expect other kinds than X alone suggests."""
         options = request.options
+        if self.y is None and not options.target:
+            raise InputError("X has rows, but y is None: pass y, or name the target in a formula")
         try:
             labels = None if options.target else as_vector(self.y, "y")
             sides = {

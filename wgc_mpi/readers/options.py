@@ -5,13 +5,14 @@ from __future__ import annotations
 import argparse
 import glob
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 from wgc_mpi.errors import InputError
 from wgc_mpi.keywords import check_switches, flag
+from wgc_mpi.readers.formula_columns import FormulaColumns
 from wgc_mpi.readers.known_formats import FORMATS
 from wgc_mpi.readers.side_columns import SIDE_COLUMNS, by_side, needed_sides, side_flags
 
@@ -52,6 +53,7 @@ class ReadOptions:
     exact_labels: bool = False
     min_count: int | None = None
     absorb: tuple[str, ...] = ()
+    formula: FormulaColumns | None = None
     sides: Mapping[str, str] = field(default_factory=dict)  # the column that each side flag names
 
     @classmethod
@@ -74,7 +76,7 @@ class ReadOptions:
         """Take the options from a parsed command line."""
         given: dict[str, Any] = {}
         for name in cls().by_keyword():
-            if (value := getattr(arguments, name, None)) is not None:
+            if name != "formula" and (value := getattr(arguments, name, None)) is not None:
                 given[name] = tuple(value) if isinstance(value, list) else value
         return cls.of(**given)
 
@@ -86,7 +88,7 @@ class ReadOptions:
             if name in _LISTS:
                 values = [value] if isinstance(value, str) else value
                 if name == "absorb":
-                    values = absorbed_names(value)
+                    values = column_names(name, value)
                 if not isinstance(values, Iterable) or isinstance(values, bytes):
                     raise InputError(f"{flag(name)} must be a list of names, not {value!r}")
                 given[name] = tuple(map(str, values))
@@ -102,6 +104,17 @@ class ReadOptions:
                 choices = ", ".join(map(repr, _CHOICES[name]))
                 raise InputError(f"{flag(name)} must be one of {choices}, not {value!r}")
         return cls(**given)
+
+    def for_formula(self, formula: FormulaColumns | None) -> ReadOptions:
+        """Return the options that read what a formula needs, if there is one."""
+        if formula is None:
+            return self
+        if formula.target and self.target not in (None, formula.target):
+            raise InputError(
+                f"--formula has the target {formula.target!r}, and not {self.target!r}"
+            )
+        target = self.target if self.labels else formula.target or self.target
+        return replace(self, formula=formula, target=target)
 
     def includes(self, remedy: Mapping[str, Any]) -> bool:
         """Tell whether all these flags have been given already."""
@@ -159,7 +172,7 @@ def add_read_arguments(parser: argparse.ArgumentParser, *, for_prediction: bool 
     )
     usual = " (default: the one of training)" * for_prediction
     for side, entry in (needed_sides(SIDE_COLUMNS) | SIDE_COLUMNS).items():
-        if entry.shares_flag_of or (entry.is_key and for_prediction):
+        if entry.shares_flag_of or (for_prediction and not entry.is_read_to_predict):
             continue
         form = {"metavar": "A[,B]", **listed} if side_flags()[side][1:] else {"metavar": "COLUMN"}
         add(flag(side), help=entry.help + usual, **form)
@@ -219,12 +232,13 @@ def add_read_arguments(parser: argparse.ArgumentParser, *, for_prediction: bool 
     add("--index-base", type=int, choices=(0, 1), help="the first feature's index in LIBSVM text")
 
 
-def absorbed_names(given: Any) -> tuple[str, ...]:
-    """Take the columns to absorb from Python: a list of names, or names with commas between."""
+def column_names(keyword: str, given: Any) -> tuple[str, ...]:
+    """Take columns from Python: a list of names, or names with commas between them."""
     if isinstance(given, str):
         return tuple(name.strip() for name in given.split(","))
     if not isinstance(given, list | tuple) or not all(isinstance(n, str) for n in given):
-        raise InputError(f"--absorb must be a list of a table's column names, not {given!r:.60}")
+        wanted = "a list of a table's column names"
+        raise InputError(f"{flag(keyword)} must be {wanted}, not {given!r:.60}")
     return tuple(given)
 
 

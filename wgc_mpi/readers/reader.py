@@ -39,10 +39,12 @@ class InputSpec:
     features: Mapping[str, Kind] | None = None
     target_kind: Kind | None = None
     absorbed: tuple[str, ...] = ()  # those of the features that --absorb names
+    orders: Mapping[str, list[str]] = field(default_factory=dict)  # of levels, where declared
 
     @classmethod
     def of(cls, schema: Schema, *, with_weights: bool = False) -> InputSpec:
         """Return the spec that a model expects. Only its metrics need the weights of training."""
+        schema = schema.as_read()
         weights = {"weights": Column(schema.weights)} if with_weights and schema.weights else {}
         features = {column.name: Kind.of(column) for column in schema.columns or []}
         return cls(

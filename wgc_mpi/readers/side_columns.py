@@ -41,6 +41,12 @@ class SideColumn:
     # The values of a key column are text or numbers that only say which rows belong together.
     is_key: bool = False
     shares_flag_of: str | None = None  # an earlier side column, whose flag names this one next
+    is_mark: bool = False  # whether its values must be 0 or 1, which false and true stand for
+
+    @property
+    def is_read_to_predict(self) -> bool:
+        """Whether predictions or their metrics have a use for it."""
+        return not (self.is_key or self.is_mark)
 
 
 def _logarithm(values: Array) -> Array:
@@ -82,6 +88,20 @@ SIDE_COLUMNS = {
     ),
     "second_cluster": SideColumn(
         "", word="cluster", batch_side="second_cluster", is_key=True, shares_flag_of="cluster"
+    ),
+    "groups": SideColumn(
+        "column whose values mark rows that stay together, in one fold and on one side of "
+        "--test-rows",
+        word="group",
+        batch_side="groups",
+        is_key=True,
+    ),
+    "test_column": SideColumn(
+        "column that is true or 1 in the test rows, and false or 0 in the others",
+        word="mark of a test row",
+        batch_side="is_test",
+        rule="it must be true, false, 1 or 0",
+        is_mark=True,
     ),
 }
 
@@ -170,6 +190,8 @@ def check_sides(sides: Mapping[str, Array], origin: Origin) -> None:
     for side, values in in_order(sides).items():
         entry = SIDE_COLUMNS[side]
         bad = ~np.isfinite(values) if entry.is_needed_to_predict else np.isinf(values)
+        if entry.is_mark:
+            bad = (values != 0) & (values != 1)
         if (bad := bad | (values < entry.least)).any():
             value = values[row := bad.argmax()]
             problem = "missing" if np.isnan(value) else f"{value:g}; {entry.rule}"

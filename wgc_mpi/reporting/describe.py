@@ -6,9 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from wgc_mpi.dataset.manifest import Manifest
-from wgc_mpi.reporting.runs import describe_penalties
-from wgc_mpi.reporting.term_table import term_table
-from wgc_mpi.reporting.terms import choose_terms, harmless
+from wgc_mpi.errors import InputError
+from wgc_mpi.reporting.coefficient_table import coefficient_table, side_by_side
+from wgc_mpi.reporting.comparison import compare
+from wgc_mpi.reporting.runs import describe_penalties, run_names
+from wgc_mpi.reporting.shown_coefficients import choose_coefficients, harmless
 from wgc_mpi.runs.checkpoint import Checkpoint
 from wgc_mpi.runs.folder import RunFolder
 from wgc_mpi.runs.model import load_model
@@ -35,7 +37,14 @@ def describe_dataset(folder: Path) -> str:
     else:
         target = "numbers from {:g} to {:g}".format(*manifest.target_range)
     order = "in input order"
-    if manifest.shuffled and manifest.shards:
+    if manifest.test_side:
+        order = (
+            f"shuffled with seed {manifest.seed}"
+            if manifest.shuffled and manifest.shards
+            else order
+        )
+        order += ", split by " + ("groups" if manifest.test_side == "groups" else "a test column")
+    elif manifest.shuffled and manifest.shards:
         order = f"shuffled with seed {manifest.seed}"
     elif manifest.shuffled and manifest.test_rows:
         order += f", split with seed {manifest.seed}"
@@ -86,7 +95,10 @@ def describe_run(path: Path) -> str:
     summary = model.summary
     facts = {
         "run": path,
-        "dataset": "{path}, {rows} rows x {features} features".format(**summary["dataset"]),
+        "dataset": "{path}, {rows} rows x {features} features".format(
+            **summary["dataset"] | {"path": summary["dataset"]["path"] or "in memory"}
+        ),
+        **({"formula": text} if (text := summary["settings"].get("formula")) else {}),
         "model": f"{model.loss} loss; {describe_penalties(summary)}; "
         + f"{summary['settings']['optimizer']}; "
         + f"{np.count_nonzero(model.coef)} of {model.coef.size} coefficients are not zero",
@@ -94,8 +106,27 @@ def describe_run(path: Path) -> str:
         + "k = {partitions}, s = {stragglers}, rho = {rho:g}; {code}".format(**summary["settings"])
         + f"; {summary['kernel']} kernel",
     }
-    lines = [*describe_outcome(summary), "", *term_table(choose_terms(model), folder.coefficients)]
+    lines = [
+        *describe_outcome(summary),
+        "",
+        *coefficient_table(choose_coefficients(model), folder.coefficients),
+    ]
     return "\n".join([_table(facts), *map(harmless, lines)])
+
+
+def describe_runs(paths: Sequence[Path]) -> str:
+    """Return the lines that `info` prints about several finished runs."""
+    models, names = list(map(load_model, paths)), list(map(harmless, run_names(paths)))
+    for path, model in zip(paths, models, strict=True):
+        if not model.summary:
+            raise InputError(f"{path} has not finished: it has no summary")
+    comparison = compare(models, names)
+    formulas = (
+        f"{name}: {' '.join(own.split())}"
+        for name, own in zip(names, comparison.formulas, strict=True)
+    )
+    caveats = (f"warning: {caveat}" for caveat in comparison.caveats)
+    return "\n".join(map(harmless, [*formulas, *caveats, "", *side_by_side(comparison, names)]))
 
 
 def _live_run(folder: RunFolder, holder: Holder) -> dict[str, object]:

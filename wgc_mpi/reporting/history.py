@@ -111,13 +111,13 @@ class _ReplyColumns:
         return Replies(rounds, workers, *columns)
 
 
-def read_history(path: Path, last: int | None = None) -> History:
-    """Read a log of rounds, or only its `last` rounds."""
+def read_history(path: Path | None, last: int | None = None) -> History:
+    """Read a log of rounds, or only its `last` rounds. Without a path, there are none."""
     columns = {name: array("d") for name in _NUMBERS}
     used = _ReplyColumns("replied", "reply_seconds", "reply_shares", "reply_compute_seconds")
     late = _ReplyColumns("late", "late_seconds", "", "")
-    with explain_read_errors(path):
-        rows = enumerate(read_rounds(path), start=2)
+    with explain_read_errors(path or Path()):
+        rows = enumerate(read_rounds(path) if path else (), start=2)
         for line, row in deque(rows, last) if last else rows:
             row["curvature"] = row.get("curvature") or "0"  # older logs have no such column
             try:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from wgc_mpi.glm.held_out_metrics import METRIC_TITLES
 from wgc_mpi.reporting.markup import Html, duration, table
 from wgc_mpi.reporting.runs import Run
 
@@ -12,7 +13,9 @@ _RESULTS = (
     "Objective",
     "Gradient norm",
     "Deviance explained",
+    "AIC",
     "Test error",
+    *(f"Test {title}" for title in METRIC_TITLES.values()),
     "Iterations",
     "Rounds",
     "Training time",
@@ -48,12 +51,13 @@ def overview(runs: Sequence[Run], names: Sequence[Html]) -> list[Html]:
 
 def _facts(run: Run) -> dict[str, str]:
     history, plan = run.history, run.plan
-    facts = {
-        "Status": "unfinished",
-        "Rounds": f"{len(history):,}",
-        "Sampling, rho": f"{len(plan.leverage) / len(plan.blocks):.3g}",
-        "Partitions, k": str(len(plan.blocks)),
-    }
+    facts = {"Status": "unfinished"}
+    if not run.is_saved_model:
+        facts |= {
+            "Rounds": f"{len(history):,}",
+            "Sampling, rho": f"{len(plan.leverage) / len(plan.blocks):.3g}",
+            "Partitions, k": str(len(plan.blocks)),
+        }
     if len(history):
         facts |= {
             "Objective": f"{history.objective[-1]:.8g}",

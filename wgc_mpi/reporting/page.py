@@ -1,5 +1,6 @@
 """The page: its sections, and what each says about each run."""
 
+import math
 from collections.abc import Callable, Sequence
 from importlib.resources import files
 
@@ -7,12 +8,17 @@ import numpy as np
 
 from wgc_mpi import __version__
 from wgc_mpi.reporting import charts
+from wgc_mpi.reporting.cells import number
+from wgc_mpi.reporting.comparison import compare
 from wgc_mpi.reporting.lateness import measure_lateness
-from wgc_mpi.reporting.markup import Html, note, swatch, tag
+from wgc_mpi.reporting.markup import Html, note, swatch, table, tag
 from wgc_mpi.reporting.model_section import model_panes
 from wgc_mpi.reporting.overview import overview
 from wgc_mpi.reporting.runs import Run
+from wgc_mpi.reporting.shown_coefficients import harmless, shortened
+from wgc_mpi.reporting.term_section import has_terms, term_panes
 from wgc_mpi.reporting.verdict import ASSUMPTIONS, verdict
+from wgc_mpi.storage.stamped import explain_read_errors
 
 _NO_ROUNDS = "No round has ended yet."
 
@@ -40,21 +46,82 @@ def render_page(runs: Sequence[Run]) -> str:
 def _sections(runs: Sequence[Run]) -> list[Html]:
     names = [tag("span", swatch(*charts.run_style(i)), run.name) for i, run in enumerate(runs)]
 
-    def each_run(content: Callable[[Run], list[Html]]) -> Html:
-        headings = [tag("h3", name) for name in names] if len(runs) > 1 else [""]
-        cards = (_card(content(run), heading) for run, heading in zip(runs, headings, strict=True))
-        return tag("div", *cards, class_="cards")
+    is_logged = not all(run.is_saved_model for run in runs)
+    return _model_sections(runs, names) + (_training_sections(runs, names) if is_logged else [])
 
-    assumptions = tag("ul", *(tag("li", sentence) for sentence in ASSUMPTIONS))
+
+def _cards(
+    runs: Sequence[Run], names: Sequence[Html], content: Callable[[Run], list[Html]]
+) -> Html:
+    headings = [tag("h3", name) for name in names] if len(runs) > 1 else [""]
+    cards = (_card(content(run), heading) for run, heading in zip(runs, headings, strict=True))
+    return tag("div", *cards, class_="cards")
+
+
+def _model_sections(runs: Sequence[Run], names: Sequence[Html]) -> list[Html]:
     return [
         tag("section", _card(overview(runs, names)), class_="wide" if len(runs) > 1 else ""),
+        *_side_by_side(runs, names),
         _section(
             "The model",
             "An estimate is what one unit more of a feature adds to the linear prediction. An "
             "effect is the same for one standard deviation more, so effects can be compared "
             "whatever the features' units.",
-            each_run(model_panes),
+            _cards(runs, names, model_panes),
         ),
+        *_term_by_term(runs, names),
+    ]
+
+
+def _side_by_side(runs: Sequence[Run], names: Sequence[Html]) -> list[Html]:
+    """Return the section that compares the finished runs' models, if there are several."""
+    finished = [(run, run.model, name) for run, name in zip(runs, names, strict=True) if run.model]
+    if len(finished) < 2:
+        return []
+    kept, models, headings = zip(*finished, strict=True)
+    found = compare(models, [run.name for run in kept])
+    formulas = (
+        tag("p", name, ": ", tag("code", harmless(text)))
+        for name, text in zip(headings, found.formulas, strict=True)
+    )
+    caveats = (tag("p", f"Take care: {harmless(text)}.", class_="caveat") for text in found.caveats)
+    figures = ([title[0].upper() + title[1:], *cells] for title, *cells in found.figures)
+    rows = ([shortened(name), *map(_estimate, entries)] for name, entries in found.coefficients)
+    rest = [note(f"{found.left_out:,} smaller effects are left out.")] * bool(found.left_out)
+    panes = [
+        tag("div", *formulas, *caveats, class_="formulas"),
+        table(["Figure", *headings], figures),
+        tag("div", table(["Feature", *headings], rows), *rest),
+    ]
+    lead = "A lower deviance or AIC is better, and a higher Gini. Errors are in brackets."
+    return [_section("The models side by side", lead, tag("div", _card(panes), class_="wide"))]
+
+
+def _estimate(entry: tuple[float, float] | None) -> Html:
+    if not entry:
+        return Html()
+    error = "" if math.isnan(entry[1]) else tag("small", f" ({number(entry[1], 2)})")
+    return tag("span", number(entry[0]), error)
+
+
+def _term_by_term(runs: Sequence[Run], names: Sequence[Html]) -> list[Html]:
+    cards = []
+    for run, name in zip(runs, names, strict=True):
+        if run.model and has_terms(run.model):
+            with explain_read_errors(run.folder.summary):
+                heading = tag("h3", name) if len(runs) > 1 else ""
+                cards.append(tag("article", heading, *term_panes(run.model)))
+    lead = "What each term does with the others held fixed, and how well the model fits along it."
+    return [_section("Term by term", lead, tag("div", *cards, class_="stack"))] * bool(cards)
+
+
+def _training_sections(runs: Sequence[Run], names: Sequence[Html]) -> list[Html]:
+    def each_run(content: Callable[[Run], list[Html]]) -> Html:
+        saved = [note("A saved model has no log of its training.")]
+        return _cards(runs, names, lambda run: saved if run.is_saved_model else content(run))
+
+    assumptions = tag("ul", *(tag("li", sentence) for sentence in ASSUMPTIONS))
+    return [
         _section(
             "What the delays favour",
             "An estimate: the logged delays, played again under three schemes and a range of "

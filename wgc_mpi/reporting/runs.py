@@ -4,6 +4,7 @@ import os
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +13,11 @@ import numpy as np
 from wgc_mpi.coding import CODES
 from wgc_mpi.coding.code import GradientCode
 from wgc_mpi.errors import InputError
+from wgc_mpi.glm.held_out_metrics import METRIC_TITLES
 from wgc_mpi.reporting.history import History, read_history
 from wgc_mpi.rows import Array
 from wgc_mpi.runs.folder import RunFolder
+from wgc_mpi.runs.model import Model, load_model
 from wgc_mpi.runs.outcome import describe_status, describe_test_error
 from wgc_mpi.runs.plan import Plan
 from wgc_mpi.storage.stamped import explain_read_errors, read_hdf5, read_json
@@ -40,6 +43,16 @@ class Run:
     history: History
     plan: Plan
     outcome: Outcome | None  # None until the run has finished
+
+    @cached_property
+    def model(self) -> Model | None:
+        """The run's model, once it has finished."""
+        return load_model(self.folder.path) if self.outcome and self.folder.model.exists() else None
+
+    @property
+    def is_saved_model(self) -> bool:
+        """Whether the folder is from `Model.save`, and so has no log and no plan."""
+        return not len(self.plan.blocks)
 
     @property
     def workers(self) -> int:
@@ -72,14 +85,16 @@ class Run:
         return times[-2] - times[self.history.last_heard(self.workers)]
 
 
-def load_runs(paths: Sequence[Path]) -> list[Run]:
-    """Load runs, and name each by its folder, or by its path where folders share a name."""
+def run_names(paths: Sequence[Path]) -> list[str]:
+    """Name each run by its folder, or by its path where folders share a name."""
     names = [Path(os.path.abspath(path)).name for path in paths]
     uses = Counter(names)
-    return [
-        load_run(path, name if uses[name] == 1 else str(path))
-        for path, name in zip(paths, names, strict=True)
-    ]
+    return [n if uses[n] == 1 else str(path) for path, n in zip(paths, names, strict=True)]
+
+
+def load_runs(paths: Sequence[Path]) -> list[Run]:
+    """Load runs, under their `run_names`."""
+    return list(map(load_run, paths, run_names(paths)))
 
 
 def load_run(path: Path, name: str, last_rounds: int | None = None) -> Run:
@@ -94,6 +109,8 @@ def load_run(path: Path, name: str, last_rounds: int | None = None) -> Run:
         outcome = (
             _outcome(read_json(folder.summary, "summary")) if folder.summary.exists() else None
         )
+    if outcome and not (folder.plan.exists() or folder.rounds.exists()):
+        return Run(name, folder, read_history(None), Plan(*[np.empty(0)] * 5), outcome)
     with explain_read_errors(folder.plan):
         plan = Plan.from_arrays(read_hdf5(folder.plan, "plan")[0])
     history = read_history(folder.rounds, last_rounds)
@@ -139,6 +156,11 @@ def _outcome(summary: dict[str, Any]) -> Outcome:
     }
     if (explained := summary.get("deviance_explained")) is not None:
         results["Deviance explained"] = f"{explained:.2%}"
+    if (aic := summary.get("aic")) is not None:
+        results["AIC"] = f"{aic:,.2f}"
+    for key, value in (summary.get("test_metrics") or {}).items():
+        if value is not None and METRIC_TITLES[key] != summary["test_metric"]:
+            results[f"Test {METRIC_TITLES[key]}"] = f"{value:.6g}"
     if error is not None:
         results["Test error"] = describe_test_error(summary).removeprefix("error ")
     return Outcome(code, given["code"], lost, settings, results)

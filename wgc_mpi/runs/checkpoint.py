@@ -11,7 +11,7 @@ from wgc_mpi.runs.plan import Plan
 from wgc_mpi.storage.stamped import read_hdf5, write_hdf5
 
 _PLAN, _OPTIMIZER, _CHOICE = "plan_", "optimizer_", "choice_"
-_UNLESS_STORED = {"bounds": "none", "penalty_factors": "none", "absorb": "none"}
+_UNLESS_STORED = dict.fromkeys(("bounds", "penalty_factors", "absorb", "formula", "drop"), "none")
 
 
 @dataclass(frozen=True)

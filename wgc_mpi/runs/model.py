@@ -15,13 +15,13 @@ from wgc_mpi.glm.families import FAMILIES, stored_family
 from wgc_mpi.glm.families.own import Loss, OwnFamily, check_loss
 from wgc_mpi.glm.family import Family
 from wgc_mpi.glm.kernel import divided, predictions
-from wgc_mpi.keywords import check_paths, naming_keywords
+from wgc_mpi.keywords import check_paths, check_switches, naming_keywords
 from wgc_mpi.readers.options import ReadOptions
 from wgc_mpi.rows import Array, Rows, SparseRows, stored_values
-from wgc_mpi.runs.coefficients import Columns, tabulate
+from wgc_mpi.runs.coefficients import Columns, tabulate, write_coefficients
 from wgc_mpi.runs.folder import RunFolder
 from wgc_mpi.schema import Schema
-from wgc_mpi.storage.stamped import read_hdf5, read_json, write_hdf5
+from wgc_mpi.storage.stamped import read_hdf5, read_json, write_hdf5, write_json
 
 
 class Estimates(NamedTuple):
@@ -117,6 +117,25 @@ class Model:
             name: dict(zip(levels[name], effects[own].tolist(), strict=True))
             for name, own in self._schema.absorbed_columns().items()
         }
+
+    @naming_keywords()
+    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the model, its coefficients and its summary, as a run's folder has them.
+
+        `load_model` and the commands `predict`, `info` and `report` take that folder.
+        """
+        check_paths(folder=folder)
+        check_switches(overwrite=overwrite)
+        run = RunFolder(Path(folder))
+        if not overwrite and any(file.exists() for file in run.files):
+            raise InputError(f"{folder} holds a run: choose another folder, or pass --overwrite")
+        with run.claim(resume=False, overwrite=True):
+            save_model(self, run.model)
+            for file in set(run.files) - {run.model}:  # which were another model's
+                file.unlink(missing_ok=True)
+            write_coefficients(coefficient_columns(self), run.coefficients)
+            if self.summary:
+                write_json(run.summary, "summary", self.summary)
 
     @naming_keywords()
     def decision_function(self, X: Any, offset: Any = None, exposure: Any = None) -> Array:
@@ -295,6 +314,8 @@ def _predictions_of(
 
     schema = model._schema
     batches = table_batches(X, schema, options, terms_apart) if is_table(X) else None
+    if batches is None and schema.formula:
+        raise InputError("X must be a table, as the model's formula names its columns")
     if batches is None and schema.absorbed:
         names = ", ".join(map(repr, schema.absorbed))
         raise InputError(f"X must be a table, as the model needs the absorbed columns {names}")

@@ -5,6 +5,7 @@ from typing import Any
 
 from wgc_mpi.glm.families import FAMILIES
 from wgc_mpi.glm.family import Family
+from wgc_mpi.glm.held_out_metrics import describe_metrics
 from wgc_mpi.glm.metrics import format_error
 
 _MOST_LISTED = 8
@@ -59,6 +60,8 @@ def describe_outcome(summary: dict[str, Any]) -> list[str]:
         lines.append(
             f"test {describe_test_error(summary)} on {summary['dataset']['test_rows']} rows"
         )
+    if metrics := summary.get("test_metrics"):
+        lines.append(f"test metrics: {describe_metrics(metrics)}")
     if summary["settings"]["stragglers"] and summary.get("confirmed") is False and summary["exact"]:
         lines.append("not confirmed: for some rows, no second worker answered in time")
     if summary["lost_workers"]:
@@ -113,6 +116,9 @@ def _describe_model(summary: dict[str, Any]) -> Iterator[str]:
         yield f"dispersion {summary['dispersion']:.6g}, by maximum likelihood"
     if (explained := summary.get("deviance_explained")) is not None:
         yield f"deviance explained: {explained:.2%}"
+    if (aic := summary.get("aic")) is not None:
+        likelihood, count = summary["log_likelihood"], summary["parameters"]
+        yield f"log-likelihood {likelihood:.2f} with {count} parameters, AIC {aic:.2f}"
     if (errors := summary.get("standard_errors")) and not errors["refused"]:
         scale = f", with Pearson's dispersion {errors['scale']:.6g}" * (errors["scale"] != 1)
         yield describe_errors(errors) + scale

@@ -76,7 +76,7 @@ def infer(
     except MisleadingErrors as cause:
         reason = cause.reason.format(listed(setup.feature_names(cause.features)))
         return Inference(None, summary | {"refused": reason})
-    return Inference(estimates, summary | found)
+    return Inference(estimates, setup.with_named_references(summary | found))
 
 
 def _plan_round(problem: Problem, kind: str | None) -> InformationRound:

@@ -29,7 +29,9 @@ def print_plan(shape: DataShape, context: Context) -> None:
     first = planner.footprint(shape, Workload.of(shape, context), context.scheme.stragglers)
     chosen = planner.choose(first)
     facts = {
-        "data": [_data(shape, shape.absorbed_levels(context.settings.absorb))],
+        "data": [_data(shape, shape.absorbed_levels(context.settings.absorb))]
+        + ["these are the columns, before --formula or --drop is applied"]
+        * bool(context.formula or context.settings.drop),
         "cluster": [_cluster(chosen, planner)],
         "reading": [_reading(chosen)],
         "memory": _memory(chosen, planner),

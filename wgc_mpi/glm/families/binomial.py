@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from wgc_mpi.glm.families.logistic import Logistic, sigmoid
+from wgc_mpi.glm.family import log_gamma
 from wgc_mpi.glm.metrics import MeanDeviance, Metric
 from wgc_mpi.rows import Array
 from wgc_mpi.schema import Schema
@@ -29,6 +30,12 @@ class Binomial(Logistic):
     def least_loss(self, y: Array) -> Array:
         with np.errstate(invalid="ignore"):  # NaN marks a target that is no share
             return -y * np.log(y + (y == 0)) - (1 - y) * np.log(1 - y + (y == 1))
+
+    def saturated_log_density(self, y: Array, weights: Array, scale: float) -> Array:
+        ways = (
+            log_gamma(weights + 1) - log_gamma(weights * y + 1) - log_gamma(weights * (1 - y) + 1)
+        )
+        return ways - weights * self.least_loss(y)
 
     def gain_and_harm(self, moves: Array, y: Array) -> tuple[Array, Array]:
         gain, harm = super().gain_and_harm(moves, y)

@@ -4,6 +4,7 @@ import numpy as np
 
 from wgc_mpi.errors import InputError
 from wgc_mpi.glm.families.log_link import LogLink
+from wgc_mpi.glm.family import log_gamma
 from wgc_mpi.rows import Array
 from wgc_mpi.schema import Schema
 
@@ -23,6 +24,10 @@ class Gamma(LogLink):
 
     def least_loss(self, y: Array) -> Array:
         return 1 + np.log(y)
+
+    def saturated_log_density(self, y: Array, weights: Array, scale: float) -> Array:
+        shape = weights / scale
+        return shape * (np.log(shape) - 1) - log_gamma(shape) - np.log(y)
 
     def check_targets(self, schema: Schema, least: float) -> None:
         if least <= 0 and not schema.labels_are_words:

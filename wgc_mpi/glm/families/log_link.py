@@ -18,7 +18,7 @@ class LogLink(Family):
     """
 
     metric: Metric = MeanDeviance()
-    may_separate = True
+    may_separate = has_log_link = True
     allows_negative_targets = False
 
     def constant_prediction(self, y: Array, weights: Array, outputs: int) -> Array:
@@ -32,6 +32,10 @@ class LogLink(Family):
 
     def gain_and_harm(self, moves: Array, y: Array) -> tuple[Array, Array]:
         return np.where(y == 0, -moves, 0), np.where(y == 0, moves, np.abs(moves))
+
+    def ranking(self, z: Array, y: Array, offsets: Array | None) -> tuple[Array, ...]:
+        """Rank by the predicted rate, with the exposure as the base, as in a Lorenz curve."""
+        return (z, y, np.ones(len(y))) if offsets is None else (z - offsets, y, np.exp(offsets))
 
     def needed_class(self, y: Array) -> Array:
         return np.where(y > 0, 1, -1)

@@ -1,9 +1,12 @@
 """The negative binomial family (NB2), for counts that vary more than Poisson's."""
 
+import math
+
 import numpy as np
 
 from wgc_mpi.glm.families.log_link import LogLink
 from wgc_mpi.glm.families.logistic import sigmoid
+from wgc_mpi.glm.family import log_gamma
 from wgc_mpi.rows import Array
 
 
@@ -31,6 +34,10 @@ class NegativeBinomial(LogLink):
     def least_loss(self, y: Array) -> Array:
         size = self._size
         return size * np.log1p(y / size) + y * np.log1p(size / np.where(y > 0, y, 1))
+
+    def saturated_log_density(self, y: Array, weights: Array, scale: float) -> Array:
+        ways = log_gamma(y + self._size) - log_gamma(y + 1) - math.lgamma(self._size)
+        return weights * (ways - self.least_loss(y))
 
     def dispersion_score(self, z: Array, y: Array) -> Array:
         """Return the derivative of each row's log-likelihood by log A."""

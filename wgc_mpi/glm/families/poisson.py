@@ -3,6 +3,7 @@
 import numpy as np
 
 from wgc_mpi.glm.families.log_link import LogLink
+from wgc_mpi.glm.family import log_gamma
 from wgc_mpi.glm.metrics import RootMeanSquare
 from wgc_mpi.rows import Array
 
@@ -22,3 +23,6 @@ class Poisson(LogLink):
 
     def least_loss(self, y: Array) -> Array:
         return y - y * np.log(np.where(y > 0, y, 1))
+
+    def saturated_log_density(self, y: Array, weights: Array, scale: float) -> Array:
+        return -weights * (self.least_loss(y) + log_gamma(y + 1))

@@ -22,3 +22,6 @@ class Squared(Family):
 
     def constant_prediction(self, y: Array, weights: Array, outputs: int) -> Array:
         return np.array([np.average(y, weights=weights)])
+
+    def saturated_log_density(self, y: Array, weights: Array, scale: float) -> Array:
+        return np.log(weights / (2 * np.pi * scale)) / 2

@@ -15,6 +15,7 @@ from pathlib import Path
 
 from wgc_mpi.errors import InputError, Problems
 from wgc_mpi.readers import limits
+from wgc_mpi.readers.cells import Cells, as_strings
 from wgc_mpi.readers.files import NoRows
 from wgc_mpi.readers.formats import dialect
 from wgc_mpi.readers.formats.delimited import Delimited
@@ -45,7 +46,7 @@ def open_arff(request: Request) -> Table:
     """Open an ARFF file as a table, whose rows are rewritten as CSV while they are read."""
     request.options.allow_only((*TABLE_FLAGS, *TEXT_FLAGS), request.path, "ARFF")
     file, header, declared, blanks = open_text(request), list[str](), {}, []
-    lines = _lines(file)
+    lines, orders = _lines(file), dict[int, Cells]()
     for number, line in lines:
         if line.lower().startswith("@data"):
             file = replace(file, skip_lines=number)
@@ -53,6 +54,9 @@ def open_arff(request: Request) -> Table:
         if attribute := _ATTRIBUTE.match(line):
             if kind := _kind_of(attribute[2], f"{request.path}, line {number}"):
                 declared[len(header)] = kind
+            if levels := re.match(rf"\{{((?:{_QUOTED}|[^}}])*)", attribute[2]):
+                words = re.findall(rf"\s*({_QUOTED}|[^,]+)", levels[1])
+                orders[len(header)] = as_strings([_unquoted(word.strip()) for word in words])
             header.append(tidy(_unquoted(attribute[1])))
             # What a sparse row leaves out is zero, which stands for a category's first level.
             first = re.match(rf"\{{\s*({_QUOTED}|[^,}}]*)", attribute[2])
@@ -76,7 +80,8 @@ def open_arff(request: Request) -> Table:
     if not (header and (records or len(sample) == limits.SAMPLE_ROWS)):
         raise NoRows(f"{request.path} has a header but no rows")
     table = Delimited(file, ",", len(header), len(header), rewrite).as_table(header, records)
-    return replace(table, declared=declared, weights=weights, added=int(weights is not None))
+    table = replace(table, declared=declared, order_of=orders.get)
+    return replace(table, weights=weights, added=int(weights is not None))
 
 
 def _has_weights(file: TextFile, request: Request) -> bool:

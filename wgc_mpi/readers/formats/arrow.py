@@ -64,7 +64,19 @@ def table_of(content: Content, schema: pa.Schema, name: Path, head: Callable[[in
         lambda position: without_runs(fields[position].type),
         {p: Kind("category", basis="file") for p, f in enumerate(fields) if f.name in categories},
         [position for position, field in enumerate(fields) if field.name in index],
+        order_of=lambda p: (
+            dictionary_of(head(p)) if pa.types.is_dictionary(without_runs(fields[p].type)) else None
+        ),
     )
+
+
+def dictionary_of(column: Any) -> Cells | None:
+    """Return the levels of an Arrow column in their stored order, if it has a dictionary."""
+    if isinstance(column, pa.ChunkedArray) and column.num_chunks:
+        column = column.chunk(0)
+    if isinstance(column, pa.RunEndEncodedArray):
+        column = column.values
+    return column.dictionary if isinstance(column, pa.DictionaryArray) else None
 
 
 def without_runs(kind: pa.DataType) -> pa.DataType:

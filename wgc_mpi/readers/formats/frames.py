@@ -11,7 +11,14 @@ import pyarrow as pa
 
 from wgc_mpi.errors import InputError
 from wgc_mpi.readers.extent import Extent, Span
-from wgc_mpi.readers.formats.arrow import columns_of, data_fields, sample_of, table_of, without_runs
+from wgc_mpi.readers.formats.arrow import (
+    columns_of,
+    data_fields,
+    dictionary_of,
+    sample_of,
+    table_of,
+    without_runs,
+)
 from wgc_mpi.readers.reader import Request
 from wgc_mpi.readers.spelling import tidy
 from wgc_mpi.readers.tables.table import Columns, ColumnSelection, Table
@@ -42,6 +49,7 @@ def open_frame(frame: Any, request: Request) -> Table:
             len(names),
             lambda position: sample_of(column(position)),
             lambda position: without_runs(column(position).type),
+            order_of=lambda position: dictionary_of(column(position)),
         )
     if "Object" in map(str, getattr(frame, "dtypes", ())):  # Polars would give their addresses
         raise InputError(f"{request.path} has a column of Python objects; cast or drop it")

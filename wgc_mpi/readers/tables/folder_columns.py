@@ -58,5 +58,6 @@ def with_folder_columns(table: Table, request: Request) -> Table:
         width=width + len(keys),
         sample=lambda position: samples.get(position) or table.sample(position),
         type_of=lambda position: None if position in keys else table.type_of(position),
+        order_of=lambda position: None if position in keys else table.order_of(position),
         added=table.added + len(keys),
     )

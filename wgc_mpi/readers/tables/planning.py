@@ -11,17 +11,22 @@ import pyarrow as pa
 
 from wgc_mpi.errors import InputError, Problems
 from wgc_mpi.readers import limits
+from wgc_mpi.readers.blocks import Origin
 from wgc_mpi.readers.cells import value_type
 from wgc_mpi.readers.kind import IDS, NUMBER, WORDS, Kind
 from wgc_mpi.readers.kinds import KINDS
 from wgc_mpi.readers.kinds.handler import Sample
 from wgc_mpi.readers.options import as_pattern
 from wgc_mpi.readers.reader import InputSpec, Request
-from wgc_mpi.readers.side_columns import key_sides, needed_sides
+from wgc_mpi.readers.side_columns import key_sides, needed_sides, number_sides
 from wgc_mpi.readers.tables.guessing import find_kinds, new_sample
 from wgc_mpi.readers.tables.reading import TableReader
 from wgc_mpi.readers.tables.roles import Roles, assign_roles
-from wgc_mpi.readers.tables.table import ColumnSelection, Table
+from wgc_mpi.readers.tables.table import ColumnSelection, Table, plain_cells
+from wgc_mpi.schema import RULES
+
+_NOWHERE = Origin.of_rows("the declared levels", 0, 1)
+_MOST_ORDERED = 10_000  # levels of a column whose declared order is kept
 
 
 def plan_reading(request: Request, table: Table, others: Iterable[Table] = ()) -> TableReader:
@@ -64,9 +69,9 @@ def samples_of(request: Request, table: Table, roles: Roles) -> dict[int, Sample
         known: Kind | None = None
         if position in roles.categorical:
             known = replace(WORDS, basis="user")
-        elif position in roles.absorbed or name in keys:
+        elif position in roles.ids or (name in keys and name not in roles.features):
             known = _kind_of_ids(request, table, position, name)
-        elif position in roles.numeric or name in roles.sides.values():
+        elif position in roles.numeric or name in number_sides(roles.sides).values():
             known = side_kinds.get(name, NUMBER)
         elif earlier and name != roles.target:
             known = (earlier.features or {}).get(name, NUMBER)
@@ -82,7 +87,7 @@ def samples_of(request: Request, table: Table, roles: Roles) -> dict[int, Sample
 
 
 def _kind_of_ids(request: Request, table: Table, position: int, name: str) -> Kind:
-    """Return the kind of an absorbed or key column. NA is a gap, unless it is a declared level."""
+    """Return the kind of a column of IDs. NA is a gap, unless it is a declared level."""
     declared = table.type_of(position)
     is_declared = declared is not None and pa.types.is_dictionary(declared)
     is_flagged = name in request.options.categorical  # as a later input has to be told
@@ -111,7 +116,20 @@ def _spec(request: Request, table: Table, roles: Roles, kinds: Mapping[str, Kind
         features=features,
         target_kind=target,
         absorbed=tuple(name for name in features if roles.positions[name] in roles.absorbed),
+        orders={} if request.expected else _declared_orders(table, roles, features),
     )
+
+
+def _declared_orders(table: Table, roles: Roles, kinds: Mapping[str, Kind]) -> dict[str, list[str]]:
+    """Return the levels of each text column for which the file declares an order."""
+    orders = {}
+    for name, kind in kinds.items():
+        cells = table.order_of(roles.positions[name]) if kind.is_category else None
+        if cells is not None and 1 < len(cells) <= _MOST_ORDERED:
+            words = KINDS[kind.name].convert(plain_cells(cells), _NOWHERE, name, kind, RULES)
+            levels = words.levels.to_pylist()
+            orders[name] = [levels[code] for code in words.codes.tolist() if code >= 0]
+    return orders
 
 
 def _stored_type(table: Table, position: int, kind: Kind) -> str:

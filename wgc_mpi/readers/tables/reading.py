@@ -15,7 +15,7 @@ from wgc_mpi.errors import Problems
 from wgc_mpi.readers.blocks import Categories, Origin, ParsedBlock
 from wgc_mpi.readers.cells import Cells, is_text
 from wgc_mpi.readers.extent import Extent, Span
-from wgc_mpi.readers.kind import Kind
+from wgc_mpi.readers.kind import IDS, Kind
 from wgc_mpi.readers.kinds import KINDS
 from wgc_mpi.readers.kinds.times import has_time_type
 from wgc_mpi.readers.options import as_pattern
@@ -66,11 +66,17 @@ class TableReader:
         labels = None if spec.target is None else convert(spec.target)
         names = spec.side_names
         sides = {s: convert(name).astype(np.float64) for s, name in number_sides(names).items()}
-        keys = {s: words.get(name) or convert(name) for s, name in key_sides(names).items()}
+        keys = {
+            # A formula may use a key column as numbers too.
+            side: words.get(name) or convert(name, IDS if name in (spec.features or ()) else None)
+            for side, name in key_sides(names).items()
+        }
         return ParsedBlock(origin, numbers, labels, sides, words, sparse, keys=keys)
 
-    def _convert(self, columns: Mapping[int, Cells], origin: Origin, name: str) -> Any:
-        position, kind = self.columns[name]
+    def _convert(
+        self, columns: Mapping[int, Cells], origin: Origin, name: str, kind: Kind | None = None
+    ) -> Any:
+        position, kind = self.columns[name][0], kind or self.columns[name][1]
         cells, rules = columns[position], self.spec.rules
         if rules == FIRST_RULES and has_time_type(cells):
             cells = cells.cast(pa.string())

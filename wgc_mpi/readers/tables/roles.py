@@ -7,8 +7,9 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from itertools import takewhile
 
-from wgc_mpi.errors import Problems
+from wgc_mpi.errors import InputError, Problems
 from wgc_mpi.keywords import flag
+from wgc_mpi.readers.formula_columns import FormulaColumns, no_such_column
 from wgc_mpi.readers.reader import TARGET_NAMES, InputSpec, Request, listing
 from wgc_mpi.readers.side_columns import (
     key_sides,
@@ -37,6 +38,7 @@ class Roles:
     categorical: frozenset[int] = frozenset()
     numeric: frozenset[int] = frozenset()
     absorbed: frozenset[int] = frozenset()
+    ids: frozenset[int] = frozenset()  # features whose values are labels, however they look
 
 
 def assign_roles(request: Request, table: Table) -> Roles:
@@ -119,7 +121,7 @@ class _RoleFinder:
         if not labels:
             return labels
         typed = [options.target, *options.sides.values(), *options.categorical, *options.numeric]
-        typed += options.absorb
+        typed += [*options.absorb, *(options.formula.used if options.formula else ())]
         if expected := request.expected:
             typed += [*(expected.features or ()), expected.target, *expected.side_names.values()]
         labels -= {self._finder.find(name) for name in (*typed, *options.drop) if name}
@@ -139,7 +141,7 @@ class _RoleFinder:
         categorical = self._select(options.categorical, "--categorical")
         numeric = self._select(options.numeric, "--numeric")
         sides |= self._flagged_for_predictions()
-        absorbed, keys = self._select(options.absorb, "--absorb"), list(key_sides(sides).values())
+        absorbed = self._select(options.absorb, "--absorb")
         beside = set(sides.values())
         target = None if self._request.has_labels else self._target(beside | absorbed)
         taken = {target, *self._dropped, *numeric, *number_sides(sides).values()}
@@ -152,8 +154,8 @@ class _RoleFinder:
                     f"{option} names {names[min(both)]!r}, which is also the target, a side "
                     "column of numbers, or in --drop or --numeric"
                 )
-        if twice := [position for position in keys if keys.count(position) > 1]:
-            raise self._error(f"--cluster names {names[twice[0]]!r} twice")
+        if "cluster" in sides and sides["cluster"] == sides.get("second_cluster"):
+            raise self._error(f"--cluster names {names[sides['cluster']]!r} twice")
         beside -= absorbed
         if target is not None and target in (*self._dropped, sides.get("weights")):
             raise self._error(f"the target {names[target]!r} is also in --drop or --weights")
@@ -166,13 +168,37 @@ class _RoleFinder:
                 raise self._error(f"{subject} {verb} also in --drop or --categorical")
         if both := categorical & numeric:
             raise self._error(f"{names[min(both)]!r} is in both --categorical and --numeric")
-        features = [names[p] for p in self._kept if p not in (target, *beside)]
+        chosen, ids = set(self._kept) - {target, *beside}, absorbed
+        if formula := options.formula:
+            chosen = absorbed | self._for_formula(formula, chosen, target)
+            as_levels = {p for p in chosen if names[p] in formula.as_levels}
+            ids = absorbed | as_levels.difference(numeric, number_sides(sides).values())
+            self._kept = [p for p in self._kept if p in {target, *beside, *chosen}]
+        features = [names[p] for p in self._kept if p in chosen]
         if not features:
             raise self._error(f"no column is left as a feature; found {listing(names)}")
         positions = self._positions({target, *beside}) | {names[p]: p for p in sides.values()}
         name = None if target is None else names[target]
-        declared = frozenset(categorical), frozenset(numeric), frozenset(absorbed)
+        declared = map(frozenset, (categorical, numeric, absorbed, ids))
         return Roles(self._header(), positions, features, name, self._named(sides), *declared)
+
+    def _for_formula(
+        self, formula: FormulaColumns, usual: set[int], target: int | None
+    ) -> set[int]:
+        """Find a formula's features. A dot stands for the `usual` ones."""
+        names, path = self._names, self._request.path
+        available = {names[position] for position in self._kept}
+        for name, term in (formula.used | dict.fromkeys(formula.left_out, "")).items():
+            problem = no_such_column(name, names) if name not in names else ""
+            if term and not problem and name not in available:
+                problem = f"the column {name!r} is in --drop"
+            if term and target is not None and name == names[target]:
+                problem = f"the target {name!r} cannot also be a feature"
+            if problem:
+                raise InputError(f"{path}: --formula{f', in {term}' * bool(term)}: {problem}")
+        unwanted = {*formula.left_out, formula.target}
+        dot = {p for p in usual if formula.has_dot and names[p] not in unwanted}
+        return dot | {position for position in self._kept if names[position] in formula.used}
 
     def _named(self, sides: Mapping[str, int]) -> dict[str, str]:
         return {side: self._names[position] for side, position in sides.items()}
@@ -253,7 +279,7 @@ class _RoleFinder:
         else:
             found, target = self._by_position(expected, needed, flagged)
         as_in_training = {s: found.get(name) for s, name in optional.items() if predicting}
-        unneeded = {optional[side] for side in as_in_training}.difference(sides.values())
+        unneeded = {optional[side] for side in as_in_training}.difference(sides.values(), features)
         found = {name: position for name, position in found.items() if name not in unneeded}
         positions = {n: p for n, p in found.items() if p is not None and p not in self._dropped}
         if predicting:  # whose caller may have the values from elsewhere
@@ -267,7 +293,7 @@ class _RoleFinder:
             raise self._error(f"--target {self._options.target} is one of the features")
         for side, position in flagged.items():
             own = self._names[position]
-            if position in (positions[name] for name in features):
+            if position in (positions[n] for n in features if n != expected.side_names.get(side)):
                 raise self._error(f"{flag(side)} names {own!r}, which is a feature")
             # By position, a feature may have this name from the place that it had in training.
             sides[side] = f"{own} ({side})" if own in (*positions, expected.target) else own
@@ -289,7 +315,7 @@ class _RoleFinder:
         if target is not None:
             name = expected.target or self._names[target]
             positions[name] = target
-        needed_positions = {positions[name] for name in sides.values()}
+        needed_positions = {positions[name] for name in (*sides.values(), *features)}
         for side, position in (self._for_metrics(as_in_training) if predicting else {}).items():
             own = self._names[position]
             # As in training, one column may be both the weights and the exposure.

@@ -19,7 +19,7 @@ from wgc_mpi.readers.kind import Kind
 
 TABLE_FLAGS = (
     *("--target", "--labels", "--missing", "--drop", "--absorb"),
-    *("--categorical", "--numeric", "--dates", "--decimal", "--min-count"),
+    *("--categorical", "--numeric", "--dates", "--decimal", "--min-count", "--formula"),
 )
 
 Columns: TypeAlias = tuple[dict[int, Cells], Origin]  # by position
@@ -88,6 +88,8 @@ class Table:
     weights: int | None = None  # the added column of the weights that the file gives its rows
     unreadable: Mapping[int, str] = field(default_factory=dict)  # why a column cannot be used
     delimiter: str | None = None  # which hints at the decimal mark
+    # The levels of a column in the order that the file declares, or None.
+    order_of: Callable[[int], Cells | None] = lambda position: None
     place_of: Callable[[int], str] = lambda row: f"row {row + 1}"  # of a sampled row
 
     @property

@@ -23,7 +23,7 @@ _REMARKS = {
 
 
 @dataclass(frozen=True)
-class Term:
+class Coefficient:
     """One coefficient. A figure that it does not have is NaN."""
 
     feature: str
@@ -38,10 +38,10 @@ class Term:
 
 
 @dataclass(frozen=True)
-class Terms:
+class Shown:
     """The coefficients that are shown, and what a table needs to know about the rest."""
 
-    shown: list[Term]
+    coefficients: list[Coefficient]
     left_out: int
     effects: Array  # the sizes of all that are not zero, falling
     has_classes: bool
@@ -50,14 +50,14 @@ class Terms:
 
     @property
     def order(self) -> str:
-        """The words that say how the terms were chosen, where some are left out."""
+        """The words that say how the coefficients were chosen, where some are left out."""
         if self.has_spreads:
             return "the largest effects (|estimate| times the feature's standard deviation)"
         return "the largest estimates, whatever the features' units"
 
 
-def choose_terms(model: Model) -> Terms:
-    """Choose all terms of a small model, or else the largest effects and a few intercepts."""
+def choose_coefficients(model: Model) -> Shown:
+    """Choose all of a small model's, or else the largest effects and a few intercepts."""
     theta, statistics = with_intercepts(model), statistics_of(model)
     schema, absorbed = schema_of(model).without_absorbed(), model.summary.get("absorbed")
     outputs, width = len(theta), schema.width
@@ -72,7 +72,7 @@ def choose_terms(model: Model) -> Terms:
     if statistics.std_error is not None:
         errors = statistics.std_error.ravel()[places]
     coefs, names = theta.ravel()[places], row_names(schema)
-    inference = model.summary.get("standard_errors") or {}
+    inference, references = model.summary.get("standard_errors") or {}, set(schema.references())
     shown, reach = [], np.nan if statistics.std_error is None else reach_of_95(statistics.freedom)
     for place, coef, error, z, p in zip(
         places, coefs, errors, *z_and_p(coefs, errors, statistics.freedom), strict=True
@@ -84,12 +84,16 @@ def choose_terms(model: Model) -> Terms:
             remark = "mean effect"
         elif absorbed and names[j] in absorbed["aliased_features"] + absorbed["reference_levels"]:
             remark = _remark(names[j], absorbed)
+        elif j in references:
+            remark = "reference"
         elif statistics.std_error is not None and np.isnan(error):
             name = names[j] if schema.columns or j == width else f"feature {j + 1}"
             is_reference_class = outputs > 1 and not output
             remark = "reference class" if is_reference_class else _remark(name, inference)
-        shown.append(Term(names[j], label, coef, error, reach * error, z, p, spread[j], remark))
-    return Terms(
+        shown.append(
+            Coefficient(names[j], label, coef, error, reach * error, z, p, spread[j], remark)
+        )
+    return Shown(
         shown,
         theta.size - len(shown),
         sizes[falling],
