@@ -18,7 +18,7 @@ LAPTOP := PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe \
 IN_OPENMPI := PATH="$(CURDIR)/$(OPENMPI)/bin:$$PATH" $(LAPTOP)
 IN_MPICH := PATH="$(CURDIR)/$(MPICH)/bin:$$PATH"
 IN_OLDEST := PATH="$(CURDIR)/$(OLDEST)/bin:$$PATH"
-QUICK_BENCHMARKS := kernel rho paper traces schemes inexact overhead scaling network terabyte races text_races panel cross_validation peers sampling memory memory_plan loading tables sparse soak
+QUICK_BENCHMARKS := kernel rho paper traces schemes inexact overhead scaling network terabyte races text_races panel formulas cross_validation peers sampling memory memory_plan loading tables sparse soak
 
 .PHONY: demo test test-slow test-mpich test-oldest test-system-mpi test-slurm lint benchmarks-quick clean
 

@@ -34,6 +34,7 @@ L2, CLICKS_L2 = 1e-6, 1e-5
 RACES = ("csv", "words", "clicks", "lasso", "growth")
 # The peer of each race, its loosest tolerance as a power of ten, and the gap that it must reach.
 PEERS = {"csv": ("glum", 3, GAP), "words": ("liblinear", 0, GAP), "clicks": ("snapml", 1, 1e-5)}
+FORMULA = "y ~ . - x0 + bs(x0, df=5) + c0:c2"
 WORDS_L1, CLICKS_L1 = 1.15e-6, 2.8e-6
 _WEIGH = """
 import resource, subprocess, sys
@@ -162,6 +163,15 @@ def predicting(path, turns, rows):
     }
 
 
+def with_terms(path, turns):
+    plain = partial(seconds_of, None, *training(path))
+    contenders = {"plain s": plain, "formula s": partial(plain, "--formula", FORMULA)}
+    seconds = in_turns(contenders, turns)
+    summary = read_summary(path.with_name("run"))
+    row = {"formula": FORMULA, "features": summary["dataset"]["features"]} | seconds
+    return row | {"rounds": summary["rounds"], "ratio": seconds["formula s"] / seconds["plain s"]}
+
+
 def reading(path, ranks):
     def bytes_read(source):
         before = psutil.Process().io_counters().read_chars  # which takes in ended children
@@ -211,6 +221,7 @@ def measure(args):
             tables["clicks"] = [loading(path, turns)]
         if name == "csv":
             tables["predict"] = [predicting(path, turns, rows)]
+            tables["formula"] = [with_terms(path, turns)]
             tables["bytes read"] = [reading(path, n) for n in ((3,) if args.quick else (3, 9, 33))]
         path.unlink()
     return tables
