@@ -199,3 +199,14 @@ def test_tweedies_density_is_that_of_a_poisson_sum_of_gammas(power, scale):
     family = families.stored_family("tweedie", {"power": power})
     found = family.saturated_log_density(y, np.ones(3), scale)
     np.testing.assert_allclose(found, logsumexp(logs, axis=0), atol=1e-6)
+
+
+def test_least_squares_has_a_test_deviance_with_negative_targets():
+    table = make_table("squared")
+    model = fit_arrays(table, None, Settings(formula="y ~ a + kind"), "w", test_column="later")
+    test = table[table.later]
+    assert test.y.min() < 0
+    squares = np.average((test.y - model.predict(test)) ** 2, weights=test.w)
+    assert model.summary["test_metrics"] == pytest.approx(
+        {"deviance": squares, "rmse": squares**0.5}
+    )

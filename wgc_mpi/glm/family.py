@@ -32,7 +32,7 @@ class Family(ABC):
     parameter = 0.0  # the value of its option, if the native kernel needs one
     classifies = False  # whether y is the number of a class
     is_binary = False  # whether it takes two classes and no more
-    allows_negative_targets = True  # for scikit-learn's tags; only `check_targets` refuses any
+    allows_negative_targets = True  # for tags and metrics; only `check_targets` refuses any
     predicts_targets = True  # whether `predict` can be compared with the targets
     metric: Metric = RootMeanSquare()
     paper_scale = 1.0  # the paper's loss over this one

@@ -23,6 +23,9 @@ class Score:
 
 
 class _Predictor(Protocol):
+    @property
+    def allows_negative_targets(self) -> bool: ...
+
     def predict(self, z: Array) -> Array: ...
 
     def value_and_slope(self, z: Array, y: Array) -> tuple[Array, Array]: ...
@@ -107,7 +110,7 @@ class MeanLoss(Metric):
 class MeanDeviance(Metric):
     """The mean of 2 (loss - least loss), shown with the RMSE.
 
-    It is infinite if a target is negative, or is another that the family cannot have.
+    It is infinite if a target is one that the family cannot have, such as a negative count.
     """
 
     name = "mean deviance"
@@ -115,7 +118,8 @@ class MeanDeviance(Metric):
     def errors(self, family: _Predictor, z: Array, y: Array) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
             halves = family.value_and_slope(z, y)[0] - family.least_loss(y)
-            deviances = np.where(np.isnan(halves) | (y < 0), np.inf, 2 * halves.clip(0))
+            is_impossible = np.isnan(halves) | ((y < 0) & (not family.allows_negative_targets))
+            deviances = np.where(is_impossible, np.inf, 2 * halves.clip(0))
             return deviances, np.square(family.predict(z) - y)
 
     def describe(self, score: Score) -> str:
