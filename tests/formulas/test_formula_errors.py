@@ -2,6 +2,7 @@
 
 import contextlib
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -123,3 +124,19 @@ def test_what_a_formula_does_not_go_with(dataset, tmp_path):
     pooled = prepare_arrays(make_table(300), "y", tmp_path / "c", min_count=2)
     with pytest.raises(InputError, match="has pooled the values of 'town'"):
         fit(pooled, Settings(formula="y ~ hash(town, 8)"))
+
+
+@pytest.mark.parametrize("name", ["rows.npy", "rows.svm"])
+def test_a_file_without_names_refuses_the_formula_and_not_its_target(tmp_path, wgc, name):
+    np.save(tmp_path / "rows.npy", np.eye(3))
+    (tmp_path / "rows.svm").write_text("1 1:2 2:3\n0 1:1\n")
+    result = wgc("train", tmp_path / name, "--formula", "y ~ x", "--out", tmp_path / "run")
+    assert result.status == 2 and "--formula does not apply to" in result.output
+
+
+def test_a_bad_cell_is_not_cured_by_dropping_a_column_of_the_formula(tmp_path, wgc):
+    path = tmp_path / "rows.csv"
+    TABLE.assign(u=["about 2", *TABLE.u[1:]]).to_csv(path, index=False)
+    result = wgc("train", path, "--formula", "y ~ log(u) + x", "--out", tmp_path / "run")
+    assert result.status == 2 and "line 2, column 'u': 'about 2' is not a number" in result.output
+    assert "is in --drop" not in result.output and "would read it" not in result.output

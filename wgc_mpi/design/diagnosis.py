@@ -77,7 +77,7 @@ def all_problems(first: Problems, rehearse: Rehearsal, options: ReadOptions) -> 
     """Apply each problem's remedy and read again, until the input passes or no remedy is left."""
     found = [first]
     findings: Remarks = []
-    while (remedy := found[-1].remedy) and not options.includes(remedy):
+    while (remedy := found[-1].remedy) and options.can_take(remedy):
         options = options.amended(remedy)
         try:
             findings = rehearse(options)

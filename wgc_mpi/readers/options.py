@@ -124,6 +124,11 @@ class ReadOptions:
             for name, value in remedy.items()
         )
 
+    def can_take(self, remedy: Mapping[str, Any]) -> bool:
+        """Tell whether these flags add something, and leave a formula the columns that it names."""
+        named = set(map(as_pattern, self.formula.used if self.formula else ()))
+        return not self.includes(remedy) and named.isdisjoint(remedy.get("drop", ()))
+
     def amended(self, remedy: Mapping[str, Any]) -> ReadOptions:
         """Return the options that result from adding these flags to the command."""
         lists = {name: getattr(self, name) + remedy[name] for name in _LISTS if name in remedy}
@@ -141,7 +146,8 @@ class ReadOptions:
         """
         if "--target" in flags:
             flags = (*flags, *map(flag, side_flags()))
-        for given in self.flags_given():
+        # A formula comes first, as it also sets the target.
+        for given in sorted(self.flags_given(), key=lambda given: given != "--formula"):
             if given not in (*flags, "--format", "--classes", "--dtype", "--exact-labels"):
                 raise InputError(f"{given} does not apply to {path}, which is {kind}")
 
