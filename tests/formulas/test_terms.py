@@ -245,3 +245,18 @@ def test_bounds_and_factors_name_terms(table, tmp_path):
 def test_bad_mappings(table, given, words):
     with pytest.raises(InputError, match=words):
         fit_terms("x", table, **given)
+
+
+@pytest.mark.parametrize("is_file", [False, True])
+def test_polars_declares_an_order_only_with_an_enum(tmp_path, wgc, is_file):
+    pl = pytest.importorskip("polars")
+    table = make_table(200).sort_values("g", ascending=False)
+    frame = pl.DataFrame({name: table[name].tolist() for name in ("y", "g", "size")})
+    frame = frame.cast({"g": pl.Categorical, "size": pl.Enum(SIZES)})
+    if is_file:
+        frame.write_parquet(path := tmp_path / "rows.parquet")
+        wgc("train", path, "--formula", "y ~ g + size", "--out", tmp_path / "run")
+        model = load_model(tmp_path / "run")
+    else:
+        model = fit_arrays(frame, None, Settings(formula="y ~ g + size"))
+    assert model.feature_names == ["g=a", "g=b", "g=c", *(f"size={size}" for size in SIZES)]

@@ -64,10 +64,14 @@ def table_of(content: Content, schema: pa.Schema, name: Path, head: Callable[[in
         lambda position: without_runs(fields[position].type),
         {p: Kind("category", basis="file") for p, f in enumerate(fields) if f.name in categories},
         [position for position, field in enumerate(fields) if field.name in index],
-        order_of=lambda p: (
-            dictionary_of(head(p)) if pa.types.is_dictionary(without_runs(fields[p].type)) else None
-        ),
+        order_of=lambda p: dictionary_of(head(p)) if _declares_order(fields[p]) else None,
     )
+
+
+def _declares_order(field: pa.Field) -> bool:
+    """A Categorical of Polars, unlike an Enum, only lists its levels as they first appeared."""
+    is_by_appearance = any(key.startswith(b"_PL_CATEGORICAL") for key in field.metadata or ())
+    return pa.types.is_dictionary(without_runs(field.type)) and not is_by_appearance
 
 
 def dictionary_of(column: Any) -> Cells | None:
