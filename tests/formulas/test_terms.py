@@ -260,3 +260,13 @@ def test_polars_declares_an_order_only_with_an_enum(tmp_path, wgc, is_file):
     else:
         model = fit_arrays(frame, None, Settings(formula="y ~ g + size"))
     assert model.feature_names == ["g=a", "g=b", "g=c", *(f"size={size}" for size in SIZES)]
+
+
+@pytest.mark.parametrize("terms", ["cut(u, [1.1, 2.2])", "C(clip(u, 1, 2), ref=1.1)", "u + C(u):x"])
+@pytest.mark.parametrize("is_flagged", [False, True])
+def test_float32_moves_no_row_to_another_level(terms, is_flagged):
+    table = make_table()[["y", "u", "x", "years"]].round(1)
+    narrow = (table, {"dtype": "float32"}) if is_flagged else (table.astype("float32"),)
+    model, expected = fit_terms(terms, *narrow), fit_terms(terms, table)
+    assert model.feature_names == expected.feature_names
+    np.testing.assert_allclose(model.predict(table), expected.predict(table), rtol=1e-5)

@@ -46,7 +46,7 @@ def open_terms(formula: Formula, schema: Schema, dropped: Sequence[str]) -> Term
         for call in calls:
             for name in (name for name in call.columns if name not in columns):
                 raise formula_error(_why_absent(name, list(columns), sides, dropped), call.text)
-            variable = _variable_of(call, columns, schema.rules)
+            variable = _variable_of(call, columns, schema)
             is_plain = isinstance(variable, TextLevels | NumberLevels)
             keys.append(key := repr(("C", call.expression) if is_plain else _meaning(call)))
             variables[key] = _with_reference(variables.get(key, variable), variable)
@@ -92,9 +92,9 @@ def _of_column(column: Column, text: str, rules: int) -> Variable:
     return TextLevels(text, name, name, None, None, words, column.has_pool, order, rules)
 
 
-def _variable_of(call: Call, columns: dict[str, Column], rules: int) -> Variable:
+def _variable_of(call: Call, columns: dict[str, Column], schema: Schema) -> Variable:
     text, expression, options = call.text, call.expression, call.options
-    first = columns[call.columns[0]]
+    first, rules, in_float32 = columns[call.columns[0]], schema.rules, schema.dtype == "float32"
     if call.is_column:
         return _of_column(first, text, rules)
     for column in (columns[name] for name in call.columns):
@@ -106,14 +106,15 @@ def _variable_of(call: Call, columns: dict[str, Column], rules: int) -> Variable
     if call.function == "C":
         ref, name = options.get("ref"), first.name if call.takes_words else call.argument
         if first.categories is None:
-            return NumberLevels(text, name, expression, ref)
+            return NumberLevels(text, name, expression, ref, in_float32=in_float32)
         return replace(_of_column(first, text, rules), ref=ref)  # type: ignore[call-arg]
     if call.function == "hash":
         if first.has_pool:  # A prediction could not tell which values were pooled.
             raise formula_error(f"--min-count has pooled the values of {first.name!r}", text)
         return Hashed(text, f"hash({call.argument})", expression, buckets=options["buckets"])
     if call.function == "cut":
-        return Bins(text, f"cut({call.argument})", expression, edges=options["edges"])
+        name = f"cut({call.argument})"
+        return Bins(text, name, expression, in_float32=in_float32, edges=options["edges"])
     if call.function == "bs":
         search = Spline.search_for(options.get("df", DEGREE))
         return Spline(text, f"bs({call.argument})", expression, options.get("knots", []), search)

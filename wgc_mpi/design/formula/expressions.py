@@ -50,3 +50,9 @@ def columns_in(expression: Expression) -> Iterator[str]:
 def spelled(number: float) -> str:
     """Write a number as the name of a level, so 1.0 as 1."""
     return repr(number + 0.0).removesuffix(".0")
+
+
+def to_float32(numbers: Any) -> Array:
+    """Round numbers to float32, in which those that are too large become infinite."""
+    with np.errstate(over="ignore"):
+        return np.asarray(numbers, np.float32)

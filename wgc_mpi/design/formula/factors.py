@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from wgc_mpi.design.formula.expressions import spelled
+from wgc_mpi.design.formula.expressions import spelled, to_float32
 from wgc_mpi.design.formula.raw_columns import RawColumns
 from wgc_mpi.design.formula.variable import Factor
 from wgc_mpi.glm.histogram import float_keys, floats_of
@@ -120,24 +120,39 @@ class Hashed(OfWords):
 
 
 @dataclass(frozen=True, eq=False)
-class NumberLevels(Factor):
+class OfNumbers(Factor):
+    """A factor whose key follows from a number, and may change with that number's last digit.
+
+    If training held its columns in float32, new rows are rounded alike to get the same levels.
+    """
+
+    in_float32: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class NumberLevels(OfNumbers):
     """`C` of numbers, which gives each value a level."""
 
     kind = "levels"
 
     def keys(self, columns: RawColumns) -> Array:
-        return float_keys(columns.evaluate(self))
+        return float_keys(columns.evaluate(self, in_float32=self.in_float32))
 
     def label(self, key: int) -> str:
-        return spelled(floats_of([key]).item())
+        return self._spelled(floats_of([key]).item())
 
     @property
     def labels(self) -> list[str]:
-        return list(map(spelled, floats_of(self.levels or []).tolist()))
+        return list(map(self._spelled, floats_of(self.levels or []).tolist()))
+
+    def _spelled(self, number: float) -> str:
+        """Write a float32 as it was typed, so as 2.2 and not as 2.200000047683716."""
+        is_rounded = self.in_float32 and number % 1 and to_float32(number).item() == number
+        return spelled(float(str(np.float32(number))) if is_rounded else number)
 
 
 @dataclass(frozen=True, eq=False)
-class Bins(Factor):
+class Bins(OfNumbers):
     """`cut`: the bins (a, b] between the edges, with an open one beyond each end."""
 
     kind = "bins"
@@ -146,7 +161,9 @@ class Bins(Factor):
 
     def keys(self, columns: RawColumns) -> Array:
         """A value beyond the bins that training saw joins the nearest of them."""
-        keys = np.searchsorted(self.edges, columns.evaluate(self))
+        both = self.edges, columns.evaluate(self, in_float32=self.in_float32)
+        edges, values = map(to_float32 if self.in_float32 else np.asarray, both)
+        keys = np.searchsorted(edges, values)
         return keys.clip(self.levels[0], self.levels[-1]) if self.levels else keys
 
     def label(self, key: int) -> str:

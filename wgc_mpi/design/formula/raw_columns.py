@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from wgc_mpi.design.formula.expressions import Expression, evaluate, spelled
+from wgc_mpi.design.formula.expressions import Expression, evaluate, spelled, to_float32
 from wgc_mpi.readers.blocks import Categories
 from wgc_mpi.rows import Array, Rows, SparseRows, TableRows, run_starts
 from wgc_mpi.schema import Column
@@ -70,11 +70,15 @@ class RawColumns:
     def __len__(self) -> int:
         return sum(map(len, self.runs)) if self.chosen is None else int(self.chosen.sum())
 
-    def evaluate(self, variable: _Variable) -> Array:
-        """Return the values of a variable's expression, which must be finite."""
+    def evaluate(self, variable: _Variable, *, in_float32: bool = False) -> Array:
+        """Return the finite values of an expression, on columns rounded to float32 if so asked."""
+
+        def column(name: str) -> Array:
+            return to_float32(self._numbers(name)) if in_float32 else self._numbers(name)
+
         if isinstance(variable.expression, str):
-            return self._numbers(variable.expression)
-        values = evaluate(variable.expression, lambda name: self._numbers(name).astype(np.float64))
+            return column(variable.expression)
+        values = evaluate(variable.expression, lambda name: column(name).astype(np.float64))
         self.require_finite(values, variable.text)
         return values
 
