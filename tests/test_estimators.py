@@ -199,3 +199,9 @@ def test_class_weights_and_log_probabilities_are_scikit_learns(class_weight, lab
     expected = theirs.fit(X, y, table.u).predict_log_proba(X)
     np.testing.assert_allclose(ours.predict_log_proba(X), expected, atol=1e-5)
     assert np.isfinite(ours.predict_log_proba(1e6 * X)).all()
+
+
+def test_a_text_column_may_start_with_many_numbers():
+    table = pd.DataFrame({"grade": pd.Categorical(["1"] * 1500 + ["a"] * 500)})
+    y = np.repeat([2.0, 5.0], [1500, 500])
+    np.testing.assert_allclose(CodedRegressor().fit(table, y).predict(table), y)

@@ -296,9 +296,16 @@ class CodedClassifier(ClassifierMixin, _ClassParameters, _CodedEstimator):
 
 
 def _is_numbers(table: Any) -> bool:
-    """Tell whether scikit-learn takes a table's first rows for a matrix of numbers."""
+    """Tell whether scikit-learn takes a table for a matrix of numbers."""
     with suppress(TypeError, ValueError):
-        check_array(table[:1000], ensure_all_finite=False, ensure_min_samples=0, **_MATRICES)
+        # The first rows settle it for columns of a numeric type, but text may hold a word later on.
+        has_number_types = np.asarray(head := table[:1000]).dtype.kind in "biuf"
+        check_array(
+            head if has_number_types else table,
+            ensure_all_finite=False,
+            ensure_min_samples=0,
+            **_MATRICES,
+        )
         return True
     return False
 
