@@ -2,9 +2,9 @@
 
 Each rank has a network namespace, and all share this machine's cores. `traffic` counts the bytes on
 rank 0's link over a whole default fit. `rounds` times sums of a million numbers, which cost nothing
-to compute, on links shaped to 1 Gb/s, and then with one worker's link at 20 Mb/s. `nested` counts
-the rounds of a Poisson fit with 60 groups of 60 levels each. The simulator holds every worker's
-Hessian in one process, so it has fewer groups and levels.
+to compute, on links shaped to 1 Gb/s, with one worker's link at 20 Mb/s, and at 100 Mb/s, where the
+links and not the cores set the pace. `nested` counts the rounds of a Poisson fit with 60 groups of
+60 levels each. The simulator holds all workers' Hessians in one process, so it has fewer of both.
 """
 
 import json
@@ -24,7 +24,9 @@ from wgc_mpi.engine.server import Server
 from wgc_mpi.engine.transports.simulated import FAST_NETWORK, SimulatedTransport
 
 CODES, STRAGGLERS = ("reed-solomon", "staggered"), 2
-MEGABITS, SLOW_MEGABITS, SLOW_RANK = 1000, 20, 2
+SLOW_RANK = 2
+# Megabits a second of all links, and of that rank's.
+LINKS = {"1 Gb/s": (1000, 1000), "one at 20 Mb/s": (1000, 20), "100 Mb/s": (100, 100)}
 
 
 def wide_problem(rows, features):
@@ -58,11 +60,11 @@ def traffic(folder, sizes, rows, features):
                 yield {"workers": n, "code": code, "rounds": rounds, "gradients a round": gradients}
 
 
-def simulated_seconds(n, code, features, rounds, is_slow):
-    costs = replace(FAST_NETWORK, latency_seconds=5e-5, bytes_per_second=MEGABITS * 125e3)
+def simulated_seconds(n, code, features, rounds, megabits, slowest):
+    costs = replace(FAST_NETWORK, latency_seconds=5e-5, bytes_per_second=megabits * 125e3)
     transport = SimulatedTransport(n, costs)
-    if is_slow:
-        transport.throttle(SLOW_RANK, *[SLOW_MEGABITS * 125e3] * 2)
+    if slowest < megabits:
+        transport.throttle(SLOW_RANK, *[slowest * 125e3] * 2)
     return time_sums(Server(transport), code, features, STRAGGLERS, rounds)[1]
 
 
@@ -73,16 +75,17 @@ def timed_rounds(folder, n, features, rounds):
         return json.loads(job.output.partition("seconds ")[2].splitlines()[0])
 
     with make_hosts(n + 1, folder) as (hosts, _):
-        for is_slow in (False, True):
+        for links, (megabits, slowest) in LINKS.items():
             for i in range(n + 1):
-                shape_link(hosts, i, SLOW_MEGABITS if is_slow and i == SLOW_RANK else MEGABITS)
+                shape_link(hosts, i, slowest if i == SLOW_RANK else megabits)
+            ours, others = (min(rounds, int(rate / 10) + 2) for rate in (megabits, slowest))
             # The first round also opens the connections.
-            theirs = statistics.median(real_seconds("allreduce", 4 if is_slow else rounds)[1:])
+            theirs = statistics.median(real_seconds("allreduce", others)[1:])
             for code in CODES:
-                real = real_seconds(code, rounds)[1:]
-                modelled = simulated_seconds(n, code, features, rounds, is_slow)[1:]
+                real = real_seconds(code, ours)[1:]
+                modelled = simulated_seconds(n, code, features, ours, megabits, slowest)[1:]
                 yield {
-                    "links": "one slow" if is_slow else "equal",
+                    "links": links,
                     "code": code,
                     "median s": statistics.median(real),
                     "mean s": statistics.mean(real),

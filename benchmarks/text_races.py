@@ -5,7 +5,7 @@ Files are in the page cache. A fitting peer has the loosest tolerance that reach
 is the median of three. Bytes read are those of all ranks' system calls, less those of the same job
 on the file's first lines. Memory is the peak resident size of one process.
 
-Snap ML penalises the intercept and cannot reach that gap, so it has to reach 1e-5. `lasso` counts
+Snap ML penalises the intercept and cannot reach that gap, so it has to reach 2e-5. `lasso` counts
 the rounds for about 20000 non-zeros. `growth` has ten times the rows, or levels, of a small log.
 """
 
@@ -33,7 +33,7 @@ PREDICT = ("-m", "wgc_mpi.predict")
 L2, CLICKS_L2 = 1e-6, 1e-5
 RACES = ("csv", "words", "clicks", "lasso", "growth")
 # The peer of each race, its loosest tolerance as a power of ten, and the gap that it must reach.
-PEERS = {"csv": ("glum", 3, GAP), "words": ("liblinear", 0, GAP), "clicks": ("snapml", 1, 1e-5)}
+PEERS = {"csv": ("glum", 3, GAP), "words": ("liblinear", 0, GAP), "clicks": ("snapml", 1, 2e-5)}
 FORMULA = "y ~ . - x0 + bs(x0, df=5) + c0:c2"
 WORDS_L1, CLICKS_L1 = 1.15e-6, 2.8e-6
 _WEIGH = """
@@ -96,6 +96,7 @@ def fitting(path, peer, tolerances, peers_gap, turns):
         theirs()
         if (gap := contest.gap(np.load(saved))) <= peers_gap:
             break
+    assert gap <= peers_gap or len(tolerances) == 1, "the peer ran longer than it needs to"
     ours = {"one process s": None, "mpirun -n 3 s": 3}
     contenders = {name: partial(seconds_of, ranks, *command) for name, ranks in ours.items()}
     seconds = in_turns({"peer s": theirs} | contenders, turns)
